@@ -1,0 +1,147 @@
+"""The method that ``scipy.optimize.minimize`` calls."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from .._oracle.adapters import Adapter
+from .._oracle.evaluator import Budget, Evaluator
+from .._oracle.functions import Functions
+from .._oracle.oracle import Oracle, OracleOptions
+from .._oracle.rows import Constraint, Rows
+from .._sqp.loop import Settings, Solver
+from .._sqp.presets import PRESETS
+from .messages import cautions
+from .options import read_options, stated_levels, step_options
+from .problem import read_bounds, read_constraints, read_function, read_start
+from .report import Reporter
+from .result import build_result
+
+
+def rsqp(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> OptimizeResult:
+    """Minimize a possibly noisy function under bounds and constraints, by noise-tolerant SQP.
+
+    Pass it to SciPy in place of ``"SLSQP"``: ``minimize(fun, x0, method=rsqp, ...)``.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, bounds, constraints, callback
+        As for ``minimize(method="SLSQP")``. No function is ever called outside the bounds.
+    hess, hessp
+        Not used.
+    noise_f, noise_g : float, optional
+        A bound on the absolute error of the objective, and of each entry of the supplied gradient.
+        ``None`` (default) estimates it, and 0 means exact.
+    noise_c, noise_jac : float or sequence, optional
+        The same for the constraints and their supplied Jacobians. A sequence has one item for each
+        constraint object: ``None``, a number, or one number for each row.
+    maxiter : int, optional
+        The most iterations. Default 1000.
+    ftol, tol : float, optional
+        The accuracy wanted in the objective, relative to its own scale. `ftol` wins over `tol`. The default
+        is 1e-6 without noise, and the noise floor with it.
+    eps, finite_diff_rel_step : float or array_like, optional
+        The absolute or relative difference step without noise, and the least step with it.
+    diff_scheme : {"auto", "2-point", "3-point"}, optional
+        Forward differences, central ones, or (default) forward ones while they are good enough.
+    trust_jac : bool, optional
+        Never replace a supplied derivative by differences, even if it is noisy or looks wrong.
+    disp : bool, optional
+        Print a summary at the end.
+    iprint : int, optional
+        With `disp`, 2 or more also prints a row for each iteration.
+    workers : int or map-like callable, optional
+        Evaluate difference and probe points in this many processes (-1: all cores), or with this ``map``.
+    maxfev : int, optional
+        The most calls of the objective. It is never exceeded.
+    maxtime : float, optional
+        Seconds after which no further evaluation starts.
+    history : bool, optional
+        Keep a record of each iteration in ``result.history``.
+    progress : bool, optional
+        Show a progress bar.
+    journal : path, optional
+        Append each evaluation to this file, and replay those that it already holds.
+    rng : int or numpy.random.Generator, optional
+        Chooses the probe directions. The default is fixed, so that runs repeat.
+    preset : {None, "paper"}, optional
+        ``"paper"`` runs Algorithm 1 with the settings of section 4 of [1]_ and none of our additions.
+    theta1, theta2 : float, optional
+        The paper's θ₁ (penalty update, default 0.1) and θ₂ (line search, default 0.01).
+    delta : float, optional
+        The paper's Δ, the radius of the relaxation LP, in typical sizes of the variables. Default 1000.
+    penalty0 : float, optional
+        The paper's π₀: the first and least penalty parameter. By default it follows the multipliers.
+
+    Returns
+    -------
+    OptimizeResult
+        SLSQP's fields, and ``termination`` (a `Termination`), ``maxcv``, ``optimality``, ``penalty``,
+        ``hessian_skips``, ``ncev`` and ``noise`` (the levels in force, fit to be passed as options).
+
+    References
+    ----------
+    .. [1] F. Oztoprak and R. Byrd, "A Noise Tolerant SQP Algorithm for Inequality Constrained Optimization".
+    """
+    x = read_start(x0)
+    lower, upper = read_bounds(bounds, x.size)
+    objective = read_function("fun", fun, jac, args if isinstance(args, tuple) else (args,))
+    objective.rows = 1
+    constraints = read_constraints(constraints, x.size)
+    options = read_options(options, x.size, constraints)
+    reporter = Reporter(callback, options)
+    for name, given in (("hess", hess), ("hessp", hessp)):
+        if given is not None:
+            warnings.warn(
+                f"Method rsqp does not use Hessian information ({name}).", RuntimeWarning, stacklevel=3
+            )
+
+    adapters = [objective, *(item.function for item in constraints if isinstance(item.function, Adapter))]
+    evaluator = Evaluator(adapters, Budget(options["maxfev"], options["maxtime"]))
+    with np.errstate(all="ignore"):
+        functions = Functions(evaluator, np.minimum(np.maximum(x, lower), upper), lower, upper)
+        oracle = _oracle(functions, constraints, options, x.size)
+        result = build_result(Solver(oracle, _settings(options), partial(reporter, functions)).run(), oracle)
+    for caution in cautions(oracle):
+        warnings.warn(caution, OptimizeWarning, stacklevel=3)
+    reporter.finish(result)
+    return result
+
+
+def _oracle(
+    functions: Functions, constraints: Sequence[Constraint], options: Mapping[str, Any], n: int
+) -> Oracle:
+    rows = Rows(constraints, functions)
+    chosen = OracleOptions(
+        stated_levels(options, "noise_f", "noise_c", rows, functions.rows),
+        stated_levels(options, "noise_g", "noise_jac", rows, functions.rows),
+        step_options(options, n, functions.free),
+        options["trust_jac"],
+        options["rng"] or np.random.default_rng(0),
+    )
+    return Oracle(functions, rows, chosen)
+
+
+def _settings(options: Mapping[str, Any]) -> Settings:
+    ftol = options["tol"] if options["ftol"] is None else options["ftol"]
+    constants = (options[name] for name in ("theta1", "theta2", "delta", "penalty0"))
+    return Settings(PRESETS[options["preset"]], options["maxiter"], ftol, *constants)

@@ -1,0 +1,184 @@
+"""The options: their names, defaults and checks."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from .._arrays import Array, Indices
+from .._oracle.adapters import Adapter, real_array
+from .._oracle.differences import StepOptions
+from .._oracle.rows import Constraint, Rows, per_row
+from .._sqp.presets import PRESETS
+
+Check = Callable[[str, Any], Any]  # from an option's name and value to the value to use
+
+
+def _number(condition: str, holds: Callable[[float], bool], whole: bool = False) -> Check:
+    def check(name: str, value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be {condition}, not {value!r:.80}")
+        number = float(value)
+        if not holds(number) or (whole and number % 1 > 0):
+            raise ValueError(f"{name} must be {condition}, not {value!r}")
+        return int(min(number, 2**62)) if whole else number
+
+    return check
+
+
+def _choice(*choices: Any) -> Check:
+    def check(name: str, value: Any) -> Any:
+        if not (isinstance(value, str) and value in choices):
+            raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r:.80}")
+        return value
+
+    return check
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, (numbers.Integral, np.bool_)):
+        raise TypeError(f"{name} must be True or False, not {value!r:.80}")
+    return bool(value)
+
+
+def _steps(name: str, value: Any) -> Array:
+    steps = real_array(value, name).ravel()
+    if not ((steps > 0) & (steps < np.inf)).all():
+        raise ValueError(f"{name} must be positive and finite, not {value!r:.80}")
+    return steps
+
+
+def _row_levels(name: str, value: Any) -> Array:
+    """One level or one for each row. None, which asks for an estimate, becomes NaN."""
+    if value is None:
+        return np.array([np.nan])
+    levels = real_array(value, name)
+    if levels.ndim > 1 or not ((levels >= 0) & (levels < np.inf)).all():
+        raise ValueError(f"{name} must be finite and at least 0, one number or one a row, not {value!r:.80}")
+    return levels.ravel()
+
+
+def _constraint_levels(name: str, value: Any) -> float | list[Array]:
+    if isinstance(value, (list, tuple)) or np.ndim(value) > 0:
+        return [_row_levels(f"{name}[{i}]", item) for i, item in enumerate(value)]
+    return float(_level(name, value))
+
+
+def _workers(name: str, value: Any) -> Any:
+    return value if callable(value) else _worker_count(name, value)
+
+
+def _path(name: str, value: Any) -> str:
+    if not isinstance(value, (str, bytes, os.PathLike)):
+        raise TypeError(f"{name} must be a path, not {value!r:.80}")
+    return os.fsdecode(value)
+
+
+def read_rng(name: str, value: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(value)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must be a seed or a numpy.random.Generator, not {value!r:.80}") from None
+
+
+_level = _number("a finite number, at least 0", lambda value: 0 <= value < np.inf)
+_positive = _number("a positive, finite number", lambda value: 0 < value < np.inf)
+_fraction = _number("a number between 0 and 1", lambda value: 0 < value < 1)
+_worker_count = _number(
+    "-1, a positive integer or a map-like callable", lambda v: v == -1 or 1 <= v < np.inf, True
+)
+
+# Each option's default and check. None always stands for the default.
+OPTIONS: dict[str, tuple[Any, Check]] = {
+    "noise_f": (np.nan, _level),
+    "noise_c": (np.nan, _constraint_levels),
+    "noise_g": (np.nan, _level),
+    "noise_jac": (np.nan, _constraint_levels),
+    "maxiter": (1000, _number("an integer, at least 0", lambda value: value >= 0, True)),
+    "ftol": (None, _level),
+    "tol": (None, _level),
+    "eps": (None, _steps),
+    "finite_diff_rel_step": (None, _steps),
+    "diff_scheme": ("auto", _choice("auto", "2-point", "3-point")),
+    "trust_jac": (False, _flag),
+    "disp": (False, _flag),
+    "iprint": (1, _number("an integer", np.isfinite, True)),
+    "workers": (None, _workers),
+    "maxfev": (None, _number("an integer, at least 1", lambda value: value >= 1, True)),
+    "maxtime": (None, _number("a number of seconds, at least 0", lambda value: value >= 0)),
+    "history": (False, _flag),
+    "progress": (False, _flag),
+    "journal": (None, _path),
+    "rng": (None, read_rng),
+    "preset": (None, _choice(*(name for name in PRESETS if name))),
+    "theta1": (0.1, _fraction),
+    "theta2": (0.01, _fraction),
+    "delta": (1e3, _positive),
+    "penalty0": (None, _positive),
+}
+_DEFAULTS = {name: default for name, (default, _) in OPTIONS.items()}
+
+
+def read_options(given: Mapping[str, Any], n: int, constraints: Sequence[Constraint]) -> dict[str, Any]:
+    """Every option, checked as far as that is possible before any evaluation."""
+    options = dict(_DEFAULTS)
+    for name, value in given.items():
+        if name not in OPTIONS:
+            nearest = difflib.get_close_matches(name.lower(), OPTIONS, 1, 0.5)
+            hint = f". Did you mean {nearest[0]!r}?" if nearest else ""
+            warnings.warn(f"Unknown solver option {name!r} is ignored{hint}", OptimizeWarning, stacklevel=4)
+        elif value is not None:
+            options[name] = OPTIONS[name][1](name, value)
+    for name in ("eps", "finite_diff_rel_step"):
+        if options[name] is not None and options[name].size not in (1, n):
+            raise ValueError(f"{name} must be one number or one for each of the {n} variables")
+    for name in ("noise_c", "noise_jac"):
+        if isinstance(options[name], list):
+            options[name] = _one_item_each(name, options[name], constraints)
+    return options
+
+
+def _one_item_each(name: str, items: list[Array], constraints: Sequence[Constraint]) -> list[Array]:
+    if len(constraints) == 1 and len(items) > 1 and all(item.size == 1 for item in items):
+        items = [np.concatenate(items)]  # with one constraint object, a flat list can only mean its rows
+    if len(items) != len(constraints):
+        raise ValueError(
+            f"{name} has {len(items)} items, but there are {len(constraints)} constraint objects"
+        )
+    for i, (item, constraint) in enumerate(zip(items, constraints)):
+        if (rows := max(constraint.lower.size, constraint.upper.size)) > 1:
+            per_row(item, rows, f"{name}[{i}]")
+    return items
+
+
+def stated_levels(
+    options: Mapping[str, Any], objective: str, constraint: str, rows: Rows, count: int
+) -> Array:
+    """A level for each of the `count` rows of F, from two of the options. Linear rows have no noise."""
+    levels, stated = np.empty(count), options[constraint]
+    if isinstance(stated, list):
+        for i, (item, block) in enumerate(zip(stated, rows.blocks)):
+            if isinstance(rows.constraints[i].function, Adapter):
+                levels[block] = per_row(item, block.stop - block.start, f"{constraint}[{i}]")
+    else:
+        levels[1:] = stated
+    levels[0] = options[objective]
+    return levels
+
+
+def step_options(options: Mapping[str, Any], n: int, free: Indices) -> StepOptions:
+    absolute, relative = (
+        None if options[name] is None else np.broadcast_to(options[name], n)[free]
+        for name in ("eps", "finite_diff_rel_step")
+    )
+    # As in SLSQP a relative step goes with a named scheme, which minimize does not pass on: it wins if given.
+    return StepOptions(options["diff_scheme"], absolute if relative is None else None, relative)

@@ -1,0 +1,63 @@
+"""What users see while the run goes on: the callback and the log."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._oracle.functions import Functions
+from .._sqp.record import Record
+from .._sqp.verdict import Stop, Termination
+
+
+class Reporter:
+    """Takes the record of the start and of each iteration."""
+
+    def __init__(self, callback: Callable[..., Any] | None, options: Mapping[str, Any]) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, not {callback!r:.80}")
+        self._callback = callback
+        self._wants_result = callback is not None and _parameters(callback) == {"intermediate_result"}
+        self._iprint = options["iprint"] if options["disp"] else 0
+        self._user_errstate = np.geterr()
+
+    def __call__(self, functions: Functions, record: Record) -> None:
+        nfev = functions.evaluator.calls[0]
+        if self._iprint >= 2:
+            if record.nit == 0:
+                print(f"{'NIT':>5} {'FC':>5} {'OBJFUN':>16} {'GNORM':>16} {'MAXCV':>16}")
+            else:
+                gnorm = np.linalg.norm(record.g)
+                print(f"{record.nit:5d} {nfev:5d} {record.f:16.6E} {gnorm:16.6E} {record.maxcv:16.6E}")
+        if self._callback is not None and record.nit > 0:
+            x = functions.expand(record.x).copy()
+            try:
+                with np.errstate(**self._user_errstate):
+                    if self._wants_result:
+                        state = OptimizeResult(
+                            x=x, fun=record.f, nit=record.nit, nfev=nfev, maxcv=record.maxcv
+                        )
+                        self._callback(intermediate_result=state)
+                    else:
+                        self._callback(x)
+            except StopIteration:
+                raise Stop(Termination.CALLBACK) from None
+
+    def finish(self, result: OptimizeResult) -> None:
+        if self._iprint >= 1:
+            print(f"{result.message}    (Exit mode {result.status})")
+            print("            Current function value:", result.fun)
+            print("            Iterations:", result.nit)
+            print("            Function evaluations:", result.nfev)
+            print("            Gradient evaluations:", result.njev)
+
+
+def _parameters(function: Callable[..., Any]) -> set[str]:
+    try:
+        return set(inspect.signature(function).parameters)
+    except (TypeError, ValueError):  # some built-ins have no signature
+        return set()

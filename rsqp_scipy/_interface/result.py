@@ -1,0 +1,84 @@
+"""The OptimizeResult."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._arrays import Array
+from .._oracle.adapters import Adapter
+from .._oracle.oracle import Oracle
+from .._sqp.loop import Outcome
+from .._sqp.record import Record
+from .._sqp.verdict import Termination
+from .messages import explain
+
+STATUS = {
+    Termination.CONVERGED: 0,
+    Termination.NOISE_FLOOR: 0,
+    Termination.INFEASIBLE: 4,
+    Termination.STALLED: 8,
+    Termination.ITERATION_LIMIT: 9,
+    Termination.EVALUATION_LIMIT: 10,
+    Termination.TIME_LIMIT: 11,
+    Termination.UNBOUNDED: 12,
+    Termination.NOT_FINITE: 13,
+    Termination.CALLBACK: 99,
+}
+
+
+def build_result(outcome: Outcome, oracle: Oracle) -> OptimizeResult:
+    best, functions, evaluator = outcome.best, oracle.functions, oracle.functions.evaluator
+    x = functions.expand(best.x).copy()
+    jac = best.supplied_g
+    if jac is None:  # as in SLSQP, a fixed variable cannot be differenced
+        jac = np.full(x.size, np.nan)
+        jac[functions.free] = best.g
+    return OptimizeResult(
+        x=x,
+        fun=best.f,
+        jac=jac,
+        success=outcome.stop.success,
+        status=STATUS[outcome.stop.termination],
+        message=explain(outcome, oracle),
+        nit=outcome.nit,
+        nfev=evaluator.calls[0],
+        njev=evaluator.derivative_calls[0] or oracle.gradients,
+        multipliers=best.multipliers[: oracle.rows.distinct].copy(),
+        termination=outcome.stop.termination,
+        maxcv=best.maxcv,
+        optimality=_optimality(best, oracle),
+        penalty=best.penalty,
+        hessian_skips=outcome.hessian_skips,
+        ncev=max(evaluator.calls[1:], default=0),
+        noise=_noise(oracle),
+    )
+
+
+def _optimality(record: Record, oracle: Oracle) -> float:
+    """‖∇L‖∞, less what pushes against an active bound."""
+    held = np.where(record.residual > 0, record.x <= oracle.lower, record.x >= oracle.upper)
+    return float(np.abs(record.residual * ~held).max(initial=0.0))
+
+
+def _noise(oracle: Oracle) -> dict[str, Any]:
+    """The levels in force, in the form of the four options."""
+    levels, rows = oracle.levels, oracle.rows
+    values, derivatives = levels.values * levels.rough, levels.derivatives.max(axis=1, initial=0.0)
+
+    def by_constraint(level: Array) -> list[Array]:
+        return [
+            level[block].copy()
+            if isinstance(constraint.function, Adapter)
+            else np.zeros(block.stop - block.start)
+            for constraint, block in zip(rows.constraints, rows.blocks)
+        ]
+
+    return {
+        "noise_f": float(values[0]),
+        "noise_c": by_constraint(values),
+        "noise_g": float(derivatives[0]),
+        "noise_jac": by_constraint(derivatives),
+    }

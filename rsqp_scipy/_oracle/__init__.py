@@ -1,0 +1,1 @@
+"""The only layer that calls the user's functions: values and derivatives, with their error bounds."""

@@ -1,0 +1,72 @@
+"""One adapter for each of the user's functions: it calls the function and checks what comes back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+
+from .._arrays import Array
+
+
+def real_array(value: Any, name: str) -> Array:
+    """A new float64 array. `name` says in an error what the value is."""
+    if type(value) is np.ndarray and value.dtype.char == "d":
+        return value.copy()
+    try:
+        array = np.asarray(value.toarray() if issparse(value) else value)
+    except ValueError:
+        # A list that mixes numbers with size-1 arrays is ragged to NumPy, but its meaning is plain.
+        return np.concatenate([real_array(item, name).ravel() for item in value])
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, not complex")
+    if array.dtype.kind in "fiub":
+        return array.astype(float)
+    if array.dtype.kind == "O":
+        try:
+            return np.array([float(item) for item in array.ravel()]).reshape(array.shape)
+        except (TypeError, ValueError):
+            pass
+    raise TypeError(f"{name} must be real numbers, not {value!r:.80}")
+
+
+@dataclass
+class Adapter:
+    """The objective or one nonlinear constraint object."""
+
+    name: str  # as the user would write it: "fun" or "constraints[2]"
+    fun: Callable[..., Any]
+    jac: Callable[..., Any] | None
+    args: tuple[Any, ...] = ()
+    rows: int | None = None  # a constraint's first value settles it
+
+    @property
+    def jac_name(self) -> str:
+        return "jac" if self.name == "fun" else f"the jac of {self.name}"
+
+    def value(self, x: Array) -> Array:
+        """The function at x, with shape (rows,). Copies go both ways: either side may reuse its array."""
+        value = self.fun(x.copy(), *self.args)
+        if isinstance(value, float):
+            value = np.array((value,))
+        else:
+            value = real_array(value, f"the value of {self.name}").ravel()
+        if value.size != self.rows and self.rows is not None:
+            wanted = "a scalar" if self.name == "fun" else f"{self.rows} values, as at x0"
+            raise ValueError(f"{self.name} must return {wanted}, but returned {value.size} values")
+        return value
+
+    def derivative(self, x: Array) -> Array:
+        """The supplied derivative at x, with shape (rows, n)."""
+        assert self.jac is not None and self.rows is not None
+        value = real_array(self.jac(x.copy(), *self.args), f"the value of {self.jac_name}")
+        shape = (self.rows, x.size)
+        if value.shape == shape:
+            return value
+        if value.size == self.rows * x.size and (value.ndim == 1 or value.squeeze().ndim < 2):
+            return value.reshape(shape)
+        wanted = (x.size,) if self.name == "fun" else shape
+        raise ValueError(f"{self.jac_name} must return shape {wanted}, but returned shape {value.shape}")

@@ -1,0 +1,118 @@
+"""Estimate noise from a few values along a line.
+
+The idea is Moré and Wild's (Estimating Computational Noise, 2011): high-order differences of a smooth
+function vanish, those of noise do not. Here the points are spaced unevenly, so that periodic noise
+cannot alias, and the differences are the coefficients of orthonormal polynomials on those points. For
+noise of standard deviation σ each coefficient has standard deviation σ, whatever its degree.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import EPS, Array, Mask
+
+POINTS = 9
+SPAN = 0.02  # of the first line, in typical sizes: wide enough to cross meshes and adaptive steps
+WIDEST = 100.0
+NARROWEST = 1e-9
+BOUND = 2.0  # an error bound, in standard deviations
+
+# The line starts beside x, so that a kink or a singularity at x itself does not pass for noise.
+NODES = (np.arange(1, POINTS + 1) - 0.6 * (np.sqrt(np.arange(POINTS, 0, -1) + 0.3) * 7 % 1)) / POINTS
+
+
+class Line:
+    """A random line from x that stays inside the bounds."""
+
+    def __init__(self, x: Array, size: Array, lower: Array, upper: Array, rng: np.random.Generator) -> None:
+        self.x, self._lower, self._upper = x, lower, upper
+        draw = rng.random(x.size) - 0.5
+        above, below = upper - x, x - lower
+        # The sign is random unless a bound is near. Then the line heads for the roomier side.
+        upward = np.where(np.minimum(above, below) < size, above > below, draw > 0)
+        self._direction = np.where(upward, size, -size) * (0.5 + np.abs(draw))
+        self._room = np.where(upward, above, below) / np.abs(self._direction)
+        self.longest = float(self._room.max())
+
+    def offset(self, span: float) -> Array:
+        """From x to the end of a line of this span."""
+        return self._direction * np.minimum(0.9 * self._room, span)
+
+    def points(self, span: float, nodes: Array = NODES) -> Array:
+        points = self.x + nodes[:, None] * self.offset(span)
+        return np.minimum(np.maximum(points, self._lower), self._upper)
+
+
+def deviation(nodes: Array, table: Array) -> tuple[Array, Mask]:
+    """The noise's standard deviation in each column of `table`, and whether the column shows it.
+
+    It does not if the coefficients still fall at the highest degrees: the smooth part hides the noise,
+    and the number returned is only an upper limit.
+    """
+    count = len(nodes)
+    basis = np.linalg.qr(np.vander(2 * nodes - 1, increasing=True))[0]
+    centred = table - table[0]
+    unit = np.maximum(np.abs(centred).max(axis=0), 1e-300)  # keeps the squares in range
+    squares = (basis.T @ (centred / unit)) ** 2
+    tails = np.cumsum(squares[::-1], axis=0)[::-1] / np.arange(count, 0, -1)[:, None]  # mean from degree k up
+    # The noise starts at the first degree from which the tail is level: it loses little to the next two.
+    first = np.arange(2, count - 3)
+    level = (tails[first] <= 3 * tails[first + 1]) & (
+        tails[first] <= 30 * tails[np.minimum(first + 3, count - 3)]
+    )
+    shown = level.any(axis=0)
+    degree = np.where(shown, first[level.argmax(axis=0)], count - 3)
+    sigma = unit * np.sqrt(tails[degree, np.arange(table.shape[1])])
+    return sigma, shown | (sigma <= 10 * EPS * np.abs(table).max(axis=0))
+
+
+def grid_bound(column: Array) -> float:
+    """Half the spacing of the grid on which the values lie, or NaN if they lie on none."""
+    gaps = np.diff(np.unique(column))
+    multiples = gaps / gaps.min()
+    return float(gaps.min() / 2) if np.abs(multiples - np.round(multiples)).max() < 1e-3 else np.nan
+
+
+def estimate(
+    sample: Callable[[float, Array], Array], centre: Array, span: float, longest: float
+) -> tuple[Array, float]:
+    """A bound on the noise in each row, and the widest span that was needed.
+
+    `sample(span, nodes)` evaluates the rows on a line. The span shrinks for rows whose smooth part hides
+    the noise, and grows for rows that are flat, as rounded output is up close. A row that stays flat, or
+    is not finite, gets NaN.
+    """
+    bound = np.full(centre.size, np.nan)
+
+    def look(span: float, rows: Mask) -> tuple[Mask, Mask]:
+        table = sample(span, NODES)
+        finite = np.isfinite(table[:, rows]).all(axis=1)
+        if finite.sum() < POINTS - 2:
+            return np.zeros_like(rows), rows
+        table = np.where(rows, table[finite], 0.0)
+        sigma, shown = deviation(NODES[finite], table)
+        distinct = 1 + (np.diff(np.sort(table, axis=0), axis=0) != 0).sum(axis=0)
+        coarse = rows & (distinct <= len(table) - 2)
+        for i in (coarse & (distinct > 1)).nonzero()[0]:
+            bound[i] = grid_bound(table[:, i])
+        smooth = rows & ~coarse
+        bound[smooth] = np.where(shown, BOUND * sigma, np.nan)[smooth]
+        return coarse & (distinct < 3), smooth & ~shown
+
+    flat, hidden = look(span, np.ones(centre.size, dtype=bool))
+    narrow = wide = span
+    while hidden.any() and narrow > NARROWEST:
+        narrow /= 8 if narrow == span else 100
+        hidden = look(narrow, hidden)[1]
+    while flat.any() and wide < min(WIDEST, longest):
+        wide *= 6
+        # One point at the far end tells whether a whole line is worth its cost.
+        far = sample(wide, NODES[-1:])[0]
+        if not np.isfinite(far[flat]).all():
+            break
+        if (far != centre)[flat].any():
+            flat, span = look(wide, flat)[0], wide
+    return bound, span

@@ -1,0 +1,107 @@
+"""The user's constraints, lower ≤ F(x) ≤ upper, in the paper's form c(x) ≤ 0."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array
+from .adapters import Adapter
+from .functions import Functions
+
+MAX_JACOBIAN_ENTRIES = 50_000_000
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """One constraint object: an adapter or a matrix, with limits for all rows or for each."""
+
+    name: str
+    function: Adapter | Array
+    lower: Array
+    upper: Array
+
+
+def refuse_large_jacobian(rows: int, n: int) -> None:
+    if rows * n > MAX_JACOBIAN_ENTRIES:
+        raise ValueError(
+            f"constraints has {rows:,} rows on {n:,} variables, but rsqp is a dense method with a limit of "
+            f"{MAX_JACOBIAN_ENTRIES:,} (50 million) Jacobian entries"
+        )
+
+
+def per_row(value: Array, rows: int, name: str) -> Array:
+    if value.size == rows:
+        return value
+    if value.size != 1:
+        raise ValueError(f"{name} has {value.size} entries, but the constraint has {rows} rows")
+    return np.full(rows, value[0])
+
+
+class Rows:
+    """Maps F, with the linear rows stacked below it, to (f, c).
+
+    c lists the equalities, then the inequalities, both in SLSQP's order, and then the equalities again with
+    the other sign. So c ≤ 0 says everything, and a solver that knows equalities can stop at `distinct`.
+    """
+
+    def __init__(self, constraints: Sequence[Constraint], functions: Functions) -> None:
+        self.constraints = constraints
+        self.blocks: list[slice] = []  # each constraint's rows in the stack
+        nonlinear, end = iter(functions.slices[1:]), functions.rows
+        matrices = []
+        equal: list[tuple[int, float, float]] = []  # row, sign, limit
+        unequal: list[tuple[int, float, float]] = []
+        for constraint in constraints:
+            if isinstance(constraint.function, Adapter):
+                block = next(nonlinear)
+            else:
+                matrices.append(constraint.function)
+                block, end = slice(end, end + len(matrices[-1])), end + len(matrices[-1])
+            self.blocks.append(block)
+            rows = range(block.start, block.stop)
+            lower = per_row(constraint.lower, len(rows), f"lb of {constraint.name}").tolist()
+            upper = per_row(constraint.upper, len(rows), f"ub of {constraint.name}").tolist()
+            limits = list(zip(rows, lower, upper))
+            equal += [(i, -1.0, low) for i, low, high in limits if low == high]
+            unequal += [(i, -1.0, low) for i, low, high in limits if -np.inf < low < high]
+            unequal += [(i, 1.0, high) for i, low, high in limits if low < high < np.inf]
+        refuse_large_jacobian(end - 1, functions.free.size)
+        self.equalities, self.distinct = len(equal), len(equal) + len(unequal)
+        table = np.array([(0, 1.0, 0.0), *equal, *unequal, *((i, 1.0, limit) for i, _, limit in equal)])
+        self.index, self.sign, self.limit = table[:, 0].astype(np.intp), table[:, 1], table[:, 2]
+        self._functions, self._stacked = functions, end
+        self._matrix = np.concatenate(matrices) if matrices else None
+        self._free_matrix = None if self._matrix is None else self._matrix[:, functions.free]
+
+    def values(self, x: Array, values: Array) -> Array:
+        """(f, c) from F."""
+        if self._matrix is not None:
+            values = np.concatenate((values, self._matrix @ self._functions.expand(x)))
+        return self.sign * (values[self.index] - self.limit)
+
+    def jacobian(self, jacobian: Array) -> Array:
+        if self._free_matrix is not None:
+            jacobian = np.concatenate((jacobian, self._free_matrix))
+        return self.sign[:, None] * jacobian[self.index]
+
+    def errors(self, errors: Array) -> Array:
+        """Error bounds of the rows of (f, c) from those of F. Linear rows have none."""
+        if self._matrix is not None:
+            errors = np.concatenate((errors, np.zeros((len(self._matrix), *errors.shape[1:]))))
+        return errors[self.index]
+
+    def gather(self, weights: Array) -> Array:
+        """For each row of F, the sum of the weights on the rows of (f, c) that come from it."""
+        return np.bincount(self.index, weights, self._stacked)[: self._functions.rows]
+
+    def describe(self, row: int) -> str:
+        """Row `row` of c, as the user knows it."""
+        i = self.index[row + 1]
+        return next(
+            f"row {i - block.start} of {constraint.name}"
+            for constraint, block in zip(self.constraints, self.blocks)
+            if block.start <= i < block.stop
+        )

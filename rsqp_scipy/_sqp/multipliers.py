@@ -1,0 +1,43 @@
+"""Least-squares multipliers."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg.lapack import dgelsy
+
+from .._arrays import Array
+from .._oracle.oracle import Iterate
+from .scaling import Scaling
+from .step import Step
+
+
+def least_squares_multipliers(iterate: Iterate, step: Step, equalities: int, weight: Array) -> Array:
+    """min ‖weight·(g + Jᵀλ)‖ over the variables that no bound holds and the rows that the QP left active.
+
+    An inequality's multiplier is cut off at zero.
+    """
+    active = step.multipliers != 0
+    active[:equalities] = True
+    rows = active.nonzero()[0]
+    multipliers = np.zeros(active.size)
+    if not rows.size:
+        return multipliers
+    if step.held.size:
+        weight = weight.copy()
+        weight[step.held] = 0
+    normals = iterate.J[rows] * weight
+    length = np.sqrt(np.einsum("ij,ij->i", normals, normals)) + 1e-300
+    k, n = normals.shape
+    right = np.zeros(max(k, n))
+    right[:n] = -weight * iterate.g
+    solution = dgelsy(normals.T / length, right, np.zeros(k, np.int32), 1e-10, 40 * (k + n + 2))[1]
+    multipliers[rows] = solution[:k] / length
+    np.maximum(multipliers[equalities:], 0, out=multipliers[equalities:])
+    return multipliers
+
+
+def row_weights(iterate: Iterate, step: Step, penalty: float, scaling: Scaling) -> Array:
+    """How much the accuracy of each row matters: by its multiplier, and a little if it is nearly active."""
+    near = iterate.c > -0.1 * scaling.rows
+    little = 0.01 * max(penalty, scaling.objective) / max(near.size, 1)
+    return np.abs(step.multipliers) + near * scaling.weights * little

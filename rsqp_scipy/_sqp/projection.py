@@ -1,0 +1,102 @@
+"""The QP in the form that quadprog solves reliably: the nearest point of a polyhedron."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+import quadprog
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from .._arrays import Array, Indices
+
+WARM_FROM = 40  # with fewer variables, quadprog is faster than a test of the last active set
+SLACK = 1e-14
+
+
+def project(
+    target: Array, normals: Array, limits: Array, equalities: int, guess: Indices | None, slack: float = SLACK
+) -> tuple[Array, Array] | None:
+    """min ‖u − target‖²/2 subject to normals·u ≥ limits, the first `equalities` rows with equality.
+
+    Return u and the multipliers μ, with u = target + normalsᵀ·μ, or None if the rows look inconsistent.
+    `guess` is a likely active set. `normals` is overwritten.
+
+    quadprog's tolerances are absolute, near 1e-15, and it has no iteration limit. So rows get unit length,
+    the data are scaled to order one, and each inequality gets its own tiny slack: without ties the method
+    cannot cycle.
+    """
+    if not limits.size:
+        return target, limits
+    length = np.sqrt(np.einsum("ij,ij->i", normals, normals))
+    if not length.all():
+        empty = length == 0
+        if (limits[empty] > 0).any() or limits[:equalities][empty[:equalities]].any():
+            return None
+        length[empty] = 1.0
+    normals /= length[:, None]
+    limits = limits / length
+    scale = max(
+        float(target @ target) ** 0.5, float(limits.max()), -float(limits[:equalities].min(initial=0.0))
+    )
+    if not scale + float(length.sum()) < np.inf:
+        return None
+    if scale == 0:
+        return target, np.zeros(limits.size)
+    target = target / scale
+    limits /= scale
+    limits[equalities:] -= slack * _unequal(limits.size - equalities)
+    solution = None
+    if target.size >= WARM_FROM:
+        solution = _from_guess(target, normals, limits, equalities, guess)
+    if solution is None:
+        try:
+            u, _, _, _, multipliers, _ = quadprog.solve_qp(
+                np.eye(target.size), target, normals.T, limits, equalities, True
+            )
+        except ValueError:
+            return None
+        if not u @ u < np.inf:
+            return None
+        solution = u, multipliers
+    return solution[0] * scale, solution[1] * (scale / length)
+
+
+@lru_cache(maxsize=16)
+def _unequal(count: int) -> Array:
+    """Distinct numbers between 1 and 2."""
+    return 1 + np.arange(count) * 0.6180339887498949 % 1
+
+
+def _from_guess(
+    target: Array, normals: Array, limits: Array, equalities: int, guess: Indices | None
+) -> tuple[Array, Array] | None:
+    """Solve on a guessed active set with LAPACK, and accept only what meets the KKT conditions.
+
+    A guess that fails is mended a few times: violated rows come in and rows with negative multipliers go.
+    quadprog always starts cold, which costs far more.
+    """
+    active = np.zeros(limits.size, dtype=bool)
+    if guess is not None:
+        active[guess] = True
+    for _ in range(10):
+        active[:equalities] = True
+        rows = normals[active]
+        if len(rows) > target.size:
+            return None
+        u, multipliers = target, np.zeros(limits.size)
+        if len(rows):
+            factor, failed = dpotrf(rows @ rows.T)
+            if failed or factor.diagonal().min() < 1e-5:
+                return None
+            for _ in range(3):  # the normal equations lose accuracy, and refinement wins it back
+                correction = dpotrs(factor, limits[active] - rows @ u)[0]
+                u = u + correction @ rows
+                multipliers[active] += correction
+        violated = ~active & (normals @ u < limits - SLACK)
+        negative = multipliers < 0
+        negative[:equalities] = False
+        if not (violated.any() or negative.any()):
+            return u, multipliers
+        active = (active & ~negative) | violated
+    return None

@@ -1,0 +1,55 @@
+"""Step 2: the least relaxation that makes the linearized constraints consistent."""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+
+from .._arrays import Array
+
+_OPTIONS = {"output_flag": False, "presolve": "off", "solver": "simplex", "simplex_iteration_limit": 100_000}
+
+
+class Relaxation:
+    """Solves the LP with one HiGHS instance, made when it is first needed."""
+
+    def __init__(self) -> None:
+        self._highs: highspy.Highs | None = None
+
+    def solve(self, c: Array, J: Array, lower: Array, upper: Array) -> tuple[float, Array]:
+        """min ρ over (ρ, d), subject to c + J·d ≤ ρ, ρ ≥ 0 and lower ≤ d ≤ upper. Return ρ and d.
+
+        ρ is recomputed from d, so it can be reached whatever HiGHS's tolerances. d = 0 is feasible, and is
+        the answer if HiGHS has no better one.
+        """
+        (m, n), violation = J.shape, float(c.max(initial=0.0))
+        if violation == 0 or n == 0:
+            return violation, np.zeros(n)
+        if self._highs is None:
+            self._highs = highspy.Highs()
+            # Never "threads": HiGHS refuses to run if other code in the process chose another value.
+            for name, value in _OPTIONS.items():
+                self._highs.setOptionValue(name, value)
+        # HiGHS's tolerances are absolute, so the unit of ρ and d is the violation, if that is small.
+        unit = min(violation, 1.0)
+        matrix = np.column_stack((J, np.full(m, -1.0)))
+        rows, columns = matrix.nonzero()
+        lp = highspy.HighsLp()
+        lp.num_col_, lp.num_row_ = n + 1, m
+        lp.col_cost_ = np.append(np.zeros(n), 1.0)
+        lp.col_lower_ = np.append(np.maximum(lower / unit, -1e9), 0.0)
+        lp.col_upper_ = np.append(np.minimum(upper / unit, 1e9), np.inf)
+        lp.row_lower_, lp.row_upper_ = np.full(m, -np.inf), -c / unit
+        lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
+        lp.a_matrix_.start_ = np.searchsorted(rows, np.arange(m + 1)).tolist()
+        lp.a_matrix_.index_ = columns.tolist()
+        lp.a_matrix_.value_ = matrix[rows, columns].tolist()
+        if self._highs.passModel(lp) != highspy.HighsStatus.kError:
+            self._highs.run()
+            solution = self._highs.getSolution()
+            if solution.value_valid:
+                d = np.clip(unit * np.array(solution.col_value[:n]), lower, upper)
+                rho = float((c + J @ d).max(initial=0.0))
+                if rho < violation:
+                    return rho, d
+        return violation, np.zeros(n)
