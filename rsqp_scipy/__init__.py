@@ -1,8 +1,31 @@
 """Oztoprak and Byrd's noise-tolerant SQP method, for ``scipy.optimize.minimize(..., method=rsqp)``."""
 
-from ._interface.estimate import estimate_noise
-from ._interface.method import rsqp
-from ._sqp.verdict import Termination
+import importlib as _importlib
+import typing as _typing
 
 __version__ = "0.1.0"
-__all__ = ["Termination", "__version__", "estimate_noise", "rsqp"]
+__all__ = ["Termination", "__version__", "estimate_noise", "plot_history", "rsqp"]
+
+if _typing.TYPE_CHECKING:
+    from ._interface.estimate import estimate_noise
+    from ._interface.method import rsqp
+    from ._interface.plot import plot_history
+    from ._sqp.verdict import Termination
+else:
+    # The names load on first use. Every worker process imports this package, and would otherwise spend most
+    # of its start-up on SciPy and the subproblem solvers, which it never calls.
+    _HOMES = {
+        "Termination": "._sqp.verdict",
+        "estimate_noise": "._interface.estimate",
+        "plot_history": "._interface.plot",
+        "rsqp": "._interface.method",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = value = getattr(_importlib.import_module(_HOMES[name], __name__), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from .._oracle.adapters import Adapter
 from .._oracle.evaluator import Budget, Evaluator
 from .._oracle.functions import Functions
+from .._oracle.journal import Journal, describe
 from .._oracle.oracle import Oracle, OracleOptions
 from .._oracle.rows import Constraint, Rows
 from .._sqp.loop import Settings, Solver
@@ -71,12 +73,13 @@ def rsqp(
         With `disp`, 2 or more also prints a row for each iteration.
     workers : int or map-like callable, optional
         Evaluate difference and probe points in this many processes (-1: all cores), or with this ``map``.
+        Single points run in the calling process.
     maxfev : int, optional
         The most calls of the objective. It is never exceeded.
     maxtime : float, optional
-        Seconds after which no further evaluation starts.
+        Seconds after which no further point is started. `x0` is always evaluated.
     history : bool, optional
-        Keep a record of each iteration in ``result.history``.
+        Keep a record of each iteration in ``result.history``, for ``pandas.DataFrame`` or `plot_history`.
     progress : bool, optional
         Show a progress bar.
     journal : path, optional
@@ -104,8 +107,7 @@ def rsqp(
     """
     x = read_start(x0)
     lower, upper = read_bounds(bounds, x.size)
-    objective = read_function("fun", fun, jac, args if isinstance(args, tuple) else (args,))
-    objective.rows = 1
+    objective = _objective(fun, jac, args if isinstance(args, tuple) else (args,))
     constraints = read_constraints(constraints, x.size)
     options = read_options(options, x.size, constraints)
     reporter = Reporter(callback, options)
@@ -115,16 +117,43 @@ def rsqp(
                 f"Method rsqp does not use Hessian information ({name}).", RuntimeWarning, stacklevel=3
             )
 
+    x = np.minimum(np.maximum(x, lower), upper)
     adapters = [objective, *(item.function for item in constraints if isinstance(item.function, Adapter))]
-    evaluator = Evaluator(adapters, Budget(options["maxfev"], options["maxtime"]))
-    with np.errstate(all="ignore"):
-        functions = Functions(evaluator, np.minimum(np.maximum(x, lower), upper), lower, upper)
-        oracle = _oracle(functions, constraints, options, x.size)
-        result = build_result(Solver(oracle, _settings(options), partial(reporter, functions)).run(), oracle)
+    with ExitStack() as stack:
+        journal = workers = None
+        if options["journal"] is not None:
+            problem = describe(objective, x, lower, upper, constraints)
+            journal = stack.enter_context(closing(Journal(options["journal"], problem, adapters)))
+        if options["workers"] not in (None, 1):
+            from .._oracle.workers.dispatch import Workers  # it loads cloudpickle
+
+            workers = stack.enter_context(closing(Workers(options["workers"], adapters)))
+        if options["progress"]:
+            stack.enter_context(reporter.progress_bar(options["maxfev"]))
+        evaluator = Evaluator(adapters, Budget(options["maxfev"], options["maxtime"]), journal, workers)
+        with np.errstate(all="ignore"):
+            functions = Functions(evaluator, x, lower, upper)
+            oracle = _oracle(functions, constraints, options, x.size)
+            solver = Solver(oracle, _settings(options), partial(reporter, functions))
+            outcome = solver.run()
+            reporter.note(functions, solver.records[-1])  # a run can end before it reports its last iteration
+            result = build_result(outcome, oracle, reporter.history)
+        reporter.show(result)
     for caution in cautions(oracle):
         warnings.warn(caution, OptimizeWarning, stacklevel=3)
     reporter.finish(result)
     return result
+
+
+def _objective(fun: Any, jac: Any, args: tuple[Any, ...]) -> Adapter:
+    # For jac=True minimize wraps fun in a one-point cache. That would hide calls from maxfev and the journal,
+    # and mix up the points of two threads, so we call the function inside it.
+    joint = getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac"
+    if joint:
+        fun = jac = fun.fun
+    objective = read_function("fun", fun, jac, args)
+    objective.rows, objective.joint = 1, joint
+    return objective
 
 
 def _oracle(

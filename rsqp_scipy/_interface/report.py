@@ -1,4 +1,4 @@
-"""What users see while the run goes on: the callback and the log."""
+"""What users see while the run goes on: the callback, the log, the progress bar and the history."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 from .._oracle.functions import Functions
 from .._sqp.record import Record
 from .._sqp.verdict import Stop, Termination
+from .result import optimality
 
 
 class Reporter:
@@ -24,15 +25,41 @@ class Reporter:
         self._wants_result = callback is not None and _parameters(callback) == {"intermediate_result"}
         self._iprint = options["iprint"] if options["disp"] else 0
         self._user_errstate = np.geterr()
+        self._bar: Any = None
+        self._print: Callable[[str], None] = print
+        self.history: list[dict[str, float]] | None = [] if options["history"] else None
+
+    def progress_bar(self, maxfev: int | None) -> Any:
+        """Open a bar that counts the objective's calls. It is a context manager."""
+        from tqdm.auto import tqdm
+
+        self._bar = tqdm(desc="rsqp", total=maxfev, unit=" calls", miniters=0)
+        self._print = tqdm.write  # keeps the rows of the log clear of the bar
+        return self._bar
+
+    def show(self, state: OptimizeResult) -> None:
+        """Bring the progress bar up to date, if there is one."""
+        if self._bar is not None:
+            text = f"nit={state.nit}, fun={state.fun:.6g}, maxcv={state.maxcv:.2g}"
+            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.update(state.nfev - self._bar.n)
+
+    def note(self, functions: Functions, record: Record) -> None:
+        """Add to the history, if there is one and it lacks this iteration."""
+        if self.history is not None and record.nit > len(self.history):
+            self.history.append(_flat(record, functions))
 
     def __call__(self, functions: Functions, record: Record) -> None:
         nfev = functions.evaluator.calls[0]
         if self._iprint >= 2:
             if record.nit == 0:
-                print(f"{'NIT':>5} {'FC':>5} {'OBJFUN':>16} {'GNORM':>16} {'MAXCV':>16}")
+                self._print(f"{'NIT':>5} {'FC':>5} {'OBJFUN':>16} {'GNORM':>16} {'MAXCV':>16}")
             else:
                 gnorm = np.linalg.norm(record.g)
-                print(f"{record.nit:5d} {nfev:5d} {record.f:16.6E} {gnorm:16.6E} {record.maxcv:16.6E}")
+                self._print(f"{record.nit:5d} {nfev:5d} {record.f:16.6E} {gnorm:16.6E} {record.maxcv:16.6E}")
+        if self._bar is not None:
+            self.show(OptimizeResult(nit=record.nit, nfev=nfev, fun=record.f, maxcv=record.maxcv))
+        self.note(functions, record)
         if self._callback is not None and record.nit > 0:
             x = functions.expand(record.x).copy()
             try:
@@ -54,6 +81,22 @@ class Reporter:
             print("            Iterations:", result.nit)
             print("            Function evaluations:", result.nfev)
             print("            Gradient evaluations:", result.njev)
+
+
+def _flat(record: Record, functions: Functions) -> dict[str, float]:
+    """Plain numbers only, and no times, so that two runs on the same path have equal histories."""
+    return {
+        "nit": record.nit,
+        "nfev": functions.evaluator.calls[0],
+        "fun": float(record.f),
+        "maxcv": record.maxcv,
+        "optimality": optimality(record, functions),
+        "step": float(record.step),
+        "alpha": float(record.alpha),
+        "penalty": float(record.penalty),
+        "noise_f": float(record.noise_f),
+        "noise_c": float(record.noise_c.max(initial=0.0)),
+    }
 
 
 def _parameters(function: Callable[..., Any]) -> set[str]:

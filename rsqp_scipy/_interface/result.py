@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from .._arrays import Array
 from .._oracle.adapters import Adapter
+from .._oracle.functions import Functions
 from .._oracle.oracle import Oracle
 from .._sqp.loop import Outcome
 from .._sqp.record import Record
@@ -29,14 +30,14 @@ STATUS = {
 }
 
 
-def build_result(outcome: Outcome, oracle: Oracle) -> OptimizeResult:
+def build_result(outcome: Outcome, oracle: Oracle, history: list[dict[str, float]] | None) -> OptimizeResult:
     best, functions, evaluator = outcome.best, oracle.functions, oracle.functions.evaluator
     x = functions.expand(best.x).copy()
     jac = best.supplied_g
     if jac is None:  # as in SLSQP, a fixed variable cannot be differenced
         jac = np.full(x.size, np.nan)
         jac[functions.free] = best.g
-    return OptimizeResult(
+    result = OptimizeResult(
         x=x,
         fun=best.f,
         jac=jac,
@@ -49,17 +50,20 @@ def build_result(outcome: Outcome, oracle: Oracle) -> OptimizeResult:
         multipliers=best.multipliers[: oracle.rows.distinct].copy(),
         termination=outcome.stop.termination,
         maxcv=best.maxcv,
-        optimality=_optimality(best, oracle),
+        optimality=optimality(best, functions),
         penalty=best.penalty,
         hessian_skips=outcome.hessian_skips,
         ncev=max(evaluator.calls[1:], default=0),
         noise=_noise(oracle),
     )
+    if history is not None:
+        result.history = history
+    return result
 
 
-def _optimality(record: Record, oracle: Oracle) -> float:
+def optimality(record: Record, functions: Functions) -> float:
     """‖∇L‖∞, less what pushes against an active bound."""
-    held = np.where(record.residual > 0, record.x <= oracle.lower, record.x >= oracle.upper)
+    held = np.where(record.residual > 0, record.x <= functions.lower, record.x >= functions.upper)
     return float(np.abs(record.residual * ~held).max(initial=0.0))
 
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
 
 from .._arrays import Array
+
+Call = tuple[int, bool]  # an adapter's index, and whether its supplied derivative is meant
 
 
 def real_array(value: Any, name: str) -> Array:
@@ -17,7 +19,8 @@ def real_array(value: Any, name: str) -> Array:
     if type(value) is np.ndarray and value.dtype.char == "d":
         return value.copy()
     try:
-        array = np.asarray(value.toarray() if issparse(value) else value)
+        # Sparse input is told by its method, so that worker processes need not import SciPy.
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     except ValueError:
         # A list that mixes numbers with size-1 arrays is ragged to NumPy, but its meaning is plain.
         return np.concatenate([real_array(item, name).ravel() for item in value])
@@ -42,14 +45,20 @@ class Adapter:
     jac: Callable[..., Any] | None
     args: tuple[Any, ...] = ()
     rows: int | None = None  # a constraint's first value settles it
+    joint: bool = False  # jac=True: `fun` returns the value and the gradient, and `jac` is never called
 
     @property
     def jac_name(self) -> str:
         return "jac" if self.name == "fun" else f"the jac of {self.name}"
 
     def value(self, x: Array) -> Array:
-        """The function at x, with shape (rows,). Copies go both ways: either side may reuse its array."""
+        """The function at x, with shape (rows,). Copies go both ways: either side may reuse its array.
+
+        The gradient of a joint objective follows its value, in shape (1 + n,).
+        """
         value = self.fun(x.copy(), *self.args)
+        if self.joint:
+            value, gradient = self._pair(value)
         if isinstance(value, float):
             value = np.array((value,))
         else:
@@ -57,16 +66,32 @@ class Adapter:
         if value.size != self.rows and self.rows is not None:
             wanted = "a scalar" if self.name == "fun" else f"{self.rows} values, as at x0"
             raise ValueError(f"{self.name} must return {wanted}, but returned {value.size} values")
+        if self.joint:
+            # Where the value fails, the gradient beside it is often a placeholder, and is never used.
+            gradient = self._shaped(gradient, x.size)[0] if math.isfinite(value[0]) else x * np.nan
+            return np.concatenate((value, gradient))
         return value
 
     def derivative(self, x: Array) -> Array:
         """The supplied derivative at x, with shape (rows, n)."""
-        assert self.jac is not None and self.rows is not None
-        value = real_array(self.jac(x.copy(), *self.args), f"the value of {self.jac_name}")
-        shape = (self.rows, x.size)
+        assert self.jac is not None
+        return self._shaped(self.jac(x.copy(), *self.args), x.size)
+
+    def _pair(self, returned: Any) -> tuple[Any, Any]:
+        try:
+            return returned[0], returned[1]
+        except (TypeError, LookupError):
+            raise TypeError(
+                f"with jac=True, {self.name} must return (value, gradient), not {returned!r:.80}"
+            ) from None
+
+    def _shaped(self, derivative: Any, n: int) -> Array:
+        assert self.rows is not None
+        value = real_array(derivative, f"the value of {self.jac_name}")
+        shape = (self.rows, n)
         if value.shape == shape:
             return value
-        if value.size == self.rows * x.size and (value.ndim == 1 or value.squeeze().ndim < 2):
+        if value.size == self.rows * n and (value.ndim == 1 or value.squeeze().ndim < 2):
             return value.reshape(shape)
-        wanted = (x.size,) if self.name == "fun" else shape
+        wanted = (n,) if self.name == "fun" else shape
         raise ValueError(f"{self.jac_name} must return shape {wanted}, but returned shape {value.shape}")

@@ -1,15 +1,24 @@
-"""The one gateway for evaluations: it counts them and keeps to the budgets."""
+"""The one gateway for evaluations: it counts them, keeps to the budgets, and uses the journal and workers."""
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._arrays import Array
-from .adapters import Adapter
+from .adapters import Adapter, Call
+from .workers.tasks import Task
+
+if TYPE_CHECKING:
+    from .journal import Journal
+    from .workers.dispatch import Workers
+
+Points = Sequence[Array] | Array
 
 
 class OutOfEvaluations(Exception):
@@ -29,32 +38,77 @@ class Budget:
 class Evaluator:
     """Evaluates batches of points. Adapter 0 is the objective."""
 
-    def __init__(self, adapters: Sequence[Adapter], budget: Budget) -> None:
+    def __init__(
+        self,
+        adapters: Sequence[Adapter],
+        budget: Budget,
+        journal: Journal | None = None,
+        workers: Workers | None = None,
+    ) -> None:
         self.adapters = adapters
         self.budget = budget
         self.calls = [0] * len(adapters)
         self.derivative_calls = [0] * len(adapters)
+        self._journal, self._workers = journal, workers
         self._started = time.monotonic()
         self._user_errstate = np.geterr()  # the solver silences NumPy, but not for the user's code
+        # A joint objective's last single point, and its gradient there.
+        self._gradient: tuple[bytes, Array] = b"", np.empty(0)
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._started
 
     def evaluate(
-        self, points: Sequence[Array] | Array, values: Sequence[int], derivatives: Sequence[int] = ()
+        self, points: Points, values: Sequence[int], derivatives: Sequence[int] = ()
     ) -> list[list[Array]]:
         """For each point, the values of some adapters and then the supplied derivatives of some.
 
         All functions are called at one point before the next, as users often cache one simulation a point.
         """
+        if self.adapters[0].joint and (0 in values or 0 in derivatives):
+            return self._jointly(points, values, derivatives)
+        return self._batch(points, values, derivatives)
+
+    def _jointly(
+        self, points: Points, values: Sequence[int], derivatives: Sequence[int]
+    ) -> list[list[Array]]:
+        """With jac=True a gradient comes with each value, and at any other point costs an objective call."""
+        others = [i for i in derivatives if i]
+        single = points[0].tobytes() if len(points) == 1 else None
+        if 0 not in values and single == self._gradient[0]:
+            outcomes = self._batch(points, values, others) if values or others else [[]]
+            gradients = [self._gradient[1].copy()]
+        else:
+            if 0 in values:
+                outcomes, k = self._batch(points, values, others), values.index(0)
+                gradients = [outcome[k][None, 1:] for outcome in outcomes]
+                for outcome in outcomes:
+                    outcome[k] = outcome[k][:1]
+            else:
+                outcomes = self._batch(points, (0, *values), others)
+                gradients = [outcome.pop(0)[None, 1:] for outcome in outcomes]
+            if single is not None:
+                self._gradient = single, gradients[0]
+        if 0 in derivatives:
+            self.derivative_calls[0] += len(points)
+            for outcome, gradient in zip(outcomes, gradients):
+                outcome.insert(len(values) + derivatives.index(0), gradient)
+        return outcomes
+
+    def _batch(self, points: Points, values: Sequence[int], derivatives: Sequence[int]) -> list[list[Array]]:
         maxfev, maxtime = self.budget.maxfev, self.budget.maxtime
         if maxfev is not None and 0 in values and self.calls[0] + len(points) > maxfev:
             raise OutOfEvaluations
+        if not self.calls[0]:
+            maxtime = None  # a result needs the values at x0
         outcomes = []
         with np.errstate(**self._user_errstate):
+            if self._journal is not None or self._workers is not None:
+                calls = [(i, False) for i in values] + [(i, True) for i in derivatives]
+                return self._as_tasks(points, calls, maxtime)
             for x in points:
-                if maxtime is not None and self.calls[0] and self.seconds >= maxtime:
+                if maxtime is not None and self.seconds >= maxtime:
                     raise OutOfTime
                 outcome = []
                 for i in values:
@@ -65,3 +119,35 @@ class Evaluator:
                     outcome.append(self.adapters[i].derivative(x))
                 outcomes.append(outcome)
         return outcomes
+
+    def _as_tasks(self, points: Points, calls: list[Call], maxtime: float | None) -> list[list[Array]]:
+        """Replay what the journal holds, which is free of `maxtime`, and make tasks of the rest."""
+        journal, lock = self._journal, threading.Lock()
+        results: list[dict[Call, Array]] = [{} for _ in points]
+        samples: dict[tuple[int, Call], int] = {}
+
+        def keep(k: int, call: Call, result: Array, fresh: bool = True) -> None:
+            with lock:  # the threads of a user's map report their own results
+                if fresh and journal is not None:
+                    journal.append(points[k], call, samples[k, call], result)
+                results[k][call] = result
+                (self.derivative_calls if call[1] else self.calls)[call[0]] += 1
+
+        deadline = np.inf if maxtime is None else time.time() + (maxtime - self.seconds)
+        tasks = []
+        for k, x in enumerate(points):
+            if journal is not None:
+                for call in calls:
+                    samples[k, call], stored = journal.request(x, call)
+                    if stored is not None:
+                        keep(k, call, stored, fresh=False)
+            if missing := [call for call in calls if call not in results[k]]:
+                tasks.append(Task(k, x, missing, deadline))
+        if self._workers is not None:
+            self._workers.run(tasks, keep, salvage=journal is not None)
+        else:
+            for task in tasks:
+                task.perform(self.adapters, keep)
+        if any(len(result) < len(calls) for result in results):
+            raise OutOfTime
+        return [[result[call] for call in calls] for result in results]
