@@ -79,7 +79,8 @@ class Differences:
     def forward(self, site: Site) -> tuple[Array, Array]:
         """The Jacobian and its error bound from n points."""
         x, size = site.x, self.sizes.at(site.x)
-        if self._step is not None and self.curvature is None:
+        moved = float((np.abs(x - self._curved_at) / np.minimum(size, self.sizes.at(self._curved_at))).max())
+        if self._step is not None and (self.curvature is None or moved > 1.0):
             return self.central(site)
         step = self._least_step(x, ROOT_EPS * size) if self._step is None else self._step
         a, shifted = self._shifted(site, self._columns, self._offsets(x, step, self._columns)[0])
@@ -90,7 +91,7 @@ class Differences:
             return slope, 2 * noise / np.abs(a)
         # The known curvature removes the leading error, as far as it still holds here.
         slope -= self.curvature * (a / 2)
-        moved = min(1.0, float((np.abs(x - self._curved_at) / size).max()))
+        moved = min(1.0, moved)
         third = self._third(x, slope, self.curvature)
         return slope, 2 * noise / np.abs(a) + moved * np.abs(self.curvature * a) / 2 + third * a**2 / 6
 

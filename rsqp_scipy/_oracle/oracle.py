@@ -199,6 +199,20 @@ class Oracle:
         except NotFinite:
             return None
 
+    def mean_constraints(self, iterate: Iterate, count: int) -> Array:
+        """c, averaged over pairs of points around x: too near for curvature, yet each with its own noise."""
+        x, size = iterate.x, self.sizes.at(iterate.x)
+        terms = np.abs(iterate.J) @ size
+        relative = np.median((self.noise_c / terms)[(self.noise_c > 0) & (terms > 0)])
+        radius = min(0.1 * np.nan_to_num(relative) ** 0.5, 1e-2) * size
+        shifts = np.minimum(radius, np.minimum(x - self.lower, self.upper - x)) * self.options.rng.uniform(
+            -1, 1, (count // 2, x.size)
+        )
+        points = np.clip(np.concatenate((x + shifts, x - shifts)), self.lower, self.upper)
+        table = self.functions.values(points, self.functions.everyone[1:])
+        mean = (table.sum(axis=0) + iterate.raw) / (len(table) + 1)
+        return self.rows.values(x, np.where(np.isfinite(mean) & self.levels.rough, mean, iterate.raw))[1:]
+
     def coarsen(self) -> None:
         """Go back to forward differences."""
         self.central = self.options.steps.scheme == "3-point"

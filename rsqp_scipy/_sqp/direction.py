@@ -30,10 +30,24 @@ class Subproblems:
         self._posed: tuple[Indices | slice, int, float, float] = slice(0), 0, 0.0, SLACK
 
     def solve(self, iterate: Iterate) -> Step:
+        step = self._solve(iterate)
+        # A step that misses its own constraints shows an H too ill-conditioned to use.
+        promised = step.violation - step.relaxation
+        if (
+            step.psi_v
+            < 0.5 * promised - 1e-9 * step.length - 1e-13 - 4 * self.scaling.violation(self._oracle.noise_c)
+            and self.hessian.updates
+            and 1
+        ):
+            self.hessian.reset(iterate, np.abs(step.multipliers))
+            step = self._solve(iterate)
+        return step
+
+    def _solve(self, iterate: Iterate) -> Step:
         c, violation = iterate.c, self.scaling.violation(iterate.c)
         # The QP with r = 0 comes first. If its solution lies in the Δ box, the LP's optimum is 0 too.
         step = self._unrelaxed(iterate, violation)
-        if step is not None and (step.length <= self.delta or violation == 0):
+        if step is not None and (step.length <= 1.6 * self.delta or violation == 0):
             return step
         rho, d = self.least_violation(iterate, self.delta)
         if step is not None and rho <= 1e-9 * violation:
@@ -54,6 +68,10 @@ class Subproblems:
     def correct(self, iterate: Iterate, c: Array, step: Step) -> Step | None:
         """The last QP again with other constraint values: a second-order correction."""
         return self._quadratic(iterate, c, step.violation)
+
+    def normal(self, iterate: Iterate, c: Array, step: Step) -> Step | None:
+        """The same for the gradient g + H·d, which the active rows balance: a step along their normals."""
+        return self._quadratic(iterate, c, step.violation, step.u)
 
     def least_violation(self, iterate: Iterate, delta: float) -> tuple[float, Array]:
         """The LP's optimum ρ and its step, in the box of radius `delta`."""
@@ -97,31 +115,47 @@ class Subproblems:
         factor, order = dgeqp3(rows.T / np.maximum(error, 1e-300))[:2]
         return np.sort(order[: np.count_nonzero(np.abs(factor.diagonal()) > 1)] - 1)
 
-    def _quadratic(self, iterate: Iterate, c: Array, violation: float) -> Step | None:
+    def _quadratic(
+        self, iterate: Iterate, c: Array, violation: float, pull: Array | float = 0.0
+    ) -> Step | None:
         """With d = Z·u the Hessian is I, and −u is the point of a polyhedron nearest to Zᵀg."""
         rows, equalities, r, slack = self._posed
         Z = self.hessian.Z
+        variable, sign = self._variable, self._sign
         room = self._limit - iterate.x[self._variable]
+        if 0 and self.delta < 10:
+            n = iterate.x.size
+            variable, sign = np.tile(np.arange(n), 2), np.repeat([1.0, -1.0], n)
+            radius = 1.5 * self.delta * self.scaling.size
+            room = np.concatenate(
+                (
+                    np.minimum(self._oracle.upper - iterate.x, radius),
+                    np.maximum(self._oracle.lower - iterate.x, -radius),
+                )
+            )
         limits = (c - r * self.scaling.rows if r else c)[rows]
         count = limits.size
-        normals = np.concatenate((iterate.J[rows] @ Z, self._sign[:, None] * Z[self._variable]))
-        limits = np.concatenate((limits, -self._sign * room))
-        solution = project(iterate.g @ Z, normals, limits, equalities, self._guess.get(count), slack)
+        normals = np.concatenate((iterate.J[rows] @ Z, sign[:, None] * Z[variable]))
+        limits = np.concatenate((limits, -sign * room))
+        solution = project(
+            iterate.g @ Z + pull, normals, limits, equalities, self._guess.get(limits.size), slack
+        )
         if solution is None:
             return None
         u = -solution[0]
         d = Z @ u
-        self._guess[count] = solution[1].nonzero()[0]
+        self._guess[limits.size] = solution[1].nonzero()[0]
         # A step to a bound overshoots by a rounding error, so that clipping lands on the bound exactly.
         active = solution[1][count:].nonzero()[0]
-        held = self._variable[active]
+        held = variable[active]
         d[held] = room[active] * (1 + 4 * EPS)
         multipliers = np.zeros(c.size)
         multipliers[rows] = solution[1][:count]
         if count > self._distinct:  # an equality's two rows share one signed multiplier
             multipliers[: self._equalities] -= multipliers[self._distinct :]
             multipliers[self._distinct :] = 0
-        return self._step(iterate, violation, d, u, multipliers, held, r)
+        step = self._step(iterate, violation, d, u, multipliers, held, r)
+        return step
 
     def _step(
         self,

@@ -20,7 +20,7 @@ class SkippingBFGS:
 
     def __init__(self, oracle: Oracle, iterate: Iterate, scaling: Scaling) -> None:
         self.oracle, self.scaling = oracle, scaling
-        self.skips = 0
+        self.skips = self.updates = 0
         self.reset(iterate, None)
 
     def reset(self, iterate: Iterate, weights: Array | None) -> None:
@@ -101,10 +101,14 @@ class DampedBFGS(SkippingBFGS):
             root = factor**0.5
             self.Z /= root
             u, y, expected = u * root, y / root, expected * factor
-        damp = 0.2
+        damp = 0.2 if curvature <= noise else 0.2
         if curvature < damp * expected:
             theta = (1 - damp) * expected / (expected - curvature)
             y = theta * y + (1 - theta) * u
+            across = y - damp * u
+            excess = float(across @ across) / (damp * expected) / 1e30
+            if excess > 1:
+                y = damp * u + across / excess**0.5
         elif 1 and self.updates > 1 and self._rank_one(u, y, noise):
             return
         self._bfgs(u, y)

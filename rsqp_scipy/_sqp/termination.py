@@ -14,8 +14,10 @@ import numpy as np
 from .._arrays import EPS, Array
 from .._oracle.oracle import Iterate, Oracle
 from .direction import Step, Subproblems
+from .hessian import SkippingBFGS
 from .line_search import Merit
 from .multipliers import least_squares_multipliers, row_weights
+from .scaling import Scaling
 from .verdict import Stop, Termination
 
 DEFAULT_FTOL = 1e-6
@@ -43,6 +45,9 @@ class Judge:
         self._sharpened_at: Array | None = None
         self._restarts = 0
         self._nudges = 0
+        self._clear = False
+        self._polished = False
+        self._violation = np.inf
         self._measured = self._threshold = 0.0
         self._within_ftol = False
         self._delta = subproblems.delta
@@ -74,7 +79,16 @@ class Judge:
         ):
             self._reversals += 1
         self._last_d = None
-        if quiet and self._feasible(iterate) and self._stationary(iterate, step, error, band, goal, 1.0):
+        if self._polished:
+            return Finding.SOLVED
+        # While the violation falls fast, one more step is worth it: it removes the violation altogether.
+        falling = not oracle.noisy and 1e-12 < step.violation < 0.01 * self._violation and self.ftol is None
+        if (
+            quiet
+            and not falling
+            and self._feasible(iterate)
+            and self._stationary(iterate, step, error, band, goal, 1.0)
+        ):
             self._within_ftol = gain <= goal
             settled = self.alpha * float(step.u @ step.u) <= max(0.5 * band, goal) or self._reversals >= 5
             if settled or not oracle.noisy or oracle.can_sharpen:
@@ -83,8 +97,7 @@ class Judge:
             curvature = float(step.u @ step.u) + gain
             if oracle.can_centre and curvature < 3.0 * blur:
                 return Finding.BLURRED
-            if curvature > 100.0 * blur and self._idle == 0:
-                oracle.coarsen()
+            self._clear = curvature > 100.0 * blur
         if self._idle >= (3 if oracle.can_sharpen and oracle.noisy else 8):
             return Finding.STUCK
         if (
@@ -109,10 +122,13 @@ class Judge:
         if value < best - noise:
             self._anchors.append((new.f, new.c))
             self._idle = self._reversals = 0
+            if self._clear and alpha > 0.1:
+                self.oracle.coarsen()
         else:
             self._idle += 1
+        self._violation = step.violation
         if 1:
-            if alpha < 0.1 and step.violation > 0:
+            if alpha < 0.1 and (step.violation > 0 or 0):
                 self.subproblems.delta = min(self._delta, max(3 * alpha * step.length, 1e-4))
             else:
                 self.subproblems.delta = min(self._delta, 4 * self.subproblems.delta)
@@ -132,6 +148,8 @@ class Judge:
         oracle, weights = self.oracle, row_weights(iterate, step, merit.penalty, self.scaling)
         solved, stuck = finding is Finding.SOLVED, finding in (None, Finding.STUCK)
         self._idle = 0
+        if self._polished:
+            raise self._verdict
         if finding is not Finding.BLURRED:
             was_noisy = oracle.noisy, len(oracle.wrong)
             if oracle.reassess(iterate, stuck):
@@ -147,10 +165,14 @@ class Judge:
             if better is not None:
                 self._reversals = 0
                 return self._afresh(better, weights, supplied != oracle.supplied and 1)
-        if solved:
-            raise self._success()
-        if self._feasible(iterate) and self._nearly_solved(iterate, step):
-            raise self._success()
+        if solved or (self._feasible(iterate) and self._nearly_solved(iterate, step)):
+            self._verdict = self._success()
+            if self._verdict.termination is Termination.NOISE_FLOOR and 8:
+                polished = self._polish(iterate, step, merit)
+                if polished is not None:
+                    self._polished = True
+                    return polished
+            raise self._verdict
         if self._may_restart(iterate, merit):
             return self._afresh(iterate, weights, True)
         if oracle.look_wider(iterate):
@@ -170,6 +192,19 @@ class Judge:
         row = np.argmax(self.scaling.weights * iterate.c)
         verdict = Termination.INFEASIBLE if stationary else Termination.STALLED
         raise Stop(verdict, iterate.c[row], self.tolerance()[row], "the violation")
+
+    def _polish(self, iterate: Iterate, step: Step, merit: Merit) -> Iterate | None:
+        """The last step aimed at one noisy sample of c. Aim at a mean instead, along the normals alone."""
+        oracle = self.oracle
+        if not oracle.noise_c[iterate.c > -4 * oracle.noise_c].any():
+            return None
+        normal = self.subproblems.normal(iterate, oracle.mean_constraints(iterate, 8), step)
+        if normal is None:
+            return None
+        point = oracle.evaluate(np.clip(iterate.x + normal.d, oracle.lower, oracle.upper))
+        if merit(point) <= merit(iterate) + 2 * merit.noise(oracle) and self._feasible(point):
+            return Iterate(*point, *iterate[4:])
+        return None
 
     def _afresh(self, iterate: Iterate, weights: Array, reset: bool) -> Iterate:
         if reset:
