@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,9 @@ def read_constraints(constraints: Any, n: int) -> list[Constraint]:
 def _least_rows(item: Any) -> int:
     if isinstance(item, LinearConstraint):
         return int(item.A.shape[0])
-    return max(np.size(item.lb), np.size(item.ub)) if isinstance(item, NonlinearConstraint) else 1
+    if isinstance(item, NonlinearConstraint):  # the limits are not checked yet, and may be ragged
+        return max(np.asarray(limits, dtype=object).size for limits in (item.lb, item.ub))
+    return 1
 
 
 def _constraint(item: Any, name: str, n: int) -> Constraint:
@@ -98,7 +100,7 @@ def _constraint(item: Any, name: str, n: int) -> Constraint:
         if "fun" not in item:
             raise ValueError(f"{name} has no 'fun'")
         args = item.get("args", ())
-        args = tuple(args) if isinstance(args, (tuple, list, np.ndarray)) else (args,)
+        args = tuple(args) if isinstance(args, Iterable) and not isinstance(args, (str, Mapping)) else (args,)
         function = read_function(name, item["fun"], item.get("jac"), args)
         return Constraint(name, function, np.zeros(1), np.full(1, 0.0 if kind.lower() == "eq" else np.inf))
     if isinstance(item, NonlinearConstraint):
@@ -140,9 +142,17 @@ def read_function(name: str, fun: Any, jac: Any, args: tuple[Any, ...]) -> Adapt
 
 def _limits(limits: Any, missing: float, name: str) -> Array:
     """A vector of limits, in which None means no limit."""
-    if isinstance(limits, (list, tuple)) or getattr(limits, "dtype", None) == object:
-        limits = [missing if limit is None else limit for limit in limits]
-    return real_array(missing if limits is None else limits, name).ravel()
+    if isinstance(limits, np.ndarray) and limits.dtype == object:
+        limits = limits.ravel().tolist()
+    if not isinstance(limits, (list, tuple)):
+        return real_array(missing if limits is None else limits, name).ravel()
+    if len(limits) == 1:  # perhaps a matrix of one row
+        return _limits(limits[0], missing, name)
+    entries = [missing if limit is None else limit for limit in limits]
+    for entry in entries:
+        if not isinstance(entry, (float, int)) and real_array(entry, name).size != 1:
+            raise ValueError(f"each limit in {name} must be one number or None, not {entry!r:.80}")
+    return real_array(entries, name).ravel()
 
 
 def _check_order(lower: Array, upper: Array, name: str, entry: str) -> None:
