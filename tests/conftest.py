@@ -1,0 +1,18 @@
+"""Settings for the whole suite."""
+
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+
+pytest.register_assert_rewrite("problems")
+
+# The same examples on every run, and no outcome that depends on the speed of the machine.
+settings.register_profile(
+    "repeatable",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    phases=[Phase.explicit, Phase.generate],  # problems are drawn from seeds, which shrinking cannot simplify
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("repeatable")

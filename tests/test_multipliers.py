@@ -1,0 +1,89 @@
+"""`result.multipliers` has SLSQP's order and sign: ∇f = Σ λ_i ∇c_i, equalities first, with c_i ≥ 0."""
+
+import warnings
+
+import numpy as np
+import pytest
+from problems import CAN, DISC, HOCK_SCHITTKOWSKI, HS43, equality, inequality, solve
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
+
+# With this objective, a row that holds x_j at v has a multiplier of ±(v − TARGET_j).
+TARGET = np.array([1.0, 2.0, 3.0, 4.0])
+ROWS = np.eye(4)
+
+LAYOUTS = {
+    "equalities come first": ([inequality(lambda x: x[0] - 3), equality(lambda x: x[1] + 3)], [-5, 2]),
+    "an equality's sign is the user's": ([equality(lambda x: -x[1] - 3)], [5]),
+    "inactive rows keep their place": ([inequality(lambda x: [x[0] + 9, x[1] - 5, 9 - x[2]])], [0, 3, 0]),
+    "upper limits count as positive": ([LinearConstraint(ROWS[:2], -np.inf, [0, -1])], [1, 3]),
+    "lower limits before upper ones": (
+        [NonlinearConstraint(lambda x: x[:2], [-7, 6], [-1, 9])],
+        [0, 4, 2, 0],
+    ),
+    "object by object": (
+        [LinearConstraint(ROWS[0], -5, 0), LinearConstraint(ROWS[1], 4, 8), inequality(lambda x: x[2] - 6)],
+        [0, 1, 2, 0, 3],
+    ),
+    "rows without limits have none": ([LinearConstraint(ROWS[:2], [-np.inf, 7], np.inf)], [5]),
+    "one mixed object": ([LinearConstraint(ROWS[:3], [2, 0, -np.inf], [np.inf, 0, 0])], [-2, 1, 3]),
+    # minimize splits a mixed object in two for SLSQP, and appends the inequalities to the list.
+    "inequalities of a mixed object come last": (
+        [
+            NonlinearConstraint(lambda x: x[:2], [2, 0], [np.inf, 0]),
+            inequality(lambda x: x[2] - 6),
+            equality(lambda x: x[3] - 8),
+        ],
+        [-2, 4, 3, 1],
+    ),
+}
+
+
+def distance(x):
+    return 0.5 * np.sum((x - TARGET) ** 2)
+
+
+def multipliers_of_slsqp(**arguments):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it dislikes mixed objects
+        result = minimize(method="SLSQP", tol=1e-11, **arguments)
+    if "multipliers" not in result:
+        pytest.skip("SLSQP has no multipliers in this version of SciPy")
+    return result.multipliers
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_order_and_sign(layout):
+    constraints, expected = LAYOUTS[layout]
+    assert solve(distance, np.ones(4), constraints=constraints).multipliers == pytest.approx(
+        expected, abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_slsqp_has_that_order_and_sign(layout):
+    constraints, expected = LAYOUTS[layout]
+    theirs = multipliers_of_slsqp(fun=distance, x0=np.ones(4), constraints=constraints)
+    assert theirs == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("number", [7, 14, 35, 40, 43, 63, 71, 78, 100])
+def test_nonlinear_problems_agree_with_slsqp(number):
+    problem = HOCK_SCHITTKOWSKI[number]
+    theirs = multipliers_of_slsqp(**problem.arguments(True))
+    assert problem.solve(True, tol=1e-10).multipliers == pytest.approx(theirs, rel=1e-3, abs=1e-4)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6])
+@pytest.mark.parametrize(("problem", "expected"), [(DISC, [5**0.5 - 1]), (CAN, [1]), (HS43, [1, 0, 2])])
+def test_closed_forms(problem, expected, noise):
+    assert problem.solve(noise=noise).multipliers == pytest.approx(expected, abs=0.02)
+
+
+def test_bounds_have_none():
+    assert solve(distance, np.zeros(4), bounds=[(0, 1)] * 4).multipliers.shape == (0,)
+
+
+def test_copies_of_a_row_share_its_multiplier():
+    multipliers = DISC.solve(constraints=[inequality(DISC.ineq)] * 3).multipliers
+    assert multipliers.min() >= 0
+    assert multipliers.sum() == pytest.approx(5**0.5 - 1, abs=1e-2)

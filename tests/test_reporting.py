@@ -1,0 +1,108 @@
+"""Callbacks, and what `disp` and `iprint` print."""
+
+import functools
+
+import numpy as np
+import pytest
+from problems import DISC, HS71, ROSENBROCK, Spy, within
+from scipy.optimize import OptimizeResult
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_callback_gets_x_once_per_iteration(noise):
+    seen = Spy(lambda x: None)
+    result = HS71.solve(noise=noise, callback=seen)
+    assert seen.calls == result.nit > 0
+    assert within(seen.points, HS71.bounds)
+    assert seen.points[-1] == pytest.approx(result.x, abs=0.1)
+
+
+def test_callback_gets_an_intermediate_result_in_the_users_units():
+    problem, states = DISC.in_units(1e6, 1e-3, np.array([1e4, 1e-4])), []
+    result = problem.solve(callback=lambda intermediate_result: states.append(intermediate_result))
+    assert [state.nit for state in states] == list(range(1, result.nit + 1))
+    for state in states:
+        assert isinstance(state, OptimizeResult)
+        assert state.fun == pytest.approx(problem.fun(state.x))
+        assert state.maxcv == pytest.approx(problem.violation(state.x), abs=1e-15)
+
+
+def test_style_is_told_from_the_signature_of_any_callable():
+    def record(log, *, intermediate_result):
+        log.append(intermediate_result)
+
+    results, points = [], []
+    DISC.solve(callback=functools.partial(record, results))
+    DISC.solve(callback=points.append)
+    assert [result.x.tolist() for result in results] == [x.tolist() for x in points] != []
+
+
+def test_callback_sees_fixed_variables():
+    seen = Spy(lambda x: x[1])
+    DISC.solve(bounds=[(None, None), (0.25, 0.25)], callback=seen)
+    assert set(seen.values) == {0.25}
+
+
+@pytest.mark.parametrize(
+    "callback",
+    [
+        lambda x: x.fill(np.nan),
+        lambda intermediate_result: intermediate_result.x.fill(np.nan),
+        lambda x: True,
+    ],
+    ids=["overwrites x", "overwrites the result", "returns True"],
+)
+def test_callback_cannot_disturb_the_run(callback):
+    assert HS71.solve(callback=callback).x.tolist() == HS71.solve().x.tolist()
+
+
+def test_stop_iteration_ends_the_run_at_once():
+    fun, states = Spy(ROSENBROCK.fun), []
+
+    def stop_at_the_third(intermediate_result):
+        states.append((intermediate_result.fun, fun.calls))
+        if len(states) == 3:
+            raise StopIteration
+
+    result = ROSENBROCK.solve(fun=fun, callback=stop_at_the_third)
+    assert (result.nit, result.status) == (3, 99)
+    assert (result.fun, result.nfev) == states[-1]
+
+
+def test_other_exceptions_of_the_callback_pass_through():
+    with pytest.raises(ZeroDivisionError):
+        DISC.solve(callback=lambda x: 1 / 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"iprint": 2}, {"disp": True, "iprint": 0}], ids=repr)
+def test_silence(options, capfd):
+    HS71.solve(noise=1e-4, options=options)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("maxiter", [2, 100])
+def test_disp_prints_the_summary_of_slsqp(maxiter, capsys):
+    result = HS71.solve(options={"disp": True, "maxiter": maxiter})
+    verdict, *facts = capsys.readouterr().out.splitlines()
+    assert verdict.startswith(result.message)
+    assert f"(Exit mode {result.status})" in verdict
+    assert {name.strip(): float(value) for name, value in (fact.split(":") for fact in facts)} == {
+        "Current function value": result.fun,
+        "Iterations": result.nit,
+        "Function evaluations": result.nfev,
+        "Gradient evaluations": result.njev,
+    }
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_iprint_2_adds_a_row_per_iteration(noise, capsys):
+    values = []
+    result = HS71.solve(
+        noise=noise,
+        callback=lambda intermediate_result: values.append(intermediate_result.fun),
+        options={"disp": True, "iprint": 2},
+    )
+    header, *rows = (line.split() for line in capsys.readouterr().out.splitlines()[:-5])
+    assert header[:4] == ["NIT", "FC", "OBJFUN", "GNORM"]
+    assert [int(row[0]) for row in rows] == list(range(1, result.nit + 1))
+    assert [float(row[2]) for row in rows] == pytest.approx(values)
