@@ -8,6 +8,7 @@ other result, and a worker ends when the pipe does, even if the calling process 
 from __future__ import annotations
 
 import contextlib
+import gc
 import importlib
 from collections import deque
 from collections.abc import Generator, Sequence
@@ -118,6 +119,7 @@ def _serve(pipe: Any, modules: Sequence[str]) -> None:
         for name in modules:
             with contextlib.suppress(Exception):  # if it matters, the first task will say so
                 importlib.import_module(name)
+        gc.freeze()  # the exit, which the caller waits for, then need not sweep all these modules
         copy, task = pipe.recv()
         while True:
             pipe.send(copy(task, lambda *result: pipe.send(result)))
