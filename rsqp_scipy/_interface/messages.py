@@ -11,7 +11,7 @@ def explain(outcome: Outcome, oracle: Oracle) -> str:
     stop, best, evaluator = outcome.stop, outcome.best, oracle.functions.evaluator
     test = f"{stop.measure} is {stop.measured:.2g}, against a threshold of {stop.threshold:.2g}"
     state = f"The best point so far has fun = {best.f:.8g} and maxcv = {best.maxcv:.2g}."
-    worst = "" if outcome.worst_row is None else oracle.rows.describe(outcome.worst_row)
+    worst = "" if stop.row is None else oracle.rows.describe(stop.row)
     match stop.termination:
         case Termination.CALLBACK:
             return "`callback` raised `StopIteration`."
@@ -29,7 +29,7 @@ def explain(outcome: Outcome, oracle: Oracle) -> str:
                 "Loosen that constraint or those it conflicts with, or try another x0."
             )
         case Termination.STALLED:
-            where = f" in {worst}" if stop.measure == "the violation" else ""
+            where = f" in {worst}" if worst else ""
             message = f"No progress, and not at a solution: {test}{where}. {_stall_cause(oracle)}"
         case Termination.ITERATION_LIMIT:
             message = f"Iteration limit reached (maxiter = {stop.threshold}). {state} Raise maxiter, or restart from x."

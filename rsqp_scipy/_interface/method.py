@@ -18,7 +18,7 @@ from .._oracle.functions import Functions
 from .._oracle.journal import Journal, describe
 from .._oracle.oracle import Oracle, OracleOptions
 from .._oracle.rows import Constraint, Rows
-from .._sqp.loop import Settings, Solver
+from .._sqp.loop import Settings, solve
 from .._sqp.presets import PRESETS
 from .messages import cautions
 from .options import read_options, stated_levels, step_options
@@ -134,9 +134,7 @@ def rsqp(
         with np.errstate(all="ignore"):
             functions = Functions(evaluator, x, lower, upper)
             oracle = _oracle(functions, constraints, options, x.size)
-            solver = Solver(oracle, _settings(options), partial(reporter, functions))
-            outcome = solver.run()
-            reporter.note(functions, solver.records[-1])  # a run can end before it reports its last iteration
+            outcome = solve(oracle, _settings(options), partial(reporter, functions))
             result = build_result(outcome, oracle, reporter.history)
         reporter.show(result)
     for caution in cautions(oracle):

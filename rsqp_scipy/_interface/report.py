@@ -44,11 +44,6 @@ class Reporter:
             self._bar.set_postfix_str(text, refresh=False)
             self._bar.update(state.nfev - self._bar.n)
 
-    def note(self, functions: Functions, record: Record) -> None:
-        """Add to the history, if there is one and it lacks this iteration."""
-        if self.history is not None and record.nit > len(self.history):
-            self.history.append(_flat(record, functions))
-
     def __call__(self, functions: Functions, record: Record) -> None:
         nfev = functions.evaluator.calls[0]
         if self._iprint >= 2:
@@ -59,7 +54,8 @@ class Reporter:
                 self._print(f"{record.nit:5d} {nfev:5d} {record.f:16.6E} {gnorm:16.6E} {record.maxcv:16.6E}")
         if self._bar is not None:
             self.show(OptimizeResult(nit=record.nit, nfev=nfev, fun=record.f, maxcv=record.maxcv))
-        self.note(functions, record)
+        if self.history is not None and record.nit > 0:
+            self.history.append(_flat(record, functions))
         if self._callback is not None and record.nit > 0:
             x = functions.expand(record.x).copy()
             try:

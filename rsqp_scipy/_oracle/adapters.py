@@ -18,6 +18,8 @@ def real_array(value: Any, name: str) -> Array:
     """A new float64 array. `name` says in an error what the value is."""
     if type(value) is np.ndarray and value.dtype.char == "d":
         return value.copy()
+    if hasattr(value, "filled"):  # a masked entry is a failed one
+        value = value.astype(float).filled(np.nan)
     try:
         # Sparse input is told by its method, so that worker processes need not import SciPy.
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)

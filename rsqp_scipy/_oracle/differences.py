@@ -72,9 +72,19 @@ class Differences:
 
     def restart(self, noisy: bool) -> None:
         """Forget steps that were chosen for another level of noise."""
-        self.curvature = self._forward = None
+        self.curvature = self._forward = self._last = None
         self._roughness[:] = 1
-        self._step = 0.03 * self.sizes.start if noisy else None
+        x0 = self.functions.x0
+        self._step = np.maximum(0.03 * self.sizes.start, self._least_step(x0, 0 * x0)) if noisy else None
+
+    @property
+    def evident_curvature(self) -> Array | None:
+        """|∂²F/∂x_j²| from the last central differences, and zero where the noise could have made it."""
+        return None if self._last is None else self._evident(*self._last)
+
+    def _evident(self, site: Site, fit: Parabolas) -> Array:
+        doubt = 8 * self._noise(site, fit.slope)[:, None] / np.abs(fit.a * (fit.a - fit.b))
+        return np.where(np.abs(fit.curvature) > doubt, np.abs(fit.curvature), 0.0)
 
     def forward(self, site: Site) -> tuple[Array, Array]:
         """The Jacobian and its error bound from n points."""
@@ -118,7 +128,9 @@ class Differences:
         assert self._last is not None
         fit, columns = self._last[1], self._columns
         least, most = self._step_limits(site, fit)
-        step = np.where(2 * fit.step <= most, np.minimum(4 * fit.step, most), fit.step / 3)
+        straight = (site.weights @ self._evident(site, fit) == 0) & bool(1 and site.noise.any())
+        widest = np.where(straight, np.maximum(self.sizes.room / 2, most), most)
+        step = np.where(2 * fit.step <= widest, np.minimum(4 * fit.step, widest), fit.step / 3)
         for _ in range(3):
             other = self._parabolas(site, columns, step[columns])
             noise = site.weights @ self._noise(site, fit.slope)
@@ -136,7 +148,18 @@ class Differences:
             ).nonzero()[0]
             fit.replace(columns[better], other, better)
             step = self._ideal_step(site, fit)
-            columns = columns[(step < fit.step / 2.5)[columns]]
+            # A variable that shows neither curvature nor a third derivative may be larger than it seemed.
+            faint = np.zeros(step.size, dtype=bool)
+            faint[columns[better]] = True
+            faint &= (
+                straight
+                & (2 * fit.step > most)
+                & (site.weights @ self._evident(site, fit) == 0)
+                & (8 * fit.step < self.sizes.room)
+            )
+            self.sizes.widen(site.x, 2 * fit.step)
+            step = np.where(faint, 4 * fit.step, step)
+            columns = columns[((step < fit.step / 2.5) | faint)[columns]]
             if not columns.size:
                 break
         return self._conclude(site, fit)

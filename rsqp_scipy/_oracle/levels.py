@@ -1,4 +1,4 @@
-"""The noise levels in force, and the probes that keep them and the supplied derivatives honest."""
+"""The noise levels in force."""
 
 from __future__ import annotations
 
@@ -9,12 +9,10 @@ import numpy as np
 from .._arrays import EPS, Array, Mask
 from . import noise
 from .functions import Functions
-from .sizes import Sizes
 
 FAR_TOO_SMALL = 10.0  # a measured level must be this many times the stated one to overrule it
 CHANGED = 4.0  # two estimates of one level seldom differ by this factor
 NEGLIGIBLE = 300 * EPS  # noise below this share of a row's magnitude is ordinary rounding
-_CHECK = noise.NODES[[1, 3]]
 
 
 class Levels:
@@ -23,79 +21,46 @@ class Levels:
     In the stated levels, NaN stands for "estimate it".
     """
 
-    def __init__(
-        self, functions: Functions, sizes: Sizes, values: Array, derivatives: Array, rng: np.random.Generator
-    ) -> None:
-        self.functions, self.sizes, self.rng = functions, sizes, rng
+    def __init__(self, functions: Functions, values: Array, derivatives: Array) -> None:
+        self.functions = functions
         self.stated, self.stated_derivatives = values, derivatives
         self.values = np.fmax(values, 0.0)
         self.derivatives = np.fmax(derivatives, 0.0)[:, None]  # (rows, 1), or (rows, n) once measured
         self.rough = self.values > 0  # the rows with more noise than rounding explains
         self.understated: dict[tuple[int, bool], tuple[float, float]] = {}  # (adapter, is its derivative)
-        self.magnitude = np.zeros(functions.rows)
+        self.magnitude = np.zeros(functions.rows)  # the largest seen, as terms that large may cancel later
         self._span = noise.SPAN
-        self._line: noise.Line | None = None
-        self._checked: Array | None = None
 
-    def line(self, x: Array) -> noise.Line:
-        if self._line is None or self._line.x is not x:
-            self._line = noise.Line(x, self.sizes.at(x), self.functions.lower, self.functions.upper, self.rng)
-            self._checked = None
-        return self._line
-
-    def looks_smooth(self, x: Array, values: Array, jacobian: Array, error: Array, differenced: bool) -> bool:
-        """Whether the Jacobian predicts the values nearby: one call, or two if it comes from differences."""
-        line = self.line(x)
-        terms = np.abs(jacobian) @ self.sizes.at(x)
-        self.magnitude = np.maximum(self.magnitude, np.abs(values) + terms)
-        rounding = 20 * EPS * (np.abs(values) + terms) + 4 * self.values
-        if not differenced:
-            point = line.points(1e-7, noise.NODES[-1:])
-            miss = (
-                self.functions.values(point, self.functions.everyone)[0] - values - jacobian @ (point[0] - x)
-            )
-            allowed = rounding + 1e-11 * terms + 1e-13 * self.magnitude + error @ np.abs(point[0] - x)
-            return bool((np.abs(miss) <= allowed).all())
-        # Tiny differences cannot see noise that is smooth up close, so these points lie far wider apart.
-        self._checked = self.functions.values(line.points(noise.SPAN, _CHECK), self.functions.everyone)
-        (a, b), offset = _CHECK, line.offset(noise.SPAN)
-        near, far = (self._checked - values) / _CHECK[:, None]
-        bend = (far - near) / (b - a)  # the parabola through the three values has slope near − a·bend at x
-        miss = near - a * bend - jacobian @ offset
-        allowed = 0.02 * np.abs(bend) + 2e-7 * terms + rounding / a + error @ np.abs(offset)
-        flat = (near == 0) & (far == 0)
-        return bool((np.abs(miss) <= allowed).all() and not flat.any())
-
-    def measure(self, x: Array, values: Array, supplied: Sequence[int], span: float | None = None) -> bool:
-        """Estimate the levels near x, and return whether they changed enough to matter.
-
-        With a `span`, look for coarser noise than was seen so far: the levels can only rise.
-        """
-        functions, line = self.functions, self.line(x)
+    def measure(self, line: noise.Line, values: Array, supplied: Sequence[int]) -> bool:
+        """Estimate the levels on a line, and return whether they changed enough to matter."""
+        functions = self.functions
         jacobians: list[Array] = []
 
         def sample(span: float, nodes: Array) -> Array:
-            if span == noise.SPAN and nodes is noise.NODES and self._checked is not None and not supplied:
-                table, new = np.empty((nodes.size, functions.rows)), ~np.isin(nodes, _CHECK)
-                table[~new] = self._checked
-                table[new] = functions.values(line.points(span, nodes[new]), functions.everyone)
-                return table
+            table, new = np.empty((nodes.size, functions.rows)), np.ones(nodes.size, dtype=bool)
+            if span == noise.SPAN and nodes is noise.NODES and not supplied:
+                for k, known in line.known.items():
+                    table[k], new[k] = known, False
             wanted = () if jacobians else supplied
-            table, derivatives = functions.sample(line.points(span, nodes), functions.everyone, wanted)
+            table[new], derivatives = functions.sample(
+                line.points(span, nodes[new]), functions.everyone, wanted
+            )
             jacobians.append(derivatives)
+            self.magnitude = np.fmax(self.magnitude, np.median(np.abs(table), axis=0))
             return table
 
-        found, needed = noise.estimate(sample, values, span or self._span, line.longest)
-        if span is None:
-            self._span = min(needed, 6 * noise.SPAN)
-        else:
-            found = np.where(found > CHANGED * self.values, found, np.nan)
+        found, needed = noise.estimate(sample, values, self._span, line.longest)
+        self._span = min(needed, 6 * noise.SPAN)
         self.magnitude = np.maximum(self.magnitude, np.abs(values))
         old, was_rough = self.values, self.rough
         self.values = self._merge(old, found, self.stated, False)
         self.rough = (self.values > NEGLIGIBLE * self.magnitude) | (self.stated > 0)
+        if self.rough.any() and (line.up_close > 0.03 * self.values)[self.rough].all() and 1:
+            self._span = (
+                noise.SPAN / 36
+            )  # it shows at any spacing, and a short line follows a varying level best
         changed = _differ(old, self.values)[self.rough | was_rough].any()
-        if supplied and span is None:
+        if supplied:
             changed |= self._measure_derivatives(jacobians[0])
         return bool(changed)
 
@@ -111,7 +76,7 @@ class Levels:
         found = np.where(shown, noise.BOUND * sigma, 0.0).reshape(jacobians.shape[1:])
         old = self.derivatives
         self.derivatives = self._merge(old, found, self.stated_derivatives[:, None], True)
-        return bool(_differ(old.mean(axis=1), self.derivatives.mean(axis=1)).any())
+        return bool(_differ(old.max(axis=1, initial=0.0), self.derivatives.max(axis=1, initial=0.0)).any())
 
     def _merge(self, old: Array, found: Array, stated: Array, derivative: bool) -> Array:
         """Pool estimates that agree, and take the new one otherwise. A stated level stands unless refuted."""
@@ -124,26 +89,6 @@ class Levels:
             block = self.functions.slices[i]
             self.understated[i, derivative] = (stated[block][rows[block]].max(), merged[block].max())
         return np.where(refuted | ~(stated > 0), merged, stated)
-
-    def wrong_derivatives(
-        self, x: Array, values: Array, jacobian: Array, supplied: Sequence[int]
-    ) -> list[int]:
-        """The adapters whose supplied derivative, integrated along a line, plainly misses their change."""
-        line = self.line(x)
-        span = 10 * noise.SPAN if self.rough.any() else noise.SPAN
-        table, jacobians = self.functions.sample(line.points(span, np.array([0.5, 1])), supplied, supplied)
-        offset = line.offset(span)
-        start, middle, end = jacobian @ offset, *(jacobians @ offset)
-        simpson, trapezoid = (start + 4 * middle + end) / 6, (start + end) / 2
-        change = table[1] - values
-        allowed = (
-            3 * np.abs(simpson - trapezoid)
-            + 1e-3 * (np.abs(change) + np.abs(simpson))
-            + 6 * self.values
-            + 2 * (self.derivatives * np.abs(offset)).sum(axis=1)
-            + NEGLIGIBLE * self.magnitude
-        )
-        return self.functions.owners(self.functions.mask(supplied) & (np.abs(change - simpson) > allowed))
 
 
 def _differ(old: Array, new: Array) -> Mask:

@@ -35,7 +35,12 @@ class Line:
         upward = np.where(np.minimum(above, below) < size, above > below, draw > 0)
         self._direction = np.where(upward, size, -size) * (0.5 + np.abs(draw))
         self._room = np.where(upward, above, below) / np.abs(self._direction)
-        self.longest = float(self._room.max())
+        self.known: dict[int, Array] = {}  # the values found so far at span SPAN, by node
+        self.up_close: Array | float = 0.0  # the noise that each row has shown at a tiny spacing
+
+    @property
+    def longest(self) -> float:
+        return float(self._room.max(initial=0.0))
 
     def offset(self, span: float) -> Array:
         """From x to the end of a line of this span."""
@@ -98,9 +103,12 @@ def estimate(
         coarse = rows & (distinct <= len(table) - 2)
         for i in (coarse & (distinct > 1)).nonzero()[0]:
             bound[i] = grid_bound(table[:, i])
-        smooth = rows & ~coarse
-        bound[smooth] = np.where(shown, BOUND * sigma, np.nan)[smooth]
-        return coarse & (distinct < 3), smooth & ~shown
+        # One rise that dwarfs the others is a jump or a blow-up, though its coefficients are level too.
+        rises = np.abs(np.diff(table, axis=0))
+        shown &= rises.max(axis=0) < 300 * np.median(rises, axis=0)
+        fine = rows & ~coarse
+        bound[fine] = np.where(shown, BOUND * sigma, np.nan)[fine]
+        return coarse & ((distinct < 3) | np.isnan(bound)), fine & ~shown
 
     flat, hidden = look(span, np.ones(centre.size, dtype=bool))
     narrow = wide = span

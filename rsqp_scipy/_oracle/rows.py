@@ -54,6 +54,9 @@ class Rows:
         matrices = []
         equal: list[tuple[int, float, float]] = []  # row, sign, limit
         unequal: list[tuple[int, float, float]] = []
+        late: list[tuple[int, float, float]] = []  # SLSQP puts the inequalities of a mixed object last
+        linear = sum(len(item.function) for item in constraints if not isinstance(item.function, Adapter))
+        refuse_large_jacobian(end - 1 + linear, functions.free.size)
         for constraint in constraints:
             if isinstance(constraint.function, Adapter):
                 block = next(nonlinear)
@@ -65,10 +68,12 @@ class Rows:
             lower = per_row(constraint.lower, len(rows), f"lb of {constraint.name}").tolist()
             upper = per_row(constraint.upper, len(rows), f"ub of {constraint.name}").tolist()
             limits = list(zip(rows, lower, upper))
-            equal += [(i, -1.0, low) for i, low, high in limits if low == high]
-            unequal += [(i, -1.0, low) for i, low, high in limits if -np.inf < low < high]
-            unequal += [(i, 1.0, high) for i, low, high in limits if low < high < np.inf]
-        refuse_large_jacobian(end - 1, functions.free.size)
+            own = [(i, -1.0, low) for i, low, high in limits if low == high]
+            equal += own
+            sides = late if own else unequal
+            sides += [(i, -1.0, low) for i, low, high in limits if -np.inf < low < high]
+            sides += [(i, 1.0, high) for i, low, high in limits if low < high < np.inf]
+        unequal += late
         self.equalities, self.distinct = len(equal), len(equal) + len(unequal)
         table = np.array([(0, 1.0, 0.0), *equal, *unequal, *((i, 1.0, limit) for i, _, limit in equal)])
         self.index, self.sign, self.limit = table[:, 0].astype(np.intp), table[:, 1], table[:, 2]

@@ -4,41 +4,62 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Mask
 
 
 class Sizes:
     """A start that is not zero shows a variable's unit. Failing that, narrow bounds do, or else it is 1."""
 
     def __init__(self, x0: Array, lower: Array, upper: Array) -> None:
-        self._width = upper - lower
-        self._default = np.minimum(self._width, 1.0)
+        self._x0, self.width = x0, upper - lower
+        self._default = np.minimum(self.width, 1.0)
         magnitude = np.abs(x0)
-        self._set(np.where(magnitude > 1e-100, magnitude, self._default))
+        self.guessed = magnitude <= 1e-100
+        self._origin: Array | float = 0.0
+        self._set(np.where(self.guessed, self._default, magnitude))
+        self.room = np.minimum(
+            self.width, 100 * np.maximum(self.start, self._default)
+        )  # the most that `widen` may ask
 
-    def _set(self, start: Array) -> None:
-        self.start = np.minimum(start, self._width)
-        self._least = np.minimum(self.start, 1.0)
+    def _set(self, start: Array, least: Array | None = None) -> None:
+        self.start = np.minimum(start, self.width)
+        self._least = np.minimum(self.start, 1.0 if least is None else least)
+        self._cached: tuple[Array | None, Array] = None, start
 
     def at(self, x: Array) -> Array:
         """The sizes near x. A large start is forgotten, as it may only have been a poor guess."""
-        return np.minimum(np.maximum(np.abs(x), self._least), self._width)
+        if self._cached[0] is not x:
+            self._cached = x, np.minimum(np.maximum(np.abs(x - self._origin), self._least), self.width)
+        return self._cached[1]
 
     def widest(self, x: Array) -> Array:
-        """The sizes near x, with a large start remembered."""
-        return np.maximum(self.at(x), self.start)
+        """The sizes near x, with a large start half remembered."""
+        size = self.at(x)
+        return np.maximum(size, np.minimum(self.start, 100 * size))
 
     def refine(self, values: Array, slopes: Array) -> float:
-        """Enlarge the sizes of variables that started small only to be off zero. Return the largest factor.
+        """Enlarge the variables that started small only to be off zero. Return the largest factor.
 
         Such a variable has no weight in any row: its size changes the row far less than the row's largest
         term or its value.
         """
-        if not (self.start < self._default).any():
-            return 1.0
         terms = np.maximum(np.abs(values), (slopes * self.start).max(axis=1))
         influence = (slopes / np.where(terms > 0, terms, 1.0)[:, None]).max(axis=0)
-        start = np.maximum(self.start, np.minimum(1.0 / influence, self._default))
+        start = np.maximum(self.start, np.minimum(1 / influence, self._default))
         growth = float((start / self.start).max())
         self._set(start)
         return growth
+
+    @property
+    def may_be_small(self) -> bool:
+        return bool((self.start < self._default).any())
+
+    def shrink(self, which: Mask, size: Array) -> None:
+        """The functions change over far less than these variables' sizes: measure them from x0 instead."""
+        self._origin = np.where(which, self._x0, self._origin)
+        self._set(np.where(which, size, self.start))
+
+    def widen(self, x: Array, size: Array) -> None:
+        """The noise hides what happens over less than this size."""
+        if (wider := size > self.widest(x)).any():
+            self._set(np.where(wider, size, self.start), np.where(wider, size, self._least))

@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array
-from .._oracle.oracle import Iterate, Oracle
+from .._oracle.oracle import Oracle
+from .._oracle.points import Iterate
 from .multipliers import least_squares_multipliers
 from .scaling import Scaling
 from .step import Step
@@ -63,20 +64,33 @@ class DampedBFGS(SkippingBFGS):
             size = np.minimum(np.maximum(centre, size / 10), size * 10)
         # The first step moves some variable by its size.
         scale = float(np.abs(iterate.g * size).max(initial=0.0))
-        if not scale > 1e-6 * self.scaling.objective:
+        if not scale > 1e-2 * self.scaling.objective:
             scale = self.scaling.objective
         if iterate.error is not None and weights is None:
             scale = max(scale, 1e-4 * abs(iterate.f) * 1)
         diagonal = 1.0 * scale / size**2
         known = self.oracle.curvature(np.zeros(iterate.c.size) if weights is None else weights)
         self._rescale = True
-        if known is not None and 0:
-            diagonal = np.maximum(known, 0 * diagonal)
-            self._rescale = False
+        if known is not None and 1 and (weights is not None or 0):
+            scaled = known * size**2
+            curved = scaled > 0
+            if curved.any():
+                typical = np.exp(np.log(scaled[curved]).mean())
+                diagonal = np.where(curved, np.maximum(scaled, 1e-4 * typical), 0.1 * typical) / size**2
+                self._rescale = 0
         self.Z = np.diag(diagonal**-0.5)
         self.updates = 0
 
     def update(self, old: Iterate, new: Iterate, step: Step, u: Array) -> None:
+        self._learn(old, new, step, u)
+        # Along straight directions H shrinks without end, and the QP would drown in its own rounding.
+        pull = new.g @ self.Z
+        if pull @ pull > 1e8 * self.scaling.objective:
+            unit = self.scaling.size[:, None] / self.scaling.objective**0.5
+            directions, lengths, _ = np.linalg.svd(self.Z / unit)
+            self.Z = unit * directions * np.clip(lengths, 1e-6, 1e3)
+
+    def _learn(self, old: Iterate, new: Iterate, step: Step, u: Array) -> None:
         multipliers = step.multipliers
         if 0 == 1 or (0 == 2 and (step.relaxation > 0 or u @ u < 0.9 * (step.u @ step.u))):
             multipliers = least_squares_multipliers(new, step, self.oracle.rows.equalities, self.scaling.size)
@@ -101,7 +115,7 @@ class DampedBFGS(SkippingBFGS):
             root = factor**0.5
             self.Z /= root
             u, y, expected = u * root, y / root, expected * factor
-        damp = 0.2 if curvature <= noise else 0.2
+        damp = 0.1 if curvature <= noise else 0.01
         if curvature < damp * expected:
             theta = (1 - damp) * expected / (expected - curvature)
             y = theta * y + (1 - theta) * u
@@ -123,7 +137,7 @@ class DampedBFGS(SkippingBFGS):
         if not abs(along) > 10 * noise + 1e-2 * (squared * float(s @ s)) ** 0.5:
             return False
         eigenvalue = 1 + squared / along
-        if not 0.05 < eigenvalue < 1e9:
+        if not 0.005 < eigenvalue < 1e9:
             return False
         self.Z += np.multiply.outer(self.Z @ v, v * ((eigenvalue**-0.5 - 1) / squared))
         return True

@@ -8,10 +8,13 @@ import numpy as np
 
 from .._arrays import EPS, Array
 from .._oracle.functions import NotFinite
-from .._oracle.oracle import Iterate, Oracle, Point
+from .._oracle.oracle import Oracle
+from .._oracle.points import Iterate, Point
 from .direction import Subproblems
 from .scaling import Scaling
 from .step import Step
+
+REACH = 3.0  # the longest first trial, in typical sizes
 
 
 class Merit(NamedTuple):
@@ -21,17 +24,13 @@ class Merit(NamedTuple):
     scaling: Scaling
 
     def __call__(self, point: Point | Iterate) -> float:
-        """NaN if any value is not finite, which fails every test."""
-        return point.f + self.penalty * self.scaling.violation(point.c) + 0.0 * float(point.raw.sum())
+        return point.f + self.penalty * self.scaling.violation(point.c)
 
     def noise(self, oracle: Oracle) -> float:
         """ε_R."""
+        if not oracle.has_levels:
+            return 0.0
         return oracle.noise_f + self.penalty * self.scaling.violation(oracle.noise_c)
-
-    @property
-    def user_penalty(self) -> float:
-        """π in the user's units: the most that φ charges for one unit of any row's violation."""
-        return self.penalty * float(self.scaling.weights.max()) if self.scaling.weights.size else self.penalty
 
 
 class Move(NamedTuple):
@@ -46,6 +45,7 @@ class Halving:
 
     def __init__(self, oracle: Oracle, subproblems: Subproblems, theta2: float) -> None:
         self.oracle, self.subproblems, self.theta2 = oracle, subproblems, theta2
+        self.curvature = np.inf  # the least that the last search saw in f, per typical size squared
 
     def __call__(self, iterate: Iterate, step: Step, merit: Merit, alpha: float) -> Move | None:
         start, slack = merit(iterate), 2 * merit.noise(self.oracle)
@@ -72,17 +72,26 @@ class Halving:
 
 
 class Interpolation(Halving):
-    """The same test, with α from a parabola and a second-order correction for curved constraints."""
+    """The same test, with α from a parabola, and two remedies for good steps that φ rejects.
+
+    φ charges every row the sum of all multipliers, so it rejects steps along curved rows (the Maratos
+    effect) and the run crawls. A trial that lowers the Lagrangian is therefore taken if its violation is
+    inside a funnel that narrows with each use, and otherwise gets a second-order correction.
+    """
+
+    def __init__(self, oracle: Oracle, subproblems: Subproblems, theta2: float) -> None:
+        super().__init__(oracle, subproblems, theta2)
+        self._funnel = 1e-2
 
     def __call__(self, iterate: Iterate, step: Step, merit: Merit, alpha: float) -> Move | None:
+        self.curvature, penalty = np.inf, merit.penalty
         if not step.length > EPS:
             return None
-        penalty = merit.penalty
         start, slope = iterate.f + penalty * step.violation, step.slope - penalty * step.psi_v
         demanded = self.theta2 * (step.psi_o + penalty * step.psi_v)
         rounding = 4 * EPS * (abs(iterate.f) + penalty * (step.violation > 0))
         slack = 2 * merit.noise(self.oracle) + rounding
-        alpha = first = min(alpha, 3.0 / step.length)
+        alpha = first = min(alpha, REACH / step.length)
         bent: Step | None = None
         may_bend = iterate.c.size > 0 and 1
         for _ in range(30):
@@ -91,12 +100,11 @@ class Interpolation(Halving):
                 d, u = d + alpha**2 * (bent.d - step.d), u + alpha**2 * (bent.u - step.u)
             trial = self._try(iterate.x, d)
             rise, allowed = merit(trial) - start, slack - alpha * demanded
-            if rise <= allowed:
+            if rise <= allowed or self._inside_funnel(iterate, step, trial, alpha):
                 if move := self._accept(trial, alpha, u):
                     return move
                 rise = np.nan
             if may_bend and rise < np.inf:
-                # Maratos: would the step have passed, had it followed the constraints' curve?
                 curve = trial.c - iterate.c - iterate.J @ d
                 if (
                     trial.f - iterate.f + float(step.multipliers @ curve) - alpha * penalty * step.psi_v
@@ -105,19 +113,32 @@ class Interpolation(Halving):
                     may_bend, bent = False, self._bend(iterate, step, curve / alpha**2, alpha)
                     if bent is not None:
                         continue
+            self.curvature = min(
+                self.curvature, (trial.f - iterate.f - alpha * step.slope) / (alpha * step.length) ** 2
+            )
             # The minimum of the parabola with φ's value and slope at 0 and its value here.
             excess = rise - alpha * slope
             alpha *= min(max(-0.5 * alpha * slope / excess, 0.1), 0.5) if excess > 0 else 0.5
+            # After much backtracking, so short a step more likely follows noise than the function.
             shortest = 1e-6 if alpha < 1e-3 * first else 1e-14
             if alpha * step.length < shortest or -alpha * slope < rounding:
                 break
         return None
 
+    def _inside_funnel(self, iterate: Iterate, step: Step, trial: Point, alpha: float) -> bool:
+        change = trial.f - iterate.f + float(step.multipliers @ (trial.c - iterate.c))
+        if (
+            change <= -0.1 * alpha * step.curvature
+            and self.subproblems.scaling.violation(trial.c) <= self._funnel
+            and 1
+        ):
+            self._funnel *= 0.95
+            return True
+        return False
+
     def _bend(self, iterate: Iterate, step: Step, curve: Array, alpha: float) -> Step | None:
         """The step for c + curve, unless the correction would outweigh the step itself."""
         bent, size = self.subproblems.correct(iterate, iterate.c + curve, step), self.subproblems.scaling.size
-        if bent is None or alpha * np.linalg.norm((bent.d - step.d) / size) > 1.0 * np.linalg.norm(
-            step.d / size
-        ):
+        if bent is None or alpha * np.linalg.norm((bent.d - step.d) / size) > np.linalg.norm(step.d / size):
             return None
         return bent

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dgelsy
 
 from .._arrays import Array
-from .._oracle.oracle import Iterate
+from .._oracle.points import Iterate
 from .scaling import Scaling
 from .step import Step
 
@@ -40,4 +40,4 @@ def row_weights(iterate: Iterate, step: Step, penalty: float, scaling: Scaling) 
     """How much the accuracy of each row matters: by its multiplier, and a little if it is nearly active."""
     near = iterate.c > -0.1 * scaling.rows
     little = 0.01 * max(penalty, scaling.objective) / max(near.size, 1)
-    return np.abs(step.multipliers) + near * scaling.weights * little
+    return np.abs(step.multipliers) + near / scaling.rows * little

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from .hessian import DampedBFGS, SkippingBFGS
-from .line_search import Halving, Interpolation, Merit
+from .line_search import Halving, Interpolation
 from .penalty import FollowingPenalty, Penalty
-from .record import Record, best_by_merit, least_violated
+from .record import Logbook, Record
 from .scaling import AutomaticScaling, Scaling
 from .termination import Judge, PaperJudge
 
@@ -19,11 +19,14 @@ class Preset:
     hessian: type[SkippingBFGS]
     penalty: type[Penalty]
     line_search: type[Halving]
-    judge: type[Judge] | type[PaperJudge]
-    choose: Callable[[Sequence[Record], Merit, float], Record]  # the point to return, short of success
+    judge: type[PaperJudge]
+    adapts_delta: bool
+    choose: Callable[[Logbook], Record]  # the point to return, short of success
 
 
 PRESETS = {
-    None: Preset(AutomaticScaling, DampedBFGS, FollowingPenalty, Interpolation, Judge, best_by_merit),
-    "paper": Preset(Scaling, SkippingBFGS, Penalty, Halving, PaperJudge, least_violated),
+    None: Preset(
+        AutomaticScaling, DampedBFGS, FollowingPenalty, Interpolation, Judge, True, Logbook.best_by_merit
+    ),
+    "paper": Preset(Scaling, SkippingBFGS, Penalty, Halving, PaperJudge, False, Logbook.least_violated),
 }

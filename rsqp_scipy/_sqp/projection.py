@@ -45,27 +45,42 @@ def project(
         return target, np.zeros(limits.size)
     target = target / scale
     limits /= scale
-    limits[equalities:] -= slack * _unequal(limits.size - equalities)
-    solution = None
-    if target.size >= WARM_FROM:
-        solution = _from_guess(target, normals, limits, equalities, guess)
+    solution = _solve(target, normals, limits, equalities, guess, slack)
     if solution is None:
-        try:
-            u, _, _, _, multipliers, _ = quadprog.solve_qp(
-                np.eye(target.size), target, normals.T, limits, equalities, True
-            )
-        except ValueError:
-            return None
-        if not u @ u < np.inf:
-            return None
-        solution = u, multipliers
-    return solution[0] * scale, solution[1] * (scale / length)
+        return None
+    u, multipliers = solution
+    if 0 < (short := float(u @ u) ** 0.5) < 1e-7:
+        # The slack and the rounding are now large beside u. Every target on the ray from u through this one
+        # has the same nearest point, so a near one gives it again, more accurately.
+        near = max(short, 1e-12)
+        again = _solve(
+            u / near + target - u, normals, limits / near, equalities, multipliers.nonzero()[0], slack
+        )
+        if again is not None:
+            u = again[0] * near
+    return u * scale, multipliers * (scale / length)
+
+
+def _solve(
+    target: Array, normals: Array, limits: Array, equalities: int, guess: Indices | None, slack: float
+) -> tuple[Array, Array] | None:
+    limits = limits - slack * _unequal(equalities, limits.size)
+    if target.size >= WARM_FROM and (solution := _from_guess(target, normals, limits, equalities, guess)):
+        return solution
+    try:
+        u, _, _, _, multipliers, _ = quadprog.solve_qp(
+            np.eye(target.size), target, normals.T, limits, equalities, True
+        )
+    except ValueError:
+        return None
+    return (u, multipliers) if u @ u < np.inf else None
 
 
 @lru_cache(maxsize=16)
-def _unequal(count: int) -> Array:
-    """Distinct numbers between 1 and 2."""
-    return 1 + np.arange(count) * 0.6180339887498949 % 1
+def _unequal(equalities: int, count: int) -> Array:
+    """Zeros for the equalities, and then distinct numbers between 1 and 2."""
+    k = np.arange(count)
+    return (k >= equalities) * (1 + k * 0.6180339887498949 % 1)
 
 
 def _from_guess(

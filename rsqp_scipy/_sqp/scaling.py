@@ -5,56 +5,68 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array
-from .._oracle.oracle import Iterate
-from .._oracle.sizes import Sizes
+from .._oracle.oracle import Oracle
+from .._oracle.points import Iterate
 
 
 class Scaling:
     """The user's own units, as in the paper.
 
-    The violation is v(x) = max_i weight_i·c_i(x)⁺, and Δ bounds |d_j|/size_j.
+    The violation is v(x) = max_i c_i(x)⁺/rows_i, and Δ bounds |d_j|/size_j.
     """
 
-    def __init__(self, iterate: Iterate, sizes: Sizes) -> None:
+    def __init__(self, oracle: Oracle, iterate: Iterate) -> None:
         self.size = np.ones(iterate.x.size)
         self.objective = 1.0
-        self.rows = self.weights = np.ones(iterate.c.size)
+        self.rows = np.ones(iterate.c.size)
 
-    def update(self, iterate: Iterate) -> None:
-        pass
-
-    def restart(self, iterate: Iterate) -> None:
-        pass
+    def update(self, old: Iterate | None, new: Iterate) -> None:
+        """Follow a step, or start afresh if `old` is None."""
 
     def violation(self, c: Array) -> float:
-        return float((self.weights * c).max(initial=0.0))
+        return float((c / self.rows).max(initial=0.0))
 
 
 class AutomaticScaling(Scaling):
     """The scale of a function is how much it changes when each variable moves by its typical size.
 
-    A gradient may vanish at the solution, so a scale remembers its larger past. It forgets with distance:
-    a remote start says nothing about the functions here.
+    That is its slope or, where the slope vanishes, its curvature along the last step. Both are local: a
+    scale remembered from a remote start would make any tolerance meaningless.
     """
 
-    def __init__(self, iterate: Iterate, sizes: Sizes) -> None:
-        self._sizes = sizes
-        self.restart(iterate)
+    def __init__(self, oracle: Oracle, iterate: Iterate) -> None:
+        self._oracle = oracle
+        self.update(None, iterate)
 
-    def restart(self, iterate: Iterate) -> None:
-        self._x, self._scales = iterate.x, np.zeros(iterate.c.size + 1)
-        self.update(iterate)
-
-    def update(self, iterate: Iterate) -> None:
-        local = self._sizes.at(iterate.x)
-        self.size = np.maximum(local, self._sizes.start)
-        distance = float((np.abs(iterate.x - self._x) / local).max(initial=0.0))
-        self._x = iterate.x
-        scales = np.maximum(np.abs(iterate.jacobian) @ local, self._scales * 0.1 ** min(distance, 1.0))
-        self._scales = scales
-        self.objective = float(scales[0]) or abs(iterate.f) or 1.0
+    def update(self, old: Iterate | None, new: Iterate) -> None:
+        oracle = self._oracle
+        size, self.size = oracle.sizes.at(new.x), oracle.sizes.widest(new.x)
+        scales = np.abs(new.jacobian) @ size
+        if old is not None and (distance := float((np.abs(new.x - old.x) / size).max())) > 0:
+            change = np.abs(new.jacobian - old.jacobian) @ size
+            doubt = change * 0 if new.error is None else 2 * (new.error @ size)
+            # Curvature only keeps a row's scale from falling, but may raise the objective's.
+            kept = np.minimum(self.scales, (change + doubt) * (3.0 / distance))
+            kept[0] = max(
+                kept[0], (change[0] - doubt[0]) / max(distance, 1e-3)
+            )  # across a kink, it has no limit
+            scales = np.maximum(scales, kept)
+        self.scales = scales  # the objective's first; zero for a function that has shown no change
+        self.objective = float(scales[0]) or abs(new.f) or 1.0
         # A row without a gradient is scaled by its value, which keeps its unit out of v(x).
-        self.rows = np.maximum(scales[1:], 1e-3 * np.abs(iterate.c))
-        if not self.rows.all():
-            self.rows[self.rows == 0] = 1.0
-        self.weights = 1 / self.rows
+        rows = np.maximum(scales[1:], 1e-3 * np.abs(new.c))
+        if not rows.all():
+            rows[rows == 0] = 1.0
+        if oracle.noisy and 1:
+            # The noise of one row must not drown the violation of another.
+            noise, noisy = oracle.noise_c / rows, oracle.noise_c > 0
+            excess = float((new.c / rows - 2 * noise).max(initial=0.0))
+            if (
+                noisy.any()
+                and (level := max(0.3 * excess, 1e-3 * noise.max(), 3.0 * noise[noisy].min())) < noise.max()
+            ):
+                rows = np.maximum(rows, oracle.noise_c / level)
+        self.rows = rows
+
+    def raise_objective(self, curvature: float) -> None:
+        self.objective = self.scales[0] = curvature

@@ -5,18 +5,38 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._arrays import Array, Indices
+from .projection import SLACK
+
+
+class Form(NamedTuple):
+    """How the QP's constraints were posed."""
+
+    rows: Indices | slice  # of c
+    equalities: int  # how many of them, from the first, hold with equality
+    relaxation: float = 0.0  # r, in the rows' scales
+    room: Array | None = None  # added to r for each row, in the user's units
+    slack: float = SLACK
 
 
 class Step(NamedTuple):
     """The QP's solution, and what the models say of it."""
 
     d: Array
-    u: Array  # d = Z·u where H⁻¹ = Z·Zᵀ, so dᵀHd = uᵀu
+    u: Array  # d = Z·u, where H⁻¹ = Z·Zᵀ
     multipliers: Array  # of the rows of c
     held: Indices  # the variables that a bound holds
+    form: Form
     length: float  # max |d_j|/size_j
     violation: float  # v(x) = l_v(0)
     psi_v: float  # l_v(0) − l_v(d)
     slope: float  # gᵀd
-    psi_o: float  # −(gᵀd + dᵀHd/2)
-    relaxation: float  # r
+    curvature: float  # dᵀHd
+
+    @property
+    def psi_o(self) -> float:
+        """The decrease in the objective's model."""
+        return -self.slope - 0.5 * self.curvature
+
+    @property
+    def relaxation(self) -> float:
+        return self.form.relaxation

@@ -33,9 +33,10 @@ class Stop(Exception):
         threshold: float = 0.0,
         measure: str = "the gain left",
         cause: str = "",
+        row: int | None = None,  # of c, if the measure is its violation
     ) -> None:
         self.termination, self.measured, self.threshold = termination, measured, threshold
-        self.measure, self.cause = measure, cause
+        self.measure, self.cause, self.row = measure, cause, row
 
     @property
     def success(self) -> bool:

@@ -1,0 +1,151 @@
+"""Decides when the oracle's noise levels and derivatives deserve another look, and takes it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arrays import Array
+from .functions import NotFinite
+from .noise import Line
+from .oracle import Oracle
+from .points import Iterate
+from .probes import Probes, Texture
+
+
+class Watch:
+    """A smooth problem pays for one cheap probe at each end. A full estimate waits for evidence."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        self.oracle = oracle
+        self.probes = Probes(oracle.functions, oracle.sizes, oracle.levels, oracle.options.rng)
+        self._auto = oracle.options.steps.scheme == "auto"
+        self._measured: Iterate | None = None  # where each kind of look was last taken
+        self._calibrated: Iterate | None = None
+
+    def start(self) -> Iterate:
+        """The first iterate, with the sizes checked and a first look at the noise."""
+        oracle, point = self.oracle, self.oracle.first
+        if not np.isfinite(point.raw).all():
+            culprit = oracle.functions.owners(~np.isfinite(point.raw))[0]
+            raise NotFinite(f"{oracle.functions.adapters[culprit].name} is NaN or inf at x0")
+        iterate = oracle.linearize(point, oracle.supplied_derivatives(point.x), None)
+        if not point.x.size:
+            return iterate
+        if oracle.noisy:  # the user has said so, but perhaps not of everything
+            unstated = np.isnan(oracle.options.noise) | (
+                np.isnan(oracle.options.derivative_noise) & oracle.is_supplied
+            )
+            if unstated.any() and self._estimate(iterate, self.probes.line(point.x), audit=True):
+                iterate = oracle.again(iterate, None)
+            return self._enlarge(iterate)
+        iterate = self._enlarge(iterate)
+        line, texture = self._texture(iterate)
+        if texture is Texture.WILD:
+            before = dict(vars(oracle.sizes))
+            if self.probes.shrink_sizes(iterate):
+                closer = oracle.again(iterate, None)
+                if self._texture(closer)[1] is Texture.SMOOTH:
+                    return closer
+                vars(oracle.sizes).update(before)  # it was noise after all
+        if texture is not Texture.SMOOTH and self._estimate(iterate, line, audit=True):
+            iterate = self._enlarge(oracle.again(iterate, None))
+        return iterate
+
+    def reassess(self, iterate: Iterate, stuck: bool) -> bool:
+        """Test the levels and the supplied derivatives near an iterate. Return whether anything changed."""
+        oracle = self.oracle
+        if self._is_near(iterate, self._measured, 0.05):
+            return False
+        if stuck or oracle.noisy:
+            return self._estimate(
+                iterate, self.probes.line(iterate.x), audit=stuck or not oracle.noisy_derivatives
+            )
+        line, texture = self._texture(iterate)
+        return texture is not Texture.SMOOTH and self._estimate(iterate, line, audit=True)
+
+    @property
+    def can_centre(self) -> bool:
+        return self._auto and bool(self.oracle.differenced) and not self.oracle.central
+
+    @property
+    def can_replace(self) -> bool:
+        return self.oracle.noisy_derivatives and not self.oracle.options.trust_jac
+
+    def sharpen(self, iterate: Iterate, weights: Array, replace: bool) -> Iterate | None:
+        """The iterate with the next better derivatives, or None if these are the best to be had.
+
+        First come central differences. Then, with `replace`, noisy supplied derivatives give way to
+        differences. Last, the steps are calibrated.
+        """
+        oracle = self.oracle
+        if self.can_centre:
+            oracle.central = True
+            return oracle.again(iterate, weights)
+        if replace and self.can_replace:
+            noisy = oracle.functions.owners(oracle.levels.derivatives.any(axis=1))
+            oracle.supply([i for i in oracle.supplied if i not in noisy])
+            oracle.central |= self._auto
+            return oracle.again(iterate, weights)
+        if oracle.differenced and oracle.central and not self._is_near(iterate, self._calibrated, 0.3) and 1:
+            self._calibrated = iterate
+            return oracle.again(iterate, weights, "calibrate")
+        return None
+
+    def coarsen(self) -> None:
+        """Go back to forward differences, unless the user chose a scheme."""
+        self.oracle.central &= not self._auto
+
+    def nudge(self, iterate: Iterate, weights: Array) -> Iterate | None:
+        """An iterate at a random point nearby, or None if the functions fail there."""
+        oracle = self.oracle
+        point = oracle.evaluate(self.probes.line(iterate.x).points(0.3, np.ones(1))[0])
+        try:
+            return (
+                None
+                if np.isnan(point.f)
+                else oracle.linearize(point, oracle.supplied_derivatives(point.x), weights)
+            )
+        except NotFinite:
+            return None
+
+    def _texture(self, iterate: Iterate) -> tuple[Line, Texture]:
+        line = self.probes.line(iterate.x)
+        return line, self.probes.texture(iterate, line, bool(self.oracle.differenced))
+
+    def _estimate(self, iterate: Iterate, line: Line, audit: bool) -> bool:
+        """Measure the noise and, with `audit`, test the supplied derivatives. Return whether either matters."""
+        oracle, was_noisy = self.oracle, self.oracle.noisy_differences
+        changed = oracle.levels.measure(line, iterate.raw, oracle.supplied)
+        self._measured = iterate
+        oracle.adopt_levels()
+        if changed:
+            self._calibrated = None
+            if not was_noisy:
+                oracle.differences.restart(oracle.noisy_differences)
+        wrong = self.probes.wrong_derivatives(line, oracle.supplied) if audit and oracle.supplied else []
+        oracle.wrong = sorted({*oracle.wrong, *wrong})
+        if wrong and not oracle.options.trust_jac:
+            oracle.supply([i for i in oracle.supplied if i not in wrong])
+            return True
+        return changed
+
+    def _enlarge(self, iterate: Iterate) -> Iterate:
+        """Enlarge sizes that are too small, and difference again if the steps were far too short."""
+        oracle = self.oracle
+        if not oracle.sizes.may_be_small:
+            return iterate
+        slopes = np.abs(iterate.jacobian)
+        if iterate.error is not None:
+            slopes = np.maximum(slopes - iterate.error, 0)
+        if oracle.sizes.refine(np.concatenate(([iterate.f], iterate.c)), slopes) > 30 and oracle.differenced:
+            oracle.differences.restart(oracle.noisy_differences)
+            return oracle.again(iterate, None)
+        return iterate
+
+    def _is_near(self, iterate: Iterate, other: Iterate | None, radius: float) -> bool:
+        """Whether what held there should hold here: x is near, and the objective has not halved."""
+        return (
+            other is not None
+            and bool((np.abs(iterate.x - other.x) <= radius * self.oracle.sizes.at(iterate.x)).all())
+            and abs(iterate.f - other.f) <= abs(iterate.f) + 10 * self.oracle.noise_f
+        )
