@@ -1,4 +1,4 @@
-"""The array types and the one constant that every layer shares."""
+"""The array types and helpers that every layer shares."""
 
 from typing import Any
 
@@ -10,3 +10,14 @@ Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
+
+
+# With a few variables the cost of an iteration is that of its NumPy calls. These two take a fifth of the time
+# of `max` and `all`, as `dot` takes half that of `@`.
+def largest(values: Array) -> float:
+    """The largest entry of a vector, and at least 0. NaN if there is one."""
+    return max(values.item(values.argmax()), 0.0) if values.size else 0.0
+
+
+def every(mask: Mask) -> bool:
+    return np.count_nonzero(mask) == mask.size

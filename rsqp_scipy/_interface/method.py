@@ -133,7 +133,7 @@ def rsqp(
         evaluator = Evaluator(adapters, Budget(options["maxfev"], options["maxtime"]), journal, workers)
         with np.errstate(all="ignore"):
             functions = Functions(evaluator, x, lower, upper)
-            oracle = _oracle(functions, constraints, options, x.size)
+            oracle = build_oracle(functions, constraints, options, x.size)
             outcome = solve(oracle, _settings(options), partial(reporter, functions))
             result = build_result(outcome, oracle, reporter.history)
         reporter.show(result)
@@ -154,7 +154,7 @@ def _objective(fun: Any, jac: Any, args: tuple[Any, ...]) -> Adapter:
     return objective
 
 
-def _oracle(
+def build_oracle(
     functions: Functions, constraints: Sequence[Constraint], options: Mapping[str, Any], n: int
 ) -> Oracle:
     rows = Rows(constraints, functions)

@@ -34,6 +34,7 @@ class Site:
     x: Array
     values: Array
     which: Sequence[int]  # the adapters to difference
+    noisy: bool  # whether any of them has more noise than rounding
     noise: Array  # for each row
     weights: Array  # for each row: |multiplier|, and zero if the row is not differenced
 
@@ -90,14 +91,15 @@ class Differences:
         """The Jacobian and its error bound from n points."""
         x, size = site.x, self.sizes.at(site.x)
         moved = float((np.abs(x - self._curved_at) / np.minimum(size, self.sizes.at(self._curved_at))).max())
-        if self._step is not None and (self.curvature is None or moved > 1.0):
+        if site.noisy and (self.curvature is None or moved > 1.0):
             return self.central(site)
-        step = self._least_step(x, ROOT_EPS * size) if self._step is None else self._step
+        tiny = self._step is None or not site.noisy
+        step = self._least_step(x, ROOT_EPS * size) if tiny else self._step
         a, shifted = self._shifted(site, self._columns, self._offsets(x, step, self._columns)[0])
         self._forward = site, a, shifted
         slope = (shifted - site.values[:, None]) / a
         noise = self._noise(site, slope)[:, None]
-        if self.curvature is None:
+        if not site.noisy or self.curvature is None:
             return slope, 2 * noise / np.abs(a)
         # The known curvature removes the leading error, as far as it still holds here.
         slope -= self.curvature * (a / 2)
@@ -112,7 +114,7 @@ class Differences:
         fit = self._parabolas(site, self._columns, self._step)
         for _ in range(4):
             ideal = self._ideal_step(site, fit)
-            off = ((fit.step > 5 * ideal) | (ideal > 20 * fit.step)).nonzero()[0]
+            off = ((fit.step > 5 * ideal) | (ideal > 8 * fit.step)).nonzero()[0]
             if not off.size:
                 break
             fit.replace(off, self._parabolas(site, off, np.maximum(ideal, fit.step / 30)[off]))
@@ -128,7 +130,7 @@ class Differences:
         assert self._last is not None
         fit, columns = self._last[1], self._columns
         least, most = self._step_limits(site, fit)
-        straight = (site.weights @ self._evident(site, fit) == 0) & bool(1 and site.noise.any())
+        straight = (site.weights @ self._evident(site, fit) == 0) & bool(1 and site.noisy)
         widest = np.where(straight, np.maximum(self.sizes.room / 2, most), most)
         step = np.where(2 * fit.step <= widest, np.minimum(4 * fit.step, widest), fit.step / 3)
         for _ in range(3):
@@ -138,7 +140,7 @@ class Differences:
             # The two slopes differ by T·|a₁b₁ − a₂b₂|/6 and by their noise.
             hidden = noise * np.maximum(fit.amplification[columns], other.amplification)
             gap = site.weights @ np.abs(fit.slope[:, columns] - other.slope)
-            third = 6 * np.maximum(gap - 0.5 * hidden, 0.05 * hidden) / np.abs(products[0] - products[1])
+            third = 6 * np.maximum(gap - 0.0 * hidden, 0.25 * hidden) / np.abs(products[0] - products[1])
             assumed = (site.weights @ self._third(site.x, fit.slope, fit.curvature))[columns]
             ratio = third / assumed
             self._roughness[columns] *= np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0)

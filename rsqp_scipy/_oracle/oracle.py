@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, every
 from .differences import Differences, Site, StepOptions
 from .functions import Functions, NotFinite
 from .levels import Levels
@@ -60,7 +60,7 @@ class Oracle:
     def evaluate(self, x: Array) -> Point:
         """The values at x. f is NaN if any value is not finite, so that the point fails every test."""
         raw = self.functions.value(x)
-        if np.isfinite(raw).all():
+        if every(np.isfinite(raw)):
             return self._point(x, raw)
         self.failed = self.functions.owners(~np.isfinite(raw))[0]
         return self._point(x, raw)._replace(f=np.nan)
@@ -70,7 +70,7 @@ class Oracle:
         if not self.supplied:
             return None
         supplied = self.functions.derivatives(x, self.supplied)
-        if not np.isfinite(supplied).all():
+        if not every(np.isfinite(supplied)):
             for i in self.functions.owners(~np.isfinite(supplied[:, self.functions.free]).all(axis=1)):
                 raise NotFinite(f"{self.functions.adapters[i].jac_name} is NaN or inf at x")
         return supplied
@@ -117,6 +117,7 @@ class Oracle:
                 point.x,
                 on * point.raw,
                 self.differenced,
+                self.noisy_differences,
                 on * self.levels.values,
                 on * self._raw_weights(weights),
             )

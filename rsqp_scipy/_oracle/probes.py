@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, every
 from .functions import Functions
 from .levels import NEGLIGIBLE, Levels
 from .noise import NODES, SPAN, Line
@@ -17,10 +17,9 @@ from .sizes import Sizes
 _PAIR = [1, 3]  # two of the nodes of a full estimate, which can then reuse them
 
 
-class Texture(Enum):
-    SMOOTH = auto()
-    SUSPECT = auto()  # noise, or a wrong derivative
-    WILD = auto()  # or sizes that are far too large
+class Texture(NamedTuple):
+    smooth: bool  # if not, there may be noise or a wrong derivative
+    wild: bool = False  # some sizes may be far too large
 
 
 class Probes:
@@ -40,8 +39,8 @@ class Probes:
         if not differenced:
             x = line.points(1e-7, NODES[-1:])[0]
             miss = np.abs(functions.value(x) - values - jacobian @ (x - iterate.x))
-            if (miss <= rounding + 1e-11 * terms + 1e-13 * levels.magnitude).all():
-                return Texture.SMOOTH
+            if every(miss <= rounding + 1e-11 * terms + 1e-13 * levels.magnitude):
+                return Texture(smooth=True)
         # Tiny differences cannot see noise that is smooth up close, so these points lie far wider apart.
         nodes, offset = NODES[_PAIR], line.offset(SPAN)
         table = functions.values(line.points(SPAN, nodes), functions.everyone)
@@ -60,10 +59,9 @@ class Probes:
         curved = np.abs(bend) > np.where(
             agrees, 10 * (np.abs(values) + np.abs(slope)), 0.1 * (np.abs(values) + np.abs(near))
         )
-        if ((calm & curved & (values != 0)) | ~np.isfinite(bend)).any() and 1:
-            return Texture.WILD
+        wild = bool(((calm & curved & (values != 0)) | ~np.isfinite(bend)).any()) and 1
         flat = (near == 0) & (far == 0)
-        return Texture.SMOOTH if agrees.all() and differenced and not flat.any() else Texture.SUSPECT
+        return Texture(differenced and every(agrees & ~flat), wild)
 
     def shrink_sizes(self, first: Iterate) -> bool:
         """Shrink the sizes over which a function is far from linear, and return whether there were any.

@@ -75,8 +75,11 @@ class Rows:
             sides += [(i, 1.0, high) for i, low, high in limits if low < high < np.inf]
         unequal += late
         self.equalities, self.distinct = len(equal), len(equal) + len(unequal)
-        table = np.array([(0, 1.0, 0.0), *equal, *unequal, *((i, 1.0, limit) for i, _, limit in equal)])
-        self.index, self.sign, self.limit = table[:, 0].astype(np.intp), table[:, 1], table[:, 2]
+        table = np.array(
+            [(0, 1.0, 0.0), *equal, *unequal, *((i, 1.0, limit) for i, _, limit in equal)]
+        ).T.copy()
+        self.index, self.sign, self.limit = table[0].astype(np.intp), table[1], table[2]
+        self._sign_column = self.sign[:, None]
         self._functions, self._stacked = functions, end
         self._matrix = np.concatenate(matrices) if matrices else None
         self._free_matrix = None if self._matrix is None else self._matrix[:, functions.free]
@@ -90,7 +93,7 @@ class Rows:
     def jacobian(self, jacobian: Array) -> Array:
         if self._free_matrix is not None:
             jacobian = np.concatenate((jacobian, self._free_matrix))
-        return self.sign[:, None] * jacobian[self.index]
+        return self._sign_column * jacobian.take(self.index, 0)
 
     def errors(self, errors: Array) -> Array:
         """Error bounds of the rows of (f, c) from those of F. Linear rows have none."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, every
 from .functions import NotFinite
 from .noise import Line
 from .oracle import Oracle
@@ -25,7 +25,7 @@ class Watch:
     def start(self) -> Iterate:
         """The first iterate, with the sizes checked and a first look at the noise."""
         oracle, point = self.oracle, self.oracle.first
-        if not np.isfinite(point.raw).all():
+        if not every(np.isfinite(point.raw)):
             culprit = oracle.functions.owners(~np.isfinite(point.raw))[0]
             raise NotFinite(f"{oracle.functions.adapters[culprit].name} is NaN or inf at x0")
         iterate = oracle.linearize(point, oracle.supplied_derivatives(point.x), None)
@@ -40,14 +40,14 @@ class Watch:
             return self._enlarge(iterate)
         iterate = self._enlarge(iterate)
         line, texture = self._texture(iterate)
-        if texture is Texture.WILD:
+        if texture.wild:
             before = dict(vars(oracle.sizes))
             if self.probes.shrink_sizes(iterate):
                 closer = oracle.again(iterate, None)
-                if self._texture(closer)[1] is Texture.SMOOTH:
+                if self._texture(closer)[1].smooth:
                     return closer
                 vars(oracle.sizes).update(before)  # it was noise after all
-        if texture is not Texture.SMOOTH and self._estimate(iterate, line, audit=True):
+        if not texture.smooth and self._estimate(iterate, line, audit=True):
             iterate = self._enlarge(oracle.again(iterate, None))
         return iterate
 
@@ -61,7 +61,7 @@ class Watch:
                 iterate, self.probes.line(iterate.x), audit=stuck or not oracle.noisy_derivatives
             )
         line, texture = self._texture(iterate)
-        return texture is not Texture.SMOOTH and self._estimate(iterate, line, audit=True)
+        return not texture.smooth and self._estimate(iterate, line, audit=True)
 
     @property
     def can_centre(self) -> bool:

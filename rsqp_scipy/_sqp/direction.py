@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
-from .._arrays import EPS, Array, Indices
+from .._arrays import EPS, Array, Indices, largest
 from .._oracle.oracle import Oracle
 from .._oracle.points import Iterate
 from .hessian import SkippingBFGS
@@ -25,9 +25,7 @@ class Subproblems:
     ) -> None:
         self.scaling, self.hessian = scaling, hessian
         self.delta = self._largest_delta = delta
-        self._adaptive = (
-            adaptive  # whether Δ and r may answer to the run and the noise, or stay as in the paper
-        )
+        self._adaptive = adaptive
         self._oracle, self._lp = oracle, Relaxation()
         self._equalities, self._distinct = oracle.rows.equalities, oracle.rows.distinct
         self._plain = Form(slice(self._distinct), self._equalities)
@@ -36,12 +34,12 @@ class Subproblems:
         self._variable = np.concatenate((above, below))
         self._sign = np.array([1.0] * above.size + [-1.0] * below.size)
         self._limit = np.concatenate((oracle.upper[above], oracle.lower[below]))
-        self._guess: dict[int, Indices] = {}  # the last active set, by the number of rows
+        self._guess: dict[int, Array] = {}  # the last multipliers, by the number of rows
 
     def solve(self, iterate: Iterate) -> Step:
         violation = self.scaling.violation(iterate.c)
         step = self._relaxed(iterate, violation)
-        if self._adaptive and self._oracle.noisy and 1 and (doubt := self.doubt(iterate, step)) > 0.3:
+        if self._adaptive and self._oracle.noisy and 1 and (doubt := self.doubt(iterate, step)) > 1.0:
             # Rows that only their noise sets apart, such as the two halves of an equality, pin d to where the
             # noise crosses, with huge multipliers. Each row then gets room for its own noise.
             room = 1.0 * self._oracle.noise_c
@@ -74,7 +72,7 @@ class Subproblems:
     def adapt(self, step: Step, alpha: float) -> None:
         """Choose the next Δ. A step that was cut far back asked too much of the linearized constraints."""
         if self._adaptive and alpha < 0.1 and step.violation > 0 and 1:
-            self.delta = min(max(3 * alpha * step.length, 1e-4), self._largest_delta)
+            self.delta = min(max(3 * alpha * step.length, 0.01), self._largest_delta)
         else:
             self.delta = min(4 * self.delta, self._largest_delta)
 
@@ -109,7 +107,7 @@ class Subproblems:
 
     def _unrelaxed(self, iterate: Iterate, violation: float) -> Step | None:
         # quadprog refuses exactly dependent equalities. It would obey those that only errors set apart.
-        exact = iterate.error is None or not self._equalities
+        exact = iterate.error is None or not (self._equalities and self._adaptive)
         if exact:
             step = self._quadratic(iterate, iterate.c, violation, self._plain)
             if step is not None or not self._equalities or not iterate.x.size:
@@ -122,26 +120,16 @@ class Subproblems:
         if step is None:
             return None
         # The rows left out must follow from the others, as far as their errors let anyone tell.
-        missed = self.scaling.violation(iterate.c + iterate.J @ step.d - 4 * self._oracle.noise_c)
-        return (
-            step
-            if missed <= 0.1 * violation + 1e-7 * step.length + 1e-12 or self._within_rounding(iterate, step)
-            else None
-        )
-
-    def _within_rounding(self, iterate: Iterate, step: Step) -> bool:
-        rest = iterate.c + iterate.J @ step.d
-        return bool(
-            (rest <= 100 * EPS + 1e-12 * self.scaling.rows).all()
-            and not iterate.J[rest > 1e-12 * self.scaling.rows].any()
-        )
+        excused = 4 * self._oracle.noise_c * self._adaptive + 100 * EPS * ~iterate.J.any(axis=1)
+        missed = self.scaling.violation(iterate.c + iterate.J @ step.d - excused)
+        return step if missed <= 0.01 * violation + 1e-7 * step.length + 1e-12 else None
 
     def _independent_equalities(self, iterate: Iterate) -> Indices:
         """Those whose gradients stand out from the span of the others by more than their error."""
         count, size = self._equalities, self.scaling.size
         rows = iterate.J[:count] * size
         error = (1e-12 if iterate.error is None else 1e-7) * np.abs(rows).sum(axis=1)
-        if iterate.error is not None:
+        if iterate.error is not None and self._adaptive:
             error += 1.0 * np.linalg.norm(iterate.error[1 : count + 1] * size, axis=1)
         factor, order = dgeqp3(rows.T / np.maximum(error, 1e-300))[:2]
         return np.sort(order[: np.count_nonzero(np.abs(factor.diagonal()) > 1)] - 1)
@@ -152,7 +140,13 @@ class Subproblems:
             return 0.0
         size = self.scaling.size
         error = np.linalg.norm(np.abs(step.multipliers) @ iterate.error[1:] * size)
-        return float(error / (np.linalg.norm((np.abs(iterate.g) + 3 * iterate.error[0]) * size) + 1e-300))
+        return float(
+            error
+            / (
+                np.linalg.norm((np.abs(iterate.g) + 3 * iterate.error[0]) * size)
+                + 1e-6 * self.scaling.objective
+            )
+        )
 
     def _quadratic(
         self, iterate: Iterate, c: Array, violation: float, form: Form, pull: Array | None = None
@@ -161,23 +155,23 @@ class Subproblems:
         Z, variable = self.hessian.Z, self._variable
         if form.relaxation or form.room is not None:
             c = c - form.relaxation * self.scaling.rows - (0 if form.room is None else form.room)
-        limits, normals = c[form.rows], iterate.J[form.rows] @ Z
+        limits, normals = c[form.rows], iterate.J[form.rows].dot(Z)
         count = limits.size
         if variable.size:
             room = self._limit - iterate.x[variable]
-            normals = np.concatenate((normals, self._sign[:, None] * Z[variable]))
+            normals = np.concatenate((normals, self._sign[:, None] * Z.take(variable, 0)))
             limits = np.concatenate((limits, -self._sign * room))
-        target = iterate.g @ Z if pull is None else iterate.g @ Z + pull
+        target = iterate.g.dot(Z) if pull is None else iterate.g.dot(Z) + pull
         solution = project(target, normals, limits, form.equalities, self._guess.get(limits.size), form.slack)
         if solution is None:
             return None
         u, duals = -solution[0], solution[1]
-        d, held = Z @ u, variable
-        self._guess[limits.size] = duals.nonzero()[0]
+        d, held = Z.dot(u), variable
+        self._guess[limits.size] = duals
         if variable.size:  # a step to a bound overshoots by rounding, so that clipping lands on it exactly
             active = duals[count:].nonzero()[0]
-            held = variable[active]
-            d[held] = room[active] * (1 + 4 * EPS)
+            if (held := variable[active]).size:
+                d[held] = room[active] * (1 + 4 * EPS)
         multipliers = np.zeros(c.size)
         multipliers[form.rows] = duals[:count]
         if count > self._distinct:  # an equality's two rows share one signed multiplier
@@ -195,7 +189,9 @@ class Subproblems:
         multipliers: Array,
         held: Indices,
     ) -> Step:
-        change = iterate.jacobian @ d
+        change = iterate.jacobian.dot(d)
         psi_v = violation - self.scaling.violation(iterate.c + change[1:])
-        length = float((np.abs(d) / self.scaling.size).max(initial=0.0))
-        return Step(d, u, multipliers, held, form, length, violation, psi_v, float(change[0]), float(u @ u))
+        length = largest(np.abs(d) / self.scaling.size)
+        return Step(
+            d, u, multipliers, held, form, length, violation, psi_v, float(change[0]), float(u.dot(u))
+        )

@@ -95,7 +95,7 @@ class Interpolation(Halving):
         bent: Step | None = None
         may_bend = iterate.c.size > 0 and 1
         for _ in range(30):
-            d, u = alpha * step.d, alpha * step.u
+            d, u = (step.d, step.u) if alpha == 1 else (alpha * step.d, alpha * step.u)
             if bent is not None:  # the arc x + α·d + α²·(the correction of the full step)
                 d, u = d + alpha**2 * (bent.d - step.d), u + alpha**2 * (bent.u - step.u)
             trial = self._try(iterate.x, d)

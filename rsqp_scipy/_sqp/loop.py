@@ -42,8 +42,8 @@ def algorithm_1(oracle: Oracle, settings: Settings, log: Logbook) -> NoReturn:
     iterate = watch.start()  # 1
     scaling = preset.scaling(oracle, iterate)
     hessian = preset.hessian(oracle, iterate, scaling)
-    subproblems = Subproblems(oracle, scaling, hessian, settings.delta, preset.adapts_delta)
-    penalty = preset.penalty(oracle, scaling, settings.theta1, settings.penalty0)
+    subproblems = Subproblems(oracle, scaling, hessian, settings.delta, preset.adaptive)
+    penalty = preset.penalty(scaling, settings.theta1, settings.penalty0)
     search = preset.line_search(oracle, subproblems, settings.theta2)
     judge = preset.judge(watch, subproblems, search, iterate, settings.ftol)
     while True:

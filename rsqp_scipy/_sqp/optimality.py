@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, every
 from .._oracle.oracle import Oracle
 from .._oracle.points import Iterate, Point
 from .multipliers import least_squares_multipliers
@@ -46,10 +46,11 @@ class Optimality:
             blur = float(spread @ spread) ** 0.5
         # The objective's own scale is |f|, but not above what f varies by, lest a constant hide everything,
         # and not far below, as f may vanish at the solution.
-        scale = min(max(abs(iterate.f), 1e-6 * self.scaling.objective), self.scaling.objective)
+        scale = max(min(abs(iterate.f), self.scaling.objective), 1e-6 * self.scaling.recent)
         ftol = self.ftol if self.ftol is not None else 1e-10 if oracle.noisy else DEFAULT_FTOL
-        gain = abs(step.slope) + float(weights @ np.abs(iterate.c))
-        return Gap(gain, 0.1 * ftol * scale, oracle.noise_f + float(weights @ oracle.noise_c), blur, error)
+        gain = abs(step.slope) + float(weights.dot(np.abs(iterate.c)))
+        band = oracle.noise_f + float(weights.dot(oracle.noise_c))
+        return Gap(gain, 0.1 * ftol * scale, band, blur, error)
 
     def tolerance(self, relative: float | None = None) -> Array:
         """The largest c_i that counts as feasible, in its own scale and beyond its noise."""
@@ -61,7 +62,7 @@ class Optimality:
         return tolerance + rounding + 3 * self.oracle.noise_c
 
     def feasible(self, iterate: Iterate | Point, relative: float | None = None) -> bool:
-        return bool((iterate.c <= self.tolerance(relative)).all())
+        return every(iterate.c <= self.tolerance(relative))
 
     def stationary(self, iterate: Iterate, step: Step, gap: Gap, leeway: float = 1.0) -> bool:
         """Whether each entry of ∇L is small. H has no say here, as a large H makes any step look short."""
@@ -72,13 +73,13 @@ class Optimality:
         # A variable in small units could pass that test untouched, so its pull must also have fallen.
         allowed = np.minimum(allowed, np.maximum(1e-2 * self.pull, gain / size))
         if gap.error is not None:  # plain forward differences also err by h times the curvature
-            allowed = allowed + 1.0 * gap.error + (0 if oracle.central else 3e-8 * scale / size)
+            allowed = allowed + 0.7 * gap.error + (0 if oracle.central else 3e-8 * scale / size)
 
         def balanced(multipliers: Array) -> bool:
             residual = iterate.g + multipliers @ iterate.J
             room = np.where(residual > 0, iterate.x - oracle.lower, oracle.upper - iterate.x)
             residual = np.abs(residual)  # a bound close by takes up what pushes against it
-            return bool(((residual <= leeway * allowed) | (residual * room <= max(gap.goal, gap.band))).all())
+            return every((residual <= leeway * allowed) | (residual * room <= max(gap.goal, gap.band)))
 
         if balanced(step.multipliers):
             return True

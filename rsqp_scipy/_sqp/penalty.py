@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._oracle.oracle import Oracle
 from .scaling import Scaling
 from .step import Step
 
@@ -12,8 +11,8 @@ from .step import Step
 class Penalty:
     """The paper's π, which never falls."""
 
-    def __init__(self, oracle: Oracle, scaling: Scaling, theta1: float, penalty0: float | None) -> None:
-        self.oracle, self.scaling, self.theta1, self.penalty0 = oracle, scaling, theta1, penalty0
+    def __init__(self, scaling: Scaling, theta1: float, penalty0: float | None) -> None:
+        self.scaling, self.theta1, self.penalty0 = scaling, theta1, penalty0
         self.value = 1.0 if penalty0 is None else penalty0
 
     def update(self, step: Step) -> float:
@@ -30,17 +29,15 @@ class FollowingPenalty(Penalty):
     Below ‖λ‖₁ the solution does not minimize φ. Far above, φ rejects good steps and magnifies the noise.
     """
 
-    def __init__(self, oracle: Oracle, scaling: Scaling, theta1: float, penalty0: float | None) -> None:
-        super().__init__(oracle, scaling, theta1, penalty0)
+    def __init__(self, scaling: Scaling, theta1: float, penalty0: float | None) -> None:
+        super().__init__(scaling, theta1, penalty0)
         self.value = 0.0
 
     def update(self, step: Step) -> float:
         scaling = self.scaling
         least = 1e-8 * scaling.objective
-        if self.oracle.noise_f and 1:  # a violation must show in φ through the noise of f
-            least += self.oracle.noise_f / max(scaling.violation(self.oracle.noise_c), 1e-2)
         if self.penalty0 is not None and scaling.rows.size:
             least = self.penalty0 * float(scaling.rows.min())
-        target = 1.5 * float(np.abs(step.multipliers) @ scaling.rows)
+        target = 1.5 * float(np.abs(step.multipliers).dot(scaling.rows))
         self.value = max(target, 0.3 * self.value, least)
         return super().update(step)

@@ -20,7 +20,7 @@ class Preset:
     penalty: type[Penalty]
     line_search: type[Halving]
     judge: type[PaperJudge]
-    adapts_delta: bool
+    adaptive: bool  # whether Δ and r answer to the run and the noise
     choose: Callable[[Logbook], Record]  # the point to return, short of success
 
 

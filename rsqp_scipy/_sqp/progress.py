@@ -20,17 +20,23 @@ class Progress:
         self.last: Step | None = None  # the step that led here
         self._anchors: deque[tuple[float, Array]] = deque([(first.f, first.c)], maxlen=8)
 
-    def moved(self, new: Iterate, step: Step, merit: Merit) -> None:
+    def moved(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:
         self.steps, self.last = self.steps + 1, step
         penalty, scaling = merit
         violation, noise = scaling.violation(new.c), 2 * merit.noise(self.oracle) + 1e-13 * abs(new.f)
         # π and the scaling change, so φ could fall round a circle: in doubt it must beat several past points.
         anchors = self._anchors if self.idle or self.oracle.noisy else [self._anchors[-1]]
         past = [(f, scaling.violation(c)) for f, c in anchors]
-        if new.f + penalty * violation < min(f + penalty * v for f, v in past) - noise or (
-            1
-            and violation + 2 * scaling.violation(self.oracle.noise_c) + 1e-12 < 0.5 * min(v for _, v in past)
-        ):
+        gained = new.f + penalty * violation < min(f + penalty * v for f, v in past) - noise
+        # With feasibility out of reach, a fall in f means nothing. Nor does a step that is cut to almost nothing.
+        hopeless = (
+            step.psi_v < 0.1 * step.relaxation
+            and step.length >= 1
+            and violation > 0.99 * past[-1][1]
+            and new.f < past[-1][0]
+        )
+        crawling = alpha <= 0.01 and alpha * step.length < 0.1
+        if gained and not (crawling or hopeless):
             self._anchors.append((new.f, new.c))
             self.idle = self.reversals = 0
         else:

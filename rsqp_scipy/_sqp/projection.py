@@ -8,19 +8,19 @@ import numpy as np
 import quadprog
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from .._arrays import Array, Indices
+from .._arrays import Array, Indices, largest
 
 WARM_FROM = 40  # with fewer variables, quadprog is faster than a test of the last active set
 SLACK = 1e-14
 
 
 def project(
-    target: Array, normals: Array, limits: Array, equalities: int, guess: Indices | None, slack: float = SLACK
+    target: Array, normals: Array, limits: Array, equalities: int, guess: Array | None, slack: float = SLACK
 ) -> tuple[Array, Array] | None:
     """min ‖u − target‖²/2 subject to normals·u ≥ limits, the first `equalities` rows with equality.
 
     Return u and the multipliers μ, with u = target + normalsᵀ·μ, or None if the rows look inconsistent.
-    `guess` is a likely active set. `normals` is overwritten.
+    `guess` has the multipliers of a problem with a likely active set. `normals` is overwritten.
 
     quadprog's tolerances are absolute, near 1e-15, and it has no iteration limit. So rows get unit length,
     the data are scaled to order one, and each inequality gets its own tiny slack: without ties the method
@@ -28,18 +28,16 @@ def project(
     """
     if not limits.size:
         return target, limits
-    length = np.sqrt(np.einsum("ij,ij->i", normals, normals))
-    if not length.all():
+    length = np.sqrt((normals * normals).dot(np.ones(target.size)))
+    if np.count_nonzero(length) < length.size:
         empty = length == 0
         if (limits[empty] > 0).any() or limits[:equalities][empty[:equalities]].any():
             return None
         length[empty] = 1.0
     normals /= length[:, None]
     limits = limits / length
-    scale = max(
-        float(target @ target) ** 0.5, float(limits.max()), -float(limits[:equalities].min(initial=0.0))
-    )
-    if not scale + float(length.sum()) < np.inf:
+    scale = float(target.dot(target)) ** 0.5 + largest(limits) + largest(-limits[:equalities])
+    if not scale + largest(length) < np.inf:  # NaN too
         return None
     if scale == 0:
         return target, np.zeros(limits.size)
@@ -49,20 +47,18 @@ def project(
     if solution is None:
         return None
     u, multipliers = solution
-    if 0 < (short := float(u @ u) ** 0.5) < 1e-7:
+    if 0 < (short := float(u.dot(u)) ** 0.5) < 1e-7:
         # The slack and the rounding are now large beside u. Every target on the ray from u through this one
         # has the same nearest point, so a near one gives it again, more accurately.
         near = max(short, 1e-12)
-        again = _solve(
-            u / near + target - u, normals, limits / near, equalities, multipliers.nonzero()[0], slack
-        )
+        again = _solve(u / near + target - u, normals, limits / near, equalities, multipliers, slack)
         if again is not None:
             u = again[0] * near
     return u * scale, multipliers * (scale / length)
 
 
 def _solve(
-    target: Array, normals: Array, limits: Array, equalities: int, guess: Indices | None, slack: float
+    target: Array, normals: Array, limits: Array, equalities: int, guess: Array | None, slack: float
 ) -> tuple[Array, Array] | None:
     limits = limits - slack * _unequal(equalities, limits.size)
     if target.size >= WARM_FROM and (solution := _from_guess(target, normals, limits, equalities, guess)):
@@ -73,7 +69,7 @@ def _solve(
         )
     except ValueError:
         return None
-    return (u, multipliers) if u @ u < np.inf else None
+    return (u, multipliers) if u.dot(u) < np.inf else None
 
 
 @lru_cache(maxsize=16)
@@ -84,16 +80,14 @@ def _unequal(equalities: int, count: int) -> Array:
 
 
 def _from_guess(
-    target: Array, normals: Array, limits: Array, equalities: int, guess: Indices | None
+    target: Array, normals: Array, limits: Array, equalities: int, guess: Array | None
 ) -> tuple[Array, Array] | None:
     """Solve on a guessed active set with LAPACK, and accept only what meets the KKT conditions.
 
     A guess that fails is mended a few times: violated rows come in and rows with negative multipliers go.
     quadprog always starts cold, which costs far more.
     """
-    active = np.zeros(limits.size, dtype=bool)
-    if guess is not None:
-        active[guess] = True
+    active = np.zeros(limits.size, dtype=bool) if guess is None else guess != 0
     for _ in range(10):
         active[:equalities] = True
         rows = normals[active]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, largest
 from .._oracle.oracle import Oracle
 from .._oracle.points import Iterate, Point
 from .line_search import Merit, Move
@@ -33,7 +33,7 @@ class Record(NamedTuple):
 
     @property
     def maxcv(self) -> float:
-        return abs(float(self.c.max(initial=0.0)))
+        return abs(largest(self.c))
 
 
 class Logbook:
@@ -50,7 +50,7 @@ class Logbook:
 
     def accept(self, old: Iterate, move: Move) -> None:
         change = move.point.x - old.x
-        self._pending, self._alpha, self._step = move.point, move.alpha, float(change @ change) ** 0.5
+        self._pending, self._alpha, self._step = move.point, move.alpha, float(change.dot(change)) ** 0.5
 
     def write(self, iterate: Iterate, step: Step, merit: Merit, hessian_skips: int) -> None:
         """A second look at an iterate gives a second record, which is not reported."""
@@ -58,8 +58,8 @@ class Logbook:
         self.nit += new and bool(self.records)
         self.merit, self.hessian_skips, self._pending = merit, hessian_skips, None
         supplied_g = supplied[0].copy() if supplied is not None and 0 in self.oracle.supplied else None
-        residual = iterate.g + step.multipliers @ iterate.J
-        penalty = merit.penalty / float(rows.min()) if rows.size else merit.penalty
+        residual = iterate.g + step.multipliers.dot(iterate.J)
+        penalty = merit.penalty / rows.item(rows.argmin()) if rows.size else merit.penalty
         self._append(iterate, iterate.g.copy(), supplied_g, step.multipliers, residual, penalty)
         if new:
             self.report(self.records[-1])

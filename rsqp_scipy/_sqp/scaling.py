@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, largest
 from .._oracle.oracle import Oracle
 from .._oracle.points import Iterate
 
@@ -24,7 +24,7 @@ class Scaling:
         """Follow a step, or start afresh if `old` is None."""
 
     def violation(self, c: Array) -> float:
-        return float((c / self.rows).max(initial=0.0))
+        return largest(c / self.rows)
 
 
 class AutomaticScaling(Scaling):
@@ -35,27 +35,32 @@ class AutomaticScaling(Scaling):
     """
 
     def __init__(self, oracle: Oracle, iterate: Iterate) -> None:
-        self._oracle = oracle
+        self._oracle, self.recent = oracle, 0.0
         self.update(None, iterate)
 
     def update(self, old: Iterate | None, new: Iterate) -> None:
         oracle = self._oracle
         size, self.size = oracle.sizes.at(new.x), oracle.sizes.widest(new.x)
-        scales = np.abs(new.jacobian) @ size
-        if old is not None and (distance := float((np.abs(new.x - old.x) / size).max())) > 0:
-            change = np.abs(new.jacobian - old.jacobian) @ size
-            doubt = change * 0 if new.error is None else 2 * (new.error @ size)
+        scales = np.abs(new.jacobian).dot(size)
+        distance = np.inf if old is None else largest(np.abs(new.x - old.x) / size)
+        if old is not None and distance > 0:
+            change = np.abs(new.jacobian - old.jacobian).dot(size)
+            least = change[0]
+            if new.error is not None:
+                doubt = 2 * new.error.dot(size)
+                least, change = least - doubt[0], change + doubt
             # Curvature only keeps a row's scale from falling, but may raise the objective's.
-            kept = np.minimum(self.scales, (change + doubt) * (3.0 / distance))
-            kept[0] = max(
-                kept[0], (change[0] - doubt[0]) / max(distance, 1e-3)
-            )  # across a kink, it has no limit
+            kept = np.minimum(self.scales, change * (3.0 / distance))
+            kept[0] = max(kept[0], least / max(distance, 1e-3))  # across a kink, it has no limit
             scales = np.maximum(scales, kept)
         self.scales = scales  # the objective's first; zero for a function that has shown no change
         self.objective = float(scales[0]) or abs(new.f) or 1.0
+        # At a flat minimum even the curvature vanishes. So a larger scale is remembered, but only close by.
+        remembered = self.recent * (1 - 5 * distance) if distance < 0.2 else 0.0
+        self.recent = max(self.objective, min(remembered, 1e4 * self.objective))
         # A row without a gradient is scaled by its value, which keeps its unit out of v(x).
         rows = np.maximum(scales[1:], 1e-3 * np.abs(new.c))
-        if not rows.all():
+        if np.count_nonzero(rows) < rows.size:
             rows[rows == 0] = 1.0
         if oracle.noisy and 1:
             # The noise of one row must not drown the violation of another.
@@ -69,4 +74,4 @@ class AutomaticScaling(Scaling):
         self.rows = rows
 
     def raise_objective(self, curvature: float) -> None:
-        self.objective = self.scales[0] = curvature
+        self.objective = self.recent = self.scales[0] = curvature

@@ -10,7 +10,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, largest
 from .._oracle.points import Iterate
 from .._oracle.watch import Watch
 from .direction import Subproblems
@@ -76,6 +76,7 @@ class Judge(PaperJudge):
         self._slow_at = 30
         self._restarts: list[Iterate] = []
         self._nudged = False
+        self._stalls = 0
         self._refuge: Iterate | None = None  # the best feasible iterate so far
         self._settling = True  # whether `settle` is still trusted to remove a small violation
         self._verdict: Stop | None = None  # once reached, while the last step is still to be recorded
@@ -98,12 +99,10 @@ class Judge(PaperJudge):
             progress.note_reversal(step, self.scaling.size)
         if quiet and self._solved(iterate, step):
             return Finding.SOLVED
-        if oracle.noisy and watch.can_centre and step.curvature + gap.gain < 3.0 * gap.blur:
+        blurred = step.curvature + gap.gain < 3.0 * gap.blur if oracle.noisy else quiet and progress.idle > 0
+        if blurred and watch.can_centre:
             return Finding.BLURRED
-        # Idle steps are cut short where better derivatives are at hand, or feasibility is out of reach.
-        hasty = (oracle.noisy and (watch.can_centre or watch.can_replace)) or (
-            step.psi_v < 0.01 * step.relaxation and 1
-        )
+        hasty = oracle.noisy and (watch.can_centre or watch.can_replace)  # better derivatives are at hand
         if progress.idle >= (3 if hasty else 8):
             return Finding.STUCK
         if (
@@ -135,12 +134,13 @@ class Judge(PaperJudge):
         return (
             self.optimality.feasible(iterate, max(violation, self.optimality.ctol))
             and self.optimality.stationary(iterate, step, gap, residual)
-            and self.subproblems.doubt(iterate, step) <= (1.0 * residual if self.oracle.noisy else 0.1)
+            and self.subproblems.doubt(iterate, step) <= (2.0 * residual if self.oracle.noisy else 0.1)
         )
 
     def moved(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:
         gap = self._gap
-        self.progress.moved(new, step, merit)
+        self._rescale()
+        self.progress.moved(new, step, merit, alpha)
         if (
             self.oracle.central
             and not self.progress.idle
@@ -154,20 +154,24 @@ class Judge(PaperJudge):
         fall = (self._first.f - iterate.f) / self._first_scale
         if (
             fall > 1
-            and (fall > UNBOUNDED**2 or self.scaling.size.max() > self._far)
+            and (fall > UNBOUNDED**2 or largest(self.scaling.size) > self._far)
             and self.optimality.feasible(iterate)
         ):
             if fall > UNBOUNDED**2:
                 raise Stop(Termination.UNBOUNDED, fall, UNBOUNDED**2, "its fall over its first scale")
-            raise Stop(Termination.UNBOUNDED, float(self.scaling.size.max()), self._far, "the largest |x|")
+            raise Stop(Termination.UNBOUNDED, largest(self.scaling.size), self._far, "the largest |x|")
 
     def second_look(self, iterate: Iterate, step: Step, merit: Merit, finding: Finding | None) -> Iterate:
         self.progress.idle, self.progress.last = 0, None
         weights = row_weights(iterate, step, merit.penalty, self.scaling)
         solved = finding is Finding.SOLVED
-        if (iterate.x.size or not solved) and (
-            better := self._improve(iterate, step, weights, finding)
-        ) is not None:
+        self._stalls += finding in (None, Finding.STUCK)
+        hopeful = self._stalls <= 20
+        if (
+            (iterate.x.size or not solved)
+            and hopeful
+            and (better := self._improve(iterate, step, weights, finding)) is not None
+        ):
             return better
         if solved or self._nearly_solved(iterate, step):
             if (last := self._finish(iterate, step, merit)) is not None:
@@ -176,17 +180,23 @@ class Judge(PaperJudge):
             if solved:
                 return iterate
         feasible = self.optimality.feasible(iterate)
-        if iterate.x.size and (better := self._retry(iterate, merit, weights, feasible)) is not None:
+        if (
+            iterate.x.size
+            and hopeful
+            and (better := self._retry(iterate, merit, weights, feasible)) is not None
+        ):
             return better
         if feasible:
             raise self._stop(Termination.STALLED)
-        # A stationary point of v: no short step reduces it. A wrong Jacobian cannot tell.
+        # A stationary point of v: no short step reduces it, or no long one by much. A wrong Jacobian cannot tell.
         tolerance = self.optimality.tolerance()
         row = int(np.argmax((iterate.c - tolerance) / self.scaling.rows))
-        reduction = step.violation - self.subproblems.least_violation(iterate, 1e-3)[0]
-        stationary = reduction <= 1e-4 * min(step.violation, 1.0) ** 0.5 + 2 * self.scaling.violation(
-            self.oracle.noise_c
+        noise = 2 * self.scaling.violation(self.oracle.noise_c)
+        near, far = (
+            step.violation - self.subproblems.least_violation(iterate, delta)[0] - noise
+            for delta in (1e-3, 1.0)
         )
+        stationary = near <= 1e-4 * min(step.violation, 1.0) ** 0.5 or far <= 0.1 * min(step.violation, 1.0)
         verdict = (
             Termination.INFEASIBLE
             if stationary and not (self._misled or self._refuge)
@@ -202,13 +212,7 @@ class Judge(PaperJudge):
         if finding is Finding.SLOW:  # central differences show the curvature along each variable
             centre = not oracle.central and oracle.options.steps.scheme == "auto"
             return self._afresh(oracle.again(iterate, weights, "central") if centre else iterate, weights)
-        if (
-            finding is None
-            and self.progress.steps <= 2
-            and 100 * self.scaling.objective < self.search.curvature < np.inf
-        ):
-            # A start at the solution has no slope to take a scale from, but the failed search has seen one.
-            self.scaling.raise_objective(self.search.curvature)
+        if finding is None and self._rescale():
             return self._afresh(iterate, weights)
         known = oracle.noisy, len(oracle.wrong)
         if finding is not Finding.BLURRED and watch.reassess(iterate, stuck=not solved):
@@ -249,6 +253,13 @@ class Judge(PaperJudge):
                 self._restarts.clear()
                 return self._forget(nudged, weights)
         return None
+
+    def _rescale(self) -> bool:
+        """A start at the solution has no slope to take a scale from, but the first searches see its curvature."""
+        curvature = self.search.curvature
+        if seen := self.progress.steps <= 2 and 100 * self.scaling.objective < curvature < np.inf:
+            self.scaling.raise_objective(curvature)
+        return seen
 
     def _afresh(self, iterate: Iterate, weights: Array) -> Iterate:
         self.subproblems.restart(iterate, weights)

@@ -1,0 +1,87 @@
+"""The LP and the QP alone, against their optimality conditions."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+from rsqp_scipy._sqp.projection import WARM_FROM, project
+from rsqp_scipy._sqp.relaxation import Relaxation
+
+generators = st.integers(0, 2**32).map(np.random.default_rng)
+
+
+def degenerate_rows(rng, m, n):
+    """Small integers, so that rows vanish, repeat, oppose and depend on each other."""
+    rows = rng.integers(-1, 2, (m, n)).astype(float)
+    return rows[rng.integers(0, m, m)] * rng.choice([-1, 1, 2], (m, 1))
+
+
+def assert_nearest(target, normals, limits, equalities, solution):
+    u, multipliers = solution
+    scale = 1e-9 * (np.linalg.norm(target) + np.linalg.norm(u))
+    slack, length = normals @ u - limits, np.linalg.norm(normals, axis=1)
+    assert u == pytest.approx(target + multipliers @ normals, abs=scale * (1 + np.abs(multipliers) @ length))
+    assert (slack >= -scale * length).all() and (multipliers[equalities:] >= 0).all()
+    tight = (multipliers != 0) | (np.arange(limits.size) < equalities)
+    assert (np.abs(slack) <= scale * length)[tight].all()
+
+
+@given(generators, st.sampled_from([1, 3, 8, WARM_FROM + 5]), st.integers(-12, 12))
+def test_projection_meets_the_kkt_conditions_in_any_unit(rng, n, exponent):
+    m, equalities = 2 * n, n // 3
+    normals = rng.normal(size=(m, n)) * 10.0 ** rng.uniform(-6, 6, (m, 1))
+    inside, target = rng.normal(size=(2, n)) * 10.0**exponent
+    room = np.abs(normals) @ np.abs(inside) * rng.random(m) * (np.arange(m) >= equalities)
+    limits = normals @ inside - room
+    for guess in (None, rng.integers(0, 2, m).astype(float)):
+        solution = project(target, normals.copy(), limits, equalities, guess)
+        assert_nearest(target, normals, limits, equalities, solution)
+
+
+@given(generators, st.sampled_from([1, 2, 4, 7, WARM_FROM]))
+def test_many_rows_through_one_point_are_solved(rng, n):
+    normals, target = degenerate_rows(rng, 4 * n, n), rng.integers(-3, 4, n).astype(float)
+    limits = np.zeros(4 * n)
+    assert_nearest(target, normals, limits, 0, project(target, normals.copy(), limits, 0, None))
+
+
+@given(generators, st.integers(1, 6))
+def test_a_degenerate_qp_is_solved_or_refused_only_if_it_has_no_solution(rng, n):
+    normals, limits = degenerate_rows(rng, 2 * n, n), rng.integers(-2, 2, 2 * n).astype(float)
+    target = rng.integers(-3, 4, n).astype(float)
+    solution = project(target, normals.copy(), limits, 0, None)
+    if linprog(np.zeros(n), -normals, -limits, bounds=(None, None)).status == 0:
+        assert_nearest(target, normals, limits, 0, solution)
+    else:
+        assert solution is None
+
+
+def test_a_short_step_to_a_vertex_is_accurate_however_far_the_target():
+    normals, vertex = np.array([[1.0, 0.2], [-0.3, 1.0]]), np.array([3e-9, -1e-9])
+    u, multipliers = project(np.array([-1e3, -2e3]), normals.copy(), normals @ vertex, 0, None)
+    assert u == pytest.approx(vertex, rel=1e-9, abs=0)
+    assert multipliers @ normals == pytest.approx([1e3, 2e3])
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("where", range(3))
+def test_data_that_are_not_finite_never_reach_quadprog(bad, where):
+    data = [np.ones(2), np.eye(2), np.ones(2)]
+    data[where].flat[0] = bad
+    with np.errstate(all="ignore"):
+        assert project(*data, 0, None) is None
+
+
+@given(generators, st.integers(1, 6), st.integers(-10, 3), st.booleans())
+def test_relaxation_is_the_least_violation_in_the_box(rng, n, exponent, degenerate):
+    m, unit = 2 * n + 1, 10.0**exponent
+    J = degenerate_rows(rng, m, n) if degenerate else rng.normal(size=(m, n))
+    c, lower, upper = rng.integers(-1, 3, m).astype(float), -rng.integers(0, 3, n), rng.integers(0, 3, n)
+    rho, d = Relaxation().solve(unit * c, J, unit * lower, unit * upper)
+    cost, box = np.append(np.zeros(n), 1), [*zip(lower, upper), (0, None)]
+    known = linprog(cost, np.column_stack((J, -np.ones(m))), -c, bounds=box, method="highs-ipm")
+    assert rho / unit == pytest.approx(known.fun, abs=1e-6)
+    assert rho == pytest.approx((unit * c + J @ d).max(initial=0.0), abs=1e-14 * unit)
+    assert (unit * lower <= d).all() and (d <= unit * upper).all()
