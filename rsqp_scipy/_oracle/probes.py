@@ -20,6 +20,7 @@ _PAIR = [1, 3]  # two of the nodes of a full estimate, which can then reuse them
 class Texture(NamedTuple):
     smooth: bool  # if not, there may be noise or a wrong derivative
     wild: bool = False  # some sizes may be far too large
+    curvature: float = 0.0  # of the objective, per typical size squared
 
 
 class Probes:
@@ -61,7 +62,7 @@ class Probes:
         )
         wild = bool(((calm & curved & (values != 0)) | ~np.isfinite(bend)).any()) and 1
         flat = (near == 0) & (far == 0)
-        return Texture(differenced and every(agrees & ~flat), wild)
+        return Texture(differenced and every(agrees & ~flat), wild, abs(float(bend[0])) / SPAN**2)
 
     def shrink_sizes(self, first: Iterate) -> bool:
         """Shrink the sizes over which a function is far from linear, and return whether there were any.
@@ -72,6 +73,8 @@ class Probes:
         functions, sizes, x = self.functions, self.sizes, first.x
         doubtful, shrunk = sizes.guessed | (sizes.start > 30), False
         least = np.where(sizes.guessed, 1e-15, 1.0)
+        # Noise too may outweigh a value that happens to be near zero, but not a thousandfold.
+        excess = np.where(sizes.guessed, 1e3, 0.01)
         inward = np.where(functions.upper - x >= x - functions.lower, 1.0, -1.0)
         for _ in range(4):
             columns = (doubtful & (sizes.start > 3 * least)).nonzero()[0]
@@ -85,7 +88,7 @@ class Probes:
             bend = np.abs(change - linear)
             curved = (
                 (bend > 0.5 * np.maximum(np.abs(change), np.abs(linear)))
-                & (bend > 0.01 * value)
+                & (bend > excess[columns, None] * value)
                 & (value > 0)
             )
             # The length, in steps, over which the bend catches up with the slope or with the value.
@@ -97,7 +100,7 @@ class Probes:
             )
             size = np.zeros(x.size)
             size[columns] = length * np.abs(step)
-            doubtful = size > 0
+            doubtful, excess[:] = size > 0, 0.01
             sizes.shrink(doubtful, np.maximum(size, least))
             shrunk |= bool(doubtful.any())
         return shrunk

@@ -19,6 +19,7 @@ class Watch:
         self.oracle = oracle
         self.probes = Probes(oracle.functions, oracle.sizes, oracle.levels, oracle.options.rng)
         self._auto = oracle.options.steps.scheme == "auto"
+        self.first_curvature = 0.0  # of the objective, if the first probe has shown it
         self._measured: Iterate | None = None  # where each kind of look was last taken
         self._calibrated: Iterate | None = None
 
@@ -47,7 +48,9 @@ class Watch:
                 if self._texture(closer)[1].smooth:
                     return closer
                 vars(oracle.sizes).update(before)  # it was noise after all
-        if not texture.smooth and self._estimate(iterate, line, audit=True):
+        if texture.smooth:
+            self.first_curvature = texture.curvature
+        elif self._estimate(iterate, line, audit=True):
             iterate = self._enlarge(oracle.again(iterate, None))
         return iterate
 

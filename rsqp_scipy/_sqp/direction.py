@@ -83,14 +83,9 @@ class Subproblems:
     def _relaxed(self, iterate: Iterate, violation: float) -> Step:
         # The QP with r = 0 comes first. If its solution lies in the Δ box, the LP's optimum is 0 too.
         step = self._unrelaxed(iterate, violation)
-        delta = self.delta
-        if self._adaptive and self._oracle.noisy and iterate.error is not None and violation > 0 and 1:
-            # Beyond this radius the error of J alone could remove the violation.
-            error = self.scaling.violation((iterate.c > 0) * (iterate.error[1:] @ self.scaling.size))
-            delta = min(delta, max(violation / (error + 1e-300), 3.0))
-        if step is not None and (step.length <= delta or violation == 0):
+        if step is not None and (step.length <= self.delta or violation == 0):
             return step
-        rho, d = self.least_violation(iterate, delta)
+        rho, d = self.least_violation(iterate, self.delta)
         if step is not None and rho <= 1e-9 * violation:
             return step
         # At r = ρ the QP has no interior. Giving up 1% of the gain in feasibility provides one.

@@ -85,7 +85,7 @@ class Interpolation(Halving):
 
     def __call__(self, iterate: Iterate, step: Step, merit: Merit, alpha: float) -> Move | None:
         self.curvature, penalty = np.inf, merit.penalty
-        if not step.length > EPS:
+        if not EPS < step.length < np.inf:
             return None
         start, slope = iterate.f + penalty * step.violation, step.slope - penalty * step.psi_v
         demanded = self.theta2 * (step.psi_o + penalty * step.psi_v)
@@ -93,6 +93,7 @@ class Interpolation(Halving):
         slack = 2 * merit.noise(self.oracle) + rounding
         alpha = first = min(alpha, REACH / step.length)
         bent: Step | None = None
+        bowl = np.nan
         may_bend = iterate.c.size > 0 and 1
         for _ in range(30):
             d, u = (step.d, step.u) if alpha == 1 else (alpha * step.d, alpha * step.u)
@@ -113,12 +114,13 @@ class Interpolation(Halving):
                     may_bend, bent = False, self._bend(iterate, step, curve / alpha**2, alpha)
                     if bent is not None:
                         continue
-            self.curvature = min(
-                self.curvature, (trial.f - iterate.f - alpha * step.slope) / (alpha * step.length) ** 2
-            )
+            square = (alpha * step.length) ** 2
+            self.curvature = min(self.curvature, (trial.f - iterate.f - alpha * step.slope) / square)
             # The minimum of the parabola with φ's value and slope at 0 and its value here.
             excess = rise - alpha * slope
-            alpha *= min(max(-0.5 * alpha * slope / excess, 0.1), 0.5) if excess > 0 else 0.5
+            least = 1e-6 if 0.7 * bowl < excess / square < 1.4 * bowl else 0.1  # if two trials agree on it
+            bowl = excess / square
+            alpha *= min(max(-0.5 * alpha * slope / excess, least), 0.5) if excess > 0 else 0.5
             # After much backtracking, so short a step more likely follows noise than the function.
             shortest = 1e-6 if alpha < 1e-3 * first else 1e-14
             if alpha * step.length < shortest or -alpha * slope < rounding:

@@ -28,15 +28,8 @@ class Progress:
         anchors = self._anchors if self.idle or self.oracle.noisy else [self._anchors[-1]]
         past = [(f, scaling.violation(c)) for f, c in anchors]
         gained = new.f + penalty * violation < min(f + penalty * v for f, v in past) - noise
-        # With feasibility out of reach, a fall in f means nothing. Nor does a step that is cut to almost nothing.
-        hopeless = (
-            step.psi_v < 0.1 * step.relaxation
-            and step.length >= 1
-            and violation > 0.99 * past[-1][1]
-            and new.f < past[-1][0]
-        )
-        crawling = alpha <= 0.01 and alpha * step.length < 0.1
-        if gained and not (crawling or hopeless):
+        crawling = alpha <= 0.01 and alpha * step.length < 0.1  # as inside one tooth of an unsuspected noise
+        if gained and not crawling:
             self._anchors.append((new.f, new.c))
             self.idle = self.reversals = 0
         else:

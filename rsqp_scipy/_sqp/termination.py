@@ -80,6 +80,8 @@ class Judge(PaperJudge):
         self._refuge: Iterate | None = None  # the best feasible iterate so far
         self._settling = True  # whether `settle` is still trusted to remove a small violation
         self._verdict: Stop | None = None  # once reached, while the last step is still to be recorded
+        if self._rescale(first, watch.first_curvature):
+            subproblems.hessian.reset(first, None)
 
     @property
     def alpha(self) -> float:
@@ -139,7 +141,7 @@ class Judge(PaperJudge):
 
     def moved(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:
         gap = self._gap
-        self._rescale()
+        self._rescale(new, self.search.curvature)
         self.progress.moved(new, step, merit, alpha)
         if (
             self.oracle.central
@@ -212,7 +214,7 @@ class Judge(PaperJudge):
         if finding is Finding.SLOW:  # central differences show the curvature along each variable
             centre = not oracle.central and oracle.options.steps.scheme == "auto"
             return self._afresh(oracle.again(iterate, weights, "central") if centre else iterate, weights)
-        if finding is None and self._rescale():
+        if finding is None and self._rescale(iterate, self.search.curvature):
             return self._afresh(iterate, weights)
         known = oracle.noisy, len(oracle.wrong)
         if finding is not Finding.BLURRED and watch.reassess(iterate, stuck=not solved):
@@ -254,11 +256,15 @@ class Judge(PaperJudge):
                 return self._forget(nudged, weights)
         return None
 
-    def _rescale(self) -> bool:
-        """A start at the solution has no slope to take a scale from, but the first searches see its curvature."""
-        curvature = self.search.curvature
-        if seen := self.progress.steps <= 2 and 100 * self.scaling.objective < curvature < np.inf:
+    def _rescale(self, iterate: Iterate, curvature: float) -> bool:
+        """A start at the solution has no slope to take a scale from, only the curvature seen first."""
+        slope = self.scaling.objective
+        if seen := self.progress.steps <= 2 and 100 * slope < curvature < np.inf:
             self.scaling.raise_objective(curvature)
+            if (
+                slope * slope < 1e-10 * abs(iterate.f) * curvature
+            ):  # nothing to gain: the pull has fallen before
+                self.optimality.pull = curvature / self.scaling.size
         return seen
 
     def _afresh(self, iterate: Iterate, weights: Array) -> Iterate:
