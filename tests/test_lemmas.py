@@ -17,7 +17,7 @@ presets = pytest.mark.parametrize("preset", [None, "paper"])
 
 
 def random_oracle(seed, level, disturb=noisy):
-    """Three variables in a box, and five curved rows: equalities, ranges and one-sided, often inconsistent."""
+    """Three variables in a box, and five curved rows: of every kind, and often inconsistent."""
     rng = np.random.default_rng(seed)
     a, b, centre = rng.normal(size=(5, 3)), rng.normal(size=5), rng.normal(size=3)
 
@@ -28,10 +28,14 @@ def random_oracle(seed, level, disturb=noisy):
         return a @ x + 0.1 * (a @ x) ** 2 + b
 
     jacobian = noisy(derivative(rows), level**0.5, seed)
-    constraint = NonlinearConstraint(disturb(rows, level), [0, 0, -1, 0, -np.inf], [0, 0, 1, np.inf, 0], jacobian)
+    constraint = NonlinearConstraint(
+        disturb(rows, level), [0, 0, -1, 0, -np.inf], [0, 0, 1, np.inf, 0], jacobian
+    )
     stated = {"noise_f": level, "noise_c": level, "noise_g": level**0.5, "noise_jac": level**0.5}
     gradient = noisy(derivative(fun), level**0.5, seed + 1)
-    return make_oracle(disturb(fun, level), rng.uniform(-1, 1, 3), gradient, constraint, [(-1, 1)] * 3, **stated)
+    return make_oracle(
+        disturb(fun, level), rng.uniform(-1, 1, 3), gradient, constraint, [(-1, 1)] * 3, **stated
+    )
 
 
 @given(seeds, levels, st.sampled_from([0.01, 1.0, 1e3]))
@@ -69,7 +73,9 @@ def test_the_penalty_grows_no_further_than_its_test_asks(seed, level, exponent):
     if margin(old) >= 0:
         assert new == old
     else:
-        assert new == pytest.approx(1.1 * old) or (new > 1.1 * old and margin(new) == pytest.approx(0, abs=1e-9))
+        assert new == pytest.approx(1.1 * old) or (
+            new > 1.1 * old and margin(new) == pytest.approx(0, abs=1e-9)
+        )
         # The lemma's bound: π = ‖λ‖₁/(1 − θ₁) always passes.
         assert new <= max(1.1 * old, np.abs(step.multipliers).sum() / 0.9) * (1 + 1e-9)
 

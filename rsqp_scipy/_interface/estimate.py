@@ -66,8 +66,8 @@ def estimate_noise(
     if np.isnan(level).any():
         entries = f" in entries {np.isnan(level).nonzero()[0].tolist()}" if level.size > 1 else ""
         warnings.warn(
-            f"estimate_noise cannot tell the noise of fun{entries}: near x it is constant, not finite, or has "
-            "no room between the bounds. The estimate is NaN; try another x.",
+            f"estimate_noise cannot tell the noise of fun{entries}: near x it is constant, not finite, or "
+            "has no room between the bounds. The estimate is NaN; try another x.",
             OptimizeWarning,
             stacklevel=2,
         )

@@ -32,16 +32,19 @@ def explain(outcome: Outcome, oracle: Oracle) -> str:
             where = f" in {worst}" if worst else ""
             message = f"No progress, and not at a solution: {test}{where}. {_stall_cause(oracle)}"
         case Termination.ITERATION_LIMIT:
-            message = f"Iteration limit reached (maxiter = {stop.threshold}). {state} Raise maxiter, or restart from x."
+            message = (
+                f"Iteration limit reached (maxiter = {stop.threshold}). {state} "
+                "Raise maxiter, or restart from x."
+            )
         case Termination.EVALUATION_LIMIT:
             message = (
-                f"Evaluation limit reached: {evaluator.calls[0]} calls are spent and the next ones do not fit "
-                f"into maxfev = {evaluator.budget.maxfev}. {state} Raise maxfev, or restart from x."
+                f"Evaluation limit reached: {evaluator.calls[0]} calls are spent and the next ones do not "
+                f"fit into maxfev = {evaluator.budget.maxfev}. {state} Raise maxfev, or restart from x."
             )
         case Termination.TIME_LIMIT:
             message = (
-                f"Time limit reached after {evaluator.seconds:.3g} s (maxtime = {evaluator.budget.maxtime:g}). "
-                f"{state} Raise maxtime, or restart from x."
+                f"Time limit reached after {evaluator.seconds:.3g} s "
+                f"(maxtime = {evaluator.budget.maxtime:g}). {state} Raise maxtime, or restart from x."
             )
         case Termination.UNBOUNDED:
             message = (
@@ -88,7 +91,7 @@ def _levels(oracle: Oracle) -> str:
 
 def _stall_cause(oracle: Oracle) -> str:
     adapters = oracle.functions.adapters
-    if oracle.wrong and oracle.options.trust_jac:
+    if oracle.misled:
         adapter = adapters[oracle.wrong[0]]
         return f"Likely cause: {adapter.jac_name} disagrees with {adapter.name}. Check it, or drop trust_jac."
     if oracle.failed is not None:

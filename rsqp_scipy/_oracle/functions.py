@@ -76,5 +76,5 @@ class Functions:
         return mask
 
     def owners(self, rows: Mask) -> list[int]:
-        """The adapters that have one of these rows."""
+        """The adapters that have a true entry in their rows of this vector or matrix."""
         return [i for i, block in enumerate(self.slices) if rows[block].any()]

@@ -55,7 +55,7 @@ class Levels:
         old, was_rough = self.values, self.rough
         self.values = self._merge(old, found, self.stated, False)
         self.rough = (self.values > NEGLIGIBLE * self.magnitude) | (self.stated > 0)
-        if self.rough.any() and (line.up_close > 0.03 * self.values)[self.rough].all() and 1:
+        if self.rough.any() and (line.up_close > 0.03 * self.values)[self.rough].all():
             self._span = (
                 noise.SPAN / 36
             )  # it shows at any spacing, and a short line follows a varying level best
@@ -84,10 +84,9 @@ class Levels:
         merged = np.where(np.isnan(found), old, merged)
         floor = 0.0 if derivative else NEGLIGIBLE * self.magnitude
         refuted = (merged > FAR_TOO_SMALL * stated) & (merged > floor)
-        rows: Mask = refuted.reshape(len(refuted), -1).any(axis=1)
-        for i in self.functions.owners(rows):
+        for i in self.functions.owners(refuted):
             block = self.functions.slices[i]
-            self.understated[i, derivative] = (stated[block][rows[block]].max(), merged[block].max())
+            self.understated[i, derivative] = (float(np.nanmin(stated[block])), merged[block].max())
         return np.where(refuted | ~(stated > 0), merged, stated)
 
 

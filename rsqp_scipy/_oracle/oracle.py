@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, every
-from .differences import Differences, Site, StepOptions
+from .differences import Differences, StepOptions
 from .functions import Functions, NotFinite
 from .levels import Levels
 from .points import Iterate, Point
 from .rows import Rows
 from .sizes import Sizes
+from .stencils import Site
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Oracle:
         self.failed: int | None = None  # the last adapter that was not finite at a trial point
         self.supply([i for i, adapter in enumerate(functions.adapters) if adapter.jac is not None])
         self.first = self._point(functions.x0, functions.first_values)
+
+    @property
+    def misled(self) -> bool:
+        """Whether a derivative is known to be wrong and is still in use."""
+        return bool(self.wrong) and self.options.trust_jac
 
     def supply(self, supplied: list[int]) -> None:
         """Take the derivatives of these adapters from the user, and difference the rest."""
@@ -71,7 +77,7 @@ class Oracle:
             return None
         supplied = self.functions.derivatives(x, self.supplied)
         if not every(np.isfinite(supplied)):
-            for i in self.functions.owners(~np.isfinite(supplied[:, self.functions.free]).all(axis=1)):
+            for i in self.functions.owners(~np.isfinite(supplied[:, self.functions.free])):
                 raise NotFinite(f"{self.functions.adapters[i].jac_name} is NaN or inf at x")
         return supplied
 
@@ -106,20 +112,21 @@ class Oracle:
     def _assemble(self, point: Point, supplied: Array | None, weights: Array | None, scheme: str) -> Iterate:
         error = None
         if supplied is None:
-            jacobian = np.zeros((point.raw.size, point.x.size))
+            jacobian: Array = np.zeros((point.raw.size, point.x.size))
         else:
             jacobian = supplied if supplied.shape[1] == point.x.size else supplied[:, self.functions.free]
         if self.noisy_derivatives:
             error = np.broadcast_to(self.levels.derivatives, jacobian.shape)
         if self.differenced and point.x.size:
             on = ~self.is_supplied
+            values, noise = point.raw * on, self.levels.values * on
             site = Site(
                 point.x,
-                on * point.raw,
+                values,
                 self.differenced,
                 self.noisy_differences,
-                on * self.levels.values,
-                on * self._raw_weights(weights),
+                noise,
+                self._raw_weights(weights) * on,
             )
             slope, bound = getattr(self.differences, scheme)(site)
             jacobian = np.where(on[:, None], slope, jacobian) if self.supplied else slope

@@ -60,7 +60,7 @@ class Probes:
         curved = np.abs(bend) > np.where(
             agrees, 10 * (np.abs(values) + np.abs(slope)), 0.1 * (np.abs(values) + np.abs(near))
         )
-        wild = bool(((calm & curved & (values != 0)) | ~np.isfinite(bend)).any()) and 1
+        wild = bool(((calm & curved & (values != 0)) | ~np.isfinite(bend)).any())
         flat = (near == 0) & (far == 0)
         return Texture(differenced and every(agrees & ~flat), wild, abs(float(bend[0])) / SPAN**2)
 

@@ -103,7 +103,7 @@ class Rows:
 
     def gather(self, weights: Array) -> Array:
         """For each row of F, the sum of the weights on the rows of (f, c) that come from it."""
-        return np.bincount(self.index, weights, self._stacked)[: self._functions.rows]
+        return np.bincount(self.index, weights, self._stacked)[: self._functions.rows].astype(float)
 
     def describe(self, row: int) -> str:
         """Row `row` of c, as the user knows it."""

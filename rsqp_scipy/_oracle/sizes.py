@@ -17,9 +17,7 @@ class Sizes:
         self.guessed = magnitude <= 1e-100
         self._origin: Array | float = 0.0
         self._set(np.where(self.guessed, self._default, magnitude))
-        self.room = np.minimum(
-            self.width, 100 * np.maximum(self.start, self._default)
-        )  # the most that `widen` may ask
+        self.room = np.minimum(self.width, 100 * np.maximum(self.start, self._default))  # for `widen`
 
     def _set(self, start: Array, least: Array | None = None) -> None:
         self.start = np.minimum(start, self.width)

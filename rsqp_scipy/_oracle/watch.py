@@ -71,8 +71,13 @@ class Watch:
         return self._auto and bool(self.oracle.differenced) and not self.oracle.central
 
     @property
-    def can_replace(self) -> bool:
+    def _can_replace(self) -> bool:
         return self.oracle.noisy_derivatives and not self.oracle.options.trust_jac
+
+    @property
+    def can_sharpen(self) -> bool:
+        """Whether derivatives of a better kind are to be had."""
+        return self.can_centre or self._can_replace
 
     def sharpen(self, iterate: Iterate, weights: Array, replace: bool) -> Iterate | None:
         """The iterate with the next better derivatives, or None if these are the best to be had.
@@ -84,12 +89,12 @@ class Watch:
         if self.can_centre:
             oracle.central = True
             return oracle.again(iterate, weights)
-        if replace and self.can_replace:
-            noisy = oracle.functions.owners(oracle.levels.derivatives.any(axis=1))
+        if replace and self._can_replace:
+            noisy = oracle.functions.owners(oracle.levels.derivatives > 0)
             oracle.supply([i for i in oracle.supplied if i not in noisy])
             oracle.central |= self._auto
             return oracle.again(iterate, weights)
-        if oracle.differenced and oracle.central and not self._is_near(iterate, self._calibrated, 0.3) and 1:
+        if oracle.differenced and oracle.central and not self._is_near(iterate, self._calibrated, 0.3):
             self._calibrated = iterate
             return oracle.again(iterate, weights, "calibrate")
         return None
@@ -116,7 +121,7 @@ class Watch:
         return line, self.probes.texture(iterate, line, bool(self.oracle.differenced))
 
     def _estimate(self, iterate: Iterate, line: Line, audit: bool) -> bool:
-        """Measure the noise and, with `audit`, test the supplied derivatives. Return whether either matters."""
+        """Measure the noise and, with `audit`, test the supplied derivatives. True if either matters."""
         oracle, was_noisy = self.oracle, self.oracle.noisy_differences
         changed = oracle.levels.measure(line, iterate.raw, oracle.supplied)
         self._measured = iterate

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
@@ -39,10 +37,10 @@ class Subproblems:
     def solve(self, iterate: Iterate) -> Step:
         violation = self.scaling.violation(iterate.c)
         step = self._relaxed(iterate, violation)
-        if self._adaptive and self._oracle.noisy and 1 and (doubt := self.doubt(iterate, step)) > 1.0:
+        if self._adaptive and self._oracle.noisy and (doubt := self.doubt(iterate, step)) > 1.0:
             # Rows that only their noise sets apart, such as the two halves of an equality, pin d to where the
             # noise crosses, with huge multipliers. Each row then gets room for its own noise.
-            room = 1.0 * self._oracle.noise_c
+            room = self._oracle.noise_c
             if iterate.error is not None:
                 room = room + np.minimum(
                     iterate.error[1:] @ np.abs(step.d), 0.1 * violation * self.scaling.rows
@@ -71,12 +69,12 @@ class Subproblems:
 
     def adapt(self, step: Step, alpha: float) -> None:
         """Choose the next Δ. A step that was cut far back asked too much of the linearized constraints."""
-        if self._adaptive and alpha < 0.1 and step.violation > 0 and 1:
+        if self._adaptive and alpha < 0.1 and step.violation > 0:
             self.delta = min(max(3 * alpha * step.length, 0.01), self._largest_delta)
         else:
             self.delta = min(4 * self.delta, self._largest_delta)
 
-    def restart(self, iterate: Iterate, weights: Array) -> None:
+    def restart(self, iterate: Iterate, weights: Array | None) -> None:
         self.hessian.reset(iterate, weights)
         self.delta = self._largest_delta
 
@@ -125,7 +123,7 @@ class Subproblems:
         rows = iterate.J[:count] * size
         error = (1e-12 if iterate.error is None else 1e-7) * np.abs(rows).sum(axis=1)
         if iterate.error is not None and self._adaptive:
-            error += 1.0 * np.linalg.norm(iterate.error[1 : count + 1] * size, axis=1)
+            error += np.linalg.norm(iterate.error[1 : count + 1] * size, axis=1)
         factor, order = dgeqp3(rows.T / np.maximum(error, 1e-300))[:2]
         return np.sort(order[: np.count_nonzero(np.abs(factor.diagonal()) > 1)] - 1)
 

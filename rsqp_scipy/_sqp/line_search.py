@@ -94,7 +94,7 @@ class Interpolation(Halving):
         alpha = first = min(alpha, REACH / step.length)
         bent: Step | None = None
         bowl = np.nan
-        may_bend = iterate.c.size > 0 and 1
+        may_bend = iterate.c.size > 0
         for _ in range(30):
             d, u = (step.d, step.u) if alpha == 1 else (alpha * step.d, alpha * step.u)
             if bent is not None:  # the arc x + α·d + α²·(the correction of the full step)
@@ -132,7 +132,6 @@ class Interpolation(Halving):
         if (
             change <= -0.1 * alpha * step.curvature
             and self.subproblems.scaling.violation(trial.c) <= self._funnel
-            and 1
         ):
             self._funnel *= 0.95
             return True

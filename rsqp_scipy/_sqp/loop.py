@@ -45,7 +45,7 @@ def algorithm_1(oracle: Oracle, settings: Settings, log: Logbook) -> NoReturn:
     subproblems = Subproblems(oracle, scaling, hessian, settings.delta, preset.adaptive)
     penalty = preset.penalty(scaling, settings.theta1, settings.penalty0)
     search = preset.line_search(oracle, subproblems, settings.theta2)
-    judge = preset.judge(watch, subproblems, search, iterate, settings.ftol)
+    judge = preset.judge(watch, search, iterate, settings.ftol)
     while True:
         step = subproblems.solve(iterate)  # 2 and 3: the relaxation and the direction
         merit = Merit(penalty.update(step), scaling)  # 4

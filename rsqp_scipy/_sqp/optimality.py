@@ -34,7 +34,7 @@ class Optimality:
     def __init__(self, oracle: Oracle, scaling: AutomaticScaling, ftol: float | None) -> None:
         self.oracle, self.scaling, self.ftol = oracle, scaling, ftol
         self.ctol = 1e-3 * (DEFAULT_FTOL if ftol is None else ftol)  # feasibility, relative to a row's scale
-        self.pull = np.zeros(oracle.lower.size)  # the largest |∂f/∂x_j| so far
+        self.pull: Array = np.zeros(oracle.lower.size)  # the largest |∂f/∂x_j| so far
 
     def gap(self, iterate: Iterate, step: Step) -> Gap:
         oracle, weights = self.oracle, np.abs(step.multipliers)
@@ -59,7 +59,7 @@ class Optimality:
         # A row that no free variable moves has no scale, and is allowed the rounding of numbers near 1.
         tolerance = np.where(scales > 0, max(relative, 100 * EPS) * scales, 100 * EPS)
         rounding = 10 * EPS * np.abs(self.oracle.rows.limit[1:])
-        return tolerance + rounding + 3 * self.oracle.noise_c
+        return tolerance + rounding + 3 * self.oracle.noise_c  # the sample aimed at, this one, and a margin
 
     def feasible(self, iterate: Iterate | Point, relative: float | None = None) -> bool:
         return every(iterate.c <= self.tolerance(relative))

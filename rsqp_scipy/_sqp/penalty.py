@@ -39,5 +39,5 @@ class FollowingPenalty(Penalty):
         if self.penalty0 is not None and scaling.rows.size:
             least = self.penalty0 * float(scaling.rows.min())
         target = 1.5 * float(np.abs(step.multipliers).dot(scaling.rows))
-        self.value = max(target, 0.3 * self.value, least)
+        self.value = max(target, min(0.3 * self.value, 100 * (target + scaling.objective)), least)
         return super().update(step)

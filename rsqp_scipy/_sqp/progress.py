@@ -20,16 +20,13 @@ class Progress:
         self.last: Step | None = None  # the step that led here
         self._anchors: deque[tuple[float, Array]] = deque([(first.f, first.c)], maxlen=8)
 
-    def moved(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:
+    def moved(self, new: Iterate, step: Step, merit: Merit) -> None:
         self.steps, self.last = self.steps + 1, step
         penalty, scaling = merit
         violation, noise = scaling.violation(new.c), 2 * merit.noise(self.oracle) + 1e-13 * abs(new.f)
         # π and the scaling change, so φ could fall round a circle: in doubt it must beat several past points.
         anchors = self._anchors if self.idle or self.oracle.noisy else [self._anchors[-1]]
-        past = [(f, scaling.violation(c)) for f, c in anchors]
-        gained = new.f + penalty * violation < min(f + penalty * v for f, v in past) - noise
-        crawling = alpha <= 0.01 and alpha * step.length < 0.1  # as inside one tooth of an unsuspected noise
-        if gained and not crawling:
+        if new.f + penalty * violation < min(f + penalty * scaling.violation(c) for f, c in anchors) - noise:
             self._anchors.append((new.f, new.c))
             self.idle = self.reversals = 0
         else:

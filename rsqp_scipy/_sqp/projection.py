@@ -8,7 +8,7 @@ import numpy as np
 import quadprog
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from .._arrays import Array, Indices, largest
+from .._arrays import Array, largest
 
 WARM_FROM = 40  # with fewer variables, quadprog is faster than a test of the last active set
 SLACK = 1e-14
@@ -76,7 +76,7 @@ def _solve(
 def _unequal(equalities: int, count: int) -> Array:
     """Zeros for the equalities, and then distinct numbers between 1 and 2."""
     k = np.arange(count)
-    return (k >= equalities) * (1 + k * 0.6180339887498949 % 1)
+    return np.where(k < equalities, 0.0, 1 + k * 0.6180339887498949 % 1)
 
 
 def _from_guess(

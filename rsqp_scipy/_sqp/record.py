@@ -1,4 +1,4 @@
-"""One record for each iterate. It feeds the log, the callback, the progress bar, the history and the result."""
+"""One record for each iterate. It feeds the log, callback, progress bar, history and result."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ class Logbook:
             self._append(point, unknown, None, multipliers, unknown, penalty)
 
     def best_by_merit(self) -> Record:
-        """The latest record that the noise cannot tell from the one with the least φ: not the luckiest one."""
+        """The latest record that the noise cannot tell from the one of least φ: not the luckiest one."""
         records, merit = self.records, self.merit
         if merit is None:
             return records[-1]
@@ -85,7 +85,7 @@ class Logbook:
         return records[(values <= values.min() + 2 * merit.noise(self.oracle)).nonzero()[0][-1]]
 
     def least_violated(self) -> Record:
-        """The paper's choice: the least noisy violation in the last 100 iterations, and of those the latest."""
+        """The paper's choice: the least noisy violation in the last 100 iterations, the latest of ties."""
         return min(reversed(self.records[-100:]), key=lambda record: record.maxcv)
 
     def _append(

@@ -7,7 +7,12 @@ import numpy as np
 
 from .._arrays import Array
 
-_OPTIONS = {"output_flag": False, "presolve": "off", "solver": "simplex", "simplex_iteration_limit": 100_000}
+_OPTIONS: dict[str, bool | str | int] = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "simplex_iteration_limit": 100_000,
+}
 
 
 class Relaxation:
@@ -23,7 +28,7 @@ class Relaxation:
         the answer if HiGHS has no better one.
         """
         (m, n), violation = J.shape, float(c.max(initial=0.0))
-        if violation == 0 or n == 0:
+        if not (violation > 0 and n > 0 and np.isfinite(c).all() and np.isfinite(J).all()):
             return violation, np.zeros(n)
         if self._highs is None:
             self._highs = highspy.Highs()
@@ -37,9 +42,9 @@ class Relaxation:
         lp = highspy.HighsLp()
         lp.num_col_, lp.num_row_ = n + 1, m
         lp.col_cost_ = np.append(np.zeros(n), 1.0)
-        lp.col_lower_ = np.append(np.maximum(lower / unit, -1e9), 0.0)
-        lp.col_upper_ = np.append(np.minimum(upper / unit, 1e9), np.inf)
-        lp.row_lower_, lp.row_upper_ = np.full(m, -np.inf), -c / unit
+        lp.col_lower_ = [*np.maximum(lower / unit, -1e9), 0.0]
+        lp.col_upper_ = [*np.minimum(upper / unit, 1e9), np.inf]
+        lp.row_lower_, lp.row_upper_ = np.full(m, -np.inf), (-c / unit).tolist()
         lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
         lp.a_matrix_.start_ = np.searchsorted(rows, np.arange(m + 1)).tolist()
         lp.a_matrix_.index_ = columns.tolist()

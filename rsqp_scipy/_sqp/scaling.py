@@ -16,9 +16,9 @@ class Scaling:
     """
 
     def __init__(self, oracle: Oracle, iterate: Iterate) -> None:
-        self.size = np.ones(iterate.x.size)
+        self.size: Array = np.ones(iterate.x.size)
         self.objective = 1.0
-        self.rows = np.ones(iterate.c.size)
+        self.rows: Array = np.ones(iterate.c.size)
 
     def update(self, old: Iterate | None, new: Iterate) -> None:
         """Follow a step, or start afresh if `old` is None."""
@@ -36,14 +36,14 @@ class AutomaticScaling(Scaling):
 
     def __init__(self, oracle: Oracle, iterate: Iterate) -> None:
         self._oracle, self.recent = oracle, 0.0
+        self.scales: Array = np.zeros(iterate.c.size + 1)
         self.update(None, iterate)
 
     def update(self, old: Iterate | None, new: Iterate) -> None:
-        oracle = self._oracle
-        size, self.size = oracle.sizes.at(new.x), oracle.sizes.widest(new.x)
+        size, self.size = self._oracle.sizes.at(new.x), self._oracle.sizes.widest(new.x)
         scales = np.abs(new.jacobian).dot(size)
         distance = np.inf if old is None else largest(np.abs(new.x - old.x) / size)
-        if old is not None and distance > 0:
+        if old is not None and distance > 0 and (distance < 0.1 or _parabolic(old, new)):
             change = np.abs(new.jacobian - old.jacobian).dot(size)
             least = change[0]
             if new.error is not None:
@@ -58,20 +58,29 @@ class AutomaticScaling(Scaling):
         # At a flat minimum even the curvature vanishes. So a larger scale is remembered, but only close by.
         remembered = self.recent * (1 - 5 * distance) if distance < 0.2 else 0.0
         self.recent = max(self.objective, min(remembered, 1e4 * self.objective))
+        self.rows = self._row_scales(new.c)
+
+    def _row_scales(self, c: Array) -> Array:
+        oracle = self._oracle
         # A row without a gradient is scaled by its value, which keeps its unit out of v(x).
-        rows = np.maximum(scales[1:], 1e-3 * np.abs(new.c))
+        rows = np.maximum(self.scales[1:], 1e-3 * np.abs(c))
         if np.count_nonzero(rows) < rows.size:
             rows[rows == 0] = 1.0
-        if oracle.noisy and 1:
+        if oracle.noisy:
             # The noise of one row must not drown the violation of another.
             noise, noisy = oracle.noise_c / rows, oracle.noise_c > 0
-            excess = float((new.c / rows - 2 * noise).max(initial=0.0))
-            if (
-                noisy.any()
-                and (level := max(0.3 * excess, 1e-3 * noise.max(), 3.0 * noise[noisy].min())) < noise.max()
-            ):
+            excess = largest(c / rows - 2 * noise)
+            if noisy.any():
+                level = max(0.3 * excess, 1e-3 * noise.max(), 3 * noise[noisy].min())
                 rows = np.maximum(rows, oracle.noise_c / level)
-        self.rows = rows
+        return rows
 
     def raise_objective(self, curvature: float) -> None:
         self.objective = self.recent = self.scales[0] = curvature
+
+
+def _parabolic(old: Iterate, new: Iterate) -> bool:
+    """Whether f is near enough to a parabola for a long step to show its curvature at the new end."""
+    s = new.x - old.x
+    first, last = float(old.g.dot(s)), float(new.g.dot(s))
+    return abs(new.f - old.f - (first + last) / 2) <= 0.2 * abs(last - first) + 1e-6 * abs(first)

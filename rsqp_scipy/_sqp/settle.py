@@ -28,7 +28,7 @@ def settle(
     """
     oracle, c = optimality.oracle, iterate.c
     aim = 1e-3 * optimality.ctol  # a call or two more make a row's scale immaterial
-    if average and iterate.x.size and oracle.noise_c[c > -4 * oracle.noise_c].any() and 4:
+    if average and iterate.x.size and oracle.noise_c[c > -4 * oracle.noise_c].any():
         c = oracle.mean_constraints(iterate, PAIRS)
     elif optimality.feasible(iterate, aim):
         return iterate

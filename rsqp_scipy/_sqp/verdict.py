@@ -1,8 +1,8 @@
-"""Why a run ended."""
+"""Why a run pauses or ends."""
 
 from __future__ import annotations
 
-from enum import Enum
+from enum import Enum, auto
 
 
 class Termination(str, Enum):
@@ -41,3 +41,12 @@ class Stop(Exception):
     @property
     def success(self) -> bool:
         return self.termination in (Termination.CONVERGED, Termination.NOISE_FLOOR)
+
+
+class Finding(Enum):
+    """A reason to look again before taking a step. A line search that fails is a fifth."""
+
+    SOLVED = auto()  # feasible and stationary, by the present derivatives
+    BLURRED = auto()  # the error of forward differences could explain the step
+    SLOW = auto()  # many steps, as when the variables' sizes are misjudged
+    STUCK = auto()  # no progress

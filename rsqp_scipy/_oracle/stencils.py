@@ -1,0 +1,125 @@
+"""Evaluates F on difference stencils, inside the bounds and around points that fail."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, Indices
+from .functions import Functions, NotFinite
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where to difference, and what."""
+
+    x: Array
+    values: Array
+    which: Sequence[int]  # the adapters to difference
+    noisy: bool  # whether any of them has more noise than rounding
+    noise: Array  # for each row
+    weights: Array  # for each row: |multiplier|, and zero if the row is not differenced
+
+
+@dataclass
+class Parabolas:
+    """For each row and variable, the parabola through the values at offsets 0, a and b."""
+
+    step: Array
+    a: Array
+    b: Array
+    slope: Array
+    curvature: Array
+
+    def replace(self, columns: Indices, other: Parabolas, chosen: Indices | slice = slice(None)) -> None:
+        for mine, theirs in zip(vars(self).values(), vars(other).values()):
+            mine[..., columns] = theirs[..., chosen]
+
+    @property
+    def amplification(self) -> Array:
+        """The slope's error for each unit of noise: the sum of the formula's absolute weights."""
+        a, b = self.a, self.b
+        return (np.abs(b / a) + np.abs(a / b)) / np.abs(a - b) + np.abs(1 / a + 1 / b)
+
+
+class Stencils:
+    def __init__(self, functions: Functions) -> None:
+        self.functions = functions
+        self._secants: tuple[Site, Array, Array] | None = None  # the last ones: offsets and values
+
+    def secants(self, site: Site, step: Array) -> tuple[Array, Array]:
+        """One point for each variable: the offsets, and the slopes to them."""
+        columns = np.arange(step.size)
+        a, shifted = self._shifted(site, columns, self._offsets(site.x, step, columns)[0])
+        self._secants = site, a, shifted
+        return a, (shifted - site.values[:, None]) / a
+
+    def _offsets(self, x: Array, step: Array, columns: Indices) -> tuple[Array, Array]:
+        """Two offsets inside the bounds: ±h, or h and 2h away from a bound."""
+        above, below = (self.functions.upper - x)[columns], (x - self.functions.lower)[columns]
+        cramped = np.minimum(above, below) < step
+        if not cramped.any():
+            return step, -step
+        inward = np.where(above >= below, 1.0, -1.0)
+        near, far = np.minimum(above, below), np.maximum(above, below)
+        # The near side still serves if it has some room, but not on the bound, where many functions fail.
+        both = near > step / 3
+        a = inward * np.minimum(step, np.where(both, 0.9, 0.45) * far)
+        return np.where(cramped, a, step), np.where(
+            cramped, np.where(both, -0.9 * inward * near, 2 * a), -step
+        )
+
+    def parabolas(self, site: Site, columns: Indices, step: Array) -> Parabolas:
+        """Two points for each of these variables. Those of `secants` at the same site are not taken again."""
+        a, b = self._offsets(site.x, step, columns)
+        known, self._secants = self._secants, None
+        if (
+            known
+            and known[0].x is site.x
+            and known[0].which == site.which
+            and known[1].shape == a.shape
+            and np.allclose(known[1], a, 1e-3, 0)
+        ):
+            a, at_a = known[1:]
+            b, at_b = self._shifted(site, columns, b)
+        else:
+            offsets, shifted = self._shifted(site, np.tile(columns, 2), np.concatenate((a, b)))
+            (a, b), (at_a, at_b) = np.split(offsets, 2), np.split(shifted, 2, axis=1)
+        secant_a, secant_b = (at_a - site.values[:, None]) / a, (at_b - site.values[:, None]) / b
+        b = np.where(a == b, -a, b)  # a variable with one representable neighbour gets a straight line
+        curvature = 2 * (secant_a - secant_b) / (a - b)
+        return Parabolas(step.copy(), a.copy(), b, secant_a - curvature * (a / 2), curvature)
+
+    def _shifted(self, site: Site, columns: Indices, offsets: Array) -> tuple[Array, Array]:
+        """F at x + offset·e_j, a column for each j, and the offsets as they came out.
+
+        A point that is not finite is tried again on the other side, or nearer.
+        """
+        x, lower, upper = site.x[columns], self.functions.lower[columns], self.functions.upper[columns]
+        moved = np.minimum(np.maximum(x + offsets, lower), upper)
+        shifted = self._sample(site, columns, moved)
+        for factor in (-0.7, 0.6, -0.2, 0.15, -0.01, 0.008, None):
+            bad = (~np.isfinite(shifted).all(axis=0) | (moved == x)).nonzero()[0]
+            if not bad.size:
+                break
+            if factor is None:
+                rows = ~np.isfinite(shifted)
+                if rows.any():
+                    name = self.functions.adapters[self.functions.owners(rows)[0]].name
+                    variable = self.functions.free[columns[bad[0]]]
+                    raise NotFinite(f"{name} is NaN or inf on every side of x along x[{variable}]")
+                return np.where(moved == x, offsets, moved - x), shifted
+            again = x[bad] + factor * offsets[bad]
+            inside = (lower[bad] <= again) & (again <= upper[bad]) & (again != x[bad])
+            if inside.any():
+                bad = bad[inside]
+                moved[bad] = again[inside]
+                shifted[:, bad] = self._sample(site, columns[bad], moved[bad])
+        return moved - x, shifted
+
+    def _sample(self, site: Site, columns: Indices, moved: Array) -> Array:
+        points = np.repeat(site.x[None], columns.size, axis=0)
+        points[np.arange(columns.size), columns] = moved
+        return self.functions.values(points, site.which).T
