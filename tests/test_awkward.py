@@ -217,3 +217,8 @@ def test_kinks_give_the_answer_or_an_honest_stall(name):
 def test_kink_on_the_way_does_no_harm():
     problem = Problem(lambda x: DISC.fun(x) + 5 * max(-x[0], 0), [-3.0, 0.0], 0.0)
     problem.check(problem.solve())
+
+
+def test_a_masked_value_is_a_failure_and_not_zero():
+    BOWL.check(BOWL.solve(fun=lambda x: BOWL.fun(x) if x[0] > 0.5 else np.ma.masked))
+    assert BOWL.solve(fun=lambda x: np.ma.masked).termination == Termination.NOT_FINITE

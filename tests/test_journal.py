@@ -102,6 +102,7 @@ def test_random_noise_replays_whatever_order_the_workers_finished_in(path):
     rng = np.random.default_rng(0)
     noisy = {"fun": lambda x, centre: np.sum((x - centre) ** 2) + 1e-3 * rng.standard_normal()}
     first = Problem().solve(path, noisy, workers=lambda function, items: map(function, reversed(items)))
+    assert first.success
     assert_same(Problem().solve(path, {"fun": lambda x, centre: pytest.fail("evaluated")}), first)
 
 

@@ -276,3 +276,9 @@ def test_objective_of_pure_noise():
     result = problem.solve(noise=1e-3)
     check_floor(problem, result, 1e-3)
     assert result.nfev < 500
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("problem", [DISC, CAN, HS71], ids=["disc", "can", "hs71"])
+def test_exact_curved_rows_are_met_exactly_under_a_noisy_objective(problem, seed):
+    problem.check(problem.solve(fun=noisy(problem.fun, 1e-3, seed)), ftol=5e-3, ctol=1e-8)

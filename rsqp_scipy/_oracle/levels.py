@@ -56,9 +56,8 @@ class Levels:
         self.values = self._merge(old, found, self.stated, False)
         self.rough = (self.values > NEGLIGIBLE * self.magnitude) | (self.stated > 0)
         if self.rough.any() and (line.up_close > 0.03 * self.values)[self.rough].all():
-            self._span = (
-                noise.SPAN / 36
-            )  # it shows at any spacing, and a short line follows a varying level best
+            # The noise shows at any spacing, and a short line follows a varying level best.
+            self._span = noise.SPAN / 36
         changed = _differ(old, self.values)[self.rough | was_rough].any()
         if supplied:
             changed |= self._measure_derivatives(jacobians[0])

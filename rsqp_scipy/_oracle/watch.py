@@ -33,9 +33,8 @@ class Watch:
         if not point.x.size:
             return iterate
         if oracle.noisy:  # the user has said so, but perhaps not of everything
-            unstated = np.isnan(oracle.options.noise) | (
-                np.isnan(oracle.options.derivative_noise) & oracle.is_supplied
-            )
+            options = oracle.options
+            unstated = np.isnan(options.noise) | (np.isnan(options.derivative_noise) & oracle.is_supplied)
             if unstated.any() and self._estimate(iterate, self.probes.line(point.x), audit=True):
                 iterate = oracle.again(iterate, None)
             return self._enlarge(iterate)
@@ -60,9 +59,8 @@ class Watch:
         if self._is_near(iterate, self._measured, 0.05):
             return False
         if stuck or oracle.noisy:
-            return self._estimate(
-                iterate, self.probes.line(iterate.x), audit=stuck or not oracle.noisy_derivatives
-            )
+            audit = stuck or not oracle.noisy_derivatives
+            return self._estimate(iterate, self.probes.line(iterate.x), audit)
         line, texture = self._texture(iterate)
         return not texture.smooth and self._estimate(iterate, line, audit=True)
 
@@ -107,12 +105,10 @@ class Watch:
         """An iterate at a random point nearby, or None if the functions fail there."""
         oracle = self.oracle
         point = oracle.evaluate(self.probes.line(iterate.x).points(0.3, np.ones(1))[0])
+        if np.isnan(point.f):
+            return None
         try:
-            return (
-                None
-                if np.isnan(point.f)
-                else oracle.linearize(point, oracle.supplied_derivatives(point.x), weights)
-            )
+            return oracle.linearize(point, oracle.supplied_derivatives(point.x), weights)
         except NotFinite:
             return None
 

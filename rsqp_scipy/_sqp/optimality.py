@@ -46,7 +46,7 @@ class Optimality:
             blur = float(spread @ spread) ** 0.5
         # The objective's own scale is |f|, but not above what f varies by, lest a constant hide everything,
         # and not far below, as f may vanish at the solution.
-        scale = max(min(abs(iterate.f), self.scaling.objective), 1e-6 * self.scaling.recent)
+        scale = min(max(abs(iterate.f), 1e-6 * self.scaling.objective), self.scaling.objective)
         ftol = self.ftol if self.ftol is not None else 1e-10 if oracle.noisy else DEFAULT_FTOL
         gain = abs(step.slope) + float(weights.dot(np.abs(iterate.c)))
         band = oracle.noise_f + float(weights.dot(oracle.noise_c))
