@@ -1,7 +1,8 @@
 """Compare rsqp with SciPy's constrained solvers on CUTEst problems, with and without noise.
 
-    python benchmarks/compare.py                 rsqp, SLSQP and tuned SLSQP on the whole set
+    python benchmarks/compare.py                 rsqp, SLSQP and tuned SLSQP, up to 25 variables
     python benchmarks/compare.py --all-solvers   all six solvers on a smaller set
+    python benchmarks/compare.py --solvers rsqp --max-n 100             rsqp alone on the whole set
     python benchmarks/compare.py --solvers rsqp --conditions blackbox --max-n 15 --levels 1e-4 --misses
 
 Every score comes from the true functions. An error of 1 is what the noise of one evaluation hides (see
@@ -41,17 +42,17 @@ from harness.scoring import AT_FLOOR, FAR_OFF
 from harness.solvers import SOLVERS
 from matplotlib.figure import Figure
 
-WHOLE_SET = {
+THREE_SOLVERS = {
     "solvers": SOLVERS[:3],
     "conditions": tuple(STANDARD),
     "levels": LEVELS,
-    "max_n": 100,
+    "max_n": 25,
     "every": 1,
     "only": None,
     "seed": 0,
 }
 # The slow peers get the smallest problems and the middle level, without derivatives, which two cannot use.
-ALL_SOLVERS = WHOLE_SET | {
+ALL_SOLVERS = THREE_SOLVERS | {
     "solvers": SOLVERS,
     "conditions": ("exact-fd", "blackbox", "rounded"),
     "levels": (1e-4,),
@@ -196,7 +197,7 @@ def arguments() -> argparse.Namespace:
 
 def main() -> int:
     args = arguments()
-    form = (ALL_SOLVERS if args.all_solvers else WHOLE_SET) | (QUICK if args.quick else {})
+    form = (ALL_SOLVERS if args.all_solvers else THREE_SOLVERS) | (QUICK if args.quick else {})
     publish = command.apply_form(args, form) and not args.paper_set
     chosen = problems.select(args.max_n, args.every, args.only, args.jobs, args.paper_set)
     conditions, first = list(dict.fromkeys(args.conditions)), args.solvers[0]

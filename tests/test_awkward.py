@@ -222,3 +222,17 @@ def test_kink_on_the_way_does_no_harm():
 def test_a_masked_value_is_a_failure_and_not_zero():
     BOWL.check(BOWL.solve(fun=lambda x: BOWL.fun(x) if x[0] > 0.5 else np.ma.masked))
     assert BOWL.solve(fun=lambda x: np.ma.masked).termination == Termination.NOT_FINITE
+
+
+@pytest.mark.parametrize("box", [(0, 1e-300), (1, np.nextafter(1, 2))], ids=repr)
+def test_bounds_that_only_rounding_sets_apart(box):
+    fun = Spy(noisy(DISC.fun, 1e-3))
+    result = DISC.solve(fun=fun, bounds=[(None, None), box], constraints=())
+    assert result.success and result.x[0] == pytest.approx(2, abs=0.1)
+    assert np.isfinite(fun.points).all()
+
+
+def test_a_constant_objective_does_not_send_the_constraints_far_away():
+    rows = Spy(lambda x: np.exp(x[0]) - 400)
+    assert DISC.solve(fun=lambda x: 0.0, x0=[5.0, 1.0], constraints=equality(rows)).success
+    assert np.abs(rows.points).max() < 30

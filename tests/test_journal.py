@@ -107,8 +107,8 @@ def test_random_noise_replays_whatever_order_the_workers_finished_in(path):
 
 
 def test_samples_at_one_point_stay_distinct(path):
-    def run(fun):  # between these bounds all probes fall on the same two numbers
-        bounds = [(1.0, np.nextafter(1.0, 2))]
+    def run(fun):  # between these bounds all probes fall on the same few numbers
+        bounds = [(1.0, 1 + 4 * np.spacing(1.0))]
         return minimize(fun, [1.0], method=rsqp, bounds=bounds, options={"journal": path})
 
     rng = np.random.default_rng(0)

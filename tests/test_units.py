@@ -121,3 +121,27 @@ def test_feasibility_is_judged_in_each_rows_own_scale(unit):
         HS71.arguments()["constraints"][:1] + HS71.in_units(rows=unit).arguments()["constraints"][1:]
     )
     HS71.check(HS71.solve(constraints=constraints))
+
+
+@pytest.mark.parametrize("start", [1e2, 1e6])
+@pytest.mark.parametrize("output", [np.float32, lambda value: round(value, 4)], ids=["float32", "rounded"])
+def test_a_remote_start_does_not_make_noise_pass_for_rounding(output, start):
+    problem = Problem(lambda x: 1 + DISC.fun(x) + DISC.fun(x) ** 2, [start, -2 * start], 1.0)
+    problem.check(problem.solve(fun=lambda x: output(problem.fun(x))), ftol=1e-3)
+
+
+@both_ways
+@pytest.mark.parametrize("large", [5e5, 1e8])
+def test_a_large_variable_from_zero_beside_a_small_one_and_a_constant(large, derivatives):
+    problem = Problem(lambda x: 100 + (x[0] / large - 1) ** 2 + (x[1] / 0.03 - 1) ** 2, [0.0, 0.0], 100.0)
+    problem.check(problem.solve(derivatives))
+
+
+def test_rounded_output_that_is_flat_far_around_a_start_at_zero():
+    problem = replace(DISC, x0=[0, 0], ineq=None, best=0.0).in_units(variables=3e5)
+    problem.check(problem.solve(fun=lambda x: round(problem.fun(x), 2)), ftol=0.05)
+
+
+def test_forward_differences_that_see_nothing_vouch_for_nothing():
+    problem = Problem(lambda x: 1 + (x[0] / 1e8 + 0.3) ** 2, [1e8], 1.0)
+    problem.check(problem.solve(options={"diff_scheme": "2-point"}))

@@ -80,8 +80,8 @@ def _on_a_line(functions: Functions, rng: np.random.Generator) -> Array:
         return np.full(functions.rows, np.nan)
     line = noise.Line(x, Sizes(x, lower, upper).at(x), lower, upper, rng)
     return noise.estimate(
-        lambda span, nodes: functions.values(line.points(span, nodes), functions.everyone),
+        lambda span, nodes, rows: functions.values(line.points(span, nodes), functions.everyone),
         functions.first_values,
         noise.SPAN,
-        line.longest,
+        min(line.longest, 100),
     )[0]

@@ -19,7 +19,8 @@ class Functions:
 
     def __init__(self, evaluator: Evaluator, x0: Array, lower: Array, upper: Array) -> None:
         self.evaluator, self.adapters = evaluator, evaluator.adapters
-        self.free = (lower < upper).nonzero()[0]
+        # Bounds that only rounding sets apart leave no room for a difference.
+        self.free = (upper - lower > np.maximum(2 * np.spacing(np.abs(x0)), 1e-280)).nonzero()[0]
         self.x0, self.lower, self.upper = x0[self.free], lower[self.free], upper[self.free]
         self._full_x0, self._all_free = x0, self.free.size == x0.size
         self.everyone = tuple(range(len(self.adapters)))

@@ -29,29 +29,33 @@ class Levels:
         self.rough = self.values > 0  # the rows with more noise than rounding explains
         self.understated: dict[tuple[int, bool], tuple[float, float]] = {}  # (adapter, is its derivative)
         self.magnitude = np.zeros(functions.rows)  # the largest seen, as terms that large may cancel later
-        self._span = noise.SPAN
+        self.reach = self._span = (
+            noise.SPAN
+        )  # the span that the last estimate needed, and the next begins with
 
     def measure(self, line: noise.Line, values: Array, supplied: Sequence[int]) -> bool:
         """Estimate the levels on a line, and return whether they changed enough to matter."""
         functions = self.functions
         jacobians: list[Array] = []
+        nearby = np.abs(values)
 
-        def sample(span: float, nodes: Array) -> Array:
+        def sample(span: float, nodes: Array, rows: Mask) -> Array:
             table, new = np.empty((nodes.size, functions.rows)), np.ones(nodes.size, dtype=bool)
             if span == noise.SPAN and nodes is noise.NODES and not supplied:
                 for k, known in line.known.items():
                     table[k], new[k] = known, False
-            wanted = () if jacobians else supplied
-            table[new], derivatives = functions.sample(
-                line.points(span, nodes[new]), functions.everyone, wanted
-            )
+            points, wanted = line.points(span, nodes[new]), () if jacobians else supplied
+            table[new], derivatives = functions.sample(points, functions.owners(rows), wanted)
             jacobians.append(derivatives)
-            self.magnitude = np.fmax(self.magnitude, np.median(np.abs(table), axis=0))
+            np.fmax(nearby, np.median(np.abs(table), axis=0), out=nearby)
             return table
 
-        found, needed = noise.estimate(sample, values, self._span, line.longest)
-        self._span = min(needed, 6 * noise.SPAN)
-        self.magnitude = np.maximum(self.magnitude, np.abs(values))
+        # A flat row is not followed far, where the other rows of its function might fail.
+        longest = np.minimum(line.longest, np.where(np.arange(functions.rows) == 0, np.inf, 0.5))
+        found, self.reach = noise.estimate(sample, values, self._span, longest)
+        self._span = min(self.reach, 6 * noise.SPAN)
+        # The values at a remote start must not make real noise pass for rounding.
+        self.magnitude = np.clip(self.magnitude, nearby, 1e4 * np.where(nearby > 0, nearby, np.inf))
         old, was_rough = self.values, self.rough
         self.values = self._merge(old, found, self.stated, False)
         self.rough = (self.values > NEGLIGIBLE * self.magnitude) | (self.stated > 0)

@@ -16,7 +16,7 @@ from .._arrays import EPS, Array, Mask
 
 POINTS = 9
 SPAN = 0.02  # of the first line, in typical sizes: wide enough to cross meshes and adaptive steps
-WIDEST = 100.0
+WIDEST = 1e6
 NARROWEST = 1e-9
 BOUND = 2.0  # an error bound, in standard deviations
 
@@ -40,7 +40,7 @@ class Line:
 
     @property
     def longest(self) -> float:
-        return float(self._room.max(initial=0.0))
+        return min(float(self._room.max(initial=0.0)), WIDEST)
 
     def offset(self, span: float) -> Array:
         """From x to the end of a line of this span."""
@@ -82,18 +82,18 @@ def grid_bound(column: Array) -> float:
 
 
 def estimate(
-    sample: Callable[[float, Array], Array], centre: Array, span: float, longest: float
+    sample: Callable[[float, Array, Mask], Array], centre: Array, span: float, longest: Array | float
 ) -> tuple[Array, float]:
     """A bound on the noise in each row, and the widest span that was needed.
 
-    `sample(span, nodes)` evaluates the rows on a line. The span shrinks for rows whose smooth part hides
-    the noise, and grows for rows that are flat, as rounded output is up close. A row that stays flat, or
-    is not finite, gets NaN.
+    `sample(span, nodes, rows)` evaluates at least those rows on a line. The span shrinks for rows whose
+    smooth part hides the noise, and grows, up to `longest`, for rows that are flat, as rounded output is up
+    close. A row that stays flat, or is not finite, gets NaN.
     """
     bound = np.full(centre.size, np.nan)
 
     def look(span: float, rows: Mask) -> tuple[Mask, Mask]:
-        table = sample(span, NODES)
+        table = sample(span, NODES, rows)
         finite = np.isfinite(table[:, rows]).all(axis=1)
         if finite.sum() < POINTS - 2:
             return np.zeros_like(rows), rows
@@ -115,10 +115,10 @@ def estimate(
     while hidden.any() and narrow > NARROWEST:
         narrow /= 8 if narrow == span else 100
         hidden = look(narrow, hidden)[1]
-    while flat.any() and wide < min(WIDEST, longest):
+    while (flat := flat & (wide < longest)).any():
         wide *= 6
         # One point at the far end tells whether a whole line is worth its cost.
-        far = sample(wide, NODES[-1:])[0]
+        far = sample(wide, NODES[-1:], flat)[0]
         if not np.isfinite(far[flat]).all():
             break
         if (far != centre)[flat].any():

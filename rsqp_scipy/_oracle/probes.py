@@ -18,9 +18,14 @@ _PAIR = [1, 3]  # two of the nodes of a full estimate, which can then reuse them
 
 
 class Texture(NamedTuple):
-    smooth: bool  # if not, there may be noise or a wrong derivative
+    agrees: bool  # if not, there may be noise or a wrong derivative
+    flat: bool = False  # some row shows no change, as rounded output does
     wild: bool = False  # some sizes may be far too large
     curvature: float = 0.0  # of the objective, per typical size squared
+
+    @property
+    def smooth(self) -> bool:
+        return self.agrees and not self.flat
 
 
 class Probes:
@@ -41,7 +46,7 @@ class Probes:
             x = line.points(1e-7, NODES[-1:])[0]
             miss = np.abs(functions.value(x) - values - jacobian @ (x - iterate.x))
             if every(miss <= rounding + 1e-11 * terms + 1e-13 * levels.magnitude):
-                return Texture(smooth=True)
+                return Texture(agrees=True)
         # Tiny differences cannot see noise that is smooth up close, so these points lie far wider apart.
         nodes, offset = NODES[_PAIR], line.offset(SPAN)
         table = functions.values(line.points(SPAN, nodes), functions.everyone)
@@ -61,8 +66,8 @@ class Probes:
             agrees, 10 * (np.abs(values) + np.abs(slope)), 0.1 * (np.abs(values) + np.abs(near))
         )
         wild = bool(((calm & curved & (values != 0)) | ~np.isfinite(bend)).any())
-        flat = (near == 0) & (far == 0)
-        return Texture(differenced and every(agrees & ~flat), wild, abs(float(bend[0])) / SPAN**2)
+        flat = ((near == 0) & (far == 0)) | ~jacobian.any(axis=1)
+        return Texture(differenced and every(agrees), bool(flat.any()), wild, abs(float(bend[0])) / SPAN**2)
 
     def shrink_sizes(self, first: Iterate) -> bool:
         """Shrink the sizes over which a function is far from linear, and return whether there were any.

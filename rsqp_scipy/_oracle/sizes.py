@@ -27,7 +27,8 @@ class Sizes:
     def at(self, x: Array) -> Array:
         """The sizes near x. A large start is forgotten, as it may only have been a poor guess."""
         if self._cached[0] is not x:
-            self._cached = x, np.minimum(np.maximum(np.abs(x - self._origin), self._least), self.width)
+            distance = np.minimum(np.abs(x - self._origin), np.abs(x))
+            self._cached = x, np.minimum(np.maximum(distance, self._least), self.width)
         return self._cached[1]
 
     def widest(self, x: Array) -> Array:

@@ -44,7 +44,7 @@ class Watch:
             before = dict(vars(oracle.sizes))
             if self.probes.shrink_sizes(iterate):
                 closer = oracle.again(iterate, None)
-                if self._texture(closer)[1].smooth:
+                if self._texture(closer)[1].agrees:
                     return closer
                 vars(oracle.sizes).update(before)  # it was noise after all
         if texture.smooth:
@@ -77,14 +77,15 @@ class Watch:
         """Whether derivatives of a better kind are to be had."""
         return self.can_centre or self._can_replace
 
-    def sharpen(self, iterate: Iterate, weights: Array, replace: bool) -> Iterate | None:
+    def sharpen(self, iterate: Iterate, weights: Array, replace: bool, blind: bool) -> Iterate | None:
         """The iterate with the next better derivatives, or None if these are the best to be had.
 
         First come central differences. Then, with `replace`, noisy supplied derivatives give way to
         differences. Last, the steps are calibrated.
         """
         oracle = self.oracle
-        if self.can_centre:
+        # Without noise, even a user's "2-point" gives way where it could not vouch for a solution.
+        if self.can_centre or (blind and not (oracle.central or oracle.noisy)):
             oracle.central = True
             return oracle.again(iterate, weights)
         if replace and self._can_replace:
@@ -124,6 +125,10 @@ class Watch:
         oracle.adopt_levels()
         if changed:
             self._calibrated = None
+            if (
+                oracle.levels.reach > 10
+            ):  # the objective is flat over many typical sizes, so they are too small
+                oracle.sizes.widen(iterate.x, np.abs(line.offset(oracle.levels.reach)))
             if not was_noisy:
                 oracle.differences.restart(oracle.noisy_differences)
         wrong = self.probes.wrong_derivatives(line, oracle.supplied) if audit and oracle.supplied else []

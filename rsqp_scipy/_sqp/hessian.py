@@ -66,9 +66,9 @@ class DampedBFGS(SkippingBFGS):
         pull = largest(np.abs(iterate.g * size))
         diagonal: Array | float = pull if pull > 0.01 * scale else scale  # for each typical size squared
         known = self.oracle.curvature(np.zeros(iterate.c.size) if weights is None else weights)
-        self._guessed, self._updates = known is None or not known.any(), 0
+        known = None if known is None else known * size**2
+        self._guessed, self._updates = known is None or not (known > 0).any(), 0
         if known is not None and not self._guessed:
-            known *= size**2
             typical = np.exp(np.log(known[known > 0]).mean())
             diagonal = np.where(known > 0, np.maximum(known, 1e-4 * typical), 0.1 * typical)
         self.Z = np.diag(size / np.sqrt(diagonal))

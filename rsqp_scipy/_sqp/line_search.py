@@ -93,7 +93,7 @@ class Interpolation(Halving):
         slack = 2 * merit.noise(self.oracle) + rounding
         alpha = first = min(alpha, REACH / step.length)
         bent: Step | None = None
-        bowl = np.nan
+        bowl = np.nan  # the last parabola's curvature
         may_bend = iterate.c.size > 0
         for _ in range(30):
             d, u = (step.d, step.u) if alpha == 1 else (alpha * step.d, alpha * step.u)
@@ -107,15 +107,16 @@ class Interpolation(Halving):
                 rise = np.nan
             if may_bend and rise < np.inf:
                 curve = trial.c - iterate.c - iterate.J @ d
-                if (
-                    trial.f - iterate.f + float(step.multipliers @ curve) - alpha * penalty * step.psi_v
-                    <= allowed
-                ):
+                corrected = (
+                    trial.f - iterate.f + float(step.multipliers @ curve)
+                )  # the rise in f on the curve
+                if corrected - alpha * penalty * step.psi_v <= allowed:
                     may_bend, bent = False, self._bend(iterate, step, curve / alpha**2, alpha)
                     if bent is not None:
                         continue
             square = (alpha * step.length) ** 2
-            self.curvature = min(self.curvature, (trial.f - iterate.f - alpha * step.slope) / square)
+            if square > 1e-6:  # over less, any noise would pass for curvature
+                self.curvature = min(self.curvature, (trial.f - iterate.f - alpha * step.slope) / square)
             # The minimum of the parabola with φ's value and slope at 0 and its value here.
             excess = rise - alpha * slope
             least = 1e-6 if 0.7 * bowl < excess / square < 1.4 * bowl else 0.1  # if two trials agree on it
@@ -129,10 +130,8 @@ class Interpolation(Halving):
 
     def _inside_funnel(self, iterate: Iterate, step: Step, trial: Point, alpha: float) -> bool:
         change = trial.f - iterate.f + float(step.multipliers @ (trial.c - iterate.c))
-        if (
-            change <= -0.1 * alpha * step.curvature
-            and self.subproblems.scaling.violation(trial.c) <= self._funnel
-        ):
+        violation = self.subproblems.scaling.violation(trial.c)
+        if change <= -0.1 * alpha * step.curvature and violation <= self._funnel:
             self._funnel *= 0.95
             return True
         return False

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array, every
+from .._arrays import EPS, Array, Mask, every
 from .._oracle.oracle import Oracle
 from .._oracle.points import Iterate, Point
 from .multipliers import least_squares_multipliers
@@ -50,7 +50,10 @@ class Optimality:
         ftol = self.ftol if self.ftol is not None else 1e-10 if oracle.noisy else DEFAULT_FTOL
         gain = abs(step.slope) + float(weights.dot(np.abs(iterate.c)))
         band = oracle.noise_f + float(weights.dot(oracle.noise_c))
-        return Gap(gain, 0.1 * ftol * scale, band, blur, error)
+        goal = 0.1 * ftol * scale
+        if abs(iterate.f) > 10 * goal:  # f has not vanished, however steep a misjudged size makes it look
+            goal = min(goal, 100 * ftol * abs(iterate.f))
+        return Gap(gain, goal, band, blur, error)
 
     def tolerance(self, relative: float | None = None) -> Array:
         """The largest c_i that counts as feasible, in its own scale and beyond its noise."""
@@ -71,7 +74,9 @@ class Optimality:
         # At curvature κ a residual r leaves a gain of r²/2κ. κ is taken well below the objective's scale.
         allowed = (gain * max(min(abs(iterate.f), scale), 1e-2 * scale)) ** 0.5 / size
         # A variable in small units could pass that test untouched, so its pull must also have fallen.
-        allowed = np.minimum(allowed, np.maximum(1e-2 * self.pull, gain / size))
+        allowed = np.minimum(
+            allowed, np.maximum(1e-2 * self.pull, gain / size * np.where(self._untried(iterate), 1e-6, 1))
+        )
         if gap.error is not None:  # plain forward differences also err by h times the curvature
             allowed = allowed + 0.7 * gap.error + (0 if oracle.central else 3e-8 * scale / size)
 
@@ -90,6 +95,13 @@ class Optimality:
 
     def blind(self, iterate: Iterate) -> bool:
         """Whether rounding leaves the differences too coarse to vouch for a solution."""
-        return (
-            iterate.error is not None and iterate.error[0] @ self.scaling.size > 1e-5 * self.scaling.scales[0]
-        )
+        if iterate.error is None:
+            return False
+        unseen = (np.abs(iterate.jacobian) <= 3 * iterate.error).all(axis=0) & self._untried(iterate)
+        coarse = iterate.error[0] @ self.scaling.size > 1e-5 * self.scaling.scales[0]
+        return bool(coarse or (unseen.any() and not self.oracle.central))
+
+    def _untried(self, iterate: Iterate) -> Mask:
+        """The variables that have hardly left a start at zero. They may be far larger than was guessed."""
+        sizes = self.oracle.sizes
+        return sizes.guessed & (np.abs(iterate.x) < 1e-3 * sizes.start) & (sizes.width > 1e3 * sizes.start)

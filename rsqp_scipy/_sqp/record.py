@@ -82,7 +82,8 @@ class Logbook:
         values = np.array([record.f for record in records]) + merit.penalty * violations
         # π suits the last iterate, and may be too small to speak against one that is more violated.
         values[violations > violations[-1] + 2 * merit.scaling.violation(self.oracle.noise_c)] = np.inf
-        return records[(values <= values.min() + 2 * merit.noise(self.oracle)).nonzero()[0][-1]]
+        best = (values <= values.min() + 2 * merit.noise(self.oracle)).nonzero()[0]
+        return records[best[-1] if best.size else -1]  # none, if the scales have overflowed
 
     def least_violated(self) -> Record:
         """The paper's choice: the least noisy violation in the last 100 iterations, the latest of ties."""

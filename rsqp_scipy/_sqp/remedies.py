@@ -61,7 +61,9 @@ class Remedies:
         # At a vertex the constraints' values alone fix the solution, so differences would buy nothing.
         vertex = np.count_nonzero(step.multipliers) + step.held.size >= iterate.x.size
         supplied, size = oracle.supplied, oracle.sizes.widest(iterate.x)
-        better = self.watch.sharpen(iterate, weights, replace=not (solved and vertex))
+        better = self.watch.sharpen(
+            iterate, weights, not (solved and vertex), solved and self.optimality.blind(iterate)
+        )
         if better is None:
             return None
         self.progress.reversals = 0
