@@ -46,7 +46,7 @@ class Optimality:
             blur = float(spread @ spread) ** 0.5
         # The objective's own scale is |f|, but not above what f varies by, lest a constant hide everything,
         # and not far below, as f may vanish at the solution.
-        scale = min(max(abs(iterate.f), 1e-6 * self.scaling.objective), self.scaling.objective)
+        scale = max(min(abs(iterate.f), self.scaling.objective), 1e-6 * self.scaling.recent)
         ftol = self.ftol if self.ftol is not None else 1e-10 if oracle.noisy else DEFAULT_FTOL
         gain = abs(step.slope) + float(weights.dot(np.abs(iterate.c)))
         band = oracle.noise_f + float(weights.dot(oracle.noise_c))
@@ -74,9 +74,11 @@ class Optimality:
         # At curvature κ a residual r leaves a gain of r²/2κ. κ is taken well below the objective's scale.
         allowed = (gain * max(min(abs(iterate.f), scale), 1e-2 * scale)) ** 0.5 / size
         # A variable in small units could pass that test untouched, so its pull must also have fallen.
-        allowed = np.minimum(
-            allowed, np.maximum(1e-2 * self.pull, gain / size * np.where(self._untried(iterate), 1e-6, 1))
-        )
+        # A pull that gains nothing over a typical size is excused, unless that size is an untried guess.
+        excused = gain / size
+        if (untried := self._untried(iterate) & (self.pull > 1e-13 * scale / size)).any():
+            excused[untried] *= 1e-6
+        allowed = np.minimum(allowed, np.maximum(1e-2 * self.pull, excused))
         if gap.error is not None:  # plain forward differences also err by h times the curvature
             allowed = allowed + 0.7 * gap.error + (0 if oracle.central else 3e-8 * scale / size)
 

@@ -35,7 +35,7 @@ class AutomaticScaling(Scaling):
     """
 
     def __init__(self, oracle: Oracle, iterate: Iterate) -> None:
-        self._oracle = oracle
+        self._oracle, self.recent = oracle, 0.0
         self.scales: Array = np.zeros(iterate.c.size + 1)
         self.update(None, iterate)
 
@@ -55,6 +55,9 @@ class AutomaticScaling(Scaling):
             scales = np.maximum(scales, kept)
         self.scales = scales  # the objective's first; zero for a function that has shown no change
         self.objective = float(scales[0]) or abs(new.f) or 1.0
+        # At a flat minimum even the curvature vanishes. So a larger scale is remembered, but only close by.
+        remembered = self.recent * (1 - 5 * distance) if distance < 0.2 else 0.0
+        self.recent = max(self.objective, min(remembered, 1e4 * self.objective))
         self.rows = self._row_scales(new.c)
 
     def _row_scales(self, c: Array) -> Array:
@@ -73,7 +76,7 @@ class AutomaticScaling(Scaling):
         return rows
 
     def raise_objective(self, curvature: float) -> None:
-        self.objective = self.scales[0] = curvature
+        self.objective = self.recent = self.scales[0] = curvature
 
 
 def _parabolic(old: Iterate, new: Iterate) -> bool:

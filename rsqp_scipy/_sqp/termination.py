@@ -106,8 +106,9 @@ class Judge(PaperJudge):
     def moved(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:
         self.remedies.rescale(new, self.search.curvature)
         self.progress.moved(new, step, merit)
-        clear = step.curvature + self._gap.gain > 100 * self._gap.blur
-        if self.oracle.noisy and clear and alpha > 0.1 and not self.progress.idle:
+        # Forward differences will do again if the step is far beyond what their error could explain.
+        clear = self.oracle.noisy and step.curvature + self._gap.gain > 100 * self._gap.blur
+        if clear and alpha > 0.1 and not self.progress.idle:
             self.watch.coarsen()
 
     def second_look(self, iterate: Iterate, step: Step, merit: Merit, finding: Finding | None) -> Iterate:
