@@ -61,11 +61,14 @@ class Differences:
             a, slope = self._stencils.secants(site, self._least_step(x, ROOT_EPS * size))
             return slope, 2 * self._noise(site, slope)[:, None] / np.abs(a)
         # With noise the steps are long, and the curvature, while it holds, removes their leading error.
-        if self._step is None or self.curvature is None:
+        moved = float((np.abs(x - self._curved_at) / np.minimum(size, self.sizes.at(self._curved_at))).max())
+        stale = (
+            moved > 1 and self.options.scheme == "2-point"
+        )  # otherwise the error bound calls for a renewal
+        if self._step is None or self.curvature is None or stale:
             return self.central(site)
         a, slope = self._stencils.secants(site, self._step)
         slope -= self.curvature * (a / 2)
-        moved = float((np.abs(x - self._curved_at) / np.minimum(size, self.sizes.at(self._curved_at))).max())
         truncation = moved * np.abs(self.curvature * a) / 2 + self._third(x, slope, self.curvature) * a**2 / 6
         return slope, 2 * self._noise(site, slope)[:, None] / np.abs(a) + truncation
 

@@ -62,10 +62,8 @@ class Probes:
         line.up_close = misfit * (EPS**0.5 / SPAN) if differenced else miss
         # Wild: no trend to be seen, on the scale of the value itself, though all is calm up close.
         calm = 1e-7 * terms < 0.01 * np.abs(bend) if differenced else miss < 0.01 * np.abs(bend)
-        curved = np.abs(bend) > np.where(
-            agrees, 10 * (np.abs(values) + np.abs(slope)), 0.1 * (np.abs(values) + np.abs(near))
-        )
-        wild = bool(((calm & curved & (values != 0)) | ~np.isfinite(bend)).any())
+        tame = np.where(agrees, 10 * (np.abs(values) + np.abs(slope)), 0.1 * (np.abs(values) + np.abs(near)))
+        wild = bool(((calm & (np.abs(bend) > tame) & (values != 0)) | ~np.isfinite(bend)).any())
         flat = ((near == 0) & (far == 0)) | ~jacobian.any(axis=1)
         return Texture(differenced and every(agrees), bool(flat.any()), wild, abs(float(bend[0])) / SPAN**2)
 
@@ -86,23 +84,16 @@ class Probes:
             if not columns.size:
                 break
             step = (SPAN * sizes.start * inward)[columns]
-            change = (
-                functions.values(x + step[:, None] * np.eye(x.size)[columns], functions.everyone) - first.raw
-            )
+            points = x + step[:, None] * np.eye(x.size)[columns]
+            change = functions.values(points, functions.everyone) - first.raw
             linear, value = first.raw_jacobian.T[columns] * step[:, None], np.abs(first.raw)
             bend = np.abs(change - linear)
-            curved = (
-                (bend > 0.5 * np.maximum(np.abs(change), np.abs(linear)))
-                & (bend > excess[columns, None] * value)
-                & (value > 0)
-            )
+            curved = bend > 0.5 * np.maximum(np.abs(change), np.abs(linear))
+            curved &= (bend > excess[columns, None] * value) & (value > 0)
             # The length, in steps, over which the bend catches up with the slope or with the value.
-            length = np.where(curved, np.maximum(np.abs(linear) / bend, np.sqrt(value / bend)), 0.0).max(
-                axis=1
-            )
-            length = np.where(
-                np.isfinite(change).all(axis=1), np.where(length > 0, np.clip(length, 1e-3, 1), 0), 1
-            )
+            lengths = np.where(curved, np.maximum(np.abs(linear) / bend, np.sqrt(value / bend)), 0.0)
+            length = np.where(lengths.any(axis=1), np.clip(lengths.max(axis=1), 1e-3, 1), 0.0)
+            length[~np.isfinite(change).all(axis=1)] = 1
             size = np.zeros(x.size)
             size[columns] = length * np.abs(step)
             doubtful, excess[:] = size > 0, 0.01
@@ -117,9 +108,8 @@ class Probes:
         """
         levels = self.levels
         span = 20 * SPAN if levels.rough.any() else SPAN
-        table, jacobians = self.functions.sample(
-            line.points(span, np.array([0.4, 0.7, 1])), supplied, supplied
-        )
+        points = line.points(span, np.array([0.4, 0.7, 1]))
+        table, jacobians = self.functions.sample(points, supplied, supplied)
         offset = 0.6 * line.offset(span)
         start, middle, end = jacobians @ offset
         simpson, trapezoid, change = (start + 4 * middle + end) / 6, (start + end) / 2, table[2] - table[0]
