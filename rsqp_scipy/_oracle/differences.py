@@ -62,9 +62,7 @@ class Differences:
             return slope, 2 * self._noise(site, slope)[:, None] / np.abs(a)
         # With noise the steps are long, and the curvature, while it holds, removes their leading error.
         moved = float((np.abs(x - self._curved_at) / np.minimum(size, self.sizes.at(self._curved_at))).max())
-        stale = (
-            moved > 1 and self.options.scheme == "2-point"
-        )  # otherwise the error bound calls for a renewal
+        stale = moved > 1 and self.options.scheme == "2-point"  # "auto" renews it by the error bound
         if self._step is None or self.curvature is None or stale:
             return self.central(site)
         a, slope = self._stencils.secants(site, self._step)

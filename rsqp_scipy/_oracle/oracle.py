@@ -136,9 +136,8 @@ class Oracle:
 
     def _raw_weights(self, weights: Array | None) -> Array:
         if weights is None:  # no multipliers yet: each row counts against its own noise or magnitude
-            magnitude = (
-                self.levels.values * self.levels.rough if self.noisy_differences else np.abs(self.first.raw)
-            )
+            noise = self.levels.values * self.levels.rough
+            magnitude = noise if self.noisy_differences else np.abs(self.first.raw)
             return 1 / np.where(magnitude > 0, magnitude, np.inf)
         return self.rows.gather(np.concatenate(([1.0], weights)))
 

@@ -75,13 +75,8 @@ class Stencils:
         """Two points for each of these variables. Those of `secants` at the same site are not taken again."""
         a, b = self._offsets(site.x, step, columns)
         known, self._secants = self._secants, None
-        if (
-            known
-            and known[0].x is site.x
-            and known[0].which == site.which
-            and known[1].shape == a.shape
-            and np.allclose(known[1], a, 1e-3, 0)
-        ):
+        here = known and known[0].x is site.x and known[0].which == site.which and known[1].shape == a.shape
+        if known and here and np.allclose(known[1], a, 1e-3, 0):
             a, at_a = known[1:]
             b, at_b = self._shifted(site, columns, b)
         else:

@@ -125,9 +125,7 @@ class Watch:
         oracle.adopt_levels()
         if changed:
             self._calibrated = None
-            if (
-                oracle.levels.reach > 10
-            ):  # the objective is flat over many typical sizes, so they are too small
+            if oracle.levels.reach > 10:  # f is flat over many typical sizes, so they are too small
                 oracle.sizes.widen(iterate.x, np.abs(line.offset(oracle.levels.reach)))
             if not was_noisy:
                 oracle.differences.restart(oracle.noisy_differences)

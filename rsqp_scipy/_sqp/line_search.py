@@ -107,9 +107,7 @@ class Interpolation(Halving):
                 rise = np.nan
             if may_bend and rise < np.inf:
                 curve = trial.c - iterate.c - iterate.J @ d
-                corrected = (
-                    trial.f - iterate.f + float(step.multipliers @ curve)
-                )  # the rise in f on the curve
+                corrected = trial.f - iterate.f + float(step.multipliers @ curve)  # f's rise on the curve
                 if corrected - alpha * penalty * step.psi_v <= allowed:
                     may_bend, bent = False, self._bend(iterate, step, curve / alpha**2, alpha)
                     if bent is not None:
