@@ -29,9 +29,7 @@ class Levels:
         self.rough = self.values > 0  # the rows with more noise than rounding explains
         self.understated: dict[tuple[int, bool], tuple[float, float]] = {}  # (adapter, is its derivative)
         self.magnitude = np.zeros(functions.rows)  # the largest seen, as terms that large may cancel later
-        self.reach = self._span = (
-            noise.SPAN
-        )  # the span that the last estimate needed, and the next begins with
+        self.reach = self._span = noise.SPAN  # what the last estimate needed, and where the next begins
 
     def measure(self, line: noise.Line, values: Array, supplied: Sequence[int]) -> bool:
         """Estimate the levels on a line, and return whether they changed enough to matter."""
