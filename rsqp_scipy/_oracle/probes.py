@@ -35,8 +35,11 @@ class Probes:
     def line(self, x: Array) -> Line:
         return Line(x, self.sizes.at(x), self.functions.lower, self.functions.upper, self.rng)
 
-    def texture(self, iterate: Iterate, line: Line, differenced: bool) -> Texture:
-        """Compare the Jacobian with the values on a line: one call, or two if it comes from differences."""
+    def texture(self, iterate: Iterate, line: Line, differenced: bool, thorough: bool) -> Texture:
+        """Compare the Jacobian with the values on a line: two calls, or one if it is supplied.
+
+        A supplied one gets two more if it fails the first, or with `thorough`.
+        """
         functions, levels, values, jacobian = self.functions, self.levels, iterate.raw, iterate.raw_jacobian
         terms = np.abs(jacobian) @ self.sizes.at(iterate.x)
         magnitude = np.abs(values) + terms
@@ -45,7 +48,8 @@ class Probes:
         if not differenced:
             x = line.points(1e-7, NODES[-1:])[0]
             miss = np.abs(functions.value(x) - values - jacobian @ (x - iterate.x))
-            if every(miss <= rounding + 1e-11 * terms + 1e-13 * levels.magnitude):
+            excused = rounding + 1e-11 * terms + 1e-13 * levels.magnitude
+            if every(miss <= excused) and not thorough:
                 return Texture(agrees=True)
         # Tiny differences cannot see noise that is smooth up close, so these points lie far wider apart.
         nodes, offset = NODES[_PAIR], line.offset(SPAN)
@@ -64,8 +68,10 @@ class Probes:
         calm = 1e-7 * terms < 0.01 * np.abs(bend) if differenced else miss < 0.01 * np.abs(bend)
         tame = np.where(agrees, 10 * (np.abs(values) + np.abs(slope)), 0.1 * (np.abs(values) + np.abs(near)))
         wild = bool(((calm & (np.abs(bend) > tame) & (values != 0)) | ~np.isfinite(bend)).any())
+        if not differenced:  # a row without slope misses by its curvature and its rounding, even up close
+            return Texture(every(agrees & (miss <= excused + 1e-9 * np.abs(bend))), False, wild)
         flat = ((near == 0) & (far == 0)) | ~jacobian.any(axis=1)
-        return Texture(differenced and every(agrees), bool(flat.any()), wild, abs(float(bend[0])) / SPAN**2)
+        return Texture(every(agrees), bool(flat.any()), wild, abs(float(bend[0])) / SPAN**2)
 
     def shrink_sizes(self, first: Iterate) -> bool:
         """Shrink the sizes over which a function is far from linear, and return whether there were any.

@@ -58,10 +58,10 @@ class Watch:
         oracle = self.oracle
         if self._is_near(iterate, self._measured, 0.05):
             return False
-        if stuck or oracle.noisy:
+        if oracle.noisy or (stuck and oracle.differenced):
             audit = stuck or not oracle.noisy_derivatives
             return self._estimate(iterate, self.probes.line(iterate.x), audit)
-        line, texture = self._texture(iterate)
+        line, texture = self._texture(iterate, thorough=stuck)
         return not texture.smooth and self._estimate(iterate, line, audit=True)
 
     @property
@@ -113,9 +113,9 @@ class Watch:
         except NotFinite:
             return None
 
-    def _texture(self, iterate: Iterate) -> tuple[Line, Texture]:
+    def _texture(self, iterate: Iterate, thorough: bool = False) -> tuple[Line, Texture]:
         line = self.probes.line(iterate.x)
-        return line, self.probes.texture(iterate, line, bool(self.oracle.differenced))
+        return line, self.probes.texture(iterate, line, bool(self.oracle.differenced), thorough)
 
     def _estimate(self, iterate: Iterate, line: Line, audit: bool) -> bool:
         """Measure the noise and, with `audit`, test the supplied derivatives. True if either matters."""
