@@ -172,3 +172,11 @@ def test_no_success_when_only_the_start_is_drowned_in_noise():
     """The slope is far below the noise at small spacings, and plain at the scale of the bounds."""
     result = solve(noisy(lambda x: (x[0] - 70) ** 2 / 4900, 1e-2), [1.0], bounds=[(0, 100)])
     assert not result.success or abs(result.x[0] - 70) < 25
+
+
+@both_ways
+@pytest.mark.parametrize("seed", range(10))
+def test_a_crawl_at_the_least_violation_ends(seed, derivatives):
+    result = INFEASIBLE["two discs"].solve(derivatives, options={"rng": seed})
+    assert_verdict(result, "infeasible", 4)
+    assert result.nfev < 1000

@@ -20,13 +20,16 @@ class Progress:
         self.last: Step | None = None  # the step that led here
         self._anchors: deque[tuple[float, Array]] = deque([(first.f, first.c)], maxlen=8)
 
-    def moved(self, new: Iterate, step: Step, merit: Merit) -> None:
+    def moved(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:
         self.steps, self.last = self.steps + 1, step
         penalty, scaling = merit
         violation, noise = scaling.violation(new.c), 2 * merit.noise(self.oracle) + 1e-13 * abs(new.f)
         # π and the scaling change, so φ could fall round a circle: in doubt it must beat several past points.
         anchors = self._anchors if self.idle or self.oracle.noisy else [self._anchors[-1]]
-        if new.f + penalty * violation < min(f + penalty * scaling.violation(c) for f, c in anchors) - noise:
+        best = min(f + penalty * scaling.violation(c) for f, c in anchors)
+        # Near a minimum of v, steps cut to almost nothing can gain a little for ever, unless noise hides it.
+        crawling = step.relaxation > 0 and alpha < 0.02 and not self.oracle.noisy
+        if new.f + penalty * violation < best - noise and not crawling:
             self._anchors.append((new.f, new.c))
             self.idle = self.reversals = 0
         else:

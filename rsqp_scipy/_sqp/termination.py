@@ -105,7 +105,7 @@ class Judge(PaperJudge):
 
     def moved(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:
         self.remedies.rescale(new, self.search.curvature)
-        self.progress.moved(new, step, merit)
+        self.progress.moved(new, step, merit, alpha)
         # Forward differences will do again if the step is far beyond what their error could explain.
         clear = self.oracle.noisy and step.curvature + self._gap.gain > 100 * self._gap.blur
         if clear and alpha > 0.1 and not self.progress.idle:
