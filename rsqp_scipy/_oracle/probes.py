@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array, every
+from .differences import ROOT_EPS
 from .functions import Functions
 from .levels import NEGLIGIBLE, Levels
 from .noise import NODES, SPAN, Line
@@ -63,7 +64,7 @@ class Probes:
             allowed += iterate.raw_error @ np.abs(offset)
         misfit = np.abs(near - nodes[0] * bend - slope)
         agrees = misfit <= allowed
-        line.up_close = misfit * (EPS**0.5 / SPAN) if differenced else miss
+        line.up_close = misfit * (ROOT_EPS / SPAN) if differenced else miss
         # Wild: no trend to be seen, on the scale of the value itself, though all is calm up close.
         calm = 1e-7 * terms < 0.01 * np.abs(bend) if differenced else miss < 0.01 * np.abs(bend)
         tame = np.where(agrees, 10 * (np.abs(values) + np.abs(slope)), 0.1 * (np.abs(values) + np.abs(near)))

@@ -133,13 +133,8 @@ class Subproblems:
             return 0.0
         size = self.scaling.size
         error = np.linalg.norm(np.abs(step.multipliers) @ iterate.error[1:] * size)
-        return float(
-            error
-            / (
-                np.linalg.norm((np.abs(iterate.g) + 3 * iterate.error[0]) * size)
-                + 1e-6 * self.scaling.objective
-            )
-        )
+        pull = np.linalg.norm((np.abs(iterate.g) + 3 * iterate.error[0]) * size)
+        return float(error / (pull + 1e-6 * self.scaling.objective))  # a constant objective has no pull
 
     def _quadratic(
         self, iterate: Iterate, c: Array, violation: float, form: Form, pull: Array | None = None
