@@ -4,12 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from rsqp_scipy._evaluation.adapters import Adapter
+from rsqp_scipy._evaluation.evaluator import Budget, Evaluator
+from rsqp_scipy._evaluation.functions import Functions
 from rsqp_scipy._interface.method import build_oracle
 from rsqp_scipy._interface.options import read_options
 from rsqp_scipy._interface.problem import read_bounds, read_constraints
-from rsqp_scipy._oracle.adapters import Adapter
-from rsqp_scipy._oracle.evaluator import Budget, Evaluator
-from rsqp_scipy._oracle.functions import Functions
 from rsqp_scipy._sqp.direction import Subproblems
 from rsqp_scipy._sqp.presets import PRESETS
 

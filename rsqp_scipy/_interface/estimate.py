@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
 from .._arrays import Array
+from .._evaluation.evaluator import Budget, Evaluator
+from .._evaluation.functions import Functions
 from .._oracle import noise
-from .._oracle.evaluator import Budget, Evaluator
-from .._oracle.functions import Functions
 from .._oracle.sizes import Sizes
 from .options import read_rng
 from .problem import read_bounds, read_function, read_point

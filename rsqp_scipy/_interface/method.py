@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from .._oracle.adapters import Adapter
-from .._oracle.evaluator import Budget, Evaluator
-from .._oracle.functions import Functions
-from .._oracle.journal import Journal, describe
+from .._evaluation.adapters import Adapter
+from .._evaluation.evaluator import Budget, Evaluator
+from .._evaluation.functions import Functions
+from .._evaluation.journal import Journal, describe
 from .._oracle.oracle import Oracle, OracleOptions
 from .._oracle.rows import Constraint, Rows
 from .._sqp.loop import Settings, solve
@@ -125,7 +125,7 @@ def rsqp(
             problem = describe(objective, x, lower, upper, constraints)
             journal = stack.enter_context(closing(Journal(options["journal"], problem, adapters)))
         if options["workers"] not in (None, 1):
-            from .._oracle.workers.dispatch import Workers  # it loads cloudpickle
+            from .._evaluation.workers.dispatch import Workers  # it loads cloudpickle
 
             workers = stack.enter_context(closing(Workers(options["workers"], adapters)))
         if options["progress"]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from .._arrays import Array, Indices
-from .._oracle.adapters import Adapter, real_array
+from .._evaluation.adapters import Adapter, real_array
 from .._oracle.differences import StepOptions
 from .._oracle.rows import Constraint, Rows, per_row
 from .._sqp.presets import PRESETS

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._oracle.functions import Functions
+from .._evaluation.functions import Functions
 from .._sqp.record import Record
 from .._sqp.verdict import Stop, Termination
 from .result import optimality

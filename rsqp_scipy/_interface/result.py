@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._arrays import Array
-from .._oracle.adapters import Adapter
-from .._oracle.functions import Functions
+from .._evaluation.adapters import Adapter
+from .._evaluation.functions import Functions
 from .._oracle.oracle import Oracle
 from .._sqp.loop import Outcome
 from .._sqp.record import Record

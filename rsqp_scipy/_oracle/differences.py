@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import EPS, Array, Indices, Mask
-from .functions import Functions
+from .._evaluation.functions import Functions
 from .sizes import Sizes
 from .stencils import Parabolas, Site, Stencils
 

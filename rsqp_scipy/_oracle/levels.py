@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arrays import EPS, Array, Mask
+from .._evaluation.functions import Functions
 from . import noise
-from .functions import Functions
 
 FAR_TOO_SMALL = 10.0  # a measured level must be this many times the stated one to overrule it
 CHANGED = 4.0  # two estimates of one level seldom differ by this factor

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, every
+from .._evaluation.functions import Functions, NotFinite
 from .differences import Differences, StepOptions
-from .functions import Functions, NotFinite
 from .levels import Levels
 from .points import Iterate, Point
 from .rows import Rows

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array, every
+from .._evaluation.functions import Functions
 from .differences import ROOT_EPS
-from .functions import Functions
 from .levels import NEGLIGIBLE, Levels
 from .noise import NODES, SPAN, Line
 from .points import Iterate

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array
-from .adapters import Adapter
-from .functions import Functions
+from .._evaluation.adapters import Adapter
+from .._evaluation.functions import Functions
 
 MAX_JACOBIAN_ENTRIES = 50_000_000
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, Indices
-from .functions import Functions, NotFinite
+from .._evaluation.functions import Functions, NotFinite
 
 
 @dataclass(frozen=True)

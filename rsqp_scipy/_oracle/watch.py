@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array, every
-from .functions import NotFinite
+from .._evaluation.functions import NotFinite
 from .noise import Line
 from .oracle import Oracle
 from .points import Iterate

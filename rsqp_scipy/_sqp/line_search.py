@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array
-from .._oracle.functions import NotFinite
+from .._evaluation.functions import NotFinite
 from .._oracle.oracle import Oracle
 from .._oracle.points import Iterate, Point
 from .direction import Subproblems

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
-from .._oracle.evaluator import OutOfEvaluations, OutOfTime
-from .._oracle.functions import NotFinite
+from .._evaluation.evaluator import OutOfEvaluations, OutOfTime
+from .._evaluation.functions import NotFinite
 from .._oracle.oracle import Oracle
 from .._oracle.watch import Watch
 from .direction import Subproblems
