@@ -1,17 +1,16 @@
 """The solver's parts, put together for tests that drive one of them alone."""
 
-from types import SimpleNamespace
-
 import numpy as np
 
 from rsqp_scipy._evaluation.adapters import Adapter
 from rsqp_scipy._evaluation.evaluator import Budget, Evaluator
 from rsqp_scipy._evaluation.functions import Functions
-from rsqp_scipy._interface.method import build_oracle
 from rsqp_scipy._interface.options import read_options
 from rsqp_scipy._interface.problem import read_bounds, read_constraints
-from rsqp_scipy._sqp.direction import Subproblems
-from rsqp_scipy._sqp.presets import PRESETS
+from rsqp_scipy._interface.stages import build_oracle
+from rsqp_scipy._oracle.points import Domain, Iterate, Noise, Point
+from rsqp_scipy._oracle.rows import Rows
+from rsqp_scipy._sqp.presets import PRESETS, Constants
 
 
 def make_oracle(fun, x0, jac=None, constraints=(), bounds=None, **options):
@@ -19,25 +18,50 @@ def make_oracle(fun, x0, jac=None, constraints=(), bounds=None, **options):
     constraints = read_constraints(constraints, n)
     adapters = [Adapter("fun", fun, jac, rows=1), *(item.function for item in constraints)]
     functions = Functions(Evaluator(adapters, Budget()), np.array(x0, float), *read_bounds(bounds, n))
-    return build_oracle(functions, constraints, read_options(options, n, constraints), n)
+    return build_oracle(Rows(constraints, functions), read_options(options, n, constraints), n)
 
 
 def linearize(oracle, x):
-    point = oracle.evaluate(np.array(x, float))
-    return oracle.linearize(point, oracle.supplied_derivatives(point.x), None)
+    return oracle.iterate_at(np.array(x, float), None)
 
 
-def make_parts(oracle, preset, delta=1e3):
+class Formulas:
+    """All that the method needs of an oracle, from plain functions: f, and rows c ≤ 0.
+
+    The first `equalities` rows hold with equality. `level` and `slope_level` are the stated error bounds.
+    """
+
+    def __init__(
+        self, fun, jac, x0, rows=None, rows_jac=None, equalities=0, box=np.inf, level=0, slope_level=0
+    ):
+        n, self.calls, self._slope_level = len(x0), 0, slope_level
+        self._fun, self._jac, self._equalities = fun, jac, equalities
+        self._rows, self._rows_jac = rows or (lambda x: np.zeros(0)), rows_jac or (lambda x: np.zeros((0, n)))
+        point = self.evaluate(np.array(x0, float))
+        self.domain = Domain(np.full(n, -box), np.full(n, box), equalities, point.c.size - equalities)
+        self.noise = Noise(level, np.full(point.c.size, float(level)))
+        self.first = self.linearize(point, None)
+
+    def evaluate(self, x):
+        self.calls += 1
+        return Point(x, float(self._fun(x)), self._both_signs(self._rows(x)), None)
+
+    def accept(self, point):
+        return point
+
+    def linearize(self, point, weights):
+        jacobian = np.vstack((self._jac(point.x), self._both_signs(self._rows_jac(point.x))))
+        error = np.full(jacobian.shape, self._slope_level) if self._slope_level else None
+        noisy, size = bool(self.noise.f or self._slope_level), np.maximum(np.abs(point.x), 1)
+        return Iterate(point.x, point.f, point.c, jacobian, error, self.noise, noisy, size, size)
+
+    def at(self, x):
+        return self.linearize(self.evaluate(x), None)
+
+    def _both_signs(self, rows):
+        return np.concatenate((rows, -rows[: self._equalities]))
+
+
+def make_parts(formulas, preset, delta=1e3):
     """The parts of a preset, as they are at the first iterate."""
-    preset, iterate = PRESETS[preset], linearize(oracle, oracle.first.x)
-    scaling = preset.scaling(oracle, iterate)
-    hessian = preset.hessian(oracle, iterate, scaling)
-    subproblems = Subproblems(oracle, scaling, hessian, delta, preset.adaptive)
-    return SimpleNamespace(
-        iterate=iterate,
-        scaling=scaling,
-        hessian=hessian,
-        subproblems=subproblems,
-        search=preset.line_search(oracle, subproblems, 0.01),
-        penalty=preset.penalty(scaling, 0.1, None),
-    )
+    return PRESETS[preset](formulas.domain, formulas.first, None, Constants(0.1, 0.01, delta, None))

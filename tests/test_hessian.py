@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from parts import linearize, make_oracle, make_parts
-from problems import derivative, equality
+from parts import Formulas, make_parts
+from problems import derivative
 
 from rsqp_scipy._sqp.multipliers import least_squares_multipliers
 
@@ -13,16 +13,16 @@ STEPS = np.array([[0.3, -0.1, 0.2], [0.1, 0.4, 0.0], [-0.2, 0.1, 0.3], [0.1, 0.1
 
 def hessians(matrix, preset, steps, **options):
     """H before and after each of these steps on a quadratic, and the number of updates skipped."""
-    oracle = make_oracle(lambda x: x @ matrix @ x / 2, [1.0, 1.0, 1.0], lambda x: matrix @ x, **options)
+    oracle = Formulas(lambda x: x @ matrix @ x / 2, lambda x: matrix @ x, [1.0, 1.0, 1.0], **options)
     parts = make_parts(oracle, preset)
-    old, hessian = parts.iterate, parts.hessian
+    old, hessian, skips = oracle.first, parts.hessian, 0
     found = [np.linalg.inv(hessian.Z @ hessian.Z.T)]
     for s in steps:
-        new = linearize(oracle, old.x + s)
-        hessian.update(old, new, parts.subproblems.solve(old), np.linalg.solve(hessian.Z, s))
+        new = oracle.at(old.x + s)
+        skips += not hessian.update(old, new, parts.subproblems.solve(old), np.linalg.solve(hessian.Z, s))
         found.append(np.linalg.inv(hessian.Z @ hessian.Z.T))
         old = new
-    return found, hessian.skips
+    return found, skips
 
 
 def test_the_factor_follows_the_bfgs_formula():
@@ -42,7 +42,7 @@ def test_first_skip_rule(curvature, skipped):
 def test_second_skip_rule_with_the_noise_as_a_2_norm(margin, skipped):
     s = STEPS[0]
     epsilon_g = margin * (s @ A @ s) / np.linalg.norm(s)
-    assert hessians(A, "paper", [s], noise_g=epsilon_g / np.sqrt(3))[1] == skipped
+    assert hessians(A, "paper", [s], slope_level=epsilon_g / np.sqrt(3))[1] == skipped
 
 
 def test_our_update_meets_the_secant_equation_and_learns_a_quadratic():
@@ -59,11 +59,11 @@ def test_damping_keeps_h_definite_under_negative_curvature():
 
 
 def test_h_does_not_vanish_along_a_straight_direction():
-    parts = make_parts(oracle := make_oracle(np.sum, [1.0, 1.0, 1.0], np.ones_like), None)
+    parts = make_parts(oracle := Formulas(np.sum, np.ones_like, [1.0, 1.0, 1.0]), None)
     for _ in range(40):
-        step = parts.subproblems.solve(parts.iterate)
-        moved = linearize(oracle, parts.iterate.x + step.d / step.length)
-        parts.hessian.update(parts.iterate, moved, step, step.u / step.length)
+        step = parts.subproblems.solve(oracle.first)
+        moved = oracle.at(oracle.first.x + step.d / step.length)
+        parts.hessian.update(oracle.first, moved, step, step.u / step.length)
     assert 1e3 < step.length < 1e10
 
 
@@ -71,8 +71,7 @@ def test_least_squares_multipliers():
     def rows(x):
         return np.array([x @ x - 2, x[0] - x[2] ** 3])
 
-    constraint = equality(rows, jac=derivative(rows))
-    parts = make_parts(make_oracle(np.prod, [1.0, 2.0, 0.5], derivative(np.prod), constraint), "paper")
-    iterate = parts.iterate
+    oracle = Formulas(np.prod, derivative(np.prod), [1.0, 2.0, 0.5], rows, derivative(rows), equalities=2)
+    parts, iterate = make_parts(oracle, "paper"), oracle.first
     found = least_squares_multipliers(iterate, parts.subproblems.solve(iterate), 2, np.ones(3))
     assert found[:2] == pytest.approx(np.linalg.lstsq(iterate.J[:2].T, -iterate.g, rcond=None)[0])

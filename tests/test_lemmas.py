@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from parts import make_oracle, make_parts
+from parts import Formulas, make_parts
 from problems import derivative, noisy
-from scipy.optimize import NonlinearConstraint
 
-from rsqp_scipy._sqp.line_search import Merit
+from rsqp_scipy._sqp.merit import Merit
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # `rsqp` silences NumPy around its parts
 seeds = st.integers(0, 2**32)
@@ -25,23 +24,20 @@ def random_oracle(seed, level, disturb=noisy):
         return (x - centre) @ (x - centre)
 
     def rows(x):
-        return a @ x + 0.1 * (a @ x) ** 2 + b
+        y = a @ x + 0.1 * (a @ x) ** 2 + b
+        return np.array([y[0], y[1], -1 - y[2], y[2] - 1, -y[3], y[4]])  # two equalities, then a range
 
     jacobian = noisy(derivative(rows), level**0.5, seed)
-    constraint = NonlinearConstraint(
-        disturb(rows, level), [0, 0, -1, 0, -np.inf], [0, 0, 1, np.inf, 0], jacobian
-    )
-    stated = {"noise_f": level, "noise_c": level, "noise_g": level**0.5, "noise_jac": level**0.5}
-    gradient = noisy(derivative(fun), level**0.5, seed + 1)
-    return make_oracle(
-        disturb(fun, level), rng.uniform(-1, 1, 3), gradient, constraint, [(-1, 1)] * 3, **stated
+    gradient, x0 = noisy(derivative(fun), level**0.5, seed + 1), rng.uniform(-1, 1, 3)
+    return Formulas(
+        disturb(fun, level), gradient, x0, disturb(rows, level), jacobian, 2, 1.0, level, level**0.5
     )
 
 
 @given(seeds, levels, st.sampled_from([0.01, 1.0, 1e3]))
 def test_the_qp_is_feasible_whatever_the_noise(seed, level, delta):
-    parts = make_parts(random_oracle(seed, level), "paper", delta)
-    iterate, step = parts.iterate, parts.subproblems.solve(parts.iterate)
+    parts = make_parts(oracle := random_oracle(seed, level), "paper", delta)
+    iterate, step = oracle.first, parts.subproblems.solve(oracle.first)
     rho = parts.subproblems.least_violation(iterate, delta)[0]
     # d does at least as well as the LP's step, but for the 1% that gives the QP an interior.
     assert step.psi_v >= 0.989 * (step.violation - rho) - 1e-9
@@ -51,8 +47,8 @@ def test_the_qp_is_feasible_whatever_the_noise(seed, level, delta):
 
 @given(seeds, levels)
 def test_the_step_is_stationary_for_the_qp(seed, level):
-    parts = make_parts(random_oracle(seed, level), "paper")
-    iterate, step = parts.iterate, parts.subproblems.solve(parts.iterate)
+    parts = make_parts(oracle := random_oracle(seed, level), "paper")
+    iterate, step = oracle.first, parts.subproblems.solve(oracle.first)
     residual = iterate.g + step.d + step.multipliers @ iterate.J  # H is I at the start
     tolerance = 1e-8 * (1 + np.abs(step.multipliers).sum())
     assert np.delete(residual, step.held) == pytest.approx(0, abs=tolerance)
@@ -61,10 +57,10 @@ def test_the_step_is_stationary_for_the_qp(seed, level):
 
 @given(seeds, levels, st.floats(-3, 3))
 def test_the_penalty_grows_no_further_than_its_test_asks(seed, level, exponent):
-    parts = make_parts(random_oracle(seed, level), "paper")
-    step = parts.subproblems.solve(parts.iterate)
+    parts = make_parts(oracle := random_oracle(seed, level), "paper")
+    step = parts.subproblems.solve(oracle.first)
     old = parts.penalty.value = 10.0**exponent
-    new = parts.penalty.update(step)
+    new = parts.penalty.update(step.psi_o, step.psi_v, step.multipliers)
 
     def margin(penalty):
         return step.psi_o + penalty * step.psi_v - 0.1 * penalty * step.psi_v
@@ -98,12 +94,12 @@ def worst_case(function, level):
 def test_the_line_search_ends_for_any_noise_inside_the_bounds(preset, disturb, seed, level):
     oracle = random_oracle(seed, level, disturb)
     parts = make_parts(oracle, preset)
-    step = parts.subproblems.solve(parts.iterate)
-    merit = Merit(parts.penalty.update(step), parts.scaling)
-    move = parts.search(parts.iterate, step, merit, 1.0)
-    assert move is not None or preset is None  # ours gives up early, and leaves the rest to a second look
-    assert oracle.functions.evaluator.calls[0] < 35
+    step = parts.subproblems.solve(oracle.first)
+    merit = Merit(parts.penalty.update(step.psi_o, step.psi_v, step.multipliers), parts.scaling.rows)
+    move = parts.search.run(oracle, oracle.first, step, merit, 1.0)
+    assert move is not None or preset is None  # ours gives up early, and leaves the rest to the remedies
+    assert oracle.calls < 35
     if preset == "paper":
         decrease = step.psi_o + merit.penalty * step.psi_v
         relaxation = 2 * level * (1 + merit.penalty)
-        assert merit(parts.iterate) - merit(move.point) >= 0.01 * move.alpha * decrease - relaxation
+        assert merit(oracle.first) - merit(move.point) >= 0.01 * move.alpha * decrease - relaxation

@@ -1,7 +1,5 @@
 """One adapter for each of the user's functions: it calls the function and checks what comes back."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -97,3 +95,13 @@ class Adapter:
             return value.reshape(shape)
         wanted = (n,) if self.name == "fun" else shape
         raise ValueError(f"{self.jac_name} must return shape {wanted}, but returned shape {value.shape}")
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """One constraint object: an adapter or a matrix, with limits for all rows or for each."""
+
+    name: str
+    function: Adapter | Array
+    lower: Array
+    upper: Array

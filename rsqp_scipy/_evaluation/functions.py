@@ -1,13 +1,12 @@
 """The objective and the nonlinear constraints as one vector function F of the free variables."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._arrays import Array, Mask
 from .evaluator import Evaluator
+from .table import Table
 
 
 class NotFinite(Exception):
@@ -32,6 +31,8 @@ class Functions:
             self.slices.append(slice(self.rows, self.rows + value.size))
             self.rows += value.size
         self.first_values = np.concatenate(first)
+        self.table = Table(self.free.size, self.rows)
+        self.table.append(self.x0, self.first_values)
 
     def expand(self, x: Array) -> Array:
         """Points in the user's space, along the last axis: the fixed variables are put back."""
@@ -42,7 +43,9 @@ class Functions:
         return full
 
     def value(self, x: Array) -> Array:
-        return np.concatenate(self.evaluator.evaluate([self.expand(x)], self.everyone)[0])
+        values = np.concatenate(self.evaluator.evaluate([self.expand(x)], self.everyone)[0])
+        self.table.append(x, values)
+        return values
 
     def values(self, points: Array, which: Sequence[int]) -> Array:
         """F at a batch of points, with shape (points, rows). Rows of adapters not in `which` are zero."""
@@ -57,6 +60,8 @@ class Functions:
             values[:, self.slices[i]] = [outcome[k] for outcome in outcomes]
         for k, i in enumerate(supplied, len(which)):
             jacobians[:, self.slices[i]] = [outcome[k][:, self.free] for outcome in outcomes]
+        if which:
+            self.table.extend(points, values, len(which) == len(self.adapters) or self.mask(which))
         return values, jacobians
 
     def derivatives(self, x: Array, supplied: Sequence[int]) -> Array:

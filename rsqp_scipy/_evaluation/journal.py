@@ -22,8 +22,7 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from .._arrays import Array
-from .._oracle.rows import Constraint
-from .adapters import Adapter, Call
+from .adapters import Adapter, Call, Constraint
 
 FORMAT, VERSION = "rsqp-scipy journal", 1
 SYNC_SECONDS = 1.0  # slow evaluations each reach the disk; fast ones are cheaper to repeat than to sync

@@ -1,17 +1,19 @@
 """Verdicts and warnings in words: what was measured, against which threshold, and what to try next."""
 
-from __future__ import annotations
+from collections.abc import Sequence
 
-from .._oracle.oracle import Oracle
-from .._sqp.loop import Outcome
+from .._evaluation.adapters import Adapter
+from .._oracle.points import Summary
+from .._oracle.rows import Rows
 from .._sqp.verdict import Termination
+from .._stopping.outcome import Outcome
 
 
-def explain(outcome: Outcome, oracle: Oracle) -> str:
-    stop, best, evaluator = outcome.stop, outcome.best, oracle.functions.evaluator
+def explain(outcome: Outcome, summary: Summary, rows: Rows) -> str:
+    stop, best, evaluator = outcome.stop, outcome.best, rows.functions.evaluator
     test = f"{stop.measure} is {stop.measured:.2g}, against a threshold of {stop.threshold:.2g}"
     state = f"The best point so far has fun = {best.f:.8g} and maxcv = {best.maxcv:.2g}."
-    worst = "" if stop.row is None else oracle.rows.describe(stop.row)
+    worst = "" if stop.row is None else rows.describe(stop.row)
     match stop.termination:
         case Termination.CALLBACK:
             return "`callback` raised `StopIteration`."
@@ -20,7 +22,7 @@ def explain(outcome: Outcome, oracle: Oracle) -> str:
         case Termination.NOISE_FLOOR:
             message = (
                 f"Optimization terminated successfully at the noise floor: {test}. "
-                f"Noise levels: {_levels(oracle)}. Only less noise can give a more accurate answer."
+                f"Noise levels: {_levels(summary)}. Only less noise can give a more accurate answer."
             )
         case Termination.INFEASIBLE:
             message = (
@@ -30,7 +32,8 @@ def explain(outcome: Outcome, oracle: Oracle) -> str:
             )
         case Termination.STALLED:
             where = f" in {worst}" if worst else ""
-            message = f"No progress, and not at a solution: {test}{where}. {_stall_cause(oracle)}"
+            cause = _stall_cause(summary, evaluator.adapters)
+            message = f"No progress, and not at a solution: {test}{where}. {cause}"
         case Termination.ITERATION_LIMIT:
             message = (
                 f"Iteration limit reached (maxiter = {stop.threshold}). {state} "
@@ -55,19 +58,19 @@ def explain(outcome: Outcome, oracle: Oracle) -> str:
             message = (
                 f"{stop.cause}. Start elsewhere, or set bounds that keep x where the function is defined."
             )
-    return " ".join([message, *cautions(oracle)])
+    return " ".join([message, *cautions(summary, evaluator.adapters)])
 
 
-def cautions(oracle: Oracle) -> list[str]:
+def cautions(summary: Summary, adapters: Sequence[Adapter]) -> list[str]:
     """What the user should act on, whatever the verdict."""
-    adapters, found = oracle.functions.adapters, []
-    for i in oracle.wrong:
-        if not oracle.options.trust_jac:
+    found = []
+    for i in summary.wrong:
+        if not summary.trust_jac:
             found.append(
                 f"The derivative looks wrong: {adapters[i].jac_name} disagrees with the values of "
                 f"{adapters[i].name}, so finite differences took its place. Check it, or set trust_jac=True."
             )
-    for (i, derivative), (stated, measured) in oracle.levels.understated.items():
+    for (i, derivative), (stated, measured) in summary.understated.items():
         option = (("noise_f", "noise_g") if i == 0 else ("noise_c", "noise_jac"))[derivative]
         name = adapters[i].jac_name if derivative else adapters[i].name
         found.append(
@@ -77,29 +80,22 @@ def cautions(oracle: Oracle) -> list[str]:
     return found
 
 
-def _levels(oracle: Oracle) -> str:
-    levels = oracle.levels
-    values = levels.values * levels.rough
-    named = {
-        "noise_f": values[:1],
-        "noise_c": values[1:],
-        "noise_g": levels.derivatives[:1],
-        "noise_jac": levels.derivatives[1:],
-    }
+def _levels(summary: Summary) -> str:
+    f, g = summary.noise, summary.derivative_noise
+    named = {"noise_f": f[:1], "noise_c": f[1:], "noise_g": g[:1], "noise_jac": g[1:]}
     return ", ".join(f"{name} = {level.max():.2g}" for name, level in named.items() if level.any())
 
 
-def _stall_cause(oracle: Oracle) -> str:
-    adapters = oracle.functions.adapters
-    if oracle.misled:
-        adapter = adapters[oracle.wrong[0]]
+def _stall_cause(summary: Summary, adapters: Sequence[Adapter]) -> str:
+    if summary.wrong and summary.trust_jac:
+        adapter = adapters[summary.wrong[0]]
         return f"Likely cause: {adapter.jac_name} disagrees with {adapter.name}. Check it, or drop trust_jac."
-    if oracle.failed is not None:
+    if summary.failed is not None:
         return (
-            f"Likely cause: {adapters[oracle.failed].name} is NaN or inf just beyond x. "
+            f"Likely cause: {adapters[summary.failed].name} is NaN or inf just beyond x. "
             "Describe where it is defined with bounds or constraints."
         )
-    noise = f", or noise above the levels in force ({_levels(oracle)})" if oracle.noisy else ""
+    noise = f", or noise above the levels in force ({_levels(summary)})" if summary.noisy else ""
     return (
         f"Likely cause: a kink or jump in a function (abs, max, if), or degenerate constraints{noise}. "
         "Write a kink as constraints on an extra variable, or try another x0."

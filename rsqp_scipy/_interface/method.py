@@ -1,9 +1,7 @@
 """The method that ``scipy.optimize.minimize`` calls."""
 
-from __future__ import annotations
-
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
@@ -16,15 +14,13 @@ from .._evaluation.adapters import Adapter
 from .._evaluation.evaluator import Budget, Evaluator
 from .._evaluation.functions import Functions
 from .._evaluation.journal import Journal, describe
-from .._oracle.oracle import Oracle, OracleOptions
-from .._oracle.rows import Constraint, Rows
-from .._sqp.loop import Settings, solve
-from .._sqp.presets import PRESETS
+from .._oracle.rows import Rows
 from .messages import cautions
-from .options import read_options, stated_levels, step_options
+from .options import read_options
 from .problem import read_bounds, read_constraints, read_function, read_start
 from .report import Reporter
 from .result import build_result
+from .stages import build_oracle, solve
 
 
 def rsqp(
@@ -133,11 +129,13 @@ def rsqp(
         evaluator = Evaluator(adapters, Budget(options["maxfev"], options["maxtime"]), journal, workers)
         with np.errstate(all="ignore"):
             functions = Functions(evaluator, x, lower, upper)
-            oracle = build_oracle(functions, constraints, options, x.size)
-            outcome = solve(oracle, _settings(options), partial(reporter, functions))
-            result = build_result(outcome, oracle, reporter.history)
+            oracle = build_oracle(Rows(constraints, functions), options, x.size)
+            outcome, summary = solve(oracle, options, partial(reporter, functions))
+            result = build_result(outcome, summary, oracle.rows)
+        if reporter.history is not None:
+            result.history = reporter.history
         reporter.show(result)
-    for caution in cautions(oracle):
+    for caution in cautions(summary, adapters):
         warnings.warn(caution, OptimizeWarning, stacklevel=3)
     reporter.finish(result)
     return result
@@ -152,23 +150,3 @@ def _objective(fun: Any, jac: Any, args: tuple[Any, ...]) -> Adapter:
     objective = read_function("fun", fun, jac, args)
     objective.rows, objective.joint = 1, joint
     return objective
-
-
-def build_oracle(
-    functions: Functions, constraints: Sequence[Constraint], options: Mapping[str, Any], n: int
-) -> Oracle:
-    rows = Rows(constraints, functions)
-    chosen = OracleOptions(
-        stated_levels(options, "noise_f", "noise_c", rows, functions.rows),
-        stated_levels(options, "noise_g", "noise_jac", rows, functions.rows),
-        step_options(options, n, functions.free),
-        options["trust_jac"],
-        options["rng"] or np.random.default_rng(0),
-    )
-    return Oracle(functions, rows, chosen)
-
-
-def _settings(options: Mapping[str, Any]) -> Settings:
-    ftol = options["tol"] if options["ftol"] is None else options["ftol"]
-    constants = (options[name] for name in ("theta1", "theta2", "delta", "penalty0"))
-    return Settings(PRESETS[options["preset"]], options["maxiter"], ftol, *constants)

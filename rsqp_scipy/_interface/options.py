@@ -13,9 +13,9 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from .._arrays import Array, Indices
-from .._evaluation.adapters import Adapter, real_array
+from .._evaluation.adapters import Adapter, Constraint, real_array
 from .._oracle.differences import StepOptions
-from .._oracle.rows import Constraint, Rows, per_row
+from .._oracle.rows import Rows, per_row
 from .._sqp.presets import PRESETS
 
 Check = Callable[[str, Any], Any]  # from an option's name and value to the value to use

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from .._arrays import Array
-from .._evaluation.adapters import Adapter, real_array
-from .._oracle.rows import Constraint, refuse_large_jacobian
+from .._evaluation.adapters import Adapter, Constraint, real_array
+from .._oracle.rows import refuse_large_jacobian
 
 MAX_VARIABLES = 5000
 

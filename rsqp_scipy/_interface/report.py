@@ -90,8 +90,8 @@ def _flat(record: Record, functions: Functions) -> dict[str, float]:
         "step": float(record.step),
         "alpha": float(record.alpha),
         "penalty": float(record.penalty),
-        "noise_f": float(record.noise_f),
-        "noise_c": float(record.noise_c.max(initial=0.0)),
+        "noise_f": float(record.noise.f),
+        "noise_c": float(record.noise.c.max(initial=0.0)),
     }
 
 

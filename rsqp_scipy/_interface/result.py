@@ -1,7 +1,5 @@
 """The OptimizeResult."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -10,10 +8,11 @@ from scipy.optimize import OptimizeResult
 from .._arrays import Array
 from .._evaluation.adapters import Adapter
 from .._evaluation.functions import Functions
-from .._oracle.oracle import Oracle
-from .._sqp.loop import Outcome
+from .._oracle.points import Summary
+from .._oracle.rows import Rows
 from .._sqp.record import Record
 from .._sqp.verdict import Termination
+from .._stopping.outcome import Outcome
 from .messages import explain
 
 STATUS = {
@@ -30,35 +29,32 @@ STATUS = {
 }
 
 
-def build_result(outcome: Outcome, oracle: Oracle, history: list[dict[str, float]] | None) -> OptimizeResult:
-    best, functions, evaluator = outcome.best, oracle.functions, oracle.functions.evaluator
+def build_result(outcome: Outcome, summary: Summary, rows: Rows) -> OptimizeResult:
+    best, functions, evaluator = outcome.best, rows.functions, rows.functions.evaluator
     x = functions.expand(best.x).copy()
     jac = best.supplied_g
     if jac is None:  # as in SLSQP, a fixed variable cannot be differenced
         jac = np.full(x.size, np.nan)
         jac[functions.free] = best.g
-    result = OptimizeResult(
+    return OptimizeResult(
         x=x,
         fun=best.f,
         jac=jac,
         success=outcome.stop.success,
         status=STATUS[outcome.stop.termination],
-        message=explain(outcome, oracle),
+        message=explain(outcome, summary, rows),
         nit=outcome.nit,
         nfev=evaluator.calls[0],
-        njev=evaluator.derivative_calls[0] or oracle.gradients,
-        multipliers=best.multipliers[: oracle.rows.distinct].copy(),
+        njev=evaluator.derivative_calls[0] or summary.gradients,
+        multipliers=best.multipliers[: rows.distinct].copy(),
         termination=outcome.stop.termination,
         maxcv=best.maxcv,
         optimality=optimality(best, functions),
         penalty=best.penalty,
         hessian_skips=outcome.hessian_skips,
         ncev=max(evaluator.calls[1:], default=0),
-        noise=_noise(oracle),
+        noise=_noise(summary, rows),
     )
-    if history is not None:
-        result.history = history
-    return result
 
 
 def optimality(record: Record, functions: Functions) -> float:
@@ -67,10 +63,8 @@ def optimality(record: Record, functions: Functions) -> float:
     return float(np.abs(record.residual * ~held).max(initial=0.0))
 
 
-def _noise(oracle: Oracle) -> dict[str, Any]:
+def _noise(summary: Summary, rows: Rows) -> dict[str, Any]:
     """The levels in force, in the form of the four options."""
-    levels, rows = oracle.levels, oracle.rows
-    values, derivatives = levels.values * levels.rough, levels.derivatives.max(axis=1, initial=0.0)
 
     def by_constraint(level: Array) -> list[Array]:
         return [
@@ -81,8 +75,8 @@ def _noise(oracle: Oracle) -> dict[str, Any]:
         ]
 
     return {
-        "noise_f": float(values[0]),
-        "noise_c": by_constraint(values),
-        "noise_g": float(derivatives[0]),
-        "noise_jac": by_constraint(derivatives),
+        "noise_f": float(summary.noise[0]),
+        "noise_c": by_constraint(summary.noise),
+        "noise_g": float(summary.derivative_noise[0]),
+        "noise_jac": by_constraint(summary.derivative_noise),
     }

@@ -1,1 +1,1 @@
-"""The only layer that calls the user's functions: values and derivatives, with their error bounds."""
+"""Samples in, an Iterate out: values and derivatives, with their error bounds."""

@@ -4,8 +4,6 @@ Each variable has one step h for all functions. A central difference errs by at 
 bounds the third derivative, and so is best at h = (3ε/T)^(1/3). Rows count as they do in the Lagrangian.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +14,8 @@ from .sizes import Sizes
 from .stencils import Parabolas, Site, Stencils
 
 ROOT_EPS = EPS**0.5
+FIRST_STEP = 0.03  # with noise, in typical sizes: the ideal step for a relative level of 1e-5
+TOO_LONG, TOO_SHORT = 5, 8  # a step that is off the ideal by these factors is worth two more points
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Differences:
         self.curvature: Array | None = None  # ∂²F/∂x_j², from the last central differences
         self._curved_at = functions.x0
         self._step: Array | None = None  # None until there is noise or a need for central differences
-        self._roughness = np.ones(functions.x0.size)  # measured over assumed third derivative
+        self._third_ratio = np.ones(functions.x0.size)  # measured over assumed third derivative
         self._columns = np.arange(functions.x0.size)
         self._last: tuple[Site, Parabolas] | None = None
         self._stencils = Stencils(functions)
@@ -41,9 +41,9 @@ class Differences:
     def restart(self, noisy: bool) -> None:
         """Forget steps that were chosen for another level of noise."""
         self.curvature = self._last = None
-        self._roughness[:] = 1
-        x0 = self.functions.x0
-        self._step = np.maximum(0.03 * self.sizes.start, self._least_step(x0, 0 * x0)) if noisy else None
+        self._third_ratio[:] = 1
+        least = self._least_step(self.functions.x0, np.zeros(self._columns.size))
+        self._step = np.maximum(FIRST_STEP * self.sizes.start, least) if noisy else None
 
     @property
     def evident_curvature(self) -> Array | None:
@@ -51,8 +51,8 @@ class Differences:
         return None if self._last is None else self._evident(*self._last)
 
     def _evident(self, site: Site, fit: Parabolas) -> Array:
-        doubt = 8 * self._noise(site, fit.slope)[:, None] / np.abs(fit.a * (fit.a - fit.b))
-        return np.where(np.abs(fit.curvature) > doubt, np.abs(fit.curvature), 0.0)
+        error = 8 * self._noise(site, fit.slope)[:, None] / np.abs(fit.a * (fit.a - fit.b))
+        return np.where(np.abs(fit.curvature) > error, np.abs(fit.curvature), 0.0)
 
     def forward(self, site: Site) -> tuple[Array, Array]:
         """The Jacobian and its error bound from n points."""
@@ -77,7 +77,7 @@ class Differences:
         fit = self._stencils.parabolas(site, self._columns, self._step)
         for _ in range(4):
             ideal = self._ideal_step(site, fit)
-            off = ((fit.step > 5 * ideal) | (ideal > 8 * fit.step)).nonzero()[0]
+            off = ((fit.step > TOO_LONG * ideal) | (ideal > TOO_SHORT * fit.step)).nonzero()[0]
             if not off.size:
                 break
             fit.replace(off, self._stencils.parabolas(site, off, np.maximum(ideal, fit.step / 30)[off]))
@@ -119,7 +119,7 @@ class Differences:
         gap = site.weights @ np.abs(fit.slope[:, columns] - other.slope)
         third = np.maximum(gap, np.maximum(*scatter) / 4) / np.abs(spread[0] - spread[1])
         ratio = third / (site.weights @ self._third(site.x, fit.slope, fit.curvature))[columns]
-        self._roughness[columns] *= np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0)
+        self._third_ratio[columns] *= np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0)
         better = (scatter[1] + third * spread[1] < scatter[0] + third * spread[0]).nonzero()[0]
         fit.replace(columns[better], other, better)
         return np.isin(self._columns, columns[better])
@@ -138,7 +138,7 @@ class Differences:
     def _third(self, x: Array, slope: Array, curvature: Array) -> Array:
         """T, assuming that slope and curvature change by their own amount across a typical size."""
         size = self.sizes.widest(x)
-        return (np.abs(curvature) + np.abs(slope) / size) * (self._roughness / size)
+        return (np.abs(curvature) + np.abs(slope) / size) * (self._third_ratio / size)
 
     def _ideal_step(self, site: Site, fit: Parabolas) -> Array:
         noise = site.weights @ self._noise(site, fit.slope)

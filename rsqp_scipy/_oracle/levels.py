@@ -1,7 +1,5 @@
 """The noise levels in force."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,10 +24,13 @@ class Levels:
         self.stated, self.stated_derivatives = values, derivatives
         self.values = np.fmax(values, 0.0)
         self.derivatives = np.fmax(derivatives, 0.0)[:, None]  # (rows, 1), or (rows, n) once measured
-        self.rough = self.values > 0  # the rows with more noise than rounding explains
+        self.noisy = self.values > 0  # the rows with more noise than rounding explains
         self.understated: dict[tuple[int, bool], tuple[float, float]] = {}  # (adapter, is its derivative)
         self.magnitude = np.zeros(functions.rows)  # the largest seen, as terms that large may cancel later
         self.reach = self._span = noise.SPAN  # what the last estimate needed, and where the next begins
+
+    def note_magnitude(self, magnitude: Array) -> None:
+        self.magnitude = np.maximum(self.magnitude, magnitude)
 
     def measure(self, line: noise.Line, values: Array, supplied: Sequence[int]) -> bool:
         """Estimate the levels on a line, and return whether they changed enough to matter."""
@@ -54,13 +55,13 @@ class Levels:
         self._span = min(self.reach, 6 * noise.SPAN)
         # The values at a remote start must not make real noise pass for rounding.
         self.magnitude = np.clip(self.magnitude, nearby, 1e4 * np.where(nearby > 0, nearby, np.inf))
-        old, was_rough = self.values, self.rough
+        old, was_noisy = self.values, self.noisy
         self.values = self._merge(old, found, self.stated, False)
-        self.rough = (self.values > NEGLIGIBLE * self.magnitude) | (self.stated > 0)
-        if self.rough.any() and (line.up_close > 0.03 * self.values)[self.rough].all():
+        self.noisy = (self.values > NEGLIGIBLE * self.magnitude) | (self.stated > 0)
+        if self.noisy.any() and (line.fine_noise > 0.03 * self.values)[self.noisy].all():
             # The noise shows at any spacing, and a short line follows a varying level best.
             self._span = noise.SPAN / 36
-        changed = _differ(old, self.values)[self.rough | was_rough].any()
+        changed = _differ(old, self.values)[self.noisy | was_noisy].any()
         if supplied:
             changed |= self._measure_derivatives(jacobians[0])
         return bool(changed)
@@ -71,7 +72,7 @@ class Levels:
             return False
         table = jacobians[finite].reshape(finite.sum(), -1)
         sigma, shown = noise.deviation(noise.NODES[finite], table)
-        # An entry that only looks rough beside its own smooth change is left alone: a narrower line would
+        # An entry that only looks noisy beside its own smooth change is left alone: a narrower line would
         # cost as many derivative calls again.
         shown &= sigma > 1e-9 * np.abs(table).max(axis=0)
         found = np.where(shown, noise.BOUND * sigma, 0.0).reshape(jacobians.shape[1:])

@@ -6,8 +6,6 @@ cannot alias, and the differences are the coefficients of orthonormal polynomial
 noise of standard deviation σ each coefficient has standard deviation σ, whatever its degree.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -16,8 +14,8 @@ from .._arrays import EPS, Array, Mask
 
 POINTS = 9
 SPAN = 0.02  # of the first line, in typical sizes: wide enough to cross meshes and adaptive steps
-WIDEST = 1e6
-NARROWEST = 1e-9
+WIDEST, NARROWEST = 1e6, 1e-9
+JUMP = 300  # a rise this many times the median is a jump or a blow-up, though its coefficients are level too
 BOUND = 2.0  # an error bound, in standard deviations
 
 # The line starts beside x, so that a kink or a singularity at x itself does not pass for noise.
@@ -36,7 +34,10 @@ class Line:
         self._direction = np.where(upward, size, -size) * (0.5 + np.abs(draw))
         self._room = np.where(upward, above, below) / np.abs(self._direction)
         self.known: dict[int, Array] = {}  # the values found so far at span SPAN, by node
-        self.up_close: Array | float = 0.0  # the noise that each row has shown at a tiny spacing
+        self.fine_noise: Array | float = 0.0  # the noise that each row has shown at a tiny spacing
+
+    def remember(self, known: dict[int, Array], fine_noise: Array) -> None:
+        self.known, self.fine_noise = known, fine_noise
 
     @property
     def longest(self) -> float:
@@ -65,9 +66,8 @@ def deviation(nodes: Array, table: Array) -> tuple[Array, Mask]:
     tails = np.cumsum(squares[::-1], axis=0)[::-1] / np.arange(count, 0, -1)[:, None]  # mean from degree k up
     # The noise starts at the first degree from which the tail is level: it loses little to the next two.
     first = np.arange(2, count - 3)
-    level = (tails[first] <= 3 * tails[first + 1]) & (
-        tails[first] <= 30 * tails[np.minimum(first + 3, count - 3)]
-    )
+    level = tails[first] <= 3 * tails[first + 1]
+    level &= tails[first] <= 30 * tails[np.minimum(first + 3, count - 3)]
     shown = level.any(axis=0)
     degree = np.where(shown, first[level.argmax(axis=0)], count - 3)
     sigma = unit * np.sqrt(tails[degree, np.arange(table.shape[1])])
@@ -103,9 +103,8 @@ def estimate(
         coarse = rows & (distinct <= len(table) - 2)
         for i in (coarse & (distinct > 1)).nonzero()[0]:
             bound[i] = grid_bound(table[:, i])
-        # One rise that dwarfs the others is a jump or a blow-up, though its coefficients are level too.
         rises = np.abs(np.diff(table, axis=0))
-        shown &= rises.max(axis=0) < 300 * np.median(rises, axis=0)
+        shown &= rises.max(axis=0) < JUMP * np.median(rises, axis=0)
         fine = rows & ~coarse
         bound[fine] = np.where(shown, BOUND * sigma, np.nan)[fine]
         return coarse & ((distinct < 3) | np.isnan(bound)), fine & ~shown

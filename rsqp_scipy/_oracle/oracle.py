@@ -1,143 +1,197 @@
 """The noisy oracle: values and derivatives of (f, c) with their error bounds, however they were obtained."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._arrays import Array, every
-from .._evaluation.functions import Functions, NotFinite
+from .._evaluation.functions import NotFinite
 from .differences import Differences, StepOptions
 from .levels import Levels
-from .points import Iterate, Point
+from .noise import Line
+from .points import Domain, Iterate, Noise, Point, Summary
 from .rows import Rows
 from .sizes import Sizes
 from .stencils import Site
 
+Scheme = Callable[[Site], tuple[Array, Array]]  # a method of `Differences`: the Jacobian and its error bound
 
-@dataclass(frozen=True)
-class OracleOptions:
-    noise: Array  # stated, for each row of F; NaN where it is to be estimated
-    derivative_noise: Array
-    steps: StepOptions
-    trust_jac: bool
-    rng: np.random.Generator
+FLAT_SPAN = 10  # if f is flat over this many typical sizes, they are too small
+MEAN_RADIUS = 0.01  # the widest scatter of the points of a mean, in typical sizes
 
 
 class Oracle:
     """`weights` are always those of the rows of c in the Lagrangian: they say where accuracy matters."""
 
-    def __init__(self, functions: Functions, rows: Rows, options: OracleOptions) -> None:
-        self.functions, self.rows, self.options = functions, rows, options
-        self.lower, self.upper = functions.lower, functions.upper
-        self.sizes = Sizes(functions.x0, self.lower, self.upper)
-        self.levels = Levels(functions, options.noise, options.derivative_noise)
-        self.differences = Differences(functions, self.sizes, options.steps)
-        self.central = options.steps.scheme == "3-point"
-        self.gradients = 0
+    def __init__(
+        self, rows: Rows, levels: Levels, steps: StepOptions, trust_jac: bool, rng: np.random.Generator
+    ) -> None:
+        self.rows, self.levels, self.trust_jac, self.rng = rows, levels, trust_jac, rng
+        self.functions = functions = rows.functions
+        self.domain = Domain(functions.lower, functions.upper, rows.equalities, rows.distinct)
+        self.sizes = Sizes(functions.x0, functions.lower, functions.upper)
+        self.differences = Differences(functions, self.sizes, steps)
+        self.central, self._auto = steps.scheme == "3-point", steps.scheme == "auto"
         self.wrong: list[int] = []  # the adapters whose supplied derivative disagrees with their values
-        self.failed: int | None = None  # the last adapter that was not finite at a trial point
-        self.supply([i for i, adapter in enumerate(functions.adapters) if adapter.jac is not None])
+        self._gradients = 0
+        self._failed: int | None = None
+        self._supply([i for i, adapter in enumerate(functions.adapters) if adapter.jac is not None])
         self.first = self._point(functions.x0, functions.first_values)
-
-    @property
-    def misled(self) -> bool:
-        """Whether a derivative is known to be wrong and is still in use."""
-        return bool(self.wrong) and self.options.trust_jac
-
-    def supply(self, supplied: list[int]) -> None:
-        """Take the derivatives of these adapters from the user, and difference the rest."""
-        self.supplied = tuple(supplied)
-        self.differenced = tuple(i for i in self.functions.everyone if i not in supplied)
-        self.is_supplied = self.functions.mask(supplied)
-        self.adopt_levels()
-        self.differences.restart(self.noisy_differences)
-
-    def adopt_levels(self) -> None:
-        levels = self.levels
-        noise = self.rows.errors(levels.values)
-        self.noise_f, self.noise_c = float(noise[0]), noise[1:]
-        self.has_levels = bool(levels.values.any())  # even if only those of rounding
-        self.noisy_derivatives = bool(levels.derivatives[self.is_supplied].any())
-        self.noisy_differences = bool(levels.rough[~self.is_supplied].any())
-        self.noisy = self.noisy_derivatives or bool(levels.rough.any())
 
     def evaluate(self, x: Array) -> Point:
         """The values at x. f is NaN if any value is not finite, so that the point fails every test."""
         raw = self.functions.value(x)
         if every(np.isfinite(raw)):
             return self._point(x, raw)
-        self.failed = self.functions.owners(~np.isfinite(raw))[0]
+        self._failed = self.functions.owners(~np.isfinite(raw))[0]
         return self._point(x, raw)._replace(f=np.nan)
 
-    def supplied_derivatives(self, x: Array) -> Array | None:
-        """Those that are still in use. Raises NotFinite if one of them fails at x."""
+    def with_supplied(self, point: Point) -> Point:
+        """The point with the supplied derivatives that are still in use. Raises NotFinite if one fails."""
         if not self.supplied:
-            return None
-        supplied = self.functions.derivatives(x, self.supplied)
+            return point
+        supplied = self.functions.derivatives(point.x, self.supplied)
         if not every(np.isfinite(supplied)):
             for i in self.functions.owners(~np.isfinite(supplied[:, self.functions.free])):
                 raise NotFinite(f"{self.functions.adapters[i].jac_name} is NaN or inf at x")
-        return supplied
+        return Point(point.x, point.f, point.c, point.raw, supplied)
 
-    def linearize(self, point: Point, supplied: Array | None, weights: Array | None) -> Iterate:
-        """Add the derivatives at a new point. Raises NotFinite if differences cannot be had."""
-        self.gradients += 1
-        return self._assemble(point, supplied, weights, "central" if self.central else "forward")
+    def accept(self, point: Point) -> Point | None:
+        """The same for a trial point, which a failure only rejects."""
+        try:
+            return self.with_supplied(point)
+        except NotFinite:
+            return None
 
-    def again(self, iterate: Iterate, weights: Array | None, scheme: str | None = None) -> Iterate:
-        """The iterate with new differences, by a method of `Differences`."""
-        scheme = scheme or ("central" if self.central else "forward")
-        return self._assemble(iterate.point, iterate.supplied, weights, scheme)
+    def linearize(self, point: Point, weights: Array | None) -> Iterate:
+        """The iterate at an accepted point. Raises NotFinite if differences cannot be had."""
+        self._gradients += 1
+        return self.difference(point, weights)
 
-    def curvature(self, weights: Array) -> Array | None:
+    def iterate_at(self, x: Array, weights: Array | None) -> Iterate | None:
+        """All of the above in one. None if the functions fail there."""
+        point = self.evaluate(x)
+        try:
+            return None if np.isnan(point.f) else self.linearize(self.with_supplied(point), weights)
+        except NotFinite:
+            return None
+
+    def difference(self, at: Point | Iterate, weights: Array | None, scheme: Scheme | None = None) -> Iterate:
+        """The iterate with the point's supplied derivatives, and new differences for the other rows."""
+        x, supplied, error = at.x, at.supplied, None
+        if supplied is None:
+            jacobian: Array = np.zeros((at.raw.size, x.size))
+        else:
+            jacobian = supplied if supplied.shape[1] == x.size else supplied[:, self.functions.free]
+        if self.noisy_derivatives:
+            error = np.broadcast_to(self.levels.derivatives, jacobian.shape)
+        if self.differenced and x.size:
+            on = ~self.is_supplied
+            noise, weights = self.levels.values * on, self._raw_weights(weights) * on
+            scheme = scheme or (self.differences.central if self.central else self.differences.forward)
+            slope, bound = scheme(Site(x, at.raw * on, self.differenced, self._noisy_values, noise, weights))
+            jacobian = np.where(on[:, None], slope, jacobian) if self.supplied else slope
+            error = bound if error is None else np.where(on[:, None], bound, error)
+        errors, sizes = None if error is None else self.rows.errors(error), self.sizes
+        known = self.rows.jacobian(jacobian), errors, self.noise, self.noisy, sizes.at(x), sizes.widest(x)
+        supplied_g = supplied[0] if supplied is not None and 0 in self.supplied else None
+        return Iterate(x, at.f, at.c, *known, supplied_g, at.raw, jacobian, error, supplied)
+
+    def refresh(self, iterate: Iterate) -> Iterate:
+        """The iterate with the noise levels and sizes now in force."""
+        size, wide_size = self.sizes.at(iterate.x), self.sizes.widest(iterate.x)
+        return iterate._replace(noise=self.noise, noisy=self.noisy, size=size, wide_size=wide_size)
+
+    def curvature(self, weights: Array | None) -> Array | None:
         """Σ weight·|∂²row/∂x_j²| over the objective and the rows, if central differences have shown it."""
-        known = self.differences.evident_curvature
-        return None if known is None else self._raw_weights(weights) @ known
+        if (known := self.differences.evident_curvature) is None:
+            return None
+        return self._raw_weights(np.zeros(self.noise.c.size) if weights is None else weights) @ known
 
     def mean_constraints(self, iterate: Iterate, pairs: int) -> Array:
         """c, averaged over pairs of points around x: too near for curvature, yet each with its own noise."""
-        x, size = iterate.x, self.sizes.at(iterate.x)
+        x, size, noise, (lower, upper, _, _) = iterate.x, iterate.size, self.noise.c, self.domain
         terms = np.abs(iterate.J) @ size
-        relative = (self.noise_c / terms)[(self.noise_c > 0) & (terms > 0)]
-        radius = min(0.1 * np.median(relative) ** 0.5, 0.01) if relative.size else 0.01
-        room = np.minimum(x - self.lower, self.upper - x)
-        shifts = np.minimum(radius * size, room) * self.options.rng.uniform(-1, 1, (pairs, x.size))
-        points = np.clip(np.concatenate((x + shifts, x - shifts)), self.lower, self.upper)
+        relative = (noise / terms)[(noise > 0) & (terms > 0)]
+        # At a tenth of √noise, curvature adds a hundredth of the noise.
+        radius = min(0.1 * np.median(relative) ** 0.5, MEAN_RADIUS) if relative.size else MEAN_RADIUS
+        room = np.minimum(x - lower, upper - x)
+        shifts = np.minimum(radius * size, room) * self.rng.uniform(-1, 1, (pairs, x.size))
+        points = np.clip(np.concatenate((x + shifts, x - shifts)), lower, upper)
         table = self.functions.values(points, self.functions.everyone[1:])
         mean = (table.sum(axis=0) + iterate.raw) / (len(table) + 1)
-        return self.rows.values(x, np.where(np.isfinite(mean) & self.levels.rough, mean, iterate.raw))[1:]
+        return self.rows.values(x, np.where(np.isfinite(mean) & self.levels.noisy, mean, iterate.raw))[1:]
 
-    def _assemble(self, point: Point, supplied: Array | None, weights: Array | None, scheme: str) -> Iterate:
-        error = None
-        if supplied is None:
-            jacobian: Array = np.zeros((point.raw.size, point.x.size))
-        else:
-            jacobian = supplied if supplied.shape[1] == point.x.size else supplied[:, self.functions.free]
-        if self.noisy_derivatives:
-            error = np.broadcast_to(self.levels.derivatives, jacobian.shape)
-        if self.differenced and point.x.size:
-            on = ~self.is_supplied
-            values, noise = point.raw * on, self.levels.values * on
-            site = Site(
-                point.x,
-                values,
-                self.differenced,
-                self.noisy_differences,
-                noise,
-                self._raw_weights(weights) * on,
-            )
-            slope, bound = getattr(self.differences, scheme)(site)
-            jacobian = np.where(on[:, None], slope, jacobian) if self.supplied else slope
-            error = bound if error is None else np.where(on[:, None], bound, error)
-        errors = None if error is None else self.rows.errors(error)
-        return Iterate(*point, self.rows.jacobian(jacobian), errors, jacobian, error, supplied)
+    def summary(self) -> Summary:
+        levels = self.levels
+        noise = levels.values * levels.noisy, levels.derivatives.max(axis=1, initial=0.0), self.noisy
+        return Summary(*noise, self._gradients, self.wrong, self.trust_jac, levels.understated, self._failed)
+
+    # The rest changes how derivatives are obtained. `difference` then applies the change to an iterate.
+
+    @property
+    def can_use_central(self) -> bool:
+        return self._auto and bool(self.differenced) and not self.central
+
+    @property
+    def can_replace_noisy(self) -> bool:
+        return self.noisy_derivatives and not self.trust_jac
+
+    @property
+    def uses_wrong_derivative(self) -> bool:
+        return bool(self.wrong) and self.trust_jac
+
+    def use_central(self, central: bool, overrule: bool = False) -> None:
+        """Choose central or forward differences, unless the user has."""
+        if self._auto or overrule:
+            self.central = central
+
+    def replace_noisy(self) -> None:
+        """Take central differences in place of the noisy supplied derivatives."""
+        noisy = self.functions.owners(self.levels.derivatives > 0)
+        self._supply([i for i in self.supplied if i not in noisy])
+        self.use_central(True)
+
+    def replace_wrong(self, wrong: Sequence[int]) -> bool:
+        """Note that these adapters' derivatives are wrong. Return whether differences take their place."""
+        self.wrong = sorted({*self.wrong, *wrong})
+        if replaced := bool(wrong) and not self.trust_jac:
+            self._supply([i for i in self.supplied if i not in wrong])
+        return replaced
+
+    def measure_noise(self, iterate: Iterate, line: Line) -> bool:
+        """Estimate the levels on a line and adopt them. Return whether they changed enough to matter."""
+        was_noisy = self._noisy_values
+        changed = self.levels.measure(line, iterate.raw, self.supplied)
+        self._adopt_levels()
+        if changed and self.levels.reach > FLAT_SPAN:
+            self.sizes.widen(iterate.x, np.abs(line.offset(self.levels.reach)))
+        if changed and not was_noisy:
+            self.reset_steps()
+        return changed
+
+    def reset_steps(self) -> None:
+        self.differences.restart(self._noisy_values)
+
+    def _supply(self, supplied: list[int]) -> None:
+        """Take the derivatives of these adapters from the user, and difference the rest."""
+        self.supplied = tuple(supplied)
+        self.differenced = tuple(i for i in self.functions.everyone if i not in supplied)
+        self.is_supplied = self.functions.mask(supplied)
+        self._adopt_levels()
+        self.reset_steps()
+
+    def _adopt_levels(self) -> None:
+        levels, noise = self.levels, self.rows.errors(self.levels.values)
+        self.noise = Noise(float(noise[0]), noise[1:])
+        self.noisy_derivatives = bool(levels.derivatives[self.is_supplied].any())
+        self._noisy_values = bool(levels.noisy[~self.is_supplied].any())  # of the rows that are differenced
+        self.noisy = self.noisy_derivatives or bool(levels.noisy.any())
 
     def _raw_weights(self, weights: Array | None) -> Array:
         if weights is None:  # no multipliers yet: each row counts against its own noise or magnitude
-            noise = self.levels.values * self.levels.rough
-            magnitude = noise if self.noisy_differences else np.abs(self.first.raw)
+            noise = self.levels.values * self.levels.noisy
+            magnitude = noise if self._noisy_values else np.abs(self.first.raw)
             return 1 / np.where(magnitude > 0, magnitude, np.inf)
         return self.rows.gather(np.concatenate(([1.0], weights)))
 

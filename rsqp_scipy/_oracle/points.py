@@ -1,33 +1,56 @@
-"""What the oracle hands out. Each is immutable."""
-
-from __future__ import annotations
+"""What the oracle hands out. Each is immutable, and the method knows the oracle by these alone."""
 
 from typing import NamedTuple
+
+import numpy as np
 
 from .._arrays import Array
 
 
+class Domain(NamedTuple):
+    """The bounds of the free variables, and the order of the rows of c (see `Rows`)."""
+
+    lower: Array
+    upper: Array
+    equalities: int
+    distinct: int
+
+
+class Noise(NamedTuple):
+    """ε_f, and ε_c for each row: bounds on the errors of the values."""
+
+    f: float
+    c: Array
+
+
 class Point(NamedTuple):
-    """Values at x: those of the paper, f and c, and `raw`, which is F in the user's form."""
+    """The values at x."""
 
     x: Array
     f: float
     c: Array
-    raw: Array
+    raw: Array  # F, in the user's form
+    supplied: Array | None = None  # the supplied derivatives as they came, once the point is accepted
 
 
 class Iterate(NamedTuple):
-    """A point with its derivatives. Row 0 of `jacobian` and `error` is the objective's."""
+    """A point with its derivatives and error bounds. Row 0 of `jacobian` and `error` is the objective's."""
 
     x: Array
     f: float
     c: Array
-    raw: Array
     jacobian: Array
-    error: Array | None  # bounds each entry of `jacobian`; None if all are exact
-    raw_jacobian: Array
-    raw_error: Array | None
-    supplied: Array | None  # the supplied derivatives as they came, fixed variables included
+    error: Array | None  # bounds each entry of `jacobian`; None spares the arithmetic on zeros
+    noise: Noise
+    noisy: bool  # whether a value or a supplied derivative errs by more than rounding
+    size: Array  # the variables' typical sizes: `Sizes.at`
+    wide_size: Array  # `Sizes.widest`
+    supplied_g: Array | None = None  # the supplied gradient if it is in use, fixed variables included
+    # For the oracle itself: the same in the user's form.
+    raw: Array = np.empty(0)
+    raw_jacobian: Array = np.empty((0, 0))
+    raw_error: Array | None = None
+    supplied: Array | None = None
 
     @property
     def g(self) -> Array:
@@ -37,6 +60,15 @@ class Iterate(NamedTuple):
     def J(self) -> Array:
         return self.jacobian[1:]
 
-    @property
-    def point(self) -> Point:
-        return Point(self.x, self.f, self.c, self.raw)
+
+class Summary(NamedTuple):
+    """What a run has learnt of the user's functions. Integers are the indices of adapters."""
+
+    noise: Array  # the level in force for each row of F, and zero for mere rounding
+    derivative_noise: Array  # the same for the row's supplied derivatives
+    noisy: bool
+    gradients: int  # how many were formed
+    wrong: list[int]  # those whose supplied derivative disagrees with their values
+    trust_jac: bool  # whether such derivatives stayed in use
+    understated: dict[tuple[int, bool], tuple[float, float]]  # (adapter, derivative?): (stated, measured)
+    failed: int | None  # the last that was not finite at a trial point

@@ -1,27 +1,14 @@
 """The user's constraints, lower ≤ F(x) ≤ upper, in the paper's form c(x) ≤ 0."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import Array
-from .._evaluation.adapters import Adapter
+from .._evaluation.adapters import Adapter, Constraint
 from .._evaluation.functions import Functions
 
 MAX_JACOBIAN_ENTRIES = 50_000_000
-
-
-@dataclass(frozen=True)
-class Constraint:
-    """One constraint object: an adapter or a matrix, with limits for all rows or for each."""
-
-    name: str
-    function: Adapter | Array
-    lower: Array
-    upper: Array
 
 
 def refuse_large_jacobian(rows: int, n: int) -> None:
@@ -75,19 +62,18 @@ class Rows:
             sides += [(i, 1.0, high) for i, low, high in limits if low < high < np.inf]
         unequal += late
         self.equalities, self.distinct = len(equal), len(equal) + len(unequal)
-        table = np.array(
-            [(0, 1.0, 0.0), *equal, *unequal, *((i, 1.0, limit) for i, _, limit in equal)]
-        ).T.copy()
+        mirrored = [(i, 1.0, limit) for i, _, limit in equal]
+        table = np.array([(0, 1.0, 0.0), *equal, *unequal, *mirrored]).T.copy()
         self.index, self.sign, self.limit = table[0].astype(np.intp), table[1], table[2]
         self._sign_column = self.sign[:, None]
-        self._functions, self._stacked = functions, end
+        self.functions, self._stacked = functions, end
         self._matrix = np.concatenate(matrices) if matrices else None
         self._free_matrix = None if self._matrix is None else self._matrix[:, functions.free]
 
     def values(self, x: Array, values: Array) -> Array:
         """(f, c) from F."""
         if self._matrix is not None:
-            values = np.concatenate((values, self._matrix @ self._functions.expand(x)))
+            values = np.concatenate((values, self._matrix @ self.functions.expand(x)))
         return self.sign * (values[self.index] - self.limit)
 
     def jacobian(self, jacobian: Array) -> Array:
@@ -103,7 +89,7 @@ class Rows:
 
     def gather(self, weights: Array) -> Array:
         """For each row of F, the sum of the weights on the rows of (f, c) that come from it."""
-        return np.bincount(self.index, weights, self._stacked)[: self._functions.rows].astype(float)
+        return np.bincount(self.index, weights, self._stacked)[: self.functions.rows].astype(float)
 
     def describe(self, row: int) -> str:
         """Row `row` of c, as the user knows it."""

@@ -1,10 +1,10 @@
 """The typical size of each variable: the unit of its steps, probes and tolerances."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._arrays import Array, Mask
+
+LEEWAY = 100  # how far a size may lie above what x itself suggests
 
 
 class Sizes:
@@ -17,7 +17,7 @@ class Sizes:
         self.guessed = magnitude <= 1e-100
         self._origin: Array | float = 0.0
         self._set(np.where(self.guessed, self._default, magnitude))
-        self.room = np.minimum(self.width, 100 * np.maximum(self.start, self._default))  # for `widen`
+        self.room = np.minimum(self.width, LEEWAY * np.maximum(self.start, self._default))  # for `widen`
 
     def _set(self, start: Array, least: Array | None = None) -> None:
         self.start = np.minimum(start, self.width)
@@ -34,7 +34,7 @@ class Sizes:
     def widest(self, x: Array) -> Array:
         """The sizes near x, with a large start half remembered."""
         size = self.at(x)
-        return np.maximum(size, np.minimum(self.start, 100 * size))
+        return np.maximum(size, np.minimum(self.start, LEEWAY * size))
 
     def refine(self, values: Array, slopes: Array) -> float:
         """Enlarge the variables that started small only to be off zero. Return the largest factor.
@@ -52,6 +52,13 @@ class Sizes:
     @property
     def may_be_small(self) -> bool:
         return bool((self.start < self._default).any())
+
+    def save(self) -> tuple[Array | float, Array, Array]:
+        return self._origin, self.start, self._least
+
+    def restore(self, saved: tuple[Array | float, Array, Array]) -> None:
+        self._origin = saved[0]
+        self._set(*saved[1:])
 
     def shrink(self, which: Mask, size: Array) -> None:
         """The functions change over far less than these variables' sizes: measure them from x0 instead."""

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, Indices
 from .._evaluation.functions import Functions, NotFinite
 
+RETRIES = -0.7, 0.6, -0.2, 0.15, -0.01, 0.008  # factors on a failed offset: each side in turn, ever nearer
 
-@dataclass(frozen=True)
-class Site:
+
+class Site(NamedTuple):
     """Where to difference, and what."""
 
     x: Array
@@ -23,8 +24,7 @@ class Site:
     weights: Array  # for each row: |multiplier|, and zero if the row is not differenced
 
 
-@dataclass
-class Parabolas:
+class Parabolas(NamedTuple):
     """For each row and variable, the parabola through the values at offsets 0, a and b."""
 
     step: Array
@@ -34,7 +34,7 @@ class Parabolas:
     curvature: Array
 
     def replace(self, columns: Indices, other: Parabolas, chosen: Indices | slice = slice(None)) -> None:
-        for mine, theirs in zip(vars(self).values(), vars(other).values()):
+        for mine, theirs in zip(self, other):
             mine[..., columns] = theirs[..., chosen]
 
     @property
@@ -67,9 +67,8 @@ class Stencils:
         # The near side still serves if it has some room, but not on the bound, where many functions fail.
         both = near > step / 3
         a = inward * np.minimum(step, np.where(both, 0.9, 0.45) * far)
-        return np.where(cramped, a, step), np.where(
-            cramped, np.where(both, -0.9 * inward * near, 2 * a), -step
-        )
+        b = np.where(both, -0.9 * inward * near, 2 * a)
+        return np.where(cramped, a, step), np.where(cramped, b, -step)
 
     def parabolas(self, site: Site, columns: Indices, step: Array) -> Parabolas:
         """Two points for each of these variables. Those of `secants` at the same site are not taken again."""
@@ -95,7 +94,7 @@ class Stencils:
         x, lower, upper = site.x[columns], self.functions.lower[columns], self.functions.upper[columns]
         moved = np.minimum(np.maximum(x + offsets, lower), upper)
         shifted = self._sample(site, columns, moved)
-        for factor in (-0.7, 0.6, -0.2, 0.15, -0.01, 0.008, None):
+        for factor in (*RETRIES, None):
             bad = (~np.isfinite(shifted).all(axis=0) | (moved == x)).nonzero()[0]
             if not bad.size:
                 break

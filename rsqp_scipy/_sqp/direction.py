@@ -1,54 +1,55 @@
 """Steps 2 and 3: the relaxation r and the direction d."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
 from .._arrays import EPS, Array, Indices, largest
-from .._oracle.oracle import Oracle
-from .._oracle.points import Iterate
+from .._oracle.points import Domain, Iterate
 from .hessian import SkippingBFGS
 from .projection import SLACK, project
 from .relaxation import Relaxation
 from .scaling import Scaling
 from .step import Form, Step
 
+INTERIOR = 0.01  # at r = ρ the QP has no interior, and giving up this share of the gain provides one
+CONSISTENT = 1e-9  # a ρ below this share of v is zero, to the LP's accuracy
+CUT_BACK = 0.1  # a step with a smaller α asked too much of the linearized constraints
+LEAST_DELTA, DELTA_GROWTH = 0.01, 4  # how far Δ may then shrink, and how fast it recovers
+
 
 class Subproblems:
     """min gᵀd + dᵀHd/2 subject to c + J·d ≤ r and the bounds, which are never relaxed."""
 
     def __init__(
-        self, oracle: Oracle, scaling: Scaling, hessian: SkippingBFGS, delta: float, adaptive: bool
+        self, domain: Domain, scaling: Scaling, hessian: SkippingBFGS, delta: float, adaptive: bool
     ) -> None:
-        self.scaling, self.hessian = scaling, hessian
+        self.domain, self.scaling, self.hessian = domain, scaling, hessian
         self.delta = self._largest_delta = delta
-        self._adaptive = adaptive
-        self._oracle, self._lp = oracle, Relaxation()
-        self._equalities, self._distinct = oracle.rows.equalities, oracle.rows.distinct
+        self._adaptive = adaptive  # whether Δ and r answer to the run and the noise
+        self._lp = Relaxation()
+        self._equalities, self._distinct = domain.equalities, domain.distinct
         self._plain = Form(slice(self._distinct), self._equalities)
-        above, below = (oracle.upper < np.inf).nonzero()[0], (oracle.lower > -np.inf).nonzero()[0]
+        above, below = (domain.upper < np.inf).nonzero()[0], (domain.lower > -np.inf).nonzero()[0]
         # Bound k reads sign_k·x[variable_k] ≤ sign_k·limit_k.
         self._variable = np.concatenate((above, below))
         self._sign = np.array([1.0] * above.size + [-1.0] * below.size)
-        self._limit = np.concatenate((oracle.upper[above], oracle.lower[below]))
+        self._limit = np.concatenate((domain.upper[above], domain.lower[below]))
         self._guess: dict[int, Array] = {}  # the last multipliers, by the number of rows
 
     def solve(self, iterate: Iterate) -> Step:
         violation = self.scaling.violation(iterate.c)
         step = self._relaxed(iterate, violation)
-        if self._adaptive and self._oracle.noisy and (doubt := self.doubt(iterate, step)) > 1.0:
+        if self._adaptive and iterate.noisy and (error := self.multiplier_error(iterate, step)) > 1.0:
             # Rows that only their noise sets apart, such as the two halves of an equality, pin d to where the
             # noise crosses, with huge multipliers. Each row then gets room for its own noise.
-            room = self._oracle.noise_c
+            room = iterate.noise.c
             if iterate.error is not None:
-                room = room + np.minimum(
-                    iterate.error[1:] @ np.abs(step.d), 0.1 * violation * self.scaling.rows
-                )
+                along_step = iterate.error[1:] @ np.abs(step.d)
+                room = room + np.minimum(along_step, 0.1 * violation * self.scaling.rows)
             form = Form(slice(None), 0, step.relaxation, room)
-            roomy = self._quadratic(iterate, iterate.c, violation, form)
-            if roomy is not None and self.doubt(iterate, roomy) < doubt / 2:
-                return roomy
+            widened = self._quadratic(iterate, iterate.c, violation, form)
+            if widened is not None and self.multiplier_error(iterate, widened) < error / 2:
+                return widened
         return step
 
     def correct(self, iterate: Iterate, c: Array, step: Step) -> Step | None:
@@ -62,20 +63,20 @@ class Subproblems:
     def least_violation(self, iterate: Iterate, delta: float) -> tuple[float, Array]:
         """The LP's optimum ρ and its step, in the box of radius `delta`."""
         x, size, rows = iterate.x, self.scaling.size, self.scaling.rows
-        lower = np.maximum((self._oracle.lower - x) / size, -delta)
-        upper = np.minimum((self._oracle.upper - x) / size, delta)
+        lower = np.maximum((self.domain.lower - x) / size, -delta)
+        upper = np.minimum((self.domain.upper - x) / size, delta)
         rho, d = self._lp.solve(iterate.c / rows, iterate.J * size / rows[:, None], lower, upper)
         return rho, d * size
 
     def adapt(self, step: Step, alpha: float) -> None:
-        """Choose the next Δ. A step that was cut far back asked too much of the linearized constraints."""
-        if self._adaptive and alpha < 0.1 and step.violation > 0:
-            self.delta = min(max(3 * alpha * step.length, 0.01), self._largest_delta)
+        """Choose the next Δ."""
+        if self._adaptive and alpha < CUT_BACK and step.violation > 0:
+            self.delta = min(max(3 * alpha * step.length, LEAST_DELTA), self._largest_delta)
         else:
-            self.delta = min(4 * self.delta, self._largest_delta)
+            self.delta = min(DELTA_GROWTH * self.delta, self._largest_delta)
 
-    def restart(self, iterate: Iterate, weights: Array | None) -> None:
-        self.hessian.reset(iterate, weights)
+    def restart(self, iterate: Iterate, curvature: Array | None) -> None:
+        self.hessian.reset(iterate, curvature)
         self.delta = self._largest_delta
 
     def _relaxed(self, iterate: Iterate, violation: float) -> Step:
@@ -84,10 +85,9 @@ class Subproblems:
         if step is not None and (step.length <= self.delta or violation == 0):
             return step
         rho, d = self.least_violation(iterate, self.delta)
-        if step is not None and rho <= 1e-9 * violation:
+        if step is not None and rho <= CONSISTENT * violation:
             return step
-        # At r = ρ the QP has no interior. Giving up 1% of the gain in feasibility provides one.
-        r = rho + 0.01 * (violation - rho) if rho > 1e-9 * violation else 1e-8 * violation
+        r = rho + INTERIOR * (violation - rho) if rho > CONSISTENT * violation else 1e-8 * violation
         for slack in (SLACK, 1e-12, 1e-10, 1e-7):
             form = Form(slice(None), 0, r, slack=slack)
             if (step := self._quadratic(iterate, iterate.c, violation, form)) is not None:
@@ -113,7 +113,7 @@ class Subproblems:
         if step is None:
             return None
         # The rows left out must follow from the others, as far as their errors let anyone tell.
-        excused = 4 * self._oracle.noise_c * self._adaptive + 100 * EPS * ~iterate.J.any(axis=1)
+        excused = 4 * iterate.noise.c * self._adaptive + 100 * EPS * ~iterate.J.any(axis=1)
         missed = self.scaling.violation(iterate.c + iterate.J @ step.d - excused)
         return step if missed <= 0.01 * violation + 1e-7 * step.length + 1e-12 else None
 
@@ -127,17 +127,17 @@ class Subproblems:
         factor, order = dgeqp3(rows.T / np.maximum(error, 1e-300))[:2]
         return np.sort(order[: np.count_nonzero(np.abs(factor.diagonal()) > 1)] - 1)
 
-    def doubt(self, iterate: Iterate, step: Step) -> float:
+    def multiplier_error(self, iterate: Iterate, step: Step) -> float:
         """The error of Jᵀλ over the size of g. Near 1, the multipliers are made of errors."""
         if iterate.error is None:
             return 0.0
         size = self.scaling.size
         error = np.linalg.norm(np.abs(step.multipliers) @ iterate.error[1:] * size)
-        pull = np.linalg.norm((np.abs(iterate.g) + 3 * iterate.error[0]) * size)
-        return float(error / (pull + 1e-6 * self.scaling.objective))  # a constant objective has no pull
+        slope = np.linalg.norm((np.abs(iterate.g) + 3 * iterate.error[0]) * size)
+        return float(error / (slope + 1e-6 * self.scaling.objective))  # a constant objective has no slope
 
     def _quadratic(
-        self, iterate: Iterate, c: Array, violation: float, form: Form, pull: Array | None = None
+        self, iterate: Iterate, c: Array, violation: float, form: Form, shift: Array | None = None
     ) -> Step | None:
         """With d = Z·u the Hessian is I, and −u is the point of a polyhedron nearest to Zᵀg."""
         Z, variable = self.hessian.Z, self._variable
@@ -149,7 +149,7 @@ class Subproblems:
             room = self._limit - iterate.x[variable]
             normals = np.concatenate((normals, self._sign[:, None] * Z.take(variable, 0)))
             limits = np.concatenate((limits, -self._sign * room))
-        target = iterate.g.dot(Z) if pull is None else iterate.g.dot(Z) + pull
+        target = iterate.g.dot(Z) if shift is None else iterate.g.dot(Z) + shift
         solution = project(target, normals, limits, form.equalities, self._guess.get(limits.size), form.slack)
         if solution is None:
             return None
@@ -168,18 +168,9 @@ class Subproblems:
         return self._step(iterate, violation, form, d, u, multipliers, held)
 
     def _step(
-        self,
-        iterate: Iterate,
-        violation: float,
-        form: Form,
-        d: Array,
-        u: Array,
-        multipliers: Array,
-        held: Indices,
+        self, iterate: Iterate, violation: float, form: Form, d: Array, u: Array, duals: Array, held: Indices
     ) -> Step:
         change = iterate.jacobian.dot(d)
         psi_v = violation - self.scaling.violation(iterate.c + change[1:])
         length = largest(np.abs(d) / self.scaling.size)
-        return Step(
-            d, u, multipliers, held, form, length, violation, psi_v, float(change[0]), float(u.dot(u))
-        )
+        return Step(d, u, duals, held, form, length, violation, psi_v, float(change[0]), float(u.dot(u)))

@@ -4,44 +4,41 @@ H is kept as a factor Z of its inverse, H⁻¹ = Z·Zᵀ. An update then costs O
 and the QP needs no factorization. In the coordinates u = Z⁻¹d, H is I, s is Z⁻¹s and y is Zᵀy.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._arrays import Array, largest
-from .._oracle.oracle import Oracle
-from .._oracle.points import Iterate
+from .._oracle.points import Domain, Iterate
 from .multipliers import least_squares_multipliers
 from .scaling import Scaling
 from .step import Step
+
+LEAST_CURVATURE = 1e-3  # the paper skips an update whose yᵀs is below this share of sᵀHs
+DAMPING, NOISY_DAMPING = 0.01, 0.1  # we raise yᵀs to this share instead; to more if it is lost in the noise
+QUADRATIC = 0.01  # L counts as quadratic along s if it leaves its parabola by less than this share of yᵀs
 
 
 class SkippingBFGS:
     """The paper's: BFGS from I, with least-squares multipliers and two rules for skipping an update."""
 
-    def __init__(self, oracle: Oracle, iterate: Iterate, scaling: Scaling) -> None:
-        self.oracle, self.scaling = oracle, scaling
-        self.skips = 0
-        self.reset(iterate, None)
+    def __init__(self, domain: Domain, scaling: Scaling, first: Iterate, curvature: Array | None) -> None:
+        self.domain, self.scaling = domain, scaling
+        self.reset(first, curvature)
 
-    def reset(self, iterate: Iterate, weights: Array | None) -> None:
+    def reset(self, iterate: Iterate, curvature: Array | None) -> None:
         self.Z = np.eye(iterate.x.size)
 
-    def update(self, old: Iterate, new: Iterate, step: Step, u: Array) -> None:
-        """Learn from the move from `old` to `new`, which is Z·u."""
-        multipliers = least_squares_multipliers(new, step, self.oracle.rows.equalities, self.scaling.size)
+    def update(self, old: Iterate, new: Iterate, step: Step, u: Array) -> bool:
+        """Learn from the move from `old` to `new`, which is Z·u. Return False if the update is skipped."""
+        multipliers = least_squares_multipliers(new, step, self.domain.equalities, self.scaling.size)
         y = self._gradient_change(old, new, multipliers)
         curvature, noise = float(y.dot(u)), 0.0
         if new.error is not None:
             # ε_g bounds a 2-norm and ε_J a row's 1-norm.
             epsilon_g, epsilon_j = np.linalg.norm(new.error[0]), new.error[1:].sum(axis=1).max(initial=0.0)
-            noise = (epsilon_g + np.abs(multipliers).max(initial=0.0) * epsilon_j) * np.linalg.norm(
-                new.x - old.x
-            )
-        if curvature >= 1e-3 * u.dot(u) > 0 and curvature >= noise:
+            noise = (epsilon_g + largest(np.abs(multipliers)) * epsilon_j) * np.linalg.norm(new.x - old.x)
+        if usable := bool(curvature >= LEAST_CURVATURE * u.dot(u) > 0 and curvature >= noise):
             self._bfgs(u, y)
-        else:
-            self.skips += 1
+        return usable
 
     def _gradient_change(self, old: Iterate, new: Iterate, multipliers: Array) -> Array:
         """Zᵀy."""
@@ -60,20 +57,19 @@ class DampedBFGS(SkippingBFGS):
     It takes the QP's multipliers, which cost nothing and solve as many problems.
     """
 
-    def reset(self, iterate: Iterate, weights: Array | None) -> None:
+    def reset(self, iterate: Iterate, curvature: Array | None) -> None:
         """A diagonal H: the measured curvature if there is any, else one whose step is a typical size."""
         size, scale = self.scaling.size, self.scaling.objective
-        pull = largest(np.abs(iterate.g * size))
-        diagonal: Array | float = pull if pull > 0.01 * scale else scale  # for each typical size squared
-        known = self.oracle.curvature(np.zeros(iterate.c.size) if weights is None else weights)
-        known = None if known is None else known * size**2
+        slope = largest(np.abs(iterate.g * size))
+        diagonal: Array | float = slope if slope > 0.01 * scale else scale  # for each typical size squared
+        known = None if curvature is None else curvature * size**2
         self._guessed, self._updates = known is None or not (known > 0).any(), 0
         if known is not None and not self._guessed:
             typical = np.exp(np.log(known[known > 0]).mean())
             diagonal = np.where(known > 0, np.maximum(known, 1e-4 * typical), 0.1 * typical)
         self.Z = np.diag(size / np.sqrt(diagonal))
 
-    def update(self, old: Iterate, new: Iterate, step: Step, u: Array) -> None:
+    def update(self, old: Iterate, new: Iterate, step: Step, u: Array) -> bool:
         multipliers, s = step.multipliers, new.x - old.x
         y = self._gradient_change(old, new, multipliers)
         curvature, expected, noise = float(y.dot(u)), float(u.dot(u)), 0.0  # yᵀs, sᵀHs and the error of yᵀs
@@ -82,11 +78,10 @@ class DampedBFGS(SkippingBFGS):
             noise = float(np.linalg.norm((error[0] + np.abs(multipliers).dot(error[1:])) * s))
         # A yᵀs that is lost in the noise still shows an H that is too large.
         if not (max(curvature, expected) > noise and 1e-280 < expected < 1e280 and y.dot(y) < 1e280):
-            self.skips += 1
-            return
+            return False
         # Along a parabola, L changes by its first slope and half of yᵀs.
         change = new.f - old.f + multipliers.dot(new.c - old.c) - (old.g + multipliers.dot(old.J)).dot(s)
-        quadratic = abs(change - curvature / 2) <= 0.01 * curvature
+        quadratic = abs(change - curvature / 2) <= QUADRATIC * curvature
         # Self-scaling (Oren and Luenberger). The first pair corrects a guess. Later ones only shrink H, as
         # BFGS is quick to learn that H is too small and slow to learn that it is too large.
         factor = max(curvature, noise) / expected
@@ -99,13 +94,14 @@ class DampedBFGS(SkippingBFGS):
             root = factor**0.5
             self.Z /= root
             u, y, expected = u * root, y / root, expected * factor
-        least = (0.01 if curvature > noise else 0.1) * expected
+        least = (DAMPING if curvature > noise else NOISY_DAMPING) * expected
         if curvature < least:
             theta = (expected - least) / (expected - curvature)
             self._bfgs(u, theta * y + (1 - theta) * u)
         elif not (quadratic and self._updates > 1 and self._rank_one(u, y, noise)):
             self._bfgs(u, y)
         self._limit(new.g)
+        return True
 
     def _rank_one(self, s: Array, y: Array, noise: float) -> bool:
         """The SR1 update, I + v·vᵀ/vᵀs with v = y − s, if it is well defined and safely definite.
@@ -124,8 +120,8 @@ class DampedBFGS(SkippingBFGS):
 
     def _limit(self, g: Array) -> None:
         """Along straight directions H shrinks without end, and the QP would drown in its own rounding."""
-        pull = g.dot(self.Z)
-        if 1e8 * self.scaling.objective < pull.dot(pull) < np.inf:
+        slope = g.dot(self.Z)
+        if 1e8 * self.scaling.objective < slope.dot(slope) < np.inf:
             unit = self.scaling.size[:, None] / self.scaling.objective**0.5
             directions, lengths, _ = np.linalg.svd(self.Z / unit)
             self.Z = unit * directions * np.clip(lengths, 1e-6, 1e3)

@@ -1,41 +1,24 @@
 """Step 5: backtrack until φ(x) − φ(x + αd) ≥ θ₂·α·[q(0) − q(d)] − 2ε_R, where ε_R = ε_f + π·ε_c."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import EPS, Array
-from .._evaluation.functions import NotFinite
-from .._oracle.oracle import Oracle
 from .._oracle.points import Iterate, Point
 from .direction import Subproblems
-from .scaling import Scaling
+from .merit import Merit
+from .protocols import Oracle
 from .step import Step
 
 REACH = 3.0  # the longest first trial, in typical sizes
-
-
-class Merit(NamedTuple):
-    """φ = f + π·v."""
-
-    penalty: float
-    scaling: Scaling
-
-    def __call__(self, point: Point | Iterate) -> float:
-        return point.f + self.penalty * self.scaling.violation(point.c)
-
-    def noise(self, oracle: Oracle) -> float:
-        """ε_R."""
-        if not oracle.has_levels:
-            return 0.0
-        return oracle.noise_f + self.penalty * self.scaling.violation(oracle.noise_c)
+TRIALS = 30  # then new derivatives are more use than more trials
+FUNNEL, NARROWING = 1e-2, 0.95  # the violation that a Lagrangian step may leave, and its fall with each use
+DECREASE = 0.1  # what such a step must gain, as a share of α·dᵀHd
 
 
 class Move(NamedTuple):
     point: Point
-    supplied: Array | None  # the supplied derivatives there
     alpha: float
     u: Array  # the move is Z·u
 
@@ -43,32 +26,25 @@ class Move(NamedTuple):
 class Halving:
     """The paper's search: α = 1, 1/2, 1/4, ..."""
 
-    def __init__(self, oracle: Oracle, subproblems: Subproblems, theta2: float) -> None:
-        self.oracle, self.subproblems, self.theta2 = oracle, subproblems, theta2
+    def __init__(self, subproblems: Subproblems, theta2: float) -> None:
+        self.subproblems, self.theta2 = subproblems, theta2
         self.curvature = np.inf  # the least that the last search saw in f, per typical size squared
 
-    def __call__(self, iterate: Iterate, step: Step, merit: Merit, alpha: float) -> Move | None:
-        start, slack = merit(iterate), 2 * merit.noise(self.oracle)
+    def run(self, oracle: Oracle, iterate: Iterate, step: Step, merit: Merit, alpha: float) -> Move | None:
+        start, slack = merit(iterate), 2 * merit(iterate.noise)
         decrease = step.psi_o + merit.penalty * step.psi_v
         while alpha > EPS:
-            trial = self._try(iterate.x, alpha * step.d)
+            trial = oracle.evaluate(self._add(iterate.x, alpha * step.d))
             passed = start - merit(trial) >= self.theta2 * alpha * decrease - slack
-            if passed and (move := self._accept(trial, alpha, alpha * step.u)):
-                return move
+            if passed and (point := oracle.accept(trial)):
+                return Move(point, alpha, alpha * step.u)
             alpha /= 2
         return None
 
-    def _try(self, x: Array, move: Array) -> Point:
-        moved = x + move
+    def _add(self, x: Array, move: Array) -> Array:
+        moved, domain = x + move, self.subproblems.domain
         moved[np.abs(moved) < 16 * EPS * np.abs(x)] = 0  # what is left of a sum that cancels is rounding
-        return self.oracle.evaluate(np.minimum(np.maximum(moved, self.oracle.lower), self.oracle.upper))
-
-    def _accept(self, trial: Point, alpha: float, u: Array) -> Move | None:
-        """A point at which a supplied derivative is not finite is rejected like any other."""
-        try:
-            return Move(trial, self.oracle.supplied_derivatives(trial.x), alpha, u)
-        except NotFinite:
-            return None
+        return np.minimum(np.maximum(moved, domain.lower), domain.upper)
 
 
 class Interpolation(Halving):
@@ -79,46 +55,45 @@ class Interpolation(Halving):
     inside a funnel that narrows with each use, and otherwise gets a second-order correction.
     """
 
-    def __init__(self, oracle: Oracle, subproblems: Subproblems, theta2: float) -> None:
-        super().__init__(oracle, subproblems, theta2)
-        self._funnel = 1e-2
+    _funnel = FUNNEL
 
-    def __call__(self, iterate: Iterate, step: Step, merit: Merit, alpha: float) -> Move | None:
+    def run(self, oracle: Oracle, iterate: Iterate, step: Step, merit: Merit, alpha: float) -> Move | None:
         self.curvature, penalty = np.inf, merit.penalty
         if not EPS < step.length < np.inf:
             return None
         start, slope = iterate.f + penalty * step.violation, step.slope - penalty * step.psi_v
         demanded = self.theta2 * (step.psi_o + penalty * step.psi_v)
         rounding = 4 * EPS * (abs(iterate.f) + penalty * (step.violation > 0))
-        slack = 2 * merit.noise(self.oracle) + rounding
+        slack = 2 * merit(iterate.noise) + rounding
         alpha = first = min(alpha, REACH / step.length)
-        bent: Step | None = None
-        bowl = np.nan  # the last parabola's curvature
-        may_bend = iterate.c.size > 0
-        for _ in range(30):
+        corrected: Step | None = None
+        parabola = np.nan  # the curvature of the last one
+        may_correct = iterate.c.size > 0
+        for _ in range(TRIALS):
             d, u = (step.d, step.u) if alpha == 1 else (alpha * step.d, alpha * step.u)
-            if bent is not None:  # the arc x + α·d + α²·(the correction of the full step)
-                d, u = d + alpha**2 * (bent.d - step.d), u + alpha**2 * (bent.u - step.u)
-            trial = self._try(iterate.x, d)
+            if corrected is not None:  # the arc x + α·d + α²·(the correction of the full step)
+                d, u = d + alpha**2 * (corrected.d - step.d), u + alpha**2 * (corrected.u - step.u)
+            trial = oracle.evaluate(self._add(iterate.x, d))
             rise, allowed = merit(trial) - start, slack - alpha * demanded
-            if rise <= allowed or self._inside_funnel(iterate, step, trial, alpha):
-                if move := self._accept(trial, alpha, u):
-                    return move
+            if rise <= allowed or self._inside_funnel(iterate, step, merit, trial, alpha):
+                if point := oracle.accept(trial):
+                    return Move(point, alpha, u)
                 rise = np.nan
-            if may_bend and rise < np.inf:
+            if may_correct and rise < np.inf:
                 curve = trial.c - iterate.c - iterate.J @ d
-                corrected = trial.f - iterate.f + float(step.multipliers @ curve)  # f's rise on the curve
-                if corrected - alpha * penalty * step.psi_v <= allowed:
-                    may_bend, bent = False, self._bend(iterate, step, curve / alpha**2, alpha)
-                    if bent is not None:
+                rise_on_arc = trial.f - iterate.f + float(step.multipliers @ curve)
+                if rise_on_arc - alpha * penalty * step.psi_v <= allowed:
+                    may_correct, corrected = False, self._correct(iterate, step, curve / alpha**2, alpha)
+                    if corrected is not None:
                         continue
             square = (alpha * step.length) ** 2
             if square > 1e-6:  # over less, any noise would pass for curvature
                 self.curvature = min(self.curvature, (trial.f - iterate.f - alpha * step.slope) / square)
-            # The minimum of the parabola with φ's value and slope at 0 and its value here.
+            # The minimum of the parabola with φ's value and slope at 0 and its value here. The usual
+            # safeguard keeps it within [0.1, 0.5]·α, unless two trials agree on the parabola.
             excess = rise - alpha * slope
-            least = 1e-6 if 0.7 * bowl < excess / square < 1.4 * bowl else 0.1  # if two trials agree on it
-            bowl = excess / square
+            least = 1e-6 if 0.7 * parabola < excess / square < 1.4 * parabola else 0.1
+            parabola = excess / square
             alpha *= min(max(-0.5 * alpha * slope / excess, least), 0.5) if excess > 0 else 0.5
             # After much backtracking, so short a step more likely follows noise than the function.
             shortest = 1e-6 if alpha < 1e-3 * first else 1e-14
@@ -126,17 +101,16 @@ class Interpolation(Halving):
                 break
         return None
 
-    def _inside_funnel(self, iterate: Iterate, step: Step, trial: Point, alpha: float) -> bool:
+    def _inside_funnel(self, iterate: Iterate, step: Step, merit: Merit, trial: Point, alpha: float) -> bool:
         change = trial.f - iterate.f + float(step.multipliers @ (trial.c - iterate.c))
-        violation = self.subproblems.scaling.violation(trial.c)
-        if change <= -0.1 * alpha * step.curvature and violation <= self._funnel:
-            self._funnel *= 0.95
+        if change <= -DECREASE * alpha * step.curvature and merit.violation(trial.c) <= self._funnel:
+            self._funnel *= NARROWING
             return True
         return False
 
-    def _bend(self, iterate: Iterate, step: Step, curve: Array, alpha: float) -> Step | None:
+    def _correct(self, iterate: Iterate, step: Step, curve: Array, alpha: float) -> Step | None:
         """The step for c + curve, unless the correction would outweigh the step itself."""
-        bent, size = self.subproblems.correct(iterate, iterate.c + curve, step), self.subproblems.scaling.size
-        if bent is None or alpha * np.linalg.norm((bent.d - step.d) / size) > np.linalg.norm(step.d / size):
+        new, size = self.subproblems.correct(iterate, iterate.c + curve, step), self.subproblems.scaling.size
+        if new is None or alpha * np.linalg.norm((new.d - step.d) / size) > np.linalg.norm(step.d / size):
             return None
-        return bent
+        return new

@@ -1,7 +1,5 @@
 """Least-squares multipliers."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg.lapack import dgelsy
 

@@ -1,11 +1,13 @@
 """Step 4: the penalty parameter π of the merit function φ = f + π·v."""
 
-from __future__ import annotations
-
 import numpy as np
 
+from .._arrays import Array
 from .scaling import Scaling
-from .step import Step
+
+GROWTH = 1.1  # the paper's least increase
+MARGIN = 1.5  # π over ‖λ‖₁: room for the multipliers to change
+DECAY = 0.3  # π keeps this share of its last value, lest it swing with λ, unless that is far too large
 
 
 class Penalty:
@@ -13,14 +15,18 @@ class Penalty:
 
     def __init__(self, scaling: Scaling, theta1: float, penalty0: float | None) -> None:
         self.scaling, self.theta1, self.penalty0 = scaling, theta1, penalty0
-        self.value = 1.0 if penalty0 is None else penalty0
+        self.value = 0.0  # until the first update
 
-    def update(self, step: Step) -> float:
+    def update(self, psi_o: float, psi_v: float, multipliers: Array) -> float:
         """Keep π if q(0) − q(d) = ψ_o + π·ψ_v ≥ θ₁·π·ψ_v. Otherwise take the least π ≥ 1.1·π that passes."""
+        self.value = self._start(multipliers)
         # A ψ_v at the level of rounding is no reason to raise π.
-        if step.psi_v > 1e-13 and step.psi_o + (1 - self.theta1) * self.value * step.psi_v < 0:
-            self.value = max(1.1 * self.value, -step.psi_o / ((1 - self.theta1) * step.psi_v))
+        if psi_v > 1e-13 and psi_o + (1 - self.theta1) * self.value * psi_v < 0:
+            self.value = max(GROWTH * self.value, -psi_o / ((1 - self.theta1) * psi_v))
         return self.value
+
+    def _start(self, multipliers: Array) -> float:
+        return self.value or self.penalty0 or 1.0
 
 
 class FollowingPenalty(Penalty):
@@ -29,15 +35,10 @@ class FollowingPenalty(Penalty):
     Below ‖λ‖₁ the solution does not minimize φ. Far above, φ rejects good steps and magnifies the noise.
     """
 
-    def __init__(self, scaling: Scaling, theta1: float, penalty0: float | None) -> None:
-        super().__init__(scaling, theta1, penalty0)
-        self.value = 0.0
-
-    def update(self, step: Step) -> float:
+    def _start(self, multipliers: Array) -> float:
         scaling = self.scaling
-        least = 1e-8 * scaling.objective
+        least = 1e-8 * scaling.objective  # φ must never ignore v
         if self.penalty0 is not None and scaling.rows.size:
             least = self.penalty0 * float(scaling.rows.min())
-        target = 1.5 * float(np.abs(step.multipliers).dot(scaling.rows))
-        self.value = max(target, min(0.3 * self.value, 100 * (target + scaling.objective)), least)
-        return super().update(step)
+        target = MARGIN * float(np.abs(multipliers).dot(scaling.rows))
+        return max(target, min(DECAY * self.value, 100 * (target + scaling.objective)), least)

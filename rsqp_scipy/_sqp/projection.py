@@ -1,7 +1,5 @@
 """The QP in the form that quadprog solves reliably: the nearest point of a polyhedron."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Step 2: the least relaxation that makes the linearized constraints consistent."""
 
-from __future__ import annotations
-
 import highspy
 import numpy as np
 

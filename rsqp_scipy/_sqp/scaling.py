@@ -1,24 +1,20 @@
 """The units in which the method sees the problem."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._arrays import Array, largest
-from .._oracle.oracle import Oracle
 from .._oracle.points import Iterate
+
+LOCAL = 0.1  # a step of fewer typical sizes shows the curvature at its end, whatever the function
+MEMORY = 1e4  # the most that a remembered scale may exceed the present one
+VALUE_SHARE = 1e-3  # a row's scale is at least this share of its value, which keeps its unit out of v(x)
 
 
 class Scaling:
-    """The user's own units, as in the paper.
+    """Fixed units, and all ones in the paper. v(x) = max_i c_i(x)⁺/rows_i, and Δ bounds |d_j|/size_j."""
 
-    The violation is v(x) = max_i c_i(x)⁺/rows_i, and Δ bounds |d_j|/size_j.
-    """
-
-    def __init__(self, oracle: Oracle, iterate: Iterate) -> None:
-        self.size: Array = np.ones(iterate.x.size)
-        self.objective = 1.0
-        self.rows: Array = np.ones(iterate.c.size)
+    def __init__(self, size: Array, objective: float, rows: Array) -> None:
+        self.size, self.objective, self.rows = size, objective, rows
 
     def update(self, old: Iterate | None, new: Iterate) -> None:
         """Follow a step, or start afresh if `old` is None."""
@@ -34,45 +30,42 @@ class AutomaticScaling(Scaling):
     scale remembered from a remote start would make any tolerance meaningless.
     """
 
-    def __init__(self, oracle: Oracle, iterate: Iterate) -> None:
-        self._oracle, self.recent = oracle, 0.0
-        self.scales: Array = np.zeros(iterate.c.size + 1)
-        self.update(None, iterate)
+    def __init__(self, first: Iterate) -> None:
+        self.recent = 0.0  # the objective's scale, or a larger one from close by
+        self.scales: Array = np.zeros(first.c.size + 1)  # the objective's first; zero if no change has shown
+        self.update(None, first)
 
     def update(self, old: Iterate | None, new: Iterate) -> None:
-        size, self.size = self._oracle.sizes.at(new.x), self._oracle.sizes.widest(new.x)
+        size, self.size = new.size, new.wide_size
         scales = np.abs(new.jacobian).dot(size)
         distance = np.inf if old is None else largest(np.abs(new.x - old.x) / size)
-        if old is not None and distance > 0 and (distance < 0.1 or _parabolic(old, new)):
+        if old is not None and distance > 0 and (distance < LOCAL or _parabolic(old, new)):
             change = np.abs(new.jacobian - old.jacobian).dot(size)
             least = change[0]
             if new.error is not None:
-                doubt = 2 * new.error.dot(size)
-                least, change = least - doubt[0], change + doubt
+                error = 2 * new.error.dot(size)
+                least, change = least - error[0], change + error
             # Curvature only keeps a row's scale from falling, but may raise the objective's.
             kept = np.minimum(self.scales, change * (3.0 / distance))
             kept[0] = max(kept[0], least / max(distance, 1e-3))  # across a kink, it has no limit
             scales = np.maximum(scales, kept)
-        self.scales = scales  # the objective's first; zero for a function that has shown no change
+        self.scales = scales
         self.objective = float(scales[0]) or abs(new.f) or 1.0
-        # At a flat minimum even the curvature vanishes. So a larger scale is remembered, but only close by.
+        # At a flat minimum even the curvature vanishes. So a larger scale fades over a fifth of a size.
         remembered = self.recent * (1 - 5 * distance) if distance < 0.2 else 0.0
-        self.recent = max(self.objective, min(remembered, 1e4 * self.objective))
-        self.rows = self._row_scales(new.c)
+        self.recent = max(self.objective, min(remembered, MEMORY * self.objective))
+        self.rows = self._row_scales(new)
 
-    def _row_scales(self, c: Array) -> Array:
-        oracle = self._oracle
-        # A row without a gradient is scaled by its value, which keeps its unit out of v(x).
-        rows = np.maximum(self.scales[1:], 1e-3 * np.abs(c))
+    def _row_scales(self, iterate: Iterate) -> Array:
+        rows = np.maximum(self.scales[1:], VALUE_SHARE * np.abs(iterate.c))
         if np.count_nonzero(rows) < rows.size:
             rows[rows == 0] = 1.0
-        if oracle.noisy:
+        if iterate.noisy and (noisy := iterate.noise.c > 0).any():
             # The noise of one row must not drown the violation of another.
-            noise, noisy = oracle.noise_c / rows, oracle.noise_c > 0
-            excess = largest(c / rows - 2 * noise)
-            if noisy.any():
-                level = max(0.3 * excess, 1e-3 * noise.max(), 3 * noise[noisy].min())
-                rows = np.maximum(rows, oracle.noise_c / level)
+            noise = iterate.noise.c / rows
+            excess = largest(iterate.c / rows - 2 * noise)
+            level = max(0.3 * excess, 1e-3 * noise.max(), 3 * noise[noisy].min())
+            rows = np.maximum(rows, iterate.noise.c / level)
         return rows
 
     def raise_objective(self, curvature: float) -> None:

@@ -1,7 +1,5 @@
 """What steps 2 and 3 hand to the rest of an iteration."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from .._arrays import Array, Indices

@@ -1,7 +1,6 @@
-"""Why a run pauses or ends."""
+"""Why a run pauses or ends. Pickled results name this module, so `Termination` stays here."""
 
-from __future__ import annotations
-
+from dataclasses import dataclass
 from enum import Enum, auto
 
 
@@ -23,20 +22,16 @@ class Termination(str, Enum):
         return str(self.value)
 
 
+@dataclass(eq=False)
 class Stop(Exception):
-    """Ends the loop. The other arguments describe the test that decided it, or the cause."""
+    """Ends the loop. The other fields describe the test that decided it, or the cause."""
 
-    def __init__(
-        self,
-        termination: Termination,
-        measured: float = 0.0,
-        threshold: float = 0.0,
-        measure: str = "the gain left",
-        cause: str = "",
-        row: int | None = None,  # of c, if the measure is its violation
-    ) -> None:
-        self.termination, self.measured, self.threshold = termination, measured, threshold
-        self.measure, self.cause, self.row = measure, cause, row
+    termination: Termination
+    measured: float = 0.0
+    threshold: float = 0.0
+    measure: str = "the gain left"
+    cause: str = ""
+    row: int | None = None  # of c, if the measure is its violation
 
     @property
     def success(self) -> bool:
@@ -44,9 +39,10 @@ class Stop(Exception):
 
 
 class Finding(Enum):
-    """A reason to look again before taking a step. A line search that fails is a fifth."""
+    """A reason not to take a step."""
 
-    SOLVED = auto()  # feasible and stationary, by the present derivatives
-    BLURRED = auto()  # the error of forward differences could explain the step
+    OPTIMAL = auto()  # feasible and stationary, by the present derivatives
+    INACCURATE = auto()  # the error of forward differences could explain the step
     SLOW = auto()  # many steps, as when the variables' sizes are misjudged
-    STUCK = auto()  # no progress
+    STAGNANT = auto()  # no progress
+    SEARCH_FAILED = auto()  # the line search found no point

@@ -1,0 +1,45 @@
+"""The table of evaluated points."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Indices, Mask
+
+MAX_POINTS = 4096
+MAX_NUMBERS = 2_000_000  # 16 MB: a large problem keeps fewer points
+
+
+class Samples(NamedTuple):
+    """One row for each point, the oldest first."""
+
+    x: Array  # the free variables
+    values: Array  # F, and NaN where the function was not called
+    called: Mask  # tells those entries from a NaN that the function returned
+
+
+class Table:
+    """A ring of the latest points at which values were asked for, in the order of the requests."""
+
+    def __init__(self, n: int, rows: int) -> None:
+        self.capacity = size = min(MAX_POINTS, max(MAX_NUMBERS // (n + rows), 1))
+        self.count = 0  # of all points so far, including those that were overwritten
+        self._ring = Samples(np.empty((size, n)), np.empty((size, rows)), np.empty((size, rows), dtype=bool))
+
+    def append(self, x: Array, values: Array, called: Mask | bool = True) -> None:
+        ring, k = self._ring, self.count % self.capacity
+        ring.x[k], ring.values[k], ring.called[k] = x, values, called
+        self.count += 1
+
+    def extend(self, points: Array, values: Array, called: Mask | bool = True) -> None:
+        self.count += len(points)
+        ring, k, kept = self._ring, self._positions(len(points)), slice(-self.capacity, None)
+        ring.x[k], ring.values[k], ring.called[k] = points[kept], values[kept], called
+
+    def latest(self, count: int = MAX_POINTS) -> Samples:
+        """A copy of the last `count` points, or of as many as there are."""
+        ring, k = self._ring, self._positions(count)
+        return Samples(ring.x[k], np.where(ring.called[k], ring.values[k], np.nan), ring.called[k])
+
+    def _positions(self, count: int) -> Indices:
+        return np.arange(self.count - min(count, self.count, self.capacity), self.count) % self.capacity

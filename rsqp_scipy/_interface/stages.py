@@ -1,0 +1,44 @@
+"""Puts the layers together. A run is a sequence of stages that share one logbook."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .._oracle.diagnostics import Diagnostics
+from .._oracle.levels import Levels
+from .._oracle.oracle import Oracle
+from .._oracle.points import Iterate, Summary
+from .._oracle.rows import Rows
+from .._sqp.loop import algorithm_1
+from .._sqp.presets import PRESETS, Constants
+from .._sqp.record import Logbook, Record
+from .._stopping.outcome import Outcome, conclude, until_stopped
+from .._stopping.paper import PaperRule
+from .._stopping.rule import Rule
+from .options import stated_levels, step_options
+
+Options = Mapping[str, Any]
+
+
+def solve(oracle: Oracle, options: Options, report: Callable[[Record], None]) -> tuple[Outcome, Summary]:
+    log, diagnostics = Logbook(oracle.first, report), Diagnostics(oracle)
+    stop = until_stopped(lambda: sqp(diagnostics.start(), diagnostics, options, log))
+    return conclude(stop, log, oracle.noise, paper=options["preset"] == "paper"), oracle.summary()
+
+
+def sqp(first: Iterate, diagnostics: Diagnostics, options: Options, log: Logbook) -> NoReturn:
+    """Algorithm 1 from any iterate, with fresh parts."""
+    oracle, preset = diagnostics.oracle, options["preset"]
+    constants = Constants(*(options[name] for name in Constants._fields))
+    parts = PRESETS[preset](oracle.domain, first, oracle.curvature(None), constants)
+    ftol = options["tol"] if options["ftol"] is None else options["ftol"]
+    rule = PaperRule() if preset == "paper" else Rule(diagnostics, parts, first, ftol)
+    algorithm_1(first, oracle, parts, rule, log, options["maxiter"])
+
+
+def build_oracle(rows: Rows, options: Options, n: int) -> Oracle:
+    functions, rng = rows.functions, options["rng"] or np.random.default_rng(0)
+    values = stated_levels(options, "noise_f", "noise_c", rows, functions.rows)
+    levels = Levels(functions, values, stated_levels(options, "noise_g", "noise_jac", rows, functions.rows))
+    return Oracle(rows, levels, step_options(options, n, functions.free), options["trust_jac"], rng)

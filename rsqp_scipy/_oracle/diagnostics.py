@@ -1,0 +1,110 @@
+"""Decides when the oracle's noise levels and derivatives are tested, and has it adopt the results."""
+
+import numpy as np
+
+from .._arrays import Array, every
+from .._evaluation.functions import NotFinite
+from .noise import Line
+from .oracle import Oracle
+from .points import Iterate
+from .probes import probe_smoothness, random_line, shrink_sizes, wrong_derivatives
+
+NOISE_RADIUS = 0.05  # an estimate of the noise holds within this many typical sizes
+STEP_RADIUS = 0.3  # and so do calibrated difference steps
+OUTGROWN = 30  # a size that grows by this factor had far too short a difference step
+
+
+class Diagnostics:
+    """A smooth problem pays for one cheap probe at each end. A full estimate waits for evidence."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        self.oracle = oracle
+        self.first_curvature = 0.0  # of the objective, if the first probe has shown it
+        self._measured: Iterate | None = None  # where the noise was last estimated
+        self._calibrated: Iterate | None = None
+
+    def start(self) -> Iterate:
+        """The iterate at x0, with the sizes checked and a first test for noise."""
+        oracle, point = self.oracle, self.oracle.first
+        if not every(np.isfinite(point.raw)):
+            culprit = oracle.functions.owners(~np.isfinite(point.raw))[0]
+            raise NotFinite(f"{oracle.functions.adapters[culprit].name} is NaN or inf at x0")
+        iterate = oracle.linearize(oracle.with_supplied(point), None)
+        if not point.x.size:
+            return iterate
+        return oracle.refresh(self._complete_stated(iterate) if oracle.noisy else self._detect(iterate))
+
+    def reassess(self, iterate: Iterate, stagnant: bool) -> bool:
+        """Test the levels and the supplied derivatives near an iterate. Return whether anything changed."""
+        oracle = self.oracle
+        if self._is_near(iterate, self._measured, NOISE_RADIUS):
+            return False
+        line = random_line(oracle, iterate.x)
+        if oracle.noisy or (stagnant and oracle.differenced):
+            return self._estimate(iterate, line, check_derivatives=stagnant or not oracle.noisy_derivatives)
+        probe = probe_smoothness(oracle, iterate, line, thorough=stagnant)
+        return not probe.smooth and self._estimate(iterate, line)
+
+    def calibrate(self, iterate: Iterate, weights: Array) -> Iterate | None:
+        """The iterate with central differences of calibrated steps, unless that was done nearby."""
+        oracle, done = self.oracle, self._is_near(iterate, self._calibrated, STEP_RADIUS)
+        if done or not (oracle.differenced and oracle.central):
+            return None
+        self._calibrated = iterate
+        return oracle.difference(iterate, weights, oracle.differences.calibrate)
+
+    def _complete_stated(self, iterate: Iterate) -> Iterate:
+        """The user has stated some noise. Estimate the levels that were left out."""
+        oracle, levels = self.oracle, self.oracle.levels
+        unstated = np.isnan(levels.stated) | (np.isnan(levels.stated_derivatives) & oracle.is_supplied)
+        if unstated.any() and self._estimate(iterate, random_line(oracle, iterate.x)):
+            iterate = oracle.difference(iterate, None)
+        return self._enlarge_sizes(iterate)
+
+    def _detect(self, iterate: Iterate) -> Iterate:
+        """Probe for noise. Sizes that are far too large look like it, and are ruled out first."""
+        oracle, iterate = self.oracle, self._enlarge_sizes(iterate)
+        probe = probe_smoothness(oracle, iterate, line := random_line(oracle, iterate.x))
+        if probe.oversized:
+            before = oracle.sizes.save()
+            if shrink_sizes(oracle, iterate):
+                closer = oracle.difference(iterate, None)
+                if probe_smoothness(oracle, closer, random_line(oracle, closer.x)).agrees:
+                    return closer
+                oracle.sizes.restore(before)  # it was noise after all
+        if probe.smooth:
+            self.first_curvature = probe.curvature
+        elif self._estimate(iterate, line):
+            iterate = self._enlarge_sizes(oracle.difference(iterate, None))
+        return iterate
+
+    def _estimate(self, iterate: Iterate, line: Line, check_derivatives: bool = True) -> bool:
+        """Measure the noise and check the supplied derivatives. True if either matters."""
+        oracle, self._measured = self.oracle, iterate
+        if changed := oracle.measure_noise(iterate, line):
+            self._calibrated = None
+        if check_derivatives and oracle.supplied:
+            changed |= oracle.replace_wrong(wrong_derivatives(oracle, line))
+        return changed
+
+    def _enlarge_sizes(self, iterate: Iterate) -> Iterate:
+        """Enlarge sizes that are too small, and difference again if the steps were far too short."""
+        oracle = self.oracle
+        if not oracle.sizes.may_be_small:
+            return iterate
+        slopes = np.abs(iterate.jacobian)
+        if iterate.error is not None:
+            slopes = np.maximum(slopes - iterate.error, 0)
+        growth = oracle.sizes.refine(np.concatenate(([iterate.f], iterate.c)), slopes)
+        if growth > OUTGROWN and oracle.differenced:
+            oracle.reset_steps()
+            return oracle.difference(iterate, None)
+        return iterate
+
+    def _is_near(self, iterate: Iterate, other: Iterate | None, radius: float) -> bool:
+        """Whether what held there should hold here: x is near, and the objective has not halved."""
+        return (
+            other is not None
+            and bool((np.abs(iterate.x - other.x) <= radius * iterate.size).all())
+            and abs(iterate.f - other.f) <= abs(iterate.f) + 10 * self.oracle.noise.f
+        )

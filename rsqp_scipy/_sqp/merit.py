@@ -1,0 +1,20 @@
+"""The merit function."""
+
+from typing import NamedTuple
+
+from .._arrays import Array, largest
+from .._oracle.points import Iterate, Noise, Point
+
+
+class Merit(NamedTuple):
+    """φ = f + π·v, where the violation is v = max_i c_i⁺/rows_i."""
+
+    penalty: float
+    rows: Array
+
+    def __call__(self, point: Point | Iterate | Noise) -> float:
+        """φ at a point. At the noise levels, the same formula gives ε_R = ε_f + π·ε_c."""
+        return point.f + self.penalty * largest(point.c / self.rows)
+
+    def violation(self, c: Array) -> float:
+        return largest(c / self.rows)
