@@ -15,7 +15,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from rsqp_scipy import rsqp
 
-VERSION_1 = Path(__file__).parent / "data" / "journal_v1.jsonl"
+VERSION_1 = Path(__file__).parents[1] / "data" / "journal_v1.jsonl"
 
 
 class Problem:
