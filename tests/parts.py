@@ -16,7 +16,8 @@ from rsqp_scipy._sqp.presets import PRESETS, Constants
 def make_oracle(fun, x0, jac=None, constraints=(), bounds=None, **options):
     n = len(x0)
     constraints = read_constraints(constraints, n)
-    adapters = [Adapter("fun", fun, jac, rows=1), *(item.function for item in constraints)]
+    nonlinear = [item.function for item in constraints if isinstance(item.function, Adapter)]
+    adapters = [Adapter("fun", fun, jac, rows=1), *nonlinear]
     functions = Functions(Evaluator(adapters, Budget()), np.array(x0, float), *read_bounds(bounds, n))
     return build_oracle(Rows(constraints, functions), read_options(options, n, constraints), n)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import rsqp_scipy
 
-LAYERS = ["_interface", "_stopping", "_sqp", "_oracle", "_evaluation", "_arrays"]
+LAYERS = ["_interface", "_stopping", "_sqp", "_oracle", "_evaluation", "_projection", "_arrays"]
 ROOT = Path(rsqp_scipy.__file__).parent
 FILES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
@@ -46,4 +46,4 @@ def test_algorithm_1_knows_the_oracle_only_by_what_it_hands_out():
     while more := {b for a, b in EDGES if a in reached} - reached:
         reached |= more
     outside = {module for module in reached if layer(module) != "_sqp"}
-    assert outside == {"rsqp_scipy._oracle.points", "rsqp_scipy._arrays"}
+    assert outside == {"rsqp_scipy._oracle.points", "rsqp_scipy._projection", "rsqp_scipy._arrays"}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Indices
 from .._evaluation.adapters import Adapter, Constraint
 from .._evaluation.functions import Functions
 
@@ -80,6 +80,17 @@ class Rows:
         if self._free_matrix is not None:
             jacobian = np.concatenate((jacobian, self._free_matrix))
         return self._sign_column * jacobian.take(self.index, 0)
+
+    def linear(self) -> tuple[Indices, Array, Array]:
+        """The linear rows of c that a free variable moves: their places, and A and b of c = A·x − b."""
+        functions = self.functions
+        if self._matrix is None or self._free_matrix is None:
+            return self.index[:0], np.empty((0, functions.free.size)), np.empty(0)
+        moved = np.concatenate((np.zeros(functions.rows, dtype=bool), self._free_matrix.any(axis=1)))
+        places = moved[self.index].nonzero()[0]
+        own, fixed = self.index[places] - functions.rows, functions.expand(np.zeros(functions.free.size))
+        limits = self.limit[places] - (self._matrix @ fixed)[own]
+        return places - 1, self._sign_column[places] * self._free_matrix[own], self.sign[places] * limits
 
     def errors(self, errors: Array) -> Array:
         """Error bounds of the rows of (f, c) from those of F. Linear rows have none."""

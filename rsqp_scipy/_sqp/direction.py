@@ -5,8 +5,8 @@ from scipy.linalg.lapack import dgeqp3
 
 from .._arrays import EPS, Array, Indices, largest
 from .._oracle.points import Domain, Iterate
+from .._projection import SLACK, project
 from .hessian import SkippingBFGS
-from .projection import SLACK, project
 from .relaxation import Relaxation
 from .scaling import Scaling
 from .step import Form, Step

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._arrays import Array, Indices
-from .projection import SLACK
+from .._projection import SLACK
 
 
 class Form(NamedTuple):

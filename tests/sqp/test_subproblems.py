@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from rsqp_scipy._sqp.projection import WARM_FROM, project
+from rsqp_scipy._projection import WARM_FROM, project
 from rsqp_scipy._sqp.relaxation import Relaxation
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)

@@ -6,7 +6,7 @@ import numpy as np
 import quadprog
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from .._arrays import Array, largest
+from ._arrays import Array, largest
 
 WARM_FROM = 40  # with fewer variables, quadprog is faster than a test of the last active set
 SLACK = 1e-14

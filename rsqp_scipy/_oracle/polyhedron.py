@@ -1,0 +1,89 @@
+"""The bounds and the linear rows, outside which a model may refuse to run."""
+
+import numpy as np
+from scipy.linalg import null_space
+
+from .._arrays import EPS, Array, Mask, every
+from .._projection import project
+from .rows import Rows
+
+ON_ROW = 1e-10  # a point this far beyond a row, as a share of its terms, is on it
+DEPENDENT = 1e-10  # the singular value below which unit rows add nothing to the others
+
+
+class Polyhedron:
+    """lower ≤ x ≤ upper and A·x ≤ b, in the free variables. An equality is two rows, as in c."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.lower, self.upper, self._x0 = rows.functions.lower, rows.functions.upper, rows.functions.x0
+        self.index, self.A, self.b = rows.linear()  # `index` gives their places in c
+        self._equal = _opposed(self.A, self.b)
+
+    def contains(self, x: Array) -> bool:
+        return every((self.lower <= x) & (x <= self.upper)) and every(self.satisfied(x))
+
+    def satisfied(self, x: Array) -> Mask:
+        """The rows that x meets, up to rounding."""
+        return self.A @ x - self.b <= ON_ROW * (np.abs(self.A) @ (np.abs(x) + np.abs(self._x0)))
+
+    def nearest(self, points: Array, size: Array, rows: Mask | None = None) -> Array:
+        """The nearest points inside, by ‖Δx/size‖. If the rows are inconsistent, only the bounds count.
+
+        `points` has one point in each row. With `rows`, the other rows of A are ignored.
+        """
+        nearest = np.clip(points, self.lower, self.upper)
+        if not (self.b.size if rows is None else rows.any()):
+            return nearest
+        rows = np.ones(self.b.size, dtype=bool) if rows is None else rows
+        A, b, equal = self.A[rows], self.b[rows], self._equal[rows]
+        rounding = 4 * EPS * np.abs(nearest) @ np.abs(A).T
+        if not (outside := (nearest @ A.T - b > rounding).any(axis=1).nonzero()[0]).size:
+            return nearest
+        # quadprog refuses dependent equalities, so they are met first, and it moves in their null space.
+        identity, length = np.eye(size.size), np.linalg.norm(A[equal] * size, axis=1)
+        inverse = size[:, None] * np.linalg.pinv(A[equal] * size / length[:, None], DEPENDENT) / length
+        basis = self.basis(size, rows)
+        moves = size[:, None] * (identity if basis is None else basis)
+        normals = np.concatenate((A[~equal], identity, -identity))
+        limits = np.concatenate((b[~equal], self.upper, -self.lower))
+        # A row that the equalities hold constant has a normal made of rounding.
+        moving = np.linalg.norm(normals @ moves, axis=1) > DEPENDENT * np.linalg.norm(normals * size, axis=1)
+        normals, limits = normals[moving & (limits < np.inf)], limits[moving & (limits < np.inf)]
+        origin = np.zeros(moves.shape[1])
+        for k in outside:
+            x = points[k] + inverse @ (b[equal] - A[equal] @ points[k])
+            for slack in (1e-14, 1e-10):
+                found = project(
+                    np.zeros(moves.shape[1]), -normals @ moves, normals @ x - limits, 0, None, slack
+                )
+                if found is not None:
+                    x = np.clip(x + moves @ found[0], self.lower, self.upper)
+                    if every(A @ x - b <= 10 * ON_ROW * np.abs(A) @ (np.abs(x) + size)):
+                        nearest[k] = x
+                    break
+        return nearest
+
+    def basis(self, size: Array, rows: Mask | None = None) -> Array | None:
+        """Orthonormal columns, in units of `size`, for the moves that keep the equalities. None if all do."""
+        normals = self.A[self._equal if rows is None else self._equal & rows] * size
+        if not len(normals):
+            return None
+        return null_space(normals / np.linalg.norm(normals, axis=1)[:, None], DEPENDENT)
+
+
+def _opposed(A: Array, b: Array) -> Mask:
+    """The rows whose negative, up to a factor, is a row too: the halves of equalities."""
+    if not b.size:
+        return np.zeros(0, dtype=bool)
+    # A generic combination of its entries stands for a row, so that a sort finds the pairs.
+    weights = np.sqrt(np.arange(2.0, A.shape[1] + 2)) % 1 + np.pi
+    length = np.linalg.norm(A, axis=1)
+    key = (A @ weights + b) / length
+    order = np.argsort(key)
+    after = np.searchsorted(key[order], -key).clip(0, b.size - 1)
+    opposed = np.zeros(b.size, dtype=bool)
+    for other in (order[after], order[np.maximum(after - 1, 0)]):
+        same = np.abs(A / length[:, None] + A[other] / length[other, None]).max(axis=1) <= 8 * EPS
+        same &= np.abs(b / length + (b / length)[other]) <= 8 * EPS * np.abs(b / length)
+        opposed |= same
+    return opposed
