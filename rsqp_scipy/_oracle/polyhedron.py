@@ -53,9 +53,7 @@ class Polyhedron:
         for k in outside:
             x = points[k] + inverse @ (b[equal] - A[equal] @ points[k])
             for slack in (1e-14, 1e-10):
-                found = project(
-                    np.zeros(moves.shape[1]), -normals @ moves, normals @ x - limits, 0, None, slack
-                )
+                found = project(origin, -normals @ moves, normals @ x - limits, 0, None, slack)
                 if found is not None:
                     x = np.clip(x + moves @ found[0], self.lower, self.upper)
                     if every(A @ x - b <= 10 * ON_ROW * np.abs(A) @ (np.abs(x) + size)):
