@@ -7,7 +7,7 @@ from pathlib import Path
 
 import rsqp_scipy
 
-LAYERS = ["_interface", "_stopping", "_sqp", "_oracle", "_evaluation", "_projection", "_arrays"]
+LAYERS = ["_interface", "_bundle", "_stopping", "_sqp", "_oracle", "_evaluation", "_projection", "_arrays"]
 ROOT = Path(rsqp_scipy.__file__).parent
 FILES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 

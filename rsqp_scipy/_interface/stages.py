@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from .._bundle.stage import along_kinks
 from .._oracle.diagnostics import Diagnostics
 from .._oracle.levels import Levels
 from .._oracle.oracle import Oracle
@@ -24,7 +25,10 @@ Options = Mapping[str, Any]
 def solve(oracle: Oracle, options: Options, report: Callable[[Record], None]) -> tuple[Outcome, Summary]:
     log, diagnostics = Logbook(oracle.first, report), Diagnostics(oracle)
     stop = until_stopped(lambda: sqp(diagnostics.start(), diagnostics, options, log))
-    return conclude(stop, log, oracle.noise, paper=options["preset"] == "paper"), oracle.summary()
+    outcome = conclude(stop, log, oracle.noise, paper := options["preset"] == "paper")
+    if not paper:
+        outcome = along_kinks(outcome, oracle, log, _ftol(options), options["maxiter"])
+    return outcome, oracle.summary()
 
 
 def sqp(first: Iterate, diagnostics: Diagnostics, options: Options, log: Logbook) -> NoReturn:
@@ -32,9 +36,13 @@ def sqp(first: Iterate, diagnostics: Diagnostics, options: Options, log: Logbook
     oracle, preset = diagnostics.oracle, options["preset"]
     constants = Constants(*(options[name] for name in Constants._fields))
     parts = PRESETS[preset](oracle.domain, first, oracle.curvature(None), constants)
-    ftol = options["tol"] if options["ftol"] is None else options["ftol"]
-    rule = PaperRule() if preset == "paper" else Rule(diagnostics, parts, first, ftol)
+    rule = PaperRule() if preset == "paper" else Rule(diagnostics, parts, first, _ftol(options))
     algorithm_1(first, oracle, parts, rule, log, options["maxiter"])
+
+
+def _ftol(options: Options) -> float | None:
+    ftol: float | None = options["tol"] if options["ftol"] is None else options["ftol"]
+    return ftol
 
 
 def build_oracle(rows: Rows, options: Options, n: int) -> Oracle:

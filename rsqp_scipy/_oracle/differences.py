@@ -50,6 +50,11 @@ class Differences:
         """|∂²F/∂x_j²| from the last central differences, and zero where the noise could have made it."""
         return None if self._last is None else self._evident(*self._last)
 
+    @property
+    def last_step(self) -> Array:
+        """That of the last central differences."""
+        return np.zeros(self._columns.size) if self._last is None else np.abs(self._last[1].a)
+
     def _evident(self, site: Site, fit: Parabolas) -> Array:
         error = 8 * self._noise(site, fit.slope)[:, None] / np.abs(fit.a * (fit.a - fit.b))
         return np.where(np.abs(fit.curvature) > error, np.abs(fit.curvature), 0.0)

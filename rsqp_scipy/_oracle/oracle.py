@@ -170,6 +170,11 @@ class Oracle:
             self.reset_steps()
         return changed
 
+    def forget_noise(self) -> None:
+        """What was measured has proved to be no noise."""
+        self.levels.forget()
+        self._adopt_levels()
+
     def reset_steps(self) -> None:
         self.differences.restart(self._noisy_values)
 

@@ -12,6 +12,8 @@ from .._sqp.multipliers import least_squares_multipliers
 from .._sqp.scaling import AutomaticScaling
 from .._sqp.step import Step
 
+KINK_CURVATURE, KINK_GAP = 100.0, 1e-3  # over the objective's scale, and over its steepest slope so far
+SLOPE_GAP = "the gap between the slopes on the two sides of x"
 DEFAULT_FTOL, NOISY_FTOL = 1e-6, 1e-10  # SLSQP's; and one so small that the noise ends the run
 NOISE_MARGIN = 3  # in noise levels: the sample that a step aimed at, the present one, and one to spare
 GRADIENT_FALL = 1e-2  # each entry of ∇L must fall to this share of the largest that ∂f/∂x_j has been
@@ -42,6 +44,18 @@ class Optimality:
         self.ctol = 1e-3 * (DEFAULT_FTOL if ftol is None else ftol)  # feasibility, relative to a row's scale
         self._first_f, self._first_scale = first.f, self.scaling.objective
         self._far = UNBOUNDED * max(largest(np.abs(first.x)), 1.0)
+
+    def kink(self, iterate: Iterate, step: Step, peak_gradient: Array) -> tuple[float, float, str] | None:
+        """The test that fails if the two sides of a central difference have far different slopes.
+
+        Their mean is no gradient then, and their gap swells the scales and error bounds until all passes.
+        """
+        if iterate.noisy or (curvature := self.oracle.curvature(np.abs(step.multipliers))) is None:
+            return None
+        size, allowed = iterate.size, KINK_GAP * float(peak_gradient @ iterate.size)
+        sharp = curvature * size**2 > KINK_CURVATURE * self.scaling.objective
+        gap = largest(sharp * curvature * self.oracle.differences.last_step * size)
+        return (gap, allowed, SLOPE_GAP) if gap > allowed else None
 
     def gap(self, iterate: Iterate, step: Step) -> Gap:
         weights, error, slope_error = np.abs(step.multipliers), None, 0.0

@@ -1,0 +1,217 @@
+"""A proximal bundle method on the merit function, with a metric that learns from the smooth pieces only."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from .._arrays import EPS, Array, every, largest
+from .._oracle.points import Iterate, Noise, Point
+from .._sqp.merit import Merit
+from .._sqp.record import Logbook
+from .._sqp.verdict import Stop, Termination
+from .model import NEARBY, Bundle, Combination, Planes, combine
+from .sampling import Cut, Sampler, stacked
+
+FIRST_STEP = 0.03
+SERIOUS, GOOD = 0.01, 0.5  # the shares of the model's gain at which x moves, and at which steps grow
+RESOLUTION = 1e-9  # gains below this share of the slope are lost between a point and its cut
+ACCEPTABLE = 10.0  # the factor on the thresholds once there is no more progress
+MOST_CALLS = 30_000
+MEASURE = "the gain left by a convex combination of nearby gradients"
+
+
+class BundleMethod:
+    def __init__(self, sampler: Sampler, point: Point, cut: Cut, ftol: float) -> None:
+        self.sampler, self.point, self.ftol = sampler, point, ftol
+        self.bundle, self._cut = Bundle(cut), cut  # the one at `point`
+        scales = np.abs(cut.jacobian).sum(axis=1)
+        rows = np.where(scales[1:] > 0, scales[1:], np.maximum(np.abs(point.c), 1.0))
+        self.merit = Merit(float(scales[0]), rows)
+        self._first_slope = self._slope = self._reach = float(scales[0])
+        self._curvature = 0.0
+        self._flat = ~cut.jacobian.any(axis=0)  # the variables that have shown no slope
+        self._first = point if every(self._excess() <= 0) else point._replace(f=np.inf)  # not to end above
+        self._reset_metric(FIRST_STEP)
+
+    def run(self, log: Logbook, maxiter: int, jump_limit: Array) -> NoReturn:
+        """To a verdict. A jump above its row's limit is a stall."""
+        n, calls = self.point.x.size, self.sampler.functions.evaluator.calls
+        idle, record, moved, most_calls = 0, self.point, False, calls[0] + MOST_CALLS
+        for _ in range(300 + 50 * n):
+            if (step := self._step()) is None or idle > 2 * n + 20 or calls[0] > most_calls:
+                break
+            if moved:
+                self._write(log, step, self._planes())
+            if step.gain <= self._goal() and every(self._excess() <= 0):
+                step = self._test(log) or step
+            if log.nit >= maxiter:
+                raise Stop(Termination.ITERATION_LIMIT, log.nit, maxiter)
+            if moved := self._try(step):
+                log.accept(self.point, 1.0)
+                self._lower_penalty(step)
+            if (jumped := self.bundle.jumps > jump_limit).any():
+                row = jumped.argmax()
+                raise Stop(Termination.STALLED, self.bundle.jumps[row], jump_limit[row], "a jump in a value")
+            idle += 1
+            if self.merit(self.point) < self.merit(record) - self._goal():
+                idle, record = 0, self.point
+        self._give_up(log)
+
+    def _give_up(self, log: Logbook) -> NoReturn:
+        last, excess, c = self._test(log, ACCEPTABLE), self._excess(ACCEPTABLE**2), self.point.c
+        if largest(excess) > 0:
+            row = int(np.argmax(excess / self.merit.rows))
+            raise Stop(Termination.STALLED, c[row], c[row] - excess[row], "the violation", row=row)
+        raise Stop(Termination.STALLED, last.gain if last else np.inf, ACCEPTABLE * self._goal(), MEASURE)
+
+    def _step(self) -> Combination | None:
+        """π rises until the step gains in feasibility."""
+        planes, (penalty, rows) = self._planes(), self.merit
+        for _ in range(8):
+            if (step := self._combine(planes, self.Z, self._reach)) is None:
+                self._reset_metric(NEARBY)
+                if (step := self._combine(planes, self.Z, self._reach)) is None:
+                    return None
+            now = self.merit(self.point) - self.point.f
+            if step.violation <= now / 2 + 0.01 * step.gain or penalty > 1e6 * self._first_slope:
+                break
+            self.merit = Merit(penalty := 3 * penalty, rows)
+        assert step is not None
+        slope = step.weights[:, 0] @ np.abs(planes.gradients[:, 0]).sum(axis=1)
+        self._slope, self._weights = max(float(slope), 1e-3 * self._first_slope), step.weights
+        return step
+
+    def _lower_penalty(self, step: Combination) -> None:
+        """Far above the multipliers, π turns the curvature of a row into a wall."""
+        penalty, rows = self.merit
+        needed = 2 * float(np.abs(self._multipliers(step)) @ rows) + 0.1 * self._slope
+        self.merit = Merit(min(penalty, max(needed, penalty / 2)), rows)
+
+    def _test(self, log: Logbook, leeway: float = 1.0) -> Combination | None:
+        """Raise success if nearby gradients meet the KKT conditions. Else return a step to one they lack.
+
+        The metric has no say, as a small one makes any step look short. At curvature κ a residual r leaves a
+        gain of about r²/κ. κ is taken well below the objective's scale, but covers a difference's error.
+        """
+        goal, planes = leeway * self._goal(), self._planes(NEARBY)
+        kappa = max(0.01 * min(abs(self.point.f), self._slope), 1e-4 * self._curvature, 100 * goal)
+        Z, reach = np.eye(self.point.x.size) / kappa**0.5, max(1e4 * goal, 1e-6 * self._slope)
+        if not planes.errors.size or (step := self._combine(planes, Z, reach)) is None:
+            return None
+        feasible = every(self._excess(leeway**2) <= 0)
+        if step.gain <= goal and feasible and self.point.f <= self.merit(self._first) + goal:
+            if (drop := self._stair()) > goal:
+                raise Stop(Termination.STALLED, drop, goal, "the gain further along a variable without slope")
+            self._write(log, step, planes)
+            raise Stop(Termination.CONVERGED, step.gain, goal, MEASURE)
+        self.Z *= 1.5
+        return _shortened(step, 0.1 * NEARBY) if leeway == 1 else step
+
+    def _stair(self) -> float:
+        """The most that φ falls along the variables without slope, which may be unused or on a stair."""
+        sampler, axes = self.sampler, np.eye(self._flat.size)[self._flat]
+        points = [sampler.move(self.point.x, t * axis) for axis in axes for t in (0.03, -0.03, 0.5, -0.5)]
+        drops = [self.merit(self.point) - self.merit(sampler.oracle.evaluate(x)) for x in points]
+        return float(np.nanmax([0.0, *drops]))
+
+    def _try(self, step: Combination) -> bool:
+        """Evaluate the step, add its cut and adapt the metric. Return whether x moved: a serious step."""
+        step, sampler, start = _shortened(step, 1.0), self.sampler, self.merit(self.point)
+        trial, length = sampler.oracle.evaluate(sampler.move(self.point.x, step.d)), largest(np.abs(step.d))
+        self._reach = max(100 * step.gain, 0.1 * self._reach)
+        cut = None if np.isnan(trial.f) else sampler.cut(trial, length)
+        if cut is None:
+            self.Z *= 0.5
+        else:
+            if start - self.merit(trial) < GOOD * step.gain:
+                trial = self._corrected(trial, cut, step)
+            self.bundle.add(cut, self._weights)
+            self._flat &= ~cut.jacobian.any(axis=0)
+            self._adapt(cut, step, (start - self.merit(trial)) / step.gain)
+        if serious := start - self.merit(trial) > SERIOUS * step.gain:
+            self.point, self._cut = trial, cut or self._cut
+        return serious
+
+    def _corrected(self, trial: Point, cut: Cut, step: Combination) -> Point:
+        """A second-order correction, if it makes the step serious: back onto a curved kink or row.
+
+        Across it φ's gradient departs from the model's, and φ's excess over the model tells how far to go.
+        """
+        price, start = self.merit.penalty / self.merit.rows, self.merit(self.point)
+        across = cut.jacobian[0] - step.gradient
+        if largest(trial.c) > 0:
+            worst = np.argmax(price * trial.c)
+            across = across + price[worst] * cut.jacobian[1 + worst]
+        excess = self.merit(trial) - start + step.gain
+        back = self.sampler.nearest_step(trial.x, -excess * across / (across @ across))
+        if not 0 < np.linalg.norm(back) < 0.2 * np.linalg.norm(step.d):
+            return trial
+        other = self.sampler.oracle.evaluate(self.sampler.move(trial.x, back))
+        return other if self.merit(other) < min(self.merit(trial), start - SERIOUS * step.gain) else trial
+
+    def _adapt(self, cut: Cut, step: Combination, ratio: float) -> None:
+        """BFGS if the Lagrangian was a parabola along the step, as a kink would pass for huge curvature."""
+        weights, old = step.weights.sum(axis=0), self._cut
+        s, y = cut.x - old.x, weights @ (cut.jacobian - old.jacobian)
+        u, curvature = np.linalg.lstsq(self.Z, s, rcond=None)[0], float(y @ s)
+        rise = weights @ (cut.values - old.values - old.jacobian @ s)
+        parabola = abs(rise - curvature / 2) < 0.02 * curvature
+        if parabola and s @ s > NEARBY**2:
+            self._curvature = max(self._curvature / 2, curvature / float(s @ s))
+        if parabola and curvature > 0.01 * (u @ u) > 0:
+            self.Z += np.outer(s, u / (u @ u * curvature) ** 0.5 - y @ self.Z / curvature)
+        elif ratio > GOOD and step.error < 0.999 * step.gain:  # and it was the metric that held the step back
+            self.Z *= 2**0.5
+        elif ratio < -3:
+            self.Z *= 0.8
+        if not ratio > SERIOUS:  # a lowered cut may fail to rule the same step out
+            values, errors, gradients = self._planes()
+            model = values - errors[-1] + gradients[-1] @ step.d
+            if self.merit(Noise(model[0], model[1:])) < self.merit(self.point) - step.gain / 2:
+                self.Z *= 0.7
+
+    def _reset_metric(self, length: float) -> None:
+        self.Z: Array = np.eye(self.point.x.size) * (length / self._slope) ** 0.5
+        self._reach = self._slope
+
+    def _goal(self) -> float:
+        """The gain that `ftol` allows, or that the cuts can resolve."""
+        f, slope = abs(self.point.f), self._slope
+        return max(
+            0.1 * self.ftol * min(f, slope), RESOLUTION * max(slope, NEARBY * self._curvature), 20 * EPS * f
+        )
+
+    def _excess(self, leeway: float = 1.0) -> Array:
+        """Each row's violation beyond its tolerance."""
+        rounding = 10 * EPS * np.abs(self.sampler.rows.limit[1:])
+        return self.point.c - leeway * max(1e-3 * self.ftol, 1e-12) * self.merit.rows - rounding
+
+    def _planes(self, radius: float = np.inf) -> Planes:
+        return self.bundle.planes(self.point.x / self.sampler.size, stacked(self.point), radius)
+
+    def _combine(self, planes: Planes, Z: Array, reach: float) -> Combination | None:
+        """The polyhedron stands for the linear rows that are met."""
+        kept = self.sampler.linear[1:] & (self.point.c <= 1e-12 * self.merit.rows)
+        price = self.merit.penalty / self.merit.rows * ~kept
+        return combine(planes, price, self.sampler.polyhedron(self.point.x), Z, reach)
+
+    def _multipliers(self, step: Combination) -> Array:
+        multipliers, linear, rows = step.weights.sum(axis=0), self.sampler.linear, self.sampler.rows
+        multipliers[linear] += step.normal_weights[: np.count_nonzero(linear)]
+        multipliers[1 : 1 + rows.equalities] -= multipliers[1 + rows.distinct :]
+        multipliers[1 + rows.distinct :] = 0  # an equality's two rows share one signed multiplier
+        return multipliers[1:]
+
+    def _write(self, log: Logbook, step: Combination, planes: Planes) -> None:
+        """Each row's gradient is recorded as the step combined it."""
+        point, size, weights = self.point, self.sampler.size, step.weights + 1e-100
+        jacobian = np.einsum("ki,kij->ij", weights / weights.sum(axis=0), planes.gradients) / size
+        iterate = Iterate(
+            point.x, point.f, point.c, jacobian, None, Noise(0.0, 0 * point.c), False, size, size
+        )
+        log.write(iterate, self._multipliers(step), self.merit)
+
+
+def _shortened(step: Combination, length: float) -> Combination:
+    share = length / max(largest(np.abs(step.d)), length)
+    return step._replace(d=share * step.d, gain=share * step.gain)

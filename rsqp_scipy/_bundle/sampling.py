@@ -1,0 +1,135 @@
+"""Looks at the functions up close. Steps and gradients are in typical sizes, and rows are those of (f, c)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import EPS, Array, every, largest
+from .._oracle.differences import ROOT_EPS
+from .._oracle.oracle import Oracle
+from .._oracle.points import Point
+from .._oracle.polyhedron import Polyhedron
+
+NEAREST, FARTHEST = 1e-7, 1e-5  # how far beside a point its gradient is taken
+MISS, SUPPLIED_MISS = 1e-2, 1e-4  # the share of a tiny change that a gradient may fail to explain
+SPACING = 2e-3  # of the test for noise: a tenth of the span over which the level was measured
+NOISE_SHARE = 0.3  # of the level: more than kinks can fake at that spacing
+
+
+class Cut(NamedTuple):
+    """The tangent planes of all rows at x."""
+
+    x: Array
+    values: Array
+    jacobian: Array
+
+
+def stacked(point: Point) -> Array:
+    return np.append(point.f, point.c)
+
+
+class Sampler:
+    """All points keep to the bounds, and leave the linear rows by no more than a difference step."""
+
+    def __init__(self, oracle: Oracle, x: Array) -> None:
+        self.oracle, self.size = oracle, oracle.sizes.at(x)
+        self.rows, self.functions = rows, functions = oracle.rows, oracle.functions
+        # Kinks make a supplied derivative look noisy, so one that was replaced for that gets another try.
+        self.supplied = [i for i, own in enumerate(functions.adapters) if own.jac and i not in oracle.wrong]
+        self.linear, self._inside = rows.index >= functions.rows, Polyhedron(rows)
+        linear = rows.jacobian(np.zeros((functions.rows, x.size)))[self.linear] * self.size
+        self._normals = np.concatenate((linear, np.eye(x.size), -np.eye(x.size)))
+
+    def move(self, x: Array, d: Array) -> Array:
+        return np.clip(x + d * self.size, self.functions.lower, self.functions.upper)
+
+    def polyhedron(self, x: Array) -> tuple[Array, Array]:
+        """A and b, where A·d ≤ b keeps to the bounds and adds to no linear row's violation."""
+        functions = self.functions
+        linear = np.maximum(-self.rows.values(x, np.zeros(functions.rows))[self.linear], 0)
+        room = np.concatenate((linear, (functions.upper - x) / self.size, (x - functions.lower) / self.size))
+        return self._normals[room < np.inf], room[room < np.inf]
+
+    def nearest_step(self, x: Array, d: Array) -> Array:
+        inside = self._inside.nearest((x + d * self.size)[None], self.size, self._inside.satisfied(x))[0]
+        return (inside - x) / self.size
+
+    def first_cut(self, point: Point) -> Cut | None:
+        """The supplied derivatives are checked here, once, and give way to differences if they miss."""
+        if self.supplied:
+            if (cut := self._checked_cut(point.x, FARTHEST, SUPPLIED_MISS)) or self.oracle.trust_jac:
+                return cut
+            self.supplied = []
+        return self.cut(point, np.inf)
+
+    def cut(self, point: Point, length: float) -> Cut | None:
+        """A cut at the end of a step of this length. None if the functions are rough there, or fail."""
+        functions = self.functions
+        if len(self.supplied) == len(functions.adapters):
+            jacobian = functions.derivatives(point.x, self.supplied)[:, functions.free]
+            return self._cut(point.x, point.raw, jacobian) if every(np.isfinite(jacobian)) else None
+        offset = min(max(0.01 * length, NEAREST), FARTHEST)
+        return self._checked_cut(point.x, offset, MISS) or self._checked_cut(point.x, 10 * offset, MISS)
+
+    def noise_is_real(self, x: Array, level: Array) -> bool:
+        """Whether a row of F that has this level of apparent noise is rough, rounded, rippled or jumps.
+
+        On a short line, a function with kinks is all but convex or concave: its tangents and secants come in
+        order of slope. Noise of any wavelength below the line's length upsets that order.
+        """
+        noisy, spacing = level > 0, SPACING
+        level = level[noisy]
+
+        def along(*nodes: float) -> Array:
+            points = self.move(x, np.outer(nodes, d))
+            return self.functions.values(points, self.functions.everyone)[:, noisy]
+
+        def between(slope: Array, one: Array, other: Array) -> bool:
+            ordered = np.clip(slope, np.minimum(one, other), np.maximum(one, other))
+            return every(np.abs(slope - ordered) <= NOISE_SHARE * level)
+
+        for _ in range(2):
+            d, h = self._random_step(x, 2 * spacing) / 2, ROOT_EPS / spacing
+            middle, beside = along(1, 1 + h)
+            if (middle == beside).any():
+                return True
+            start, end = along(0, 2)
+            left, tangent, right = middle - start, (beside - middle) / h, end - middle
+            if not between(tangent, left, right):
+                return True
+            if (bend := largest(np.abs(right - left) / level)) < 10:
+                break
+            spacing /= bend**0.5  # curvature would hide the noise
+        after, before = along(h, 2 - h)
+        return not (
+            between(left, (after - start) / h, tangent) and between(right, tangent, (end - before) / h)
+        )
+
+    def _checked_cut(self, x: Array, offset: float, allowed: float) -> Cut | None:
+        """Steps end on kinks, and differences across one mix its sides into a gradient of neither.
+
+        So the cut is taken a hundred difference steps away, and one more value must agree with it.
+        """
+        functions, x = self.functions, self.move(x, self._random_step(x, offset))
+        step = np.maximum(min(ROOT_EPS, offset / 100) * self.size, 4 * np.spacing(np.abs(x)))
+        step = np.where(x + step > functions.upper, x - step, x + step).clip(functions.lower) - x
+        if not every(np.isfinite(raw := functions.value(x))):
+            return None
+        jacobian: Array = np.zeros((functions.rows, x.size))
+        if self.supplied:
+            jacobian = functions.derivatives(x, self.supplied)[:, functions.free]
+        if differenced := [i for i in functions.everyone if i not in self.supplied]:
+            slopes = (functions.values(x + np.diag(step), differenced) - raw).T / step
+            jacobian = np.where(functions.mask(differenced)[:, None], slopes, jacobian)
+        back = self.move(x, -step / self.size * self.oracle.rng.uniform(0.5, 1, x.size) / x.size**0.5)
+        miss = np.abs(functions.value(back) - raw - jacobian @ (back - x))
+        rounding = 30 * EPS * (np.abs(raw) + np.abs(jacobian) @ np.abs(x))
+        agrees = every(miss <= allowed * np.abs(jacobian) @ np.abs(step) + rounding)
+        return self._cut(x, raw, jacobian) if agrees and every(np.isfinite(miss)) else None
+
+    def _cut(self, x: Array, raw: Array, jacobian: Array) -> Cut:
+        return Cut(x / self.size, self.rows.values(x, raw), self.rows.jacobian(jacobian) * self.size)
+
+    def _random_step(self, x: Array, length: float) -> Array:
+        d = length * self.oracle.rng.uniform(-1, 1, x.size)
+        return max(self.nearest_step(x, d), self.nearest_step(x, -d), key=lambda step: float(step @ step))

@@ -1,0 +1,77 @@
+"""When the bundle method runs, and what becomes of the verdict before it."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from .._arrays import every
+from .._oracle.oracle import Oracle
+from .._oracle.points import Noise
+from .._sqp.record import Logbook
+from .._sqp.verdict import Stop, Termination
+from .._stopping.optimality import DEFAULT_FTOL, SLOPE_GAP
+from .._stopping.outcome import Outcome, conclude, until_stopped
+from .method import BundleMethod
+from .model import capacity
+from .sampling import NOISE_SHARE, Sampler
+
+MOST_VARIABLES, MOST_ENTRIES = 200, 2_000_000  # of the bundle's gradients: beyond, its QP is too slow
+FLOOR = 3.0  # a gain of this many noise levels refutes a noise floor
+
+
+def along_kinks(outcome: Outcome, oracle: Oracle, log: Logbook, ftol: float | None, maxiter: int) -> Outcome:
+    """Go on from a stall, or from a noise floor that is made of kinks or of noise that has since vanished."""
+    if not _is_worth_a_look(outcome, oracle):
+        return outcome
+    earlier, noise, level = outcome.stop, oracle.noise, oracle.levels.values * oracle.levels.noisy
+    # If the noise is none, the run may have passed a better point than the one it chose.
+    start = _least_merit(Stop(Termination.STALLED), log).best
+    sampler, levels = Sampler(oracle, start.x), oracle.rows.errors(level)
+    on_kink = earlier.measure == SLOPE_GAP  # all other tests of a solution were passed
+    method: BundleMethod | None = None
+
+    def stage() -> NoReturn:
+        nonlocal method
+        if level.any() and sampler.noise_is_real(start.x, level):
+            raise earlier
+        point = oracle.evaluate(start.x)
+        if (cut := sampler.first_cut(point)) is None:
+            raise earlier
+        if not cut.jacobian[0].any():  # on one side of the kink f is flat, as a hinge is
+            raise Stop(Termination.CONVERGED) if on_kink and start is outcome.best else earlier
+        method = BundleMethod(sampler, point, cut, DEFAULT_FTOL if ftol is None else ftol)
+        method.run(log, maxiter, np.where(levels > 0, NOISE_SHARE * levels, np.inf))
+
+    stop = until_stopped(stage)
+    if method is None:
+        return outcome._replace(stop=stop)
+    ended, merit = _least_merit(stop, log), method.merit
+    if stop.termination is Termination.STALLED and earlier.success:
+        old, new = (Noise(record.f, record.c) for record in (outcome.best, ended.best))
+        if merit(old) - merit(new) <= FLOOR * merit(
+            noise
+        ):  # stuck within the noise, as at the edge of a jump
+            feasible = every(new.c <= np.maximum(old.c, 0) + noise.c)
+            return ended._replace(stop=earlier, best=ended.best if feasible else outcome.best)
+    if stop.success or not method.bundle.jumps.any():
+        oracle.forget_noise()
+    return ended
+
+
+def _least_merit(stop: Stop, log: Logbook) -> Outcome:
+    return conclude(stop, log, Noise(0.0, np.zeros(log.records[-1].c.size)))
+
+
+def _is_worth_a_look(outcome: Outcome, oracle: Oracle) -> bool:
+    levels, n, rows = oracle.levels, outcome.best.x.size, 1 + outcome.best.c.size
+    termination = outcome.stop.termination
+    stated = (levels.stated > 0).any() or (levels.stated_derivatives > 0).any()
+    return bool(
+        (
+            termination is Termination.STALLED
+            or (termination is Termination.NOISE_FLOOR and levels.noisy.any())
+        )
+        and not (stated or levels.rough or oracle.uses_wrong_derivative)
+        and 0 < n <= MOST_VARIABLES
+        and capacity(n) * rows * n <= MOST_ENTRIES
+    )
