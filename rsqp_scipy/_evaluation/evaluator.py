@@ -70,6 +70,19 @@ class Evaluator:
             return self._jointly(points, values, derivatives)
         return self._batch(points, values, derivatives)
 
+    def check_workers(self) -> None:
+        """At the end of a run, raise an error if the workers compute other functions than the caller.
+
+        The calls that this takes are neither counted nor journaled, so that the result does not depend on the
+        workers. They use only what the run left of the budgets.
+        """
+        if self._workers is not None:
+            spare = (self.budget.maxfev or np.inf) - max(self.calls)
+            self._workers.check(spare, self._deadline(self.budget.maxtime), final=True)
+
+    def _deadline(self, maxtime: float | None) -> float:
+        return np.inf if maxtime is None else time.time() + (maxtime - self.seconds)
+
     def _jointly(
         self, points: Points, values: Sequence[int], derivatives: Sequence[int]
     ) -> list[list[Array]]:
@@ -133,7 +146,7 @@ class Evaluator:
                 results[k][call] = result
                 (self.derivative_calls if call[1] else self.calls)[call[0]] += 1
 
-        deadline = np.inf if maxtime is None else time.time() + (maxtime - self.seconds)
+        deadline = self._deadline(maxtime)
         tasks = []
         for k, x in enumerate(points):
             if journal is not None:
@@ -144,7 +157,9 @@ class Evaluator:
             if missing := [call for call in calls if call not in results[k]]:
                 tasks.append(Task(k, x, missing, deadline))
         if self._workers is not None:
-            self._workers.run(tasks, keep, salvage=journal is not None)
+            self._workers.run(tasks, keep)
+            if self.budget.maxfev is None:  # else what is spare is known only at the end
+                self._workers.check(np.inf, deadline, final=False)
         else:
             for task in tasks:
                 task.perform(self.adapters, keep)

@@ -102,8 +102,12 @@ class Journal:
         self._file.close()
 
     def _write(self, data: bytes) -> None:
-        while data:
-            data = data[self._file.write(data) :]
+        try:
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError as error:
+            message = f"cannot write to the journal ({error.strerror}). What it holds can be resumed"
+            raise OSError(error.errno, message, self._path) from None
 
     def _lock(self) -> None:
         """The system's own locks end with the process, however that ends."""

@@ -69,7 +69,7 @@ def rsqp(
         With `disp`, 2 or more also prints a row for each iteration.
     workers : int or map-like callable, optional
         Evaluate difference and probe points in this many processes (-1: all cores), or with this ``map``.
-        Single points run in the calling process.
+        Single points run in the calling process. Workers that compute other values than it are an error.
     maxfev : int, optional
         The most calls of the objective. It is never exceeded.
     maxtime : float, optional
@@ -123,7 +123,7 @@ def rsqp(
         if options["workers"] not in (None, 1):
             from .._evaluation.workers.dispatch import Workers  # it loads cloudpickle
 
-            workers = stack.enter_context(closing(Workers(options["workers"], adapters)))
+            workers = stack.enter_context(closing(Workers(options["workers"], adapters, journal is not None)))
         if options["progress"]:
             stack.enter_context(reporter.progress_bar(options["maxfev"]))
         evaluator = Evaluator(adapters, Budget(options["maxfev"], options["maxtime"]), journal, workers)
@@ -134,6 +134,8 @@ def rsqp(
             result = build_result(outcome, summary, oracle.rows)
         if reporter.history is not None:
             result.history = reporter.history
+        if result.termination != "callback":
+            evaluator.check_workers()
         reporter.show(result)
     for caution in cautions(summary, adapters):
         warnings.warn(caution, OptimizeWarning, stacklevel=3)

@@ -155,7 +155,8 @@ def test_no_draw_comes_twice_wherever_the_generator_is_held(kind, holder, tmp_pa
         return 1e-3 * value
 
     result = solve(bowl(noise), workers=copying_map, maxiter=2)
-    assert len(set(log.read_text().split())) == result.nfev
+    draws = log.read_text().split()
+    assert len(set(draws)) == len(draws) >= result.nfev
 
 
 def test_a_seeded_run_repeats_with_any_number_of_workers():
@@ -186,7 +187,8 @@ def noise(x):
         del sys.modules["noisy_model"]
         np.random.set_state(state)
     assert_sees_noise(result)
-    assert len(set((tmp_path / "noisy_model.py.draws").read_text().split())) == result.nfev + result.ncev
+    draws = (tmp_path / "noisy_model.py.draws").read_text().split()
+    assert len(set(draws)) == len(draws) >= result.nfev + result.ncev
 
 
 def test_a_generator_is_found_although_x0_was_replayed(tmp_path):
@@ -327,3 +329,26 @@ def test_solves_with_processes_can_run_side_by_side():
     with ThreadPoolExecutor(2) as threads:
         for result in threads.map(lambda count: solve(bowl(), workers=count), [2, 2]):
             assert_same(result, solve(bowl()))
+
+
+def test_dask_gets_the_functions_once(client):
+    def measuring(function, items):
+        sizes.append(len(cloudpickle.dumps((function, items))))
+        return client.map(function, items)
+
+    sizes, data, measuring.__self__ = [], np.ones(100_000), client
+    assert solve(lambda x: np.sum((x - data[:4]) ** 2), workers=measuring).success
+    assert 0 < sum(sizes) < data.nbytes
+
+
+def test_dask_starts_no_more_points_after_an_exception(client, tmp_path):
+    def fun(x):
+        if (x != 1).any():
+            with open(tmp_path / "calls", "a") as file:
+                print("call", file=file)
+            raise OSError("no licence")
+        return x @ x
+
+    with pytest.raises(OSError, match="licence"):
+        minimize(fun, np.ones(40), method=rsqp, options={"workers": client.map, "journal": tmp_path / "run"})
+    assert len((tmp_path / "calls").read_text().split()) <= sum(client.nthreads().values())

@@ -29,10 +29,11 @@ class Reply:
     results: list[tuple[int, Call, Array]] = field(default_factory=list)
     error: BaseException | None = None
     same_draws: bool = False  # a generator could not be reseeded
+    imported: bool = False  # the worker has imported a module that may hold the user's settings
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.error is None:
-            return Reply, (self.results, None, self.same_draws)
+            return Reply, (self.results, None, self.same_draws, self.imported)
         return _failed, (
             self.results,
             _dump_error(self.error),
@@ -52,11 +53,11 @@ class Copy:
         try:
             try:
                 pickler.dump(adapters)
-                self._pickled = file.getvalue()
+                self.pickled = file.getvalue()
             except Exception:
                 if not by_name:
                     raise
-                self._pickled = pickle.dumps(adapters)
+                self.pickled = pickle.dumps(adapters)
         except Exception as error:
             raise TypeError(
                 f"workers: the functions or their args cannot be sent to other processes ({error}). Create "
@@ -78,7 +79,7 @@ class Copy:
     def _load(self) -> Sequence[Adapter]:
         if getattr(_loaded, "token", None) != self._token:
             try:
-                adapters = pickle.loads(self._pickled)
+                adapters = pickle.loads(self.pickled)
             except Exception as error:
                 raise RuntimeError(f"workers: a worker cannot load the functions ({error!r})") from error
             for adapter, rows in zip(adapters, self.rows):

@@ -2,7 +2,7 @@
 
 loky starts them, which needs no ``__main__`` guard in the user's script. Each has a pipe of its own rather
 than an executor's shared queues. So a result comes back as soon as its function returns, one death loses no
-other result, and a worker ends when the pipe does, even if the calling process was killed.
+other result, and an idle worker ends when the pipe does.
 """
 
 from __future__ import annotations
@@ -10,16 +10,22 @@ from __future__ import annotations
 import contextlib
 import gc
 import importlib
+import os
+import random
+import sys
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from multiprocessing.connection import wait
 from typing import Any
 
+import numpy as np
+from loky import cpu_count
 from loky.backend import get_context
-from loky.backend.utils import kill_process_tree
 
 from ..adapters import Adapter
+from . import reaper
 from .copies import Copy, Reply
+from .streams import in_library
 from .tasks import Keep, Task
 
 PATIENCE = 2.0  # seconds for an idle worker to leave, and between looks at whether the busy ones live
@@ -32,9 +38,12 @@ class Processes:
         self._adapters, self._errstate = adapters, errstate
         self._copy = Copy(adapters, errstate)  # refuses what cannot be sent, before any evaluation
         self._workers: list[_Worker] = []
+        self._reaper: Any = None
+        self._imported = False
         try:
-            for _ in range(count):
+            for _ in range(cpu_count() if count == -1 else count):
                 self._workers.append(_Worker(self._copy.modules))
+            self._reaper = _start(reaper.reap, os.getpid(), [worker.process.pid for worker in self._workers])
         except BaseException:
             self.close()
             raise
@@ -59,36 +68,53 @@ class Processes:
                 if worker.pipe in ready or not worker.process.is_alive():
                     message = worker.receive()
                     if isinstance(message, Reply):
+                        self._imported |= message.imported
                         if message.error is not None:
                             waiting.clear()
                         yield message
                     else:
                         keep(*message)
 
+    def may_differ(self, final: bool) -> bool:
+        """Ours share the caller's files and environment, so a pickle that needs no module of the user's is
+        all there is to the functions. Whether they have changed since is asked once, as it takes a pickle.
+        """
+        if self._imported or not final:
+            return self._imported
+        try:
+            return Copy(self._adapters, self._errstate).pickled != self._copy.pickled
+        except TypeError:
+            return True
+
     def close(self) -> None:
-        for worker in self._workers:
-            worker.pipe.close()  # an idle worker leaves by itself, and flushes what the user printed
-            if not worker.used:
-                worker.process.terminate()
-        for worker in self._workers:
-            if worker.task is None:
-                worker.process.join(PATIENCE)
-            if worker.process.is_alive():
-                kill_process_tree(worker.process)  # with any simulation that it launched
+        started = [worker.process for worker in self._workers] + [self._reaper] * (self._reaper is not None)
+        doomed = [process for worker in self._workers for process in worker.found]
+        doomed += reaper.find([process.pid for process in started if process.is_alive()])
+        try:
+            for worker in self._workers:
+                with worker.pipe, contextlib.suppress(OSError):
+                    if worker.used and worker.task is None:
+                        worker.pipe.send(None)  # it leaves by itself, and flushes what the user printed
+            for worker in self._workers:
+                if worker.used and worker.task is None:
+                    worker.process.join(PATIENCE)
+        finally:
+            reaper.kill(doomed)
+        for process in started:
+            process.join(PATIENCE)
 
 
 class _Worker:
     def __init__(self, modules: Sequence[str]) -> None:
-        context = get_context("loky")
-        self.pipe, theirs = context.Pipe()
+        self.pipe, theirs = get_context("loky").Pipe()
         with theirs:
-            self.process = context.Process(target=_serve, args=(theirs, modules))
-            self.process.start()
+            self.process = _start(_serve, theirs, modules)
+        self.found = reaper.find([self.process.pid])  # now, as a crash may leave only its group
         self.task: Task | None = None
         self.used = False
 
     def send(self, copy: Copy, task: Task) -> None:
-        message = None if self.used else copy, task
+        message = task if self.used else (task, copy, np.random.mtrand.get_bit_generator(), random.getstate())
         self.task, self.used = task, True
         with contextlib.suppress(OSError):  # `receive` reports a death
             self.pipe.send(message)
@@ -114,13 +140,27 @@ class _Worker:
         return message
 
 
+def _start(target: Callable[..., None], *args: Any) -> Any:
+    process = get_context("loky").Process(target=target, args=args)
+    process.start()
+    return process
+
+
 def _serve(pipe: Any, modules: Sequence[str]) -> None:
-    with contextlib.suppress(EOFError, OSError, KeyboardInterrupt):  # the run is over
+    reaper.lead_group()
+    ours = set(sys.modules)
+    try:
         for name in modules:
             with contextlib.suppress(Exception):  # if it matters, the first task will say so
                 importlib.import_module(name)
         gc.freeze()  # the exit, which the caller waits for, then need not sweep all these modules
-        copy, task = pipe.recv()
-        while True:
-            pipe.send(copy(task, lambda *result: pipe.send(result)))
-            task = pipe.recv()[1]
+        task, copy, bits, state = pipe.recv()
+        np.random.mtrand.set_bit_generator(bits)  # common random numbers may come from these two
+        random.setstate(state)
+        while task is not None:
+            reply = copy(task, lambda *result: pipe.send(result))
+            reply.imported = not all(map(in_library, sys.modules.keys() - ours))
+            pipe.send(reply)
+            task = pipe.recv()
+    except (EOFError, OSError, KeyboardInterrupt):  # the caller is gone, or has given up on this task
+        reaper.kill(reaper.find([os.getpid()])[1:])

@@ -1,7 +1,7 @@
 """Independent random streams for the copies of functions that hold a generator.
 
 Every copy of a seeded generator would give the same draws, and so hide the noise from the estimator. We
-watch which generators the functions draw from in the calling process, and reseed those for each task. A
+track which generators the functions draw from in the calling process, and reseed those for each task. A
 generator is named by its path from the functions, which also leads to it in a worker, whether it came there
 in a pickle or by the import of its module.
 """
@@ -23,13 +23,14 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from ..adapters import Adapter, Call
-from .tasks import Task
 
 Path = tuple[str | tuple[Any], ...]  # attribute names, and keys as 1-tuples
 
 MAX_OBJECTS = 20_000  # the search takes the nearest objects first, and stops here
 MAX_ITEMS = 1000  # of one container
+NOISY_DRAWS = 2  # a function that draws once, to set itself up, is repeatable: its copies must draw the same
 _GENERATORS = (np.random.BitGenerator, np.random.RandomState, np.random.SeedSequence, random.Random)
 _PLAIN = (int, float, complex, str, bytes, type(None), np.generic, np.ndarray, random.SystemRandom)
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "rsqp_scipy"} - {"__main__"}
@@ -69,57 +70,53 @@ class Stream:
 
 
 @dataclass
-class _Watched:
+class _Tracked:
     generator: Any
     paths: list[Path]
     state: bytes
     draws: int  # the tasks during which its state changed
 
 
-class Watch:
-    """Learns from the tasks that run in the calling process which generators the functions draw from.
-
-    It takes two draws to count. A function that draws once, to set itself up, is repeatable, and its copies
-    have to draw the same.
-    """
+class GeneratorTracker:
+    """Learns from the tasks that run in the calling process which generators the functions draw from."""
 
     def __init__(self, adapters: Sequence[Adapter]) -> None:
         self._adapters = adapters
-        self._watched: dict[int, _Watched] = {}
+        self._tracked: dict[int, _Tracked] = {}
         self._seen: Counter[Call] = Counter()
         self._serial = itertools.count()
         self._search(draws=0)
 
-    def knows(self, task: Task) -> bool:
+    def knows(self, calls: Sequence[Call]) -> bool:
         """Whether these functions have run here often enough to be sent away. Replays do not count."""
-        needed = 2 if any(watched.draws == 1 for watched in self._watched.values()) else 1
-        return all(self._seen[call] >= needed for call in task.calls)
+        undecided = any(0 < tracked.draws < NOISY_DRAWS for tracked in self._tracked.values())
+        return all(self._seen[call] >= (NOISY_DRAWS if undecided else 1) for call in calls)
 
-    def ran(self, task: Task) -> None:
-        for watched in self._watched.values():
-            state = _state(watched.generator)
-            watched.draws += state != watched.state
-            watched.state = state
-        if not all(self._seen[call] for call in task.calls):
+    def ran(self, calls: Sequence[Call]) -> None:
+        for tracked in self._tracked.values():
+            state = _state(tracked.generator)
+            tracked.draws += state != tracked.state
+            tracked.state = state
+        if not all(self._seen[call] for call in calls):
             self._search(draws=1)  # a first call may create generators
-        self._seen.update(task.calls)
+        self._seen.update(calls)
 
-    def streams(self, task: Task) -> list[Stream]:
+    def streams(self, x: Array) -> list[Stream]:
         """The seeds follow from the user's own, so a seeded run repeats with any number of workers."""
-        salt = f"{next(self._serial)}".encode() + task.x.tobytes()
+        salt = f"{next(self._serial)}".encode() + x.tobytes()
         return [
-            Stream(watched.paths, (os.getpid(), key), _seed(watched.state + salt))
-            for key, watched in self._watched.items()
-            if watched.draws > 1
+            Stream(tracked.paths, (os.getpid(), key), _seed(tracked.state + salt))
+            for key, tracked in self._tracked.items()
+            if tracked.draws >= NOISY_DRAWS
         ]
 
     def _search(self, draws: int) -> None:
         for generator, path in _generators(_roots(self._adapters)):
-            watched = self._watched.setdefault(
-                id(generator), _Watched(generator, [], _state(generator), draws)
+            tracked = self._tracked.setdefault(
+                id(generator), _Tracked(generator, [], _state(generator), draws)
             )
-            if path not in watched.paths:
-                watched.paths.append(path)
+            if path not in tracked.paths:
+                tracked.paths.append(path)
 
 
 def _roots(adapters: Sequence[Adapter]) -> list[Any]:
@@ -154,15 +151,15 @@ def _children(item: Any) -> Iterator[tuple[Path, Any]]:
         yield from ((((i,),), value) for i, value in enumerate(item[:MAX_ITEMS]))
     elif issubclass(kind, (type, types.ModuleType)):
         is_class = issubclass(kind, type)
-        if not _in_library(item.__module__ if is_class else item.__name__):
+        if not in_library(item.__module__ if is_class else item.__name__):
             yield from ((("__dict__", (name,)), value) for name, value in list(vars(item).items()))
             yield ("__bases__",), item.__bases__ if is_class else None
     else:
-        if kind is types.FunctionType and not _in_library(item.__module__):
+        if kind is types.FunctionType and not in_library(item.__module__):
             for name in sorted(_names(item.__code__)):
                 yield ("__globals__", (name,)), item.__globals__.get(name)
         links = [name for base in kind.__mro__ for name in _LINKS.get(base, ())]
-        if not _in_library(kind.__module__):
+        if not in_library(kind.__module__):
             yield ("__class__",), kind
             members = (pair for base in kind.__mro__ for pair in vars(base).items())
             links += [name for name, member in members if type(member) is types.MemberDescriptorType]
@@ -171,7 +168,7 @@ def _children(item: Any) -> Iterator[tuple[Path, Any]]:
         yield from (((name,), value) for name, value in list(attributes.items()))
 
 
-def _in_library(module: str | None) -> bool:
+def in_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _LIBRARIES
 
 

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 from ..._arrays import Array
 from ..adapters import Adapter, Call
-
-if TYPE_CHECKING:
-    from .streams import Stream
+from .streams import Stream
 
 Keep = Callable[[int, Call, Array], None]  # takes a task's index, one of its calls, and the result
 

@@ -1,0 +1,311 @@
+"""Workers compute the caller's functions or say so, and leave nothing behind."""
+
+import contextlib
+import importlib
+import multiprocessing
+import os
+import random
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import cloudpickle
+import numpy as np
+import psutil
+import pytest
+from scipy.optimize import minimize
+
+from rsqp_scipy import rsqp
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and fork")
+
+
+def solve(fun, x0=(3.0, 2.0), jac=None, constraints=(), callback=None, **options):
+    return minimize(
+        fun, x0, method=rsqp, jac=jac, constraints=constraints, callback=callback, options=options
+    )
+
+
+def copying_map(function, items):
+    return map(cloudpickle.loads(cloudpickle.dumps(function)), items)
+
+
+def lines(path):
+    return path.read_text().splitlines() if path.exists() else []
+
+
+def wait_for(condition):
+    for _ in range(3000):
+        if condition():
+            return
+        time.sleep(0.02)
+    pytest.fail("it never happened")
+
+
+class Setting:
+    """Has one value in the caller and another in a copy, as a module's setting does."""
+
+    def __init__(self, here, there):
+        self.value, self.there = here, there
+
+    def __reduce__(self):
+        return Setting, (self.there, self.there)
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch):
+    (tmp_path / "changed_model.py").write_text("""
+import numpy as np
+TARGET = np.array([1.0, 2.0])
+SAMPLE = np.random.default_rng().normal(size=(50, 2))
+def cost(x): return np.sum((x - TARGET) ** 2)
+def sampled(x): return np.mean((x - SAMPLE) ** 2)
+""")
+    monkeypatch.syspath_prepend(tmp_path)
+    yield importlib.import_module("changed_model")
+    del sys.modules["changed_model"]
+
+
+@pytest.mark.parametrize("fault", ["setting", "sample drawn at import", "import inside the function"])
+def test_a_module_that_differs_in_the_workers_is_an_error(model, fault):
+    model.TARGET = np.array([5.0, -1.0])
+    fun = {"setting": model.cost, "sample drawn at import": model.sampled}.get(
+        fault, lambda x: importlib.import_module("changed_model").cost(x)
+    )
+    with pytest.raises(RuntimeError, match="workers: fun is another function"):
+        solve(fun, workers=2)
+
+
+def test_a_function_that_changed_after_it_was_sent_is_an_error():
+    shift = [0.0]
+    with pytest.raises(RuntimeError, match="workers: fun is another function"):
+        solve(lambda x: np.sum((x - 1) ** 4) + shift[0], callback=lambda x: shift.insert(0, 1.0), workers=2)
+
+
+@pytest.mark.parametrize("maxfev", [None, 5000])
+@pytest.mark.parametrize("noise", [0, 1e-4])
+@pytest.mark.parametrize("there", [2.0, 1.1])
+def test_a_difference_is_found_although_the_start_hides_it(there, noise, maxfev):
+    weight, rng = Setting(1.0, there), np.random.default_rng(0)
+
+    def fun(x):
+        return np.sum((x - 1) ** 2) + weight.value * (x @ x) + noise * rng.normal()
+
+    with pytest.raises(RuntimeError, match="workers: fun is another function"):
+        solve(fun, [0.0, 0.0], workers=copying_map, maxfev=maxfev)
+
+
+def test_the_error_names_the_row():
+    limit = Setting(1.0, 2.0)
+    rows = {"type": "ineq", "fun": lambda x: [x[0], x[1] - limit.value]}
+    with pytest.raises(RuntimeError, match=r"row 1 of constraints\[0\] is another function"):
+        solve(lambda x: x @ x, constraints=rows, workers=copying_map)
+
+
+@pytest.mark.parametrize("source", ["numpy", "python"])
+def test_common_random_numbers_from_a_global_generator_give_the_serial_answer(source):
+    def fun(x):
+        states = np.random.get_state(), random.getstate()
+        centre = np.random.normal(size=2) if source == "numpy" else [random.random(), random.random()]
+        np.random.set_state(states[0]), random.setstate(states[1])
+        return np.sum((x - centre) ** 2)
+
+    np.testing.assert_equal(dict(solve(fun, workers=2)), dict(solve(fun)))
+
+
+def remembering(noise):
+    seen = {}
+    return lambda x: seen.setdefault(x.tobytes(), noise(x))
+
+
+def warm_started():
+    root = [1.0]
+
+    def error(x):  # of a fixed-point iteration, which stops at a tolerance
+        while abs(root[0] - np.cos(x[0])) > 1e-6:
+            root[0] += 0.3 * (np.cos(x[0]) - root[0])
+        return root[0] - np.cos(x[0])
+
+    return error
+
+
+def rounded_differently():
+    factor = Setting(1.0, 3.0)
+    return lambda x: float(np.float32(factor.value * x.sum())) / factor.value - x.sum()
+
+
+NOISES = {
+    "gaussian": lambda rng: lambda x: 1e-4 * rng.normal(),
+    "heavy tails": lambda rng: lambda x: 1e-6 * rng.standard_cauchy(),
+    "coin": lambda rng: lambda x: 1e-4 * rng.integers(2),
+    "failures": lambda rng: lambda x: np.nan if x[0] != 3 and rng.random() < 0.1 else 0.0,
+    "cached": lambda rng: remembering(lambda x: 1e-4 * rng.normal()),
+    "warm start": lambda rng: warm_started(),
+    "rounding": lambda rng: rounded_differently(),
+}
+
+
+@pytest.mark.parametrize("kind", NOISES)
+def test_noise_is_no_other_function(kind):
+    for seed in range(10):
+        noise = NOISES[kind](np.random.default_rng(seed))
+        start = [3.0, 2.0 + seed]
+        result = solve(lambda x, e=noise: np.sum((x - 1) ** 2) + e(x), start, workers=copying_map, maxiter=3)
+        assert result.nfev > 1
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_the_comparison_costs_one_spare_call_and_changes_nothing(joint, tmp_path):
+    log = tmp_path / "calls"
+
+    def fun(x):
+        with open(log, "a") as file:
+            print(file=file)
+        value = np.sum((x - 1) ** 2) + 1e-4 * np.sin(1e7 * (x[0] + 1.3 * x[1]))
+        return (value, 2 * (x - 1)) if joint else value
+
+    def run(name, **options):
+        log.unlink(missing_ok=True)
+        journal = tmp_path / f"{name} {options['maxfev']}"
+        return dict(solve(fun, jac=joint, journal=journal, **options)), sorted(lines(journal))
+
+    whole = solve(fun, jac=joint).nfev
+    for maxfev in [None, 3, 4, whole // 2, whole - 1, whole, whole + 1]:
+        expected = run("serial", maxfev=maxfev)
+        np.testing.assert_equal(run("copies", maxfev=maxfev, workers=copying_map), expected)
+        assert len(lines(log)) <= min(expected[0]["nfev"] + 1, maxfev or np.inf)
+
+
+# A worker launches two simulations, one of them in a session of its own, and then waits, crashes, or holds
+# the interpreter lock for good.
+LAUNCHER = """
+import ctypes, os, signal, subprocess, sys
+from scipy.optimize import minimize
+from rsqp_scipy import rsqp
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+os.environ["PATH"] = "/nonexistent"
+caller, log, mode = os.getpid(), *sys.argv[1:]
+simulation, launched = [sys.executable, "-c", "import time; time.sleep(100)"], []
+
+def fun(x):
+    if os.getpid() != caller and not launched:
+        for new in {False, mode != "crash"}:
+            launched.append(subprocess.Popen(simulation, start_new_session=new))
+        with open(log, "a") as file:
+            print(os.getpid(), *(child.pid for child in launched), file=file)
+        if mode == "crash":
+            os._exit(3)
+        if mode == "raise":
+            raise ZeroDivisionError
+        if mode == "busy":
+            ctypes.PyDLL(None).sleep(100)
+    elif mode == "idle" and os.getpid() == caller and os.path.exists(log):
+        os.kill(caller, signal.SIGKILL)
+    return x @ x
+
+try:
+    print(minimize(fun, [1.0, 2.0], method=rsqp, options={"workers": 2}).termination)
+except BaseException as error:
+    print(type(error).__name__)
+"""
+
+
+@posix
+@pytest.mark.parametrize(
+    ("mode", "sent", "outcome"),
+    [
+        ("busy", "SIGKILL", ""),
+        ("busy", "SIGTERM", ""),
+        ("busy", "SIGINT", "KeyboardInterrupt"),
+        ("idle", None, ""),
+        ("crash", None, "RuntimeError"),
+        ("raise", None, "ZeroDivisionError"),
+        ("return", None, "converged"),
+    ],
+)
+def test_no_process_outlives_the_caller(mode, sent, outcome, tmp_path):
+    log, output = tmp_path / "pids", tmp_path / "output"
+
+    def survivors():
+        alive = []
+        for pid in log.read_text().split():
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process = psutil.Process(int(pid))
+                alive += [process] * (process.status() != psutil.STATUS_ZOMBIE)
+        return alive
+
+    command = [sys.executable, "-c", LAUNCHER, str(log), mode]
+    with open(output, "w") as file, subprocess.Popen(command, stdout=file) as run:
+        if sent:
+            wait_for(lambda: len(lines(log)) == 2)
+            run.send_signal(getattr(signal, sent))
+    assert lines(log)
+    wait_for(lambda: not survivors())
+    assert output.read_text().strip() == outcome
+
+
+@posix
+def test_threads_journal_what_they_finish_after_an_interrupt(tmp_path):
+    finished, busy, interrupted = [], threading.Barrier(4), threading.Event()
+
+    def interrupt(*_):
+        interrupted.set()
+        raise KeyboardInterrupt
+
+    def fun(x):
+        if threading.current_thread() is not threading.main_thread():
+            if busy.wait(60) == 0:
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            interrupted.wait(60)
+            time.sleep(0.1)  # a run that did not wait would have closed its journal by now
+        finished.append(x)
+        return x @ x
+
+    before = signal.signal(signal.SIGINT, interrupt)
+    try:
+        with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(4) as pool:
+            solve(fun, np.ones(8), workers=pool.map, journal=tmp_path / "run")
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert len(lines(tmp_path / "run")) - 1 == len(finished) > 4
+
+
+def test_a_daemon_process_warns_and_runs_without_workers(monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    with pytest.warns(Warning, match="workers is ignored.*daemon") as caught:
+        assert solve(lambda x: x @ x, workers=2).success
+    assert caught[0].filename == __file__
+
+
+def test_a_failing_cancel_does_not_hide_the_exception():
+    class Lost:
+        def add_done_callback(self, function):
+            raise ZeroDivisionError
+
+        def done(self):
+            raise ConnectionError
+
+    with pytest.raises(ZeroDivisionError):
+        solve(lambda x: x @ x, workers=lambda function, items: [Lost() for _ in items])
+
+
+@posix
+def test_a_failed_write_names_the_journal(tmp_path):
+    import resource
+
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def fun(x):  # the disk fills up
+        resource.setrlimit(resource.RLIMIT_FSIZE, (os.path.getsize(tmp_path / "run.jsonl") + 20, before[1]))
+        return x @ x
+
+    with pytest.raises(OSError, match=r"journal.*run\.jsonl"):
+        try:
+            solve(fun, journal=tmp_path / "run.jsonl")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert solve(lambda x: x @ x, journal=tmp_path / "run.jsonl").success
