@@ -4,12 +4,13 @@ import importlib as _importlib
 import typing as _typing
 
 __version__ = "0.1.0"
-__all__ = ["Termination", "__version__", "estimate_noise", "plot_history", "rsqp"]
+__all__ = ["Termination", "__version__", "estimate_noise", "instead_of_slsqp", "plot_history", "rsqp"]
 
 if _typing.TYPE_CHECKING:
     from ._interface.estimate import estimate_noise
     from ._interface.method import rsqp
     from ._interface.plot import plot_history
+    from ._interface.substitute import instead_of_slsqp
     from ._sqp.verdict import Termination
 else:
     # The names load on first use. Every worker process imports this package, and would otherwise spend most
@@ -17,6 +18,7 @@ else:
     _HOMES = {
         "Termination": "._sqp.verdict",
         "estimate_noise": "._interface.estimate",
+        "instead_of_slsqp": "._interface.substitute",
         "plot_history": "._interface.plot",
         "rsqp": "._interface.method",
     }

@@ -18,6 +18,9 @@ from .._oracle.differences import StepOptions
 from .._oracle.rows import Rows, per_row
 from .._sqp.presets import PRESETS
 
+SLSQP_STEP = np.finfo(float).eps ** 0.5
+MAX_COUNT = 2**62  # stands for inf
+
 Check = Callable[[str, Any], Any]  # from an option's name and value to the value to use
 
 
@@ -30,7 +33,7 @@ def _number(condition: str, holds: Callable[[float], bool], whole: bool = False)
         number = float(value)
         if not holds(number) or (whole and number % 1 > 0):
             raise ValueError(f"{name} must be {condition}, not {value!r}")
-        return int(min(number, 2**62)) if whole else number
+        return int(min(number, MAX_COUNT)) if whole else number
 
     return check
 
@@ -50,11 +53,24 @@ def _flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def _steps(name: str, value: Any) -> Array:
-    steps = real_array(value, name).ravel()
-    if not ((steps > 0) & (steps < np.inf)).all():
-        raise ValueError(f"{name} must be positive and finite, not {value!r:.80}")
-    return steps
+def _lenient(convert: Callable[[float], Any]) -> Check:
+    """For the options of SLSQP, which takes any number, or a bool, and makes something of it."""
+
+    def check(name: str, value: Any) -> Any:
+        number = real_array(value, name)
+        if number.size != 1 or np.isnan(number).any():
+            raise ValueError(f"{name} must be a number, not {value!r:.80}")
+        return convert(number.item())
+
+    return check
+
+
+def _steps(name: str, value: Any) -> Array | None:
+    """As in SLSQP, 0 asks for the default. The sign is dropped: we choose the side of each difference."""
+    steps = np.abs(real_array(value, name).ravel())
+    if not (steps.size and np.isfinite(steps).all()):
+        raise ValueError(f"{name} must be finite, not {value!r:.80}")
+    return np.where(steps > 0, steps, SLSQP_STEP) if steps.any() else None
 
 
 def _row_levels(name: str, value: Any) -> Array:
@@ -74,6 +90,8 @@ def _constraint_levels(name: str, value: Any) -> float | list[Array]:
 
 
 def _workers(name: str, value: Any) -> Any:
+    if isinstance(value, numbers.Integral) and value in (0, 1):  # bools too: SLSQP then runs serially
+        return None
     return value if callable(value) else _worker_count(name, value)
 
 
@@ -93,6 +111,8 @@ def read_rng(name: str, value: Any) -> np.random.Generator:
 _level = _number("a finite number, at least 0", lambda value: 0 <= value < np.inf)
 _positive = _number("a positive, finite number", lambda value: 0 < value < np.inf)
 _fraction = _number("a number between 0 and 1", lambda value: 0 < value < 1)
+_count = _lenient(lambda value: int(min(max(value, 0), MAX_COUNT)))
+_tolerance = _lenient(lambda value: min(abs(value), MAX_COUNT))
 _worker_count = _number(
     "-1, a positive integer or a map-like callable", lambda v: v == -1 or 1 <= v < np.inf, True
 )
@@ -103,15 +123,15 @@ OPTIONS: dict[str, tuple[Any, Check]] = {
     "noise_c": (np.nan, _constraint_levels),
     "noise_g": (np.nan, _level),
     "noise_jac": (np.nan, _constraint_levels),
-    "maxiter": (1000, _number("an integer, at least 0", lambda value: value >= 0, True)),
-    "ftol": (None, _level),
-    "tol": (None, _level),
+    "maxiter": (1000, _count),
+    "ftol": (None, _tolerance),
+    "tol": (None, _tolerance),
     "eps": (None, _steps),
     "finite_diff_rel_step": (None, _steps),
     "diff_scheme": ("auto", _choice("auto", "2-point", "3-point")),
     "trust_jac": (False, _flag),
-    "disp": (False, _flag),
-    "iprint": (1, _number("an integer", np.isfinite, True)),
+    "disp": (False, lambda name, value: bool(value)),
+    "iprint": (1, _count),
     "workers": (None, _workers),
     "maxfev": (None, _number("an integer, at least 1", lambda value: value >= 1, True)),
     "maxtime": (None, _number("a number of seconds, at least 0", lambda value: value >= 0)),

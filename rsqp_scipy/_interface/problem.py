@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+from scipy.optimize import BFGS, Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from .._arrays import Array
 from .._evaluation.adapters import Adapter, Constraint, real_array
@@ -75,12 +75,21 @@ def read_constraints(constraints: Any, n: int) -> list[Constraint]:
     read = []
     for i, item in enumerate(items):
         read.append(_constraint(item, f"constraints[{i}]", n))
-        if np.any(getattr(item, "keep_feasible", False)):
-            message = (
-                f"keep_feasible of constraints[{i}] is ignored: rsqp keeps only the bounds at every call"
-            )
-            warnings.warn(message, OptimizeWarning, stacklevel=4)
+        for option, reason in _ignored_options(item):
+            warnings.warn(f"{option} of constraints[{i}] is ignored: {reason}", OptimizeWarning, stacklevel=4)
     return read
+
+
+def _ignored_options(item: Any) -> Iterator[tuple[str, str]]:
+    if np.any(getattr(item, "keep_feasible", False)):
+        yield "keep_feasible", "rsqp keeps only the bounds at every call"
+    if isinstance(item, NonlinearConstraint):
+        if item.finite_diff_rel_step is not None:
+            yield "finite_diff_rel_step", "give it in options, where it holds for all functions"
+        if item.finite_diff_jac_sparsity is not None:
+            yield "finite_diff_jac_sparsity", "rsqp takes dense differences"
+        if not (item.hess is None or isinstance(item.hess, BFGS)):  # the default is a BFGS object
+            yield "hess", "rsqp builds its own quasi-Newton Hessian"
 
 
 def _least_rows(item: Any) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -62,7 +63,7 @@ class Reporter:
                 with np.errstate(**self._user_errstate):
                     if self._wants_result:
                         state = OptimizeResult(
-                            x=x, fun=record.f, nit=record.nit, nfev=nfev, maxcv=record.maxcv
+                            x=x, fun=np.float64(record.f), nit=record.nit, nfev=nfev, maxcv=record.maxcv
                         )
                         self._callback(intermediate_result=state)
                     else:
@@ -97,6 +98,10 @@ def _flat(record: Record, functions: Functions) -> dict[str, float]:
 
 def _parameters(function: Callable[..., Any]) -> set[str]:
     try:
+        if sys.version_info >= (3, 14):  # which would evaluate annotations that only a type checker can
+            from annotationlib import Format
+
+            return set(inspect.signature(function, annotation_format=Format.FORWARDREF).parameters)
         return set(inspect.signature(function).parameters)
-    except (TypeError, ValueError):  # some built-ins have no signature
+    except Exception:  # some callables have no signature, and those take xk
         return set()

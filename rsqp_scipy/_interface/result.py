@@ -38,7 +38,7 @@ def build_result(outcome: Outcome, summary: Summary, rows: Rows) -> OptimizeResu
         jac[functions.free] = best.g
     return OptimizeResult(
         x=x,
-        fun=best.f,
+        fun=np.float64(best.f),
         jac=jac,
         success=outcome.stop.success,
         status=STATUS[outcome.stop.termination],

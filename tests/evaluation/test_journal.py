@@ -133,7 +133,7 @@ def test_every_float_comes_back_exactly_from_strict_json(value, path):
     options = {"journal": path, "maxfev": 1}
     first = minimize(lambda x: value, [1 / 3], method=rsqp, options=options)
     again = minimize(lambda x: pytest.fail("evaluated"), [1 / 3], method=rsqp, options=options)
-    assert repr(again.fun) == repr(first.fun) == repr(value)
+    assert repr(again.fun) == repr(first.fun) == repr(np.float64(value))
     assert len(entries(path)) == 1
 
 

@@ -1,0 +1,91 @@
+"""Programs and journals of earlier releases. Their paths are not promised, so none is compared."""
+
+import json
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
+
+from rsqp_scipy import rsqp
+from rsqp_scipy._interface import method
+
+DATA = Path(__file__).parent / "data"
+
+
+def test_a_program_of_release_0_1_runs_unchanged(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    runpy.run_path(str(DATA / "release_0_1.py"), run_name="__main__")
+    pytest.importorskip("matplotlib.pyplot").close("all")
+    assert (tmp_path / "run.jsonl").exists()
+
+
+def solve(kind, calls, **options):
+    """Release 0.1.0 wrote data/release_0_1_<kind>.jsonl with this call and maxfev=30."""
+
+    def logged(function):
+        return lambda x, *args: (calls.append(x), function(x, *args))[1]
+
+    def cost(x, centre):
+        return np.sum((x - centre) ** 2)
+
+    def gradient(x, centre):
+        return 2 * (x - centre)
+
+    def noisy(x, centre):
+        return cost(x, centre) + 1e-4 * np.sin(1e7 * (x[0] + 1.3 * x[1]))
+
+    fun, jac, rows_jac = {
+        "noisy": (noisy, None, "2-point"),
+        "joint": (lambda x, centre: (cost(x, centre), gradient(x, centre)), True, "2-point"),
+        "derivatives": (cost, logged(gradient), logged(lambda x: [2 * x, [0, 1, 0]])),
+    }[kind]
+    rows = NonlinearConstraint(logged(lambda x: [x @ x, x[1]]), -np.inf, [1, 3], jac=rows_jac)
+    return minimize(
+        logged(fun),
+        [0.5, 0.5, 0.0],
+        (np.array([3.0, 4.0, 0.0]),),
+        rsqp,
+        jac,
+        bounds=[(-2, None), (-2, 2), (0, 0)],
+        constraints=[LinearConstraint([1, 1, 1], ub=5), rows],
+        options=options,
+    )
+
+
+@pytest.mark.parametrize("kind", ["noisy", "joint", "derivatives"])
+def test_a_journal_of_release_0_1_opens_whole_and_resumes(kind, tmp_path, monkeypatch):
+    path = Path(shutil.copy(DATA / f"release_0_1_{kind}.jsonl", tmp_path))
+    written, calls, opened = path.read_bytes(), [], []
+    entries = [json.loads(line) for line in written.splitlines()[1:]]
+
+    class Kept(method.Journal):
+        def __init__(self, *args):
+            opened.append(args)
+            super().__init__(*args)
+
+    monkeypatch.setattr(method, "Journal", Kept)
+    assert solve(kind, calls, journal=path, maxtime=0).nfev > 0
+    assert not calls
+
+    # Every evaluation is there for a run that asks for it, on whatever path.
+    journal = Kept(*opened[0])
+    try:
+        for entry in sorted(entries, key=lambda entry: entry["sample"]):
+            call = (int(entry["function"] != "fun"), "value" not in entry)
+            sample, stored = journal.request(np.array(entry["x"]), call)
+            assert sample == entry["sample"]
+            assert stored.ravel().tolist() == [
+                *entry.get("value", ()),
+                *np.ravel(entry.get("derivative", ())),
+            ]
+    finally:
+        journal.close()
+
+    result = solve(kind, calls, journal=path)
+    assert result.success
+    assert result.x == pytest.approx([0.6, 0.8, 0], abs=0.02)
+    assert path.read_bytes().startswith(written)
