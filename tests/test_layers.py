@@ -24,7 +24,6 @@ def imported_by(module):
 
 
 IMPORTS = {module: imported_by(module) for module in FILES if module != "rsqp_scipy.__init__"}
-IMPORTS["rsqp_scipy._evaluation.workers.tasks"] -= {"rsqp_scipy._evaluation.workers.streams"}  # a known one
 EDGES = [(module, target) for module, targets in IMPORTS.items() for target in targets]
 
 
