@@ -75,7 +75,7 @@ def _patch() -> None:
     try:
         minimize = importlib.import_module("scipy.optimize._minimize").minimize
         slsqp = importlib.import_module("scipy.optimize._slsqp_py")
-        driver = slsqp._minimize_slsqp
+        inspect.getattr_static(slsqp, "_minimize_slsqp")
         copy = types.FunctionType(minimize.__code__, minimize.__globals__, "minimize", minimize.__defaults__)
     except (ImportError, AttributeError, TypeError) as error:
         raise RuntimeError(
@@ -83,18 +83,24 @@ def _patch() -> None:
             "pass method=rsqp to minimize."
         ) from error
     copy.__kwdefaults__, _original = minimize.__kwdefaults__, copy
-    _patches.callback(vars(slsqp).update, _minimize_slsqp=driver)
-    _patches.callback(delattr, minimize, "__signature__")
-    _patches.callback(setattr, minimize, "__code__", minimize.__code__)
-    vars(slsqp).update(_minimize_slsqp=_fmin_slsqp)
-    minimize.__signature__, minimize.__code__ = inspect.signature(copy), _relay.__code__
+    _set(slsqp, "_minimize_slsqp", _fmin_slsqp)
+    _set(minimize, "__signature__", inspect.signature(copy))
+    _set(minimize, "__kwdefaults__", {**(copy.__kwdefaults__ or {}), "_target": _minimize})
+    _set(minimize, "__code__", _relay.__code__)
 
 
-def _relay(*args: Any, **kwargs: Any) -> OptimizeResult:
+def _set(owner: Any, name: str, value: Any) -> None:
+    """Set an attribute until the last block ends."""
+    if hasattr(owner, name):
+        _patches.callback(setattr, owner, name, getattr(owner, name))
+    else:
+        _patches.callback(delattr, owner, name)
+    setattr(owner, name, value)
+
+
+def _relay(*args: Any, _target: Any, **kwargs: Any) -> OptimizeResult:
     """This code runs among SciPy's globals, where it can name nothing of ours."""
-    from rsqp_scipy._interface.substitute import _minimize
-
-    return _minimize(*args, **kwargs)
+    return _target(*args, **kwargs)
 
 
 def _minimize(*args: Any, **kwargs: Any) -> OptimizeResult:

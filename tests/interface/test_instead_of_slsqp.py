@@ -109,7 +109,8 @@ def test_fmin_slsqp(bounds):
 
 def test_blocks_nest_and_all_is_put_back_after_an_exception():
     def state():
-        return minimize.__code__, dict(vars(minimize)), dict(vars(sys.modules[fmin_slsqp.__module__]))
+        module = sys.modules[fmin_slsqp.__module__]
+        return minimize.__code__, minimize.__kwdefaults__, dict(vars(minimize)), dict(vars(module))
 
     before, signature = state(), inspect.signature(minimize)
     with pytest.raises(ZeroDivisionError), instead_of_slsqp(maxiter=2, history=True):
