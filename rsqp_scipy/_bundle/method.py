@@ -28,7 +28,7 @@ class BundleMethod:
         rows = np.where(scales[1:] > 0, scales[1:], np.maximum(np.abs(point.c), 1.0))
         self.merit = Merit(float(scales[0]), rows)
         self._first_slope = self._slope = self._reach = float(scales[0])
-        self._curvature = 0.0
+        self._curvature = 0.0  # of the objective
         self._flat = ~cut.jacobian.any(axis=0)  # the variables that have shown no slope
         self._first = point if every(self._excess() <= 0) else point._replace(f=np.inf)  # not to end above
         self._reset_metric(FIRST_STEP)
@@ -65,7 +65,7 @@ class BundleMethod:
         raise Stop(Termination.STALLED, last.gain if last else np.inf, ACCEPTABLE * self._goal(), MEASURE)
 
     def _step(self) -> Combination | None:
-        """π rises until the step gains in feasibility."""
+        """π rises until the step halves the violation, or owes half of its gain to feasibility."""
         planes, (penalty, rows) = self._planes(), self.merit
         for _ in range(8):
             if (step := self._combine(planes, self.Z, self._reach)) is None:
@@ -73,7 +73,9 @@ class BundleMethod:
                 if (step := self._combine(planes, self.Z, self._reach)) is None:
                     return None
             now = self.merit(self.point) - self.point.f
-            if step.violation <= now / 2 + 0.01 * step.gain or penalty > 1e6 * self._first_slope:
+            halved = step.violation <= now / 2 + 0.01 * step.gain
+            leading = now - step.violation >= max(step.gain / 2, 1e-3 * now)
+            if halved or leading or penalty > 1e6 * self._first_slope:
                 break
             self.merit = Merit(penalty := 3 * penalty, rows)
         assert step is not None
@@ -157,7 +159,8 @@ class BundleMethod:
         rise = weights @ (cut.values - old.values - old.jacobian @ s)
         parabola = abs(rise - curvature / 2) < 0.02 * curvature
         if parabola and s @ s > NEARBY**2:
-            self._curvature = max(self._curvature / 2, curvature / float(s @ s))
+            own = float((cut.jacobian[0] - old.jacobian[0]) @ s / (s @ s))
+            self._curvature = max(self._curvature / 2, min(own, curvature / float(s @ s)))
         if parabola and curvature > 0.01 * (u @ u) > 0:
             self.Z += np.outer(s, u / (u @ u * curvature) ** 0.5 - y @ self.Z / curvature)
         elif ratio > GOOD and step.error < 0.999 * step.gain:  # and it was the metric that held the step back

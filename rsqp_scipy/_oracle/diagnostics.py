@@ -20,6 +20,7 @@ class Diagnostics:
     def __init__(self, oracle: Oracle) -> None:
         self.oracle = oracle
         self.first_curvature = 0.0  # of the objective, if the first probe has shown it
+        self.slope_gap: Array | float = 0.0  # by the last probe. Without noise, it shows a kink
         self._measured: Iterate | None = None  # where the noise was last estimated
         self._calibrated: Iterate | None = None
 
@@ -43,6 +44,7 @@ class Diagnostics:
         if oracle.noisy or (stagnant and oracle.differenced):
             return self._estimate(iterate, line, check_derivatives=stagnant or not oracle.noisy_derivatives)
         probe = probe_smoothness(oracle, iterate, line, thorough=stagnant)
+        self.slope_gap = probe.slope_gap
         return not probe.smooth and self._estimate(iterate, line)
 
     def calibrate(self, iterate: Iterate, weights: Array) -> Iterate | None:
@@ -72,6 +74,7 @@ class Diagnostics:
                 if probe_smoothness(oracle, closer, random_line(oracle, closer.x)).agrees:
                     return closer
                 oracle.sizes.restore(before)  # it was noise after all
+        self.slope_gap = probe.slope_gap
         if probe.smooth:
             self.first_curvature = probe.curvature
         elif self._estimate(iterate, line):

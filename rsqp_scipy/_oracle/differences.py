@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import EPS, Array, Indices, Mask
+from .._arrays import EPS, Array, Indices, Mask, largest
 from .._evaluation.functions import Functions
 from .sizes import Sizes
 from .stencils import Parabolas, Site, Stencils
@@ -50,10 +50,20 @@ class Differences:
         """|∂²F/∂x_j²| from the last central differences, and zero where the noise could have made it."""
         return None if self._last is None else self._evident(*self._last)
 
-    @property
-    def last_step(self) -> Array:
-        """That of the last central differences."""
-        return np.zeros(self._columns.size) if self._last is None else np.abs(self._last[1].a)
+    def slope_gap(self, curvature: Array, size: Array, allowed: float) -> float:
+        """How far the two sides of the last central differences part at a kink, if by more than is allowed.
+
+        Two calls tell a kink from a steep bowl: its apparent curvature falls as the step grows.
+        """
+        assert self._last is not None
+        site, fit = self._last
+        gaps = curvature * np.abs(fit.a) * size
+        if largest(gaps) <= allowed:
+            return 0.0
+        column = gaps.argmax(keepdims=True)
+        wider = self._stencils.parabolas(site, column, 8 * fit.step[column])
+        near, far = (site.weights @ np.abs(bend) for bend in (fit.curvature[:, column], wider.curvature))
+        return largest(gaps) if far[0] < near[0] / 2 else 0.0
 
     def _evident(self, site: Site, fit: Parabolas) -> Array:
         error = 8 * self._noise(site, fit.slope)[:, None] / np.abs(fit.a * (fit.a - fit.b))

@@ -25,7 +25,7 @@ class Levels:
         self.values = np.fmax(values, 0.0)
         self.derivatives = np.fmax(derivatives, 0.0)[:, None]  # (rows, 1), or (rows, n) once measured
         self.noisy = self.values > 0  # the rows with more noise than rounding explains
-        self.rough = False  # whether the noise is known to show at any spacing
+        self._rough = np.zeros(functions.rows)  # the levels at which the noise showed at any spacing
         self.understated: dict[tuple[int, bool], tuple[float, float]] = {}  # (adapter, is its derivative)
         self.magnitude = np.zeros(functions.rows)  # the largest seen, as terms that large may cancel later
         self.reach = self._span = noise.SPAN  # what the last estimate needed, and where the next begins
@@ -61,11 +61,16 @@ class Levels:
         self.noisy = (self.values > NEGLIGIBLE * self.magnitude) | (self.stated > 0)
         if self.noisy.any() and (line.fine_noise > 0.03 * self.values)[self.noisy].all():
             # The noise shows at any spacing, and a short line follows a varying level best.
-            self.rough, self._span = True, noise.SPAN / 36
+            self._rough, self._span = self.values, noise.SPAN / 36
         changed = _differ(old, self.values)[self.noisy | was_noisy].any()
         if supplied:
             changed |= self._measure_derivatives(jacobians[0])
         return bool(changed)
+
+    @property
+    def rough(self) -> bool:
+        """Whether noise of about the present level is known to show at any spacing."""
+        return bool((self.noisy & (self.values < 30 * self._rough)).any())
 
     def forget(self) -> None:
         self.values, self.derivatives = np.zeros_like(self.values), np.zeros_like(self.derivatives)

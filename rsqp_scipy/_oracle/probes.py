@@ -21,6 +21,7 @@ class Smoothness(NamedTuple):
     flat: bool = False  # some row shows no change, as rounded output does
     oversized: bool = False  # some sizes may be far too large
     curvature: float = 0.0  # of the objective, per typical size squared
+    slope_gap: Array | float = 0.0  # for each row that is straight along the line, yet off its differences
 
     @property
     def smooth(self) -> bool:
@@ -67,7 +68,8 @@ def probe_smoothness(oracle: Oracle, iterate: Iterate, line: Line, thorough: boo
     if not oracle.differenced:  # a row without slope misses by its curvature and its rounding, even up close
         return Smoothness(every(agrees & (miss <= excused + 1e-9 * np.abs(quadratic))), False, oversized)
     flat = ((near == 0) & (far == 0)) | ~jacobian.any(axis=1)
-    return Smoothness(every(agrees), bool(flat.any()), oversized, abs(float(quadratic[0])) / SPAN**2)
+    gap = misfit / SPAN * (~agrees & (misfit > 3 * np.abs(quadratic)))
+    return Smoothness(every(agrees), bool(flat.any()), oversized, abs(float(quadratic[0])) / SPAN**2, gap)
 
 
 def shrink_sizes(oracle: Oracle, first: Iterate) -> bool:

@@ -11,8 +11,9 @@ from .._sqp.direction import Subproblems
 from .._sqp.multipliers import least_squares_multipliers
 from .._sqp.scaling import AutomaticScaling
 from .._sqp.step import Step
+from .._sqp.verdict import Stop, Termination
 
-KINK_CURVATURE, KINK_GAP = 100.0, 1e-3  # over the objective's scale, and over its steepest slope so far
+KINK_CURVATURE, KINK_GAP = 1e3, 0.01  # over the scale of L's terms, and over f's steepest slope so far
 SLOPE_GAP = "the gap between the slopes on the two sides of x"
 DEFAULT_FTOL, NOISY_FTOL = 1e-6, 1e-10  # SLSQP's; and one so small that the noise ends the run
 NOISE_MARGIN = 3  # in noise levels: the sample that a step aimed at, the present one, and one to spare
@@ -45,17 +46,22 @@ class Optimality:
         self._first_f, self._first_scale = first.f, self.scaling.objective
         self._far = UNBOUNDED * max(largest(np.abs(first.x)), 1.0)
 
-    def kink(self, iterate: Iterate, step: Step, peak_gradient: Array) -> tuple[float, float, str] | None:
-        """The test that fails if the two sides of a central difference have far different slopes.
+    def kink(self, iterate: Iterate, step: Step, peak_gradient: Array, probed: Array | float) -> Stop | None:
+        """A stall if differences straddle a kink, by their own two sides or by the gaps that a probe saw.
 
-        Their mean is no gradient then, and their gap swells the scales and error bounds until all passes.
+        They give no gradient then, and the gap swells the scales and error bounds until anything passes.
         """
-        if iterate.noisy or (curvature := self.oracle.curvature(np.abs(step.multipliers))) is None:
+        if iterate.noisy:
             return None
-        size, allowed = iterate.size, KINK_GAP * float(peak_gradient @ iterate.size)
-        sharp = curvature * size**2 > KINK_CURVATURE * self.scaling.objective
-        gap = largest(sharp * curvature * self.oracle.differences.last_step * size)
-        return (gap, allowed, SLOPE_GAP) if gap > allowed else None
+        oracle, size, weights = self.oracle, iterate.size, np.abs(step.multipliers)
+        allowed = KINK_GAP * float(peak_gradient @ size)
+        gap = float(np.sum(oracle.rows.gather(np.append(1.0, weights)) * probed))
+        if (curvature := oracle.curvature(weights)) is not None:
+            sharp = curvature * size**2 > KINK_CURVATURE * (
+                self.scaling.objective + weights @ self.scaling.scales[1:]
+            )
+            gap = max(gap, oracle.differences.slope_gap(sharp * curvature, size, allowed))
+        return Stop(Termination.STALLED, gap, allowed, SLOPE_GAP) if gap > allowed else None
 
     def gap(self, iterate: Iterate, step: Step) -> Gap:
         weights, error, slope_error = np.abs(step.multipliers), None, 0.0

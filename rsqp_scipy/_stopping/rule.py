@@ -35,6 +35,7 @@ INACCURATE, ACCURATE = 3, 100  # a step's worth over its error: below, central d
 class Rule:
     def __init__(self, diagnostics: Diagnostics, parts: Parts, first: Iterate, ftol: float | None) -> None:
         self.oracle, self.search, self.progress = diagnostics.oracle, parts.search, Progress(first)
+        self.diagnostics = diagnostics
         self.tests = Optimality(self.oracle, parts.subproblems, first, ftol)
         self.remedies = Remedies(diagnostics, parts, self.tests, self.progress)
         self._restorable = True  # until `restore` has failed once
@@ -54,8 +55,8 @@ class Rule:
             gap, at_floor = passed, tests.at_noise_floor(passed)
             if oracle.uses_wrong_derivative:
                 raise Stop(Termination.STALLED, gap.gain, gap.threshold)
-            if kink := tests.kink(iterate, step, self.progress.peak_gradient):
-                raise Stop(Termination.STALLED, *kink)
+            if kink := tests.kink(iterate, step, self.progress.peak_gradient, self.diagnostics.slope_gap):
+                raise kink
             if last := restore(tests, iterate, step, merit, average=at_floor):
                 success = Termination.NOISE_FLOOR if at_floor else Termination.CONVERGED
                 self._verdict = Stop(success, gap.gain, gap.threshold)

@@ -61,6 +61,12 @@ CLOSED_FORMS = {
         lambda x: np.maximum([2 - x.sum(), x[0] - x[1]], 0).sum(), [1, -2], 0.0
     ),
     "an unused variable": Problem(lambda x: abs(x[0] - 1) + 3 * abs(x[1] - 2), [-1.3, 0.4, 5], 0.0),
+    "a start on a kink in a corner": Problem(
+        lambda x: abs(x[0] - x[1]) - x.sum() / 2, [0, 0], -1.0, bounds=[(0, 1)] * 2
+    ),
+    "a start where two rows tie": Problem(
+        lambda x: -x.sum(), [0, 0], -2.0, ineq=lambda x: min(x[0] - x[1], x[1] - x[0]), bounds=[(0, 1)] * 2
+    ),
     "the worst of two rows": Problem(
         lambda x: -x[1], [0.3, 0.1], -1.0, ineq=lambda x: 2 - (abs(x[0]) + 1) ** 2 - x[1] ** 2
     ),
