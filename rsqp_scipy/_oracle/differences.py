@@ -53,7 +53,7 @@ class Differences:
     def slope_gap(self, curvature: Array, size: Array, allowed: float) -> float:
         """How far the two sides of the last central differences part at a kink, if by more than is allowed.
 
-        Two calls tell a kink from a steep bowl: its apparent curvature falls as the step grows.
+        Two calls tell a kink by its apparent curvature, which goes as 1/h: a bowl's stays, a jump's is 1/h².
         """
         assert self._last is not None
         site, fit = self._last
@@ -63,7 +63,7 @@ class Differences:
         column = gaps.argmax(keepdims=True)
         wider = self._stencils.parabolas(site, column, 8 * fit.step[column])
         near, far = (site.weights @ np.abs(bend) for bend in (fit.curvature[:, column], wider.curvature))
-        return largest(gaps) if far[0] < near[0] / 2 else 0.0
+        return largest(gaps) if near[0] / 25 < far[0] < near[0] / 2 else 0.0
 
     def _evident(self, site: Site, fit: Parabolas) -> Array:
         error = 8 * self._noise(site, fit.slope)[:, None] / np.abs(fit.a * (fit.a - fit.b))

@@ -25,7 +25,7 @@ class Levels:
         self.values = np.fmax(values, 0.0)
         self.derivatives = np.fmax(derivatives, 0.0)[:, None]  # (rows, 1), or (rows, n) once measured
         self.noisy = self.values > 0  # the rows with more noise than rounding explains
-        self._rough = np.zeros(functions.rows)  # the levels at which the noise showed at any spacing
+        self._rough: Array = np.zeros(functions.rows)  # the levels at which the noise showed at any spacing
         self.understated: dict[tuple[int, bool], tuple[float, float]] = {}  # (adapter, is its derivative)
         self.magnitude = np.zeros(functions.rows)  # the largest seen, as terms that large may cancel later
         self.reach = self._span = noise.SPAN  # what the last estimate needed, and where the next begins

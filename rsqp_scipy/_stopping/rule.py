@@ -28,6 +28,7 @@ from .restoration import restore
 PATIENCE, SHORT_PATIENCE = 8, 3  # idle steps that make a run stagnant; fewer with better derivatives at hand
 ACCEPTABLE = 10.0  # the factor on the thresholds for a run with the best derivatives and still no progress
 RESTORABLE, NOISY_RESTORABLE = 1e-6, 1e-3  # the violation, in a row's scale, that may be left to `restore`
+HAND_OVER = 40_000  # n²·rows up to which the stage for kinks is sure to take over
 REVERSALS = 5  # after this many, the steps have averaged away what noise they can
 INACCURATE, ACCURATE = 3, 100  # a step's worth over its error: below, central differences; above, forward
 
@@ -48,6 +49,8 @@ class Rule:
         oracle, tests, gap, optimal = self.oracle, self.tests, self._gap, finding is Finding.OPTIMAL
         weights = row_weights(iterate, step, merit.penalty, tests.scaling)
         self.progress.interrupted(finding)
+        if not optimal and self._is_stuck_on_kink(iterate, step):
+            raise Stop(Termination.STALLED, gap.gain, gap.threshold)
         if remedied := self.remedies.before_any_verdict(State(iterate, step, merit, gap, finding, weights)):
             return remedied
         iterate = oracle.refresh(iterate)  # the noise levels may have moved a little
@@ -117,6 +120,12 @@ class Rule:
         if out_of_reach and not self.tests.feasible(iterate):
             return Finding.STAGNANT
         return Finding.SLOW if progress.steps >= progress.slow_at and oracle.differenced else None
+
+    def _is_stuck_on_kink(self, iterate: Iterate, step: Step) -> bool:
+        """The remedies would only crawl along it. The first stall has ruled noise out."""
+        progress, small = self.progress, iterate.x.size * iterate.jacobian.size <= HAND_OVER
+        again = progress.stalls >= 2 and progress.best_feasible is not None
+        return small and again and self.tests.kink(iterate, step, progress.peak_gradient, 0.0) is not None
 
     def _is_kkt_point(self, iterate: Iterate, step: Step, gap: Gap, leeway: float = 1.0) -> bool:
         """Feasible, or near enough for `restore`, and stationary."""
