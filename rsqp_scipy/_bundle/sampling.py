@@ -8,7 +8,6 @@ from .._arrays import EPS, Array, every, largest
 from .._oracle.differences import ROOT_EPS
 from .._oracle.oracle import Oracle
 from .._oracle.points import Point
-from .._oracle.polyhedron import Polyhedron
 
 NEAREST, FARTHEST = 1e-7, 1e-5  # how far beside a point its gradient is taken
 MISS, SUPPLIED_MISS = 1e-2, 1e-4  # the share of a tiny change that a gradient may fail to explain
@@ -36,7 +35,7 @@ class Sampler:
         self.rows, self.functions = rows, functions = oracle.rows, oracle.functions
         # Kinks make a supplied derivative look noisy, so one that was replaced for that gets another try.
         self.supplied = [i for i, own in enumerate(functions.adapters) if own.jac and i not in oracle.wrong]
-        self.linear, self._inside = rows.index >= functions.rows, Polyhedron(rows)
+        self.linear, self._inside = rows.index >= functions.rows, oracle.region
         linear = rows.jacobian(np.zeros((functions.rows, x.size)))[self.linear] * self.size
         self._normals = np.concatenate((linear, np.eye(x.size), -np.eye(x.size)))
 
@@ -51,7 +50,8 @@ class Sampler:
         return self._normals[room < np.inf], room[room < np.inf]
 
     def nearest_step(self, x: Array, d: Array) -> Array:
-        inside = self._inside.nearest((x + d * self.size)[None], self.size, self._inside.satisfied(x))[0]
+        held = self._inside.held(x, self.size)
+        (inside,) = self._inside.nearest((x + d * self.size)[None], self.size, held)
         return (inside - x) / self.size
 
     def first_cut(self, point: Point) -> Cut | None:

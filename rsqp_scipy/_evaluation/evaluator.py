@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, every
 from .adapters import Adapter, Call
 from .workers.tasks import Task
 
@@ -54,6 +54,13 @@ class Evaluator:
         self._user_errstate = np.geterr()  # the solver silences NumPy, but not for the user's code
         # A joint objective's last single point, and its gradient there.
         self._gradient: tuple[bytes, Array] = b"", np.empty(0)
+        # For each adapter, the corners of a box around its last single point and the batches since.
+        self._latest: list[tuple[Array, Array] | None] = [None] * len(adapters)
+
+    def last_call_is_near(self, i: int, x: Array, radius: Array | float) -> bool:
+        """Whether adapter i last ran near x in this process, whichever points of a batch went to workers."""
+        box = self._latest[i]
+        return box is not None and every(np.maximum(x - box[0], box[1] - x) <= radius)
 
     @property
     def seconds(self) -> float:
@@ -111,8 +118,11 @@ class Evaluator:
 
     def _batch(self, points: Points, values: Sequence[int], derivatives: Sequence[int]) -> list[list[Array]]:
         maxfev, maxtime = self.budget.maxfev, self.budget.maxtime
-        if maxfev is not None and 0 in values and self.calls[0] + len(points) > maxfev:
-            raise OutOfEvaluations
+        if maxfev is not None:
+            spent = [self.calls[i] for i in values] + [self.derivative_calls[i] for i in derivatives]
+            if max(spent, default=0) + len(points) > maxfev:
+                raise OutOfEvaluations
+        self._note(points, values)
         if not self.calls[0]:
             maxtime = None  # a result needs the values at x0
         outcomes = []
@@ -132,6 +142,16 @@ class Evaluator:
                     outcome.append(self.adapters[i].derivative(x))
                 outcomes.append(outcome)
         return outcomes
+
+    def _note(self, points: Points, values: Sequence[int]) -> None:
+        if len(points) == 1:
+            for i in values:
+                self._latest[i] = points[0], points[0]
+        elif len(points):
+            low, high = np.min(points, axis=0), np.max(points, axis=0)
+            for i in values:
+                if (box := self._latest[i]) is not None:
+                    self._latest[i] = np.minimum(box[0], low), np.maximum(box[1], high)
 
     def _as_tasks(self, points: Points, calls: list[Call], maxtime: float | None) -> list[list[Array]]:
         """Replay what the journal holds, which is free of `maxtime`, and make tasks of the rest."""

@@ -1,11 +1,12 @@
 """The objective and the nonlinear constraints as one vector function F of the free variables."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from .._arrays import Array, Mask
-from .evaluator import Evaluator
+from .evaluator import Evaluator, OutOfEvaluations, OutOfTime
 from .table import Table
 
 
@@ -23,6 +24,9 @@ class Functions:
         self.x0, self.lower, self.upper = x0[self.free], lower[self.free], upper[self.free]
         self._full_x0, self._all_free = x0, self.free.size == x0.size
         self.everyone = tuple(range(len(self.adapters)))
+        # With all derivatives supplied, SLSQP asks about the objective's last point only. So a constraint may
+        # read what the objective's run left behind.
+        self._in_step = all(adapter.jac is not None for adapter in self.adapters)
         (first,) = evaluator.evaluate([x0], self.everyone)
         self.slices: list[slice] = []
         self.rows = 0
@@ -51,17 +55,24 @@ class Functions:
         """F at a batch of points, with shape (points, rows). Rows of adapters not in `which` are zero."""
         return self.sample(points, which, ())[0]
 
-    def sample(self, points: Array, which: Sequence[int], supplied: Sequence[int]) -> tuple[Array, Array]:
-        """As `values`, and the derivatives of the adapters in `supplied`, with shape (points, rows, n)."""
-        outcomes = self.evaluator.evaluate(self.expand(points), which, supplied)
+    def sample(
+        self, points: Array, which: Sequence[int], supplied: Sequence[int]
+    ) -> tuple[Array, list[Array]]:
+        """As `values`, and at each point the derivatives of those in `supplied`, with shape (rows, n)."""
+        called = (0, *which) if self._in_step and 0 not in which else which
+        outcomes = self.evaluator.evaluate(self.expand(points), called, supplied)
         values = np.zeros((len(points), self.rows))
-        jacobians = np.zeros((len(points), self.rows, self.free.size if supplied else 0))
-        for k, i in enumerate(which):
+        for k, i in enumerate(called):
             values[:, self.slices[i]] = [outcome[k] for outcome in outcomes]
-        for k, i in enumerate(supplied, len(which)):
-            jacobians[:, self.slices[i]] = [outcome[k][:, self.free] for outcome in outcomes]
-        if which:
-            self.table.extend(points, values, len(which) == len(self.adapters) or self.mask(which))
+        jacobians = []
+        while supplied and outcomes:  # a point's blocks are let go as its Jacobian is put together
+            jacobians.append(np.zeros((self.rows, self.free.size)))
+            for i, block in zip(supplied, outcomes.pop(0)[len(called) :]):
+                jacobians[-1][self.slices[i]] = block[:, self.free]
+        if called:
+            self.table.extend(points, values, len(called) == len(self.adapters) or self.mask(called))
+        if called is not which:
+            values[:, 0] = 0
         return values, jacobians
 
     def derivatives(self, x: Array, supplied: Sequence[int]) -> Array:
@@ -73,6 +84,18 @@ class Functions:
         for i, block in zip(supplied, blocks):
             jacobian[self.slices[i]] = block
         return jacobian
+
+    def leave_at(self, x: Array, step: Array) -> None:
+        """Make x the last point of every function, as callers read their model's outputs after the run.
+
+        For a function without a derivative, a point within `step` will do. A budget may forbid the call.
+        """
+        full, radius = self.expand(x), np.zeros(self._full_x0.size)
+        radius[self.free] = step
+        radii = [radius if adapter.jac is None else 0.0 for adapter in self.adapters]
+        if not all(self.evaluator.last_call_is_near(i, full, near) for i, near in enumerate(radii)):
+            with suppress(OutOfEvaluations, OutOfTime):
+                self.value(x)
 
     def mask(self, which: Sequence[int]) -> Mask:
         """The rows of these adapters."""

@@ -41,7 +41,7 @@ def explain(outcome: Outcome, summary: Summary, rows: Rows) -> str:
             )
         case Termination.EVALUATION_LIMIT:
             message = (
-                f"Evaluation limit reached: {evaluator.calls[0]} calls are spent and the next ones do not "
+                f"Evaluation limit reached: {max(evaluator.calls)} calls are spent and the next ones do not "
                 f"fit into maxfev = {evaluator.budget.maxfev}. {state} Raise maxfev, or restart from x."
             )
         case Termination.TIME_LIMIT:
@@ -64,20 +64,33 @@ def explain(outcome: Outcome, summary: Summary, rows: Rows) -> str:
 def cautions(summary: Summary, adapters: Sequence[Adapter]) -> list[str]:
     """What the user should act on, whatever the verdict."""
     found = []
-    for i in summary.wrong:
-        if not summary.trust_jac:
-            found.append(
-                f"The derivative looks wrong: {adapters[i].jac_name} disagrees with the values of "
-                f"{adapters[i].name}, so finite differences took its place. Check it, or set trust_jac=True."
-            )
-    for (i, derivative), (stated, measured) in summary.understated.items():
+    if summary.wrong and not summary.trust_jac:
+        first = adapters[summary.wrong[0]]
+        found.append(
+            f"The derivative looks wrong: {first.jac_name} disagrees with the values of {first.name}, so "
+            f"finite differences took its place.{_likewise([adapters[i].jac_name for i in summary.wrong])} "
+            "Check it, or set trust_jac=True."
+        )
+    understated: dict[str, list[tuple[str, float, float]]] = {}
+    for (i, derivative), levels in summary.understated.items():
         option = (("noise_f", "noise_g") if i == 0 else ("noise_c", "noise_jac"))[derivative]
-        name = adapters[i].jac_name if derivative else adapters[i].name
+        understated.setdefault(option, []).append(
+            (adapters[i].jac_name if derivative else adapters[i].name, *levels)
+        )
+    for option, cases in understated.items():
+        name, stated, measured = cases[0]
         found.append(
             f"The stated {option} = {stated:.2g} is far too small: the noise in {name} measures "
-            f"{measured:.2g}, and that level was used. Raise {option}, or leave it out."
+            f"{measured:.2g}, and that level was used.{_likewise([case[0] for case in cases])} "
+            f"Raise {option}, or leave it out."
         )
     return found
+
+
+def _likewise(names: Sequence[str]) -> str:
+    """One warning serves all the functions with one fault. This names those after the first."""
+    more = f" and {len(names) - 4} more" if len(names) > 4 else ""
+    return f" The same holds for {', '.join(names[1:4])}{more}." if len(names) > 1 else ""
 
 
 def _levels(summary: Summary) -> str:

@@ -71,7 +71,7 @@ def rsqp(
         Evaluate difference and probe points in this many processes (-1: all cores), or with this ``map``.
         Single points run in the calling process. Workers that compute other values than it are an error.
     maxfev : int, optional
-        The most calls of the objective. It is never exceeded.
+        The most calls of each function. It is never exceeded.
     maxtime : float, optional
         Seconds after which no further point is started. `x0` is always evaluated.
     history : bool, optional

@@ -28,7 +28,7 @@ class Reporter:
         self._user_errstate = np.geterr()
         self._bar: Any = None
         self._print: Callable[[str], None] = print
-        self.history: list[dict[str, float]] | None = [] if options["history"] else None
+        self.history: list[dict[str, Any]] | None = [] if options["history"] else None
 
     def progress_bar(self, maxfev: int | None) -> Any:
         """Open a bar that counts the objective's calls. It is a context manager."""
@@ -80,11 +80,12 @@ class Reporter:
             print("            Gradient evaluations:", result.njev)
 
 
-def _flat(record: Record, functions: Functions) -> dict[str, float]:
+def _flat(record: Record, functions: Functions) -> dict[str, Any]:
     """Plain numbers only, and no times, so that two runs on the same path have equal histories."""
     return {
         "nit": record.nit,
         "nfev": functions.evaluator.calls[0],
+        "x": functions.expand(record.x).tolist(),
         "fun": float(record.f),
         "maxcv": record.maxcv,
         "optimality": optimality(record, functions),

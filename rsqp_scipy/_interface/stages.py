@@ -14,7 +14,7 @@ from .._oracle.rows import Rows
 from .._sqp.loop import algorithm_1
 from .._sqp.presets import PRESETS, Constants
 from .._sqp.record import Logbook, Record
-from .._stopping.outcome import Outcome, conclude, until_stopped
+from .._stopping.outcome import PAPER_WINDOW, Outcome, conclude, until_stopped, wind_up
 from .._stopping.paper import PaperRule
 from .._stopping.rule import Rule
 from .options import stated_levels, step_options
@@ -23,12 +23,13 @@ Options = Mapping[str, Any]
 
 
 def solve(oracle: Oracle, options: Options, report: Callable[[Record], None]) -> tuple[Outcome, Summary]:
-    log, diagnostics = Logbook(oracle.first, report), Diagnostics(oracle)
+    paper = options["preset"] == "paper"
+    log, diagnostics = Logbook(oracle.first, report, PAPER_WINDOW if paper else 1), Diagnostics(oracle)
     stop = until_stopped(lambda: sqp(diagnostics.start(), diagnostics, options, log))
-    outcome = conclude(stop, log, oracle.noise, paper := options["preset"] == "paper")
+    outcome = conclude(stop, log, oracle.noise, paper)
     if not paper:
         outcome = along_kinks(outcome, oracle, log, _ftol(options), options["maxiter"])
-    return outcome, oracle.summary()
+    return wind_up(outcome, oracle, log, paper), oracle.summary()
 
 
 def sqp(first: Iterate, diagnostics: Diagnostics, options: Options, log: Logbook) -> NoReturn:

@@ -7,7 +7,7 @@ from .._evaluation.functions import NotFinite
 from .noise import Line
 from .oracle import Oracle
 from .points import Iterate
-from .probes import probe_smoothness, random_line, shrink_sizes, wrong_derivatives
+from .probes import probe_smoothness, random_line, shrink_sizes, undo_enlargement, wrong_derivatives
 
 NOISE_RADIUS = 0.05  # an estimate of the noise holds within this many typical sizes
 STEP_RADIUS = 0.3  # and so do calibrated difference steps
@@ -23,6 +23,8 @@ class Diagnostics:
         self.slope_gap: Array | float = 0.0  # by the last probe. Without noise, it shows a kink
         self._measured: Iterate | None = None  # where the noise was last estimated
         self._calibrated: Iterate | None = None
+        self._anticipated: Iterate | None = None  # where the last probe was taken ahead of time
+        self._passed = False  # and whether it found all well
 
     def start(self) -> Iterate:
         """The iterate at x0, with the sizes checked and a first test for noise."""
@@ -35,10 +37,19 @@ class Diagnostics:
             return iterate
         return oracle.refresh(self._complete_stated(iterate) if oracle.noisy else self._detect(iterate))
 
+    def anticipate(self, iterate: Iterate) -> None:
+        """Once, probe supplied derivatives just before the end, so that the last call is at the answer."""
+        oracle = self.oracle
+        if self._anticipated is None and not (oracle.differenced or oracle.noisy):
+            self._anticipated = iterate
+            self._passed = probe_smoothness(oracle, iterate, random_line(oracle, iterate.x)).smooth
+
     def reassess(self, iterate: Iterate, stagnant: bool) -> bool:
         """Test the levels and the supplied derivatives near an iterate. Return whether anything changed."""
         oracle = self.oracle
         if self._is_near(iterate, self._measured, NOISE_RADIUS):
+            return False
+        if self._passed and not stagnant and self._is_near(iterate, self._anticipated, NOISE_RADIUS, False):
             return False
         line = random_line(oracle, iterate.x)
         if oracle.noisy or (stagnant and oracle.differenced):
@@ -65,13 +76,14 @@ class Diagnostics:
 
     def _detect(self, iterate: Iterate) -> Iterate:
         """Probe for noise. Sizes that are far too large look like it, and are ruled out first."""
-        oracle, iterate = self.oracle, self._enlarge_sizes(iterate)
+        oracle, first, iterate = self.oracle, iterate, self._enlarge_sizes(iterate)
         probe = probe_smoothness(oracle, iterate, line := random_line(oracle, iterate.x))
-        if probe.oversized:
+        if probe.oversized or not probe.agrees:
             before = oracle.sizes.save()
-            if shrink_sizes(oracle, iterate):
+            if undo_enlargement(oracle, first) | (probe.oversized and shrink_sizes(oracle, iterate)):
                 closer = oracle.difference(iterate, None)
-                if probe_smoothness(oracle, closer, random_line(oracle, closer.x)).agrees:
+                if (again := probe_smoothness(oracle, closer, random_line(oracle, closer.x))).agrees:
+                    self.first_curvature = again.curvature
                     return closer
                 oracle.sizes.restore(before)  # it was noise after all
         self.slope_gap = probe.slope_gap
@@ -104,10 +116,10 @@ class Diagnostics:
             return oracle.difference(iterate, None)
         return iterate
 
-    def _is_near(self, iterate: Iterate, other: Iterate | None, radius: float) -> bool:
+    def _is_near(self, iterate: Iterate, other: Iterate | None, radius: float, by_f: bool = True) -> bool:
         """Whether what held there should hold here: x is near, and the objective has not halved."""
         return (
             other is not None
             and bool((np.abs(iterate.x - other.x) <= radius * iterate.size).all())
-            and abs(iterate.f - other.f) <= abs(iterate.f) + 10 * self.oracle.noise.f
+            and (not by_f or abs(iterate.f - other.f) <= abs(iterate.f) + 10 * self.oracle.noise.f)
         )

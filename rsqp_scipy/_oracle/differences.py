@@ -4,18 +4,23 @@ Each variable has one step h for all functions. A central difference errs by at 
 bounds the third derivative, and so is best at h = (3ε/T)^(1/3). Rows count as they do in the Lagrangian.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import EPS, Array, Indices, Mask, largest
+from .._arrays import EPS, Array, Indices, Mask, every, largest
 from .._evaluation.functions import Functions
+from .frames import frame_at
+from .polyhedron import Polyhedron
 from .sizes import Sizes
 from .stencils import Parabolas, Site, Stencils
 
 ROOT_EPS = EPS**0.5
 FIRST_STEP = 0.03  # with noise, in typical sizes: the ideal step for a relative level of 1e-5
 TOO_LONG, TOO_SHORT = 5, 8  # a step that is off the ideal by these factors is worth two more points
+LEAST_CROSSING = 1e-12  # in typical sizes: a shorter step across a linear row would be lost in rounding
+THIN = 1e-3  # noise hides what happens along an axis with less room than this share of its step
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Differences:
         self._columns = np.arange(functions.x0.size)
         self._last: tuple[Site, Parabolas] | None = None
         self._stencils = Stencils(functions)
+        self._axes: Array | None = None  # of the last frame
 
     def restart(self, noisy: bool) -> None:
         """Forget steps that were chosen for another level of noise."""
@@ -68,6 +74,40 @@ class Differences:
     def _evident(self, site: Site, fit: Parabolas) -> Array:
         error = 8 * self._noise(site, fit.slope)[:, None] / np.abs(fit.a * (fit.a - fit.b))
         return np.where(np.abs(fit.curvature) > error, np.abs(fit.curvature), 0.0)
+
+    def inside(
+        self, region: Polyhedron, site: Site, scheme: Callable[[Site], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """The scheme's Jacobian and error bound, from points inside the linear rows that x meets.
+
+        Only a step as short as SLSQP's may cross one. So with noise the slope across an equality is unknown.
+        """
+        if not region.b.size:
+            return scheme(site)
+        x, size = site.x, self.sizes.at(site.x)
+        crossing = self._least_step(x, np.clip(ROOT_EPS, LEAST_CROSSING * size, ROOT_EPS * size))
+        step = self._least_step(x, EPS ** (1 / 3) * size) if self._step is None else self._step
+        if scheme == self.forward and not site.noisy:
+            step, rows = self._least_step(x, ROOT_EPS * size), np.abs(region.A)
+            beyond = region.A @ x - region.b + (rows * step).max(axis=1)
+            if every(beyond <= 2 * (rows * crossing).max(axis=1)):
+                return scheme(site)
+        old, frame = self._axes, frame_at(region, x, size, step)
+        self._axes = None if frame is None else frame.axes
+        if frame is None:
+            return scheme(site)
+        if old is None or np.abs((frame.axes - old) * size / size[:, None]).max() > 0.05:
+            self.curvature = self._last = None  # they were measured along other axes
+        closed = frame.room.max(axis=0) < THIN * step if site.noisy else np.zeros(x.size, dtype=bool)
+        room = frame.room
+        if not site.noisy:
+            room = np.maximum(room, np.minimum(frame.in_bounds, crossing))
+        room = np.where(closed, np.inf, room)
+        slope, bound = scheme(site._replace(axes=frame.axes * ~closed, limits=(x - room[1], x + room[0])))
+        # Each variable takes the error of its own axis. That of a short axis counts less, as a step can use
+        # little of it: spread over the other variables, it would excuse any gradient.
+        share = np.minimum(frame.room.max(axis=0) / step, 1.0)
+        return slope @ frame.inverse, bound * share * np.maximum(np.abs(frame.inverse.diagonal()), 1.0)
 
     def forward(self, site: Site) -> tuple[Array, Array]:
         """The Jacobian and its error bound from n points."""
@@ -110,6 +150,8 @@ class Differences:
         most = self._step_limits(site)[1]
         # A variable that shows no curvature through the noise may be larger than it seemed.
         straight = (site.weights @ self._evident(site, fit) == 0) & site.noisy
+        if site.axes is not None:
+            straight &= site.axes.any(axis=0)
         widest = np.where(straight, np.maximum(self.sizes.room / 2, most), most)
         step = np.where(2 * fit.step <= widest, np.minimum(4 * fit.step, widest), fit.step / 3)
         for _ in range(3):

@@ -11,6 +11,7 @@ from . import noise
 FAR_TOO_SMALL = 10.0  # a measured level must be this many times the stated one to overrule it
 CHANGED = 4.0  # two estimates of one level seldom differ by this factor
 NEGLIGIBLE = 300 * EPS  # noise below this share of a row's magnitude is ordinary rounding
+CHUNK = 4096  # entries of a Jacobian that are fitted at a time: a fit takes several copies of its data
 
 
 class Levels:
@@ -46,7 +47,7 @@ class Levels:
                     table[k], new[k] = known, False
             points, wanted = line.points(span, nodes[new]), () if jacobians else supplied
             table[new], derivatives = functions.sample(points, functions.owners(rows), wanted)
-            jacobians.append(derivatives)
+            jacobians.extend(derivatives)
             np.fmax(nearby, np.median(np.abs(table), axis=0), out=nearby)
             return table
 
@@ -64,7 +65,7 @@ class Levels:
             self._rough, self._span = self.values, noise.SPAN / 36
         changed = _differ(old, self.values)[self.noisy | was_noisy].any()
         if supplied:
-            changed |= self._measure_derivatives(jacobians[0])
+            changed |= self._measure_derivatives(jacobians)
         return bool(changed)
 
     @property
@@ -77,17 +78,20 @@ class Levels:
         self.noisy = self.values > 0
         self.understated.clear()
 
-    def _measure_derivatives(self, jacobians: Array) -> bool:
-        finite = np.isfinite(jacobians).all(axis=(1, 2))
+    def _measure_derivatives(self, jacobians: list[Array]) -> bool:
+        finite = np.array([np.isfinite(jacobian).all() for jacobian in jacobians])
         if finite.sum() < noise.POINTS - 2:
             return False
-        table = jacobians[finite].reshape(finite.sum(), -1)
-        sigma, shown = noise.deviation(noise.NODES[finite], table)
-        # An entry that only looks noisy beside its own smooth change is left alone: a narrower line would
-        # cost as many derivative calls again.
-        shown &= sigma > 1e-9 * np.abs(table).max(axis=0)
-        found = np.where(shown, noise.BOUND * sigma, 0.0).reshape(jacobians.shape[1:])
-        old = self.derivatives
+        entries = [jacobian.ravel() for jacobian, usable in zip(jacobians, finite) if usable]
+        found: Array = np.zeros(entries[0].size)
+        for start in range(0, found.size, CHUNK):
+            table = np.array([entry[start : start + CHUNK] for entry in entries])
+            sigma, shown = noise.deviation(noise.NODES[finite], table)
+            # An entry that only looks noisy beside its own smooth change is left alone: a narrower line would
+            # cost as many derivative calls again.
+            shown &= sigma > 1e-9 * np.abs(table).max(axis=0)
+            found[start : start + CHUNK] = np.where(shown, noise.BOUND * sigma, 0.0)
+        old, found = self.derivatives, found.reshape(jacobians[0].shape)
         self.derivatives = self._merge(old, found, self.stated_derivatives[:, None], True)
         return bool(_differ(old.max(axis=1, initial=0.0), self.derivatives.max(axis=1, initial=0.0)).any())
 

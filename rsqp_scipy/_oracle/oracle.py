@@ -7,9 +7,11 @@ import numpy as np
 from .._arrays import Array, every
 from .._evaluation.functions import NotFinite
 from .differences import Differences, StepOptions
+from .frames import frame_at
 from .levels import Levels
 from .noise import Line
 from .points import Domain, Iterate, Noise, Point, Summary
+from .polyhedron import Polyhedron
 from .rows import Rows
 from .sizes import Sizes
 from .stencils import Site
@@ -28,7 +30,8 @@ class Oracle:
     ) -> None:
         self.rows, self.levels, self.trust_jac, self.rng = rows, levels, trust_jac, rng
         self.functions = functions = rows.functions
-        self.domain = Domain(functions.lower, functions.upper, rows.equalities, rows.distinct)
+        self.region = region = Polyhedron(rows)
+        self.domain = Domain(region.lower, region.upper, rows.equalities, rows.distinct, region.index)
         self.sizes = Sizes(functions.x0, functions.lower, functions.upper)
         self.differences = Differences(functions, self.sizes, steps)
         self.central, self._auto = steps.scheme == "3-point", steps.scheme == "auto"
@@ -89,7 +92,8 @@ class Oracle:
             on = ~self.is_supplied
             noise, weights = self.levels.values * on, self._raw_weights(weights) * on
             scheme = scheme or (self.differences.central if self.central else self.differences.forward)
-            slope, bound = scheme(Site(x, at.raw * on, self.differenced, self._noisy_values, noise, weights))
+            site = Site(x, at.raw * on, self.differenced, self._noisy_values, noise, weights)
+            slope, bound = self.differences.inside(self.region, site, scheme)
             jacobian = np.where(on[:, None], slope, jacobian) if self.supplied else slope
             error = bound if error is None else np.where(on[:, None], bound, error)
         errors, sizes = None if error is None else self.rows.errors(error), self.sizes
@@ -110,17 +114,25 @@ class Oracle:
 
     def mean_constraints(self, iterate: Iterate, pairs: int) -> Array:
         """c, averaged over pairs of points around x: too near for curvature, yet each with its own noise."""
-        x, size, noise, (lower, upper, _, _) = iterate.x, iterate.size, self.noise.c, self.domain
+        x, size, noise, lower, upper = iterate.x, iterate.size, self.noise.c, *self.domain[:2]
         terms = np.abs(iterate.J) @ size
         relative = (noise / terms)[(noise > 0) & (terms > 0)]
         # At a tenth of √noise, curvature adds a hundredth of the noise.
         radius = min(0.1 * np.median(relative) ** 0.5, MEAN_RADIUS) if relative.size else MEAN_RADIUS
-        room = np.minimum(x - lower, upper - x)
+        frame = frame_at(self.region, x, size, radius * size)
+        room = np.minimum(x - lower, upper - x) if frame is None else frame.room.min(axis=0)
         shifts = np.minimum(radius * size, room) * self.rng.uniform(-1, 1, (pairs, x.size))
-        points = np.clip(np.concatenate((x + shifts, x - shifts)), lower, upper)
+        if frame is not None:
+            shifts = shifts @ frame.axes.T
+        points = self.inside(x, np.concatenate((x + shifts, x - shifts)))
         table = self.functions.values(points, self.functions.everyone[1:])
         mean = (table.sum(axis=0) + iterate.raw) / (len(table) + 1)
         return self.rows.values(x, np.where(np.isfinite(mean) & self.levels.noisy, mean, iterate.raw))[1:]
+
+    def inside(self, x: Array, points: Array) -> Array:
+        """The nearest points within the bounds and the linear rows that x meets."""
+        size = self.sizes.at(x)
+        return self.region.nearest(points, size, self.region.held(x, size))
 
     def summary(self) -> Summary:
         levels = self.levels

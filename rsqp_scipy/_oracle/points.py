@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Indices
+
+HELD = 1e-7  # a linear row that is met to this share of its scale is not left again
 
 
 class Domain(NamedTuple):
@@ -14,6 +16,7 @@ class Domain(NamedTuple):
     upper: Array
     equalities: int
     distinct: int
+    linear: Indices = np.zeros(0, dtype=int)  # the rows of a LinearConstraint
 
 
 class Noise(NamedTuple):

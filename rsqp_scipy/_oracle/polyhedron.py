@@ -5,6 +5,7 @@ from scipy.linalg import null_space
 
 from .._arrays import EPS, Array, Mask, every
 from .._projection import project
+from .points import HELD
 from .rows import Rows
 
 ON_ROW = 1e-10  # a point this far beyond a row, as a share of its terms, is on it
@@ -17,7 +18,7 @@ class Polyhedron:
     def __init__(self, rows: Rows) -> None:
         self.lower, self.upper, self._x0 = rows.functions.lower, rows.functions.upper, rows.functions.x0
         self.index, self.A, self.b = rows.linear()  # `index` gives their places in c
-        self._equal = _opposed(self.A, self.b)
+        self.equal = _opposed(self.A, self.b)
 
     def contains(self, x: Array) -> bool:
         return every((self.lower <= x) & (x <= self.upper)) and every(self.satisfied(x))
@@ -25,6 +26,11 @@ class Polyhedron:
     def satisfied(self, x: Array) -> Mask:
         """The rows that x meets, up to rounding."""
         return self.A @ x - self.b <= ON_ROW * (np.abs(self.A) @ (np.abs(x) + np.abs(self._x0)))
+
+    def held(self, x: Array, size: Array) -> Mask:
+        """The rows that an iterate meets, and that the points around it must meet too."""
+        c = self.A @ x - self.b
+        return np.where(self.equal, np.abs(c), c) <= HELD * (np.abs(self.A) @ size)
 
     def nearest(self, points: Array, size: Array, rows: Mask | None = None) -> Array:
         """The nearest points inside, by ‖Δx/size‖. If the rows are inconsistent, only the bounds count.
@@ -35,7 +41,7 @@ class Polyhedron:
         if not (self.b.size if rows is None else rows.any()):
             return nearest
         rows = np.ones(self.b.size, dtype=bool) if rows is None else rows
-        A, b, equal = self.A[rows], self.b[rows], self._equal[rows]
+        A, b, equal = self.A[rows], self.b[rows], self.equal[rows]
         rounding = 4 * EPS * np.abs(nearest) @ np.abs(A).T
         if not (outside := (nearest @ A.T - b > rounding).any(axis=1).nonzero()[0]).size:
             return nearest
@@ -63,7 +69,7 @@ class Polyhedron:
 
     def basis(self, size: Array, rows: Mask | None = None) -> Array | None:
         """Orthonormal columns, in units of `size`, for the moves that keep the equalities. None if all do."""
-        normals = self.A[self._equal if rows is None else self._equal & rows] * size
+        normals = self.A[self.equal if rows is None else self.equal & rows] * size
         if not len(normals):
             return None
         return null_space(normals / np.linalg.norm(normals, axis=1)[:, None], DEPENDENT)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import EPS, Array, every
 from .differences import ROOT_EPS
+from .frames import Frame, frame_at
 from .levels import NEGLIGIBLE
 from .noise import NODES, SPAN, Line
 from .oracle import Oracle
@@ -28,8 +29,24 @@ class Smoothness(NamedTuple):
         return self.agrees and not self.flat
 
 
+class FramedLine(Line):
+    """A random line that also stays inside the linear rows that x meets."""
+
+    def __init__(self, oracle: Oracle, x: Array, frame: Frame) -> None:
+        super().__init__(x, oracle.sizes.at(x), x - frame.room[1], x + frame.room[0], oracle.rng)
+        self._oracle, self._axes = oracle, frame.axes
+        self._lower, self._upper = oracle.domain[:2]
+
+    def offset(self, span: float) -> Array:
+        end = self.x + self._axes @ super().offset(span)
+        return self._oracle.inside(self.x, end[None])[0] - self.x
+
+
 def random_line(oracle: Oracle, x: Array) -> Line:
-    return Line(x, oracle.sizes.at(x), oracle.functions.lower, oracle.functions.upper, oracle.rng)
+    size = oracle.sizes.at(x)
+    if oracle.region.b.size and (frame := frame_at(oracle.region, x, size, SPAN * size)):
+        return FramedLine(oracle, x, frame)
+    return Line(x, size, oracle.functions.lower, oracle.functions.upper, oracle.rng)
 
 
 def probe_smoothness(oracle: Oracle, iterate: Iterate, line: Line, thorough: bool = False) -> Smoothness:
@@ -65,11 +82,13 @@ def probe_smoothness(oracle: Oracle, iterate: Iterate, line: Line, thorough: boo
     limit = np.where(agrees, 10 * (np.abs(values) + np.abs(slope)), 0.1 * (np.abs(values) + np.abs(near)))
     curved = resolved & (np.abs(quadratic) > limit) & (values != 0)
     oversized = bool((curved | ~np.isfinite(quadratic)).any())
+    curvature = abs(float(quadratic[0])) / SPAN**2
     if not oracle.differenced:  # a row without slope misses by its curvature and its rounding, even up close
-        return Smoothness(every(agrees & (miss <= excused + 1e-9 * np.abs(quadratic))), False, oversized)
+        agrees &= miss <= excused + 1e-9 * np.abs(quadratic)
+        return Smoothness(every(agrees), False, oversized, curvature)
     flat = ((near == 0) & (far == 0)) | ~jacobian.any(axis=1)
     gap = misfit / SPAN * (~agrees & (misfit > 3 * np.abs(quadratic)))
-    return Smoothness(every(agrees), bool(flat.any()), oversized, abs(float(quadratic[0])) / SPAN**2, gap)
+    return Smoothness(every(agrees), bool(flat.any()), oversized, curvature, gap)
 
 
 def shrink_sizes(oracle: Oracle, first: Iterate) -> bool:
@@ -89,9 +108,9 @@ def shrink_sizes(oracle: Oracle, first: Iterate) -> bool:
         if not columns.size:
             break
         step = (SPAN * sizes.start * inward)[columns]
-        points = x + step[:, None] * np.eye(x.size)[columns]
+        points = oracle.inside(x, x + step[:, None] * np.eye(x.size)[columns])
         change = functions.values(points, functions.everyone) - first.raw
-        linear, value = first.raw_jacobian.T[columns] * step[:, None], np.abs(first.raw)
+        linear, value = (points - x) @ first.raw_jacobian.T, np.abs(first.raw)
         quadratic = np.abs(change - linear)
         curved = quadratic > 0.5 * np.maximum(np.abs(change), np.abs(linear))
         curved &= (quadratic > excess[columns, None] * value) & (value > 0)
@@ -107,6 +126,28 @@ def shrink_sizes(oracle: Oracle, first: Iterate) -> bool:
     return shrunk
 
 
+def undo_enlargement(oracle: Oracle, first: Iterate) -> bool:
+    """Take back the sizes that grew for want of slope, where there is curvature. Return whether any were.
+
+    At a solution no variable has a slope. `first` has the derivatives from before the sizes grew.
+    """
+    functions, sizes, x = oracle.functions, oracle.sizes, first.x
+    if not (columns := sizes.enlarged.nonzero()[0]).size:
+        return False
+    step = SPAN * np.abs(x) * np.where(functions.upper - x >= x - functions.lower, 1.0, -1.0)
+    moves = oracle.inside(x, x + np.diag(step)[columns]) - x
+    quadratic = np.abs(
+        functions.values(x + moves, functions.everyone) - first.raw - moves @ first.raw_jacobian.T
+    )
+    terms = np.maximum(np.abs(first.raw), np.abs(first.raw_jacobian * first.size).max(axis=1))
+    # A size is a tenth of the length over which the quadratic term, if above rounding, rivals the largest.
+    lengths = np.where(quadratic > 10 * ROOT_EPS * terms, np.sqrt(terms / quadratic), np.inf).min(axis=1)
+    size = np.full(x.size, np.inf)
+    size[columns] = np.maximum(0.1 * lengths * SPAN, 1.0) * np.abs(x[columns])
+    sizes.shrink(curved := size < sizes.start / 2, size, from_start=False)
+    return bool(curved.any())
+
+
 def wrong_derivatives(oracle: Oracle, line: Line) -> list[int]:
     """The adapters whose supplied derivative, integrated along the line, plainly misses their change.
 
@@ -117,7 +158,7 @@ def wrong_derivatives(oracle: Oracle, line: Line) -> list[int]:
     points = line.points(span, np.array([0.4, 0.7, 1]))
     table, jacobians = oracle.functions.sample(points, supplied, supplied)
     offset = 0.6 * line.offset(span)
-    start, middle, end = jacobians @ offset
+    start, middle, end = (jacobian @ offset for jacobian in jacobians)
     simpson, trapezoid, change = (start + 4 * middle + end) / 6, (start + end) / 2, table[2] - table[0]
     allowed = (
         3 * np.abs(simpson - trapezoid)

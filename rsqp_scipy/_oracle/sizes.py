@@ -53,6 +53,10 @@ class Sizes:
     def may_be_small(self) -> bool:
         return bool((self.start < self._default).any())
 
+    @property
+    def enlarged(self) -> Mask:
+        return ~self.guessed & (self.start > 3 * np.abs(self._x0))
+
     def save(self) -> tuple[Array | float, Array, Array]:
         return self._origin, self.start, self._least
 
@@ -60,9 +64,9 @@ class Sizes:
         self._origin = saved[0]
         self._set(*saved[1:])
 
-    def shrink(self, which: Mask, size: Array) -> None:
-        """The functions change over far less than these variables' sizes: measure them from x0 instead."""
-        self._origin = np.where(which, self._x0, self._origin)
+    def shrink(self, which: Mask, size: Array, from_start: bool = True) -> None:
+        """The functions change over far less than these variables' sizes, which then count from x0."""
+        self._origin = np.where(which & from_start, self._x0, self._origin)
         self._set(np.where(which, size, self.start))
 
     def widen(self, x: Array, size: Array) -> None:

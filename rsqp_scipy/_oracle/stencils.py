@@ -22,6 +22,8 @@ class Site(NamedTuple):
     noisy: bool  # whether any of them has more noise than rounding
     noise: Array  # for each row
     weights: Array  # for each row: |multiplier|, and zero if the row is not differenced
+    axes: Array | None = None  # of a `Frame`, in place of the variables' own. A zero column is not sampled
+    limits: tuple[Array, Array] | None = None  # of x + the move along each of them, in place of the bounds
 
 
 class Parabolas(NamedTuple):
@@ -52,13 +54,14 @@ class Stencils:
     def secants(self, site: Site, step: Array) -> tuple[Array, Array]:
         """One point for each variable: the offsets, and the slopes to them."""
         columns = np.arange(step.size)
-        a, shifted = self._shifted(site, columns, self._offsets(site.x, step, columns)[0])
+        a, shifted = self._shifted(site, columns, self._offsets(site, step, columns)[0])
         self._secants = site, a, shifted
         return a, (shifted - site.values[:, None]) / a
 
-    def _offsets(self, x: Array, step: Array, columns: Indices) -> tuple[Array, Array]:
+    def _offsets(self, site: Site, step: Array, columns: Indices) -> tuple[Array, Array]:
         """Two offsets inside the bounds: ±h, or h and 2h away from a bound."""
-        above, below = (self.functions.upper - x)[columns], (x - self.functions.lower)[columns]
+        lower, upper = site.limits or (self.functions.lower, self.functions.upper)
+        above, below = (upper - site.x)[columns], (site.x - lower)[columns]
         cramped = np.minimum(above, below) < step
         if not cramped.any():
             return step, -step
@@ -72,10 +75,10 @@ class Stencils:
 
     def parabolas(self, site: Site, columns: Indices, step: Array) -> Parabolas:
         """Two points for each of these variables. Those of `secants` at the same site are not taken again."""
-        a, b = self._offsets(site.x, step, columns)
+        a, b = self._offsets(site, step, columns)
         known, self._secants = self._secants, None
         here = known and known[0].x is site.x and known[0].which == site.which and known[1].shape == a.shape
-        if known and here and np.allclose(known[1], a, 1e-3, 0):
+        if known and here and known[0].axes is site.axes and np.allclose(known[1], a, 1e-3, 0):
             a, at_a = known[1:]
             b, at_b = self._shifted(site, columns, b)
         else:
@@ -91,7 +94,8 @@ class Stencils:
 
         A point that is not finite is tried again on the other side, or nearer.
         """
-        x, lower, upper = site.x[columns], self.functions.lower[columns], self.functions.upper[columns]
+        lower, upper = site.limits or (self.functions.lower, self.functions.upper)
+        x, lower, upper = site.x[columns], lower[columns], upper[columns]
         moved = np.minimum(np.maximum(x + offsets, lower), upper)
         shifted = self._sample(site, columns, moved)
         for factor in (*RETRIES, None):
@@ -114,6 +118,13 @@ class Stencils:
         return moved - x, shifted
 
     def _sample(self, site: Site, columns: Indices, moved: Array) -> Array:
+        if site.axes is not None:
+            moves = (site.axes[:, columns] * (moved - site.x[columns])).T
+            values, open_ = np.tile(site.values, (columns.size, 1)), site.axes[:, columns].any(axis=0)
+            if open_.any():
+                points = np.clip(site.x + moves[open_], self.functions.lower, self.functions.upper)
+                values[open_] = self.functions.values(points, site.which)
+            return values.T
         points = np.repeat(site.x[None], columns.size, axis=0)
         points[np.arange(columns.size), columns] = moved
         return self.functions.values(points, site.which).T

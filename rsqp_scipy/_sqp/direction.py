@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
 from .._arrays import EPS, Array, Indices, largest
-from .._oracle.points import Domain, Iterate
+from .._oracle.points import HELD, Domain, Iterate
 from .._projection import SLACK, project
 from .hessian import SkippingBFGS
 from .relaxation import Relaxation
@@ -13,12 +13,16 @@ from .step import Form, Step
 
 INTERIOR = 0.01  # at r = ρ the QP has no interior, and giving up this share of the gain provides one
 CONSISTENT = 1e-9  # a ρ below this share of v is zero, to the LP's accuracy
+HELD_ROOM = 1e-11  # in a row's scale: keeps the two halves of a held equality apart
 CUT_BACK = 0.1  # a step with a smaller α asked too much of the linearized constraints
 LEAST_DELTA, DELTA_GROWTH = 0.01, 4  # how far Δ may then shrink, and how fast it recovers
 
 
 class Subproblems:
-    """min gᵀd + dᵀHd/2 subject to c + J·d ≤ r and the bounds, which are never relaxed."""
+    """min gᵀd + dᵀHd/2 subject to c + J·d ≤ r and the bounds.
+
+    The bounds are never relaxed, nor is a linear row that the iterate meets.
+    """
 
     def __init__(
         self, domain: Domain, scaling: Scaling, hessian: SkippingBFGS, delta: float, adaptive: bool
@@ -65,8 +69,16 @@ class Subproblems:
         x, size, rows = iterate.x, self.scaling.size, self.scaling.rows
         lower = np.maximum((self.domain.lower - x) / size, -delta)
         upper = np.minimum((self.domain.upper - x) / size, delta)
-        rho, d = self._lp.solve(iterate.c / rows, iterate.J * size / rows[:, None], lower, upper)
+        rho, d = self._lp.solve(
+            iterate.c / rows, iterate.J * size / rows[:, None], lower, upper, self._held(iterate)
+        )
         return rho, d * size
+
+    def _held(self, iterate: Iterate) -> Indices:
+        rows = self.domain.linear
+        c = iterate.c[rows]
+        equal = (rows < self._equalities) | (rows >= self._distinct)
+        return rows[np.where(equal, np.abs(c), c) <= HELD * self.scaling.rows[rows]]
 
     def adapt(self, step: Step, alpha: float) -> None:
         """Choose the next Δ."""
@@ -142,7 +154,9 @@ class Subproblems:
         """With d = Z·u the Hessian is I, and −u is the point of a polyhedron nearest to Zᵀg."""
         Z, variable = self.hessian.Z, self._variable
         if form.relaxation or form.room is not None:
-            c = c - form.relaxation * self.scaling.rows - (0 if form.room is None else form.room)
+            relaxation, held = np.full(c.size, form.relaxation), self._held(iterate)
+            relaxation[held] = np.clip(c[held] / self.scaling.rows[held], HELD_ROOM, HELD)
+            c = c - relaxation * self.scaling.rows - (0 if form.room is None else form.room)
         limits, normals = c[form.rows], iterate.J[form.rows].dot(Z)
         count = limits.size
         if variable.size:

@@ -3,7 +3,7 @@
 import highspy
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Indices
 
 _OPTIONS: dict[str, bool | str | int] = {
     "output_flag": False,
@@ -19,11 +19,13 @@ class Relaxation:
     def __init__(self) -> None:
         self._highs: highspy.Highs | None = None
 
-    def solve(self, c: Array, J: Array, lower: Array, upper: Array) -> tuple[float, Array]:
+    def solve(
+        self, c: Array, J: Array, lower: Array, upper: Array, held: Indices | None = None
+    ) -> tuple[float, Array]:
         """min ρ over (ρ, d), subject to c + J·d ≤ ρ, ρ ≥ 0 and lower ≤ d ≤ upper. Return ρ and d.
 
         ρ is recomputed from d, so it can be reached whatever HiGHS's tolerances. d = 0 is feasible, and is
-        the answer if HiGHS has no better one.
+        the answer if HiGHS has no better one. The rows in `held` get 0 in place of ρ.
         """
         (m, n), violation = J.shape, float(c.max(initial=0.0))
         if not (violation > 0 and n > 0 and np.isfinite(c).all() and np.isfinite(J).all()):
@@ -36,6 +38,9 @@ class Relaxation:
         # HiGHS's tolerances are absolute, so the unit of ρ and d is the violation, if that is small.
         unit = min(violation, 1.0)
         matrix = np.column_stack((J, np.full(m, -1.0)))
+        if held is not None:
+            matrix[held, n], c = 0.0, c.copy()
+            c[held] = np.minimum(c[held], 0.0)
         rows, columns = matrix.nonzero()
         lp = highspy.HighsLp()
         lp.num_col_, lp.num_row_ = n + 1, m

@@ -5,11 +5,23 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from .._arrays import every
 from .._evaluation.evaluator import OutOfEvaluations, OutOfTime
 from .._evaluation.functions import NotFinite
+from .._oracle.diagnostics import NOISE_RADIUS
+from .._oracle.differences import ROOT_EPS
+from .._oracle.oracle import Oracle
 from .._oracle.points import Noise
-from .._sqp.record import Logbook, Record
+from .._sqp.record import Logbook, Record, least_and_latest
 from .._sqp.verdict import Stop, Termination
+
+PAPER_WINDOW = 100  # the iterates from which the paper picks its answer
+CUT_SHORT = (
+    Termination.ITERATION_LIMIT,
+    Termination.EVALUATION_LIMIT,
+    Termination.TIME_LIMIT,
+    Termination.NOT_FINITE,
+)
 
 
 class Outcome(NamedTuple):
@@ -38,21 +50,36 @@ def conclude(stop: Stop, log: Logbook, noise: Noise, paper: bool = False) -> Out
     log.close(noise)
     if stop.success or stop.termination is Termination.UNBOUNDED:
         best = log.records[-1]
-    elif paper:  # the least noisy violation in the last 100 iterations, the latest of ties
-        best = min(reversed(log.records[-100:]), key=lambda record: record.maxcv)
+    elif paper:  # the least noisy violation in the last iterations, the latest of ties
+        best = min(reversed(log.records[-PAPER_WINDOW:]), key=lambda record: record.maxcv)
     else:
-        best = _best_by_merit(log, noise)
+        best = log.best_by_merit(noise)
     return Outcome(stop, best, log.nit, log.hessian_skips)
 
 
-def _best_by_merit(log: Logbook, noise: Noise) -> Record:
-    """The latest record that the noise cannot tell from the one of least φ: not the luckiest one."""
-    records, merit = log.records, log.merit
-    if merit is None:
-        return records[-1]
-    violations = np.array([merit.violation(record.c) for record in records])
-    values = np.array([record.f for record in records]) + merit.penalty * violations
-    # π suits the last iterate, and may be too small to speak against one that is more violated.
-    values[violations > violations[-1] + 2 * merit.violation(noise.c)] = np.inf
-    best = (values <= values.min() + 2 * merit(noise)).nonzero()[0]
-    return records[best[-1] if best.size else -1]  # none, if the scales have overflowed
+def wind_up(outcome: Outcome, oracle: Oracle, log: Logbook, paper: bool) -> Outcome:
+    """After the last stage: prefer a feasible point if the run was cut short, and leave the model at x."""
+    termination = outcome.stop.termination
+    if termination in CUT_SHORT and not paper:
+        outcome = outcome._replace(best=_best_feasible(oracle, log) or outcome.best)
+    if termination not in (Termination.EVALUATION_LIMIT, Termination.TIME_LIMIT):
+        x = outcome.best.x
+        oracle.functions.leave_at(x, ROOT_EPS * np.minimum(oracle.sizes.at(x), 1.0) * (1 + 1e-6))
+    return outcome
+
+
+def _best_feasible(oracle: Oracle, log: Logbook) -> Record | None:
+    """The best feasible iterate, unless another evaluated point is feasible and plainly better."""
+    noise, last, samples = oracle.noise, log.records[-1], oracle.functions.table.latest()
+    best, known = log.best_feasible(noise), np.isfinite(samples.values).all(axis=1)
+    if best is not None:  # a point beside it may only be lower by luck, with noise that was not yet found
+        known &= (np.abs(samples.x - best.x) > NOISE_RADIUS * oracle.sizes.at(best.x)).any(axis=1)
+        known &= samples.values[:, 0] < best.f - 2 * noise.f
+    points, raw, allowed = samples.x[known], samples.values[known], last.allowance(noise)
+    rows = (oracle.rows.values(x, values) for x, values in zip(points, raw))
+    values = np.array([row[0] if every(row[1:] <= allowed) else np.inf for row in rows])
+    if not (found := least_and_latest(values, 2 * noise.f)):
+        return best
+    x, unknown = points[found[-1]], np.full(last.x.size, np.nan)
+    row = oracle.rows.values(x, raw[found[-1]])
+    return last._replace(x=x, f=float(row[0]), c=row[1:], g=unknown, supplied_g=None, residual=unknown)

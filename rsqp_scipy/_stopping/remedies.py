@@ -18,6 +18,7 @@ from .progress import Progress
 
 STALLS = 20  # after this many, no more remedies are tried
 RESTARTS = 5  # of H, at most
+NEARLY_SOLVED = 1e-6  # a start that promises less than this share of f is likely an earlier answer
 PERTURBATION = 0.3  # in typical sizes: enough to leave a saddle of v
 
 
@@ -134,6 +135,12 @@ class Remedies:
             self.scaling.raise_objective(curvature)
             if slope * slope < 1e-10 * abs(iterate.f) * curvature:  # nothing to gain: g fell before the start
                 self.progress.reset_peak(curvature / self.scaling.size)
+            elif slope * slope < NEARLY_SOLVED * abs(iterate.f) * curvature and not iterate.noisy:
+                # One variable may have neither slope nor curvature, and yet far to go. So each entry of g
+                # must have fallen from what it is some way off, as if the run had started there.
+                (x,) = random_line(self.oracle, iterate.x).points(PERTURBATION, np.ones(1))
+                if away := self.oracle.iterate_at(x, None):
+                    self.progress.visit(away, feasible=False)
         return seen
 
     def reset_hessian(self, iterate: Iterate, weights: Array | None) -> Iterate:

@@ -29,6 +29,7 @@ PATIENCE, SHORT_PATIENCE = 8, 3  # idle steps that make a run stagnant; fewer wi
 ACCEPTABLE = 10.0  # the factor on the thresholds for a run with the best derivatives and still no progress
 RESTORABLE, NOISY_RESTORABLE = 1e-6, 1e-3  # the violation, in a row's scale, that may be left to `restore`
 HAND_OVER = 40_000  # n²·rows up to which the stage for kinks is sure to take over
+LAST_STEPS, ENDGAME = 0.02, 1e5  # near the end: a step this short, and a gain this many times the goal
 REVERSALS = 5  # after this many, the steps have averaged away what noise they can
 INACCURATE, ACCURATE = 3, 100  # a step's worth over its error: below, central differences; above, forward
 
@@ -89,7 +90,10 @@ class Rule:
         self.progress.visit(iterate, feasible=step.violation <= self.tests.ctol)
         if iterate.noisy and gap.gain <= gap.threshold:
             self.progress.count_reversal(step, self.tests.scaling.size)
-        return self._finding(iterate, step, gap)
+        finding = self._finding(iterate, step, gap)
+        if finding is None and step.length < LAST_STEPS and gap.gain < ENDGAME * gap.threshold:
+            self.diagnostics.anticipate(iterate)
+        return finding
 
     def moved(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:
         self.remedies.raise_scale(new, self.search.curvature)

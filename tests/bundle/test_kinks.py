@@ -152,5 +152,5 @@ def test_what_runs_without_kinks_pay(problem, name, monkeypatch):
     result = replace(problem, fun=disturb(problem.fun)).solve()
     monkeypatch.setattr(stages, "along_kinks", lambda outcome, *args: outcome)
     without = replace(problem, fun=disturb(problem.fun)).solve()
-    assert result.nfev <= without.nfev + calls
+    assert result.nfev <= without.nfev + calls + (calls > 0)  # and one to return the model to x
     assert result.termination == without.termination and (result.x == without.x).all()

@@ -36,10 +36,10 @@ def test_maxfev_is_never_exceeded(form, noise, workers):
         return solve(fun, jac, maxfev=maxfev, workers=workers), len(calls)
 
     needed = run(None)[1]
-    for maxfev in [*range(1, 21), needed // 2, needed - 1]:
+    for maxfev in [*range(1, 21), needed // 2, needed - 2, needed - 1]:
         result, calls = run(maxfev)
         assert result.nfev == calls <= maxfev
-        if maxfev < needed:
+        if maxfev < needed - 1:  # the verdict does not wait for a last call that only returns to x
             assert (result.termination, result.status) == (Termination.EVALUATION_LIMIT, 10)
             assert not result.success
             assert f"maxfev = {maxfev}" in result.message
@@ -51,6 +51,12 @@ def test_a_budget_that_just_suffices_changes_nothing():
     tight = solve(rosen, maxfev=free.nfev)
     assert tight.success
     assert np.array_equal(tight.x, free.x)
+
+
+def test_a_budget_without_room_for_the_closing_call_keeps_the_verdict():
+    free = solve(rosen)
+    tight = solve(rosen, maxfev=free.nfev - 1)
+    assert tight.success and np.array_equal(tight.x, free.x)
 
 
 def test_a_spent_budget_returns_the_progress_made():

@@ -92,7 +92,8 @@ def test_budgets_and_workers_may_change_between_runs(path):
     unbroken, problem = Problem(), Problem()
     expected = unbroken.solve(None)
     problem.solve(path, maxfev=12)
-    problem.solve(path, maxiter=2, workers=map)
+    x = problem.solve(path, maxiter=2, workers=map).x
+    assert [problem.calls.pop()[1:] for _ in range(2)] == [tuple(x)] * 2  # that run's closing calls
     assert_same(problem.solve(path), expected)
     assert problem.calls == unbroken.calls
     assert_same(problem.solve(path, maxtime=0), expected)  # a replay takes no time from the budget

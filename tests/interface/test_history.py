@@ -14,7 +14,7 @@ from scipy.optimize import NonlinearConstraint, minimize, rosen
 
 from rsqp_scipy import plot_history, rsqp
 
-FIELDS = ["nit", "nfev", "fun", "maxcv", "optimality", "step", "alpha", "penalty", "noise_f", "noise_c"]
+FIELDS = ["nit", "nfev", "x", "fun", "maxcv", "optimality", "step", "alpha", "penalty", "noise_f", "noise_c"]
 
 
 def solve(noise=0.0, callback=None, **options):
@@ -66,7 +66,8 @@ def test_records_are_flat_and_agree_with_the_callback():
     result = solve(history=True, callback=lambda intermediate_result: states.append(intermediate_result))
     table = pd.DataFrame(result.history)
     assert list(table.columns) == FIELDS
-    assert {type(value) for record in result.history for value in record.values()} == {int, float}
+    assert {type(value) for record in result.history for value in record.values()} == {int, float, list}
+    assert table["x"].tolist() == [state.x.tolist() for state in states]
     for name in ("nit", "nfev", "fun", "maxcv"):
         assert table[name].tolist() == [state[name] for state in states]
     steps = np.linalg.norm(np.diff([state.x for state in states], axis=0), axis=1)

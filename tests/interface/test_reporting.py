@@ -66,7 +66,8 @@ def test_stop_iteration_ends_the_run_at_once():
 
     result = ROSENBROCK.solve(fun=fun, callback=stop_at_the_third)
     assert (result.nit, result.status) == (3, 99)
-    assert (result.fun, result.nfev) == states[-1]
+    assert result.fun == states[-1][0]
+    assert np.array_equal(fun.points[states[-1][1] :], [result.x])  # only the closing call follows
 
 
 def test_other_exceptions_of_the_callback_pass_through():

@@ -46,6 +46,10 @@ class Agreement:
         self._values[adapter] = value.copy()
 
     @property
+    def last_point(self) -> Array | None:
+        return self._x
+
+    @property
     def ready(self) -> bool:
         """Whether there are values far from the start, near which two functions often agree, as at 0."""
         first, farthest = self._ends

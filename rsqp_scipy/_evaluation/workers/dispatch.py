@@ -69,10 +69,18 @@ class Workers:
                 run([task], lambda index, call, value: values.append(value))
             return np.concatenate(values) if values else None
 
+        def run_here(tasks: Sequence[Task], keep: Keep) -> None:
+            moved.extend(tasks)
+            self._run_here(tasks, keep)
+
+        moved: list[Task] = []
         due = self._agreement.sent and (final or self._agreement.ready)
         if due and not self._checked and self._pool.may_differ(final):
             self._checked = True
-            self._agreement.check(partial(sample, self._run_here), partial(sample, self._run_there))
+            answer = self._agreement.last_point
+            self._agreement.check(partial(sample, run_here), partial(sample, self._run_there))
+            if final and moved and answer is not None:  # leave the model where the run left it
+                sample(self._run_here, answer, range(len(self._adapters)))
 
     def close(self) -> None:
         self._pool.close()
