@@ -7,7 +7,17 @@ from pathlib import Path
 
 import rsqp_scipy
 
-LAYERS = ["_interface", "_bundle", "_stopping", "_sqp", "_oracle", "_evaluation", "_projection", "_arrays"]
+LAYERS = [
+    "_interface",
+    "_accuracy",
+    "_bundle",
+    "_stopping",
+    "_sqp",
+    "_oracle",
+    "_evaluation",
+    "_projection",
+    "_arrays",
+]
 ROOT = Path(rsqp_scipy.__file__).parent
 FILES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
@@ -41,8 +51,9 @@ def test_no_circles():
 
 
 def test_algorithm_1_knows_the_oracle_only_by_what_it_hands_out():
-    reached = {"rsqp_scipy._sqp.loop"}
+    reached = {"rsqp_scipy._sqp.loop", "rsqp_scipy._sqp.model_loop"}
     while more := {b for a, b in EDGES if a in reached} - reached:
         reached |= more
     outside = {module for module in reached if layer(module) != "_sqp"}
-    assert outside == {"rsqp_scipy._oracle.points", "rsqp_scipy._projection", "rsqp_scipy._arrays"}
+    handed_out = {"_oracle.points", "_oracle.fit.model", "_oracle.fit.regression", "_oracle.fit.posterior"}
+    assert outside == {f"rsqp_scipy.{name}" for name in (*handed_out, "_projection", "_arrays")}

@@ -10,7 +10,7 @@ from .._oracle.points import Noise
 from .._sqp.record import Logbook
 from .._sqp.verdict import Stop, Termination
 from .._stopping.optimality import DEFAULT_FTOL, SLOPE_GAP
-from .._stopping.outcome import Outcome, conclude, until_stopped
+from .._stopping.outcome import Outcome, best_feasible, conclude, until_stopped
 from .method import BundleMethod
 from .model import capacity
 from .sampling import NOISE_SHARE, Sampler
@@ -55,7 +55,7 @@ def along_kinks(outcome: Outcome, oracle: Oracle, log: Logbook, ftol: float | No
             return ended._replace(stop=earlier, best=ended.best if feasible else outcome.best)
     if stop.success or not method.bundle.jumps.any():
         oracle.forget_noise()
-    return ended
+    return best_feasible(ended, oracle, log)
 
 
 def _least_merit(stop: Stop, log: Logbook) -> Outcome:

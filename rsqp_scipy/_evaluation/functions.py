@@ -29,7 +29,7 @@ class Functions:
         self._in_step = all(adapter.jac is not None for adapter in self.adapters)
         (first,) = evaluator.evaluate([x0], self.everyone)
         self.slices: list[slice] = []
-        self.rows = 0
+        self.rows = self.failures = 0  # the latter counts the points that were left out as failed runs
         for adapter, value in zip(self.adapters, first):
             adapter.rows = value.size
             self.slices.append(slice(self.rows, self.rows + value.size))
@@ -96,6 +96,9 @@ class Functions:
         if not all(self.evaluator.last_call_is_near(i, full, near) for i, near in enumerate(radii)):
             with suppress(OutOfEvaluations, OutOfTime):
                 self.value(x)
+
+    def count_failures(self, count: int) -> None:
+        self.failures += count
 
     def mask(self, which: Sequence[int]) -> Mask:
         """The rows of these adapters."""

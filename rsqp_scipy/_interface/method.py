@@ -59,8 +59,16 @@ def rsqp(
         is 1e-6 without noise, and the noise floor with it.
     eps, finite_diff_rel_step : float or array_like, optional
         The absolute or relative difference step without noise, and the least step with it.
-    diff_scheme : {"auto", "2-point", "3-point"}, optional
-        Forward differences, central ones, or (default) forward ones while they are good enough.
+    diff_scheme : {"auto", "fit", "2-point", "3-point"}, optional
+        Where derivatives come from, if they are not supplied: a model fitted to all evaluations, forward
+        differences or central ones. The default takes differences, and turns to the fit when it finds noise.
+    batch : int, optional
+        How many points the fit asks for at a time: 1 for the fewest evaluations, or the number of workers for
+        the least waiting. The default is one for every six variables.
+    refine : int, optional
+        Up to this many further points after the noise floor is reached, to average the noise away.
+    confidence : float, optional
+        The probability, from 0.5 up to 1, with which each noisy inequality is to hold at `x`.
     trust_jac : bool, optional
         Never replace a supplied derivative by differences, even if it is noisy or looks wrong.
     disp : bool, optional
@@ -95,7 +103,8 @@ def rsqp(
     -------
     OptimizeResult
         SLSQP's fields, and ``termination`` (a `Termination`), ``maxcv``, ``optimality``, ``penalty``,
-        ``hessian_skips``, ``ncev`` and ``noise`` (the levels in force, fit to be passed as options).
+        ``hessian_skips``, ``ncev``, ``noise`` (the levels in force, fit to be passed as options), and
+        ``x_error`` and ``fun_error`` (the half-widths of 95% intervals).
 
     References
     ----------
@@ -130,8 +139,8 @@ def rsqp(
         with np.errstate(all="ignore"):
             functions = Functions(evaluator, x, lower, upper)
             oracle = build_oracle(Rows(constraints, functions), options, x.size)
-            outcome, summary = solve(oracle, options, partial(reporter, functions))
-            result = build_result(outcome, summary, oracle.rows)
+            outcome, errors, summary = solve(oracle, options, partial(reporter, functions))
+            result = build_result(outcome, errors, summary, oracle.rows)
         if reporter.history is not None:
             result.history = reporter.history
         if result.termination != "callback":

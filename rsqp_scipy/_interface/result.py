@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._accuracy.errors import Errors
 from .._arrays import Array
 from .._evaluation.adapters import Adapter
 from .._evaluation.functions import Functions
@@ -29,17 +30,21 @@ STATUS = {
 }
 
 
-def build_result(outcome: Outcome, summary: Summary, rows: Rows) -> OptimizeResult:
+def build_result(outcome: Outcome, errors: Errors, summary: Summary, rows: Rows) -> OptimizeResult:
     best, functions, evaluator = outcome.best, rows.functions, rows.functions.evaluator
     x = functions.expand(best.x).copy()
     jac = best.supplied_g
     if jac is None:  # as in SLSQP, a fixed variable cannot be differenced
         jac = np.full(x.size, np.nan)
         jac[functions.free] = best.g
+    x_error = np.zeros(x.size)
+    x_error[functions.free] = errors.x
     return OptimizeResult(
         x=x,
         fun=np.float64(best.f),
         jac=jac,
+        x_error=x_error,
+        fun_error=np.float64(errors.fun),
         success=outcome.stop.success,
         status=STATUS[outcome.stop.termination],
         message=explain(outcome, summary, rows),

@@ -1,12 +1,15 @@
 """Puts the layers together. A run is a sequence of stages that share one logbook."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
+from .._accuracy.errors import Errors
+from .._accuracy.stage import Request, accuracy_stage
 from .._bundle.stage import along_kinks
-from .._oracle.diagnostics import Diagnostics
+from .._oracle.diagnostics import Diagnostics, NoiseFound
 from .._oracle.levels import Levels
 from .._oracle.oracle import Oracle
 from .._oracle.points import Iterate, Summary
@@ -14,31 +17,63 @@ from .._oracle.rows import Rows
 from .._sqp.loop import algorithm_1
 from .._sqp.presets import PRESETS, Constants
 from .._sqp.record import Logbook, Record
-from .._stopping.outcome import PAPER_WINDOW, Outcome, conclude, until_stopped, wind_up
+from .._stopping.fit.stage import Settings, fit_stage
+from .._stopping.outcome import PAPER_WINDOW, Outcome, best_feasible, conclude, leave_at_answer, until_stopped
 from .._stopping.paper import PaperRule
 from .._stopping.rule import Rule
 from .options import stated_levels, step_options
 
 Options = Mapping[str, Any]
 
-
-def solve(oracle: Oracle, options: Options, report: Callable[[Record], None]) -> tuple[Outcome, Summary]:
-    paper = options["preset"] == "paper"
-    log, diagnostics = Logbook(oracle.first, report, PAPER_WINDOW if paper else 1), Diagnostics(oracle)
-    stop = until_stopped(lambda: sqp(diagnostics.start(), diagnostics, options, log))
-    outcome = conclude(stop, log, oracle.noise, paper)
-    if not paper:
-        outcome = along_kinks(outcome, oracle, log, _ftol(options), options["maxiter"])
-    return wind_up(outcome, oracle, log, paper), oracle.summary()
+FIT_LIMIT = 30  # with more variables, the fit saves too few evaluations for the time that it takes
 
 
-def sqp(first: Iterate, diagnostics: Diagnostics, options: Options, log: Logbook) -> NoReturn:
-    """Algorithm 1 from any iterate, with fresh parts."""
-    oracle, preset = diagnostics.oracle, options["preset"]
+def solve(
+    oracle: Oracle, options: Options, report: Callable[[Record], None]
+) -> tuple[Outcome, Errors, Summary]:
+    """Differences or supplied derivatives; the fit, once noise shows; the kinks; and then the accuracy."""
+    paper, fitted = options["preset"] == "paper", None
+    log = Logbook(oracle.first, report, PAPER_WINDOW if paper else 1)
     constants = Constants(*(options[name] for name in Constants._fields))
-    parts = PRESETS[preset](oracle.domain, first, oracle.curvature(None), constants)
-    rule = PaperRule() if preset == "paper" else Rule(diagnostics, parts, first, _ftol(options))
-    algorithm_1(first, oracle, parts, rule, log, options["maxiter"])
+    settings = Settings(constants, _ftol(options), options["maxiter"], options["batch"])
+
+    def line_search_stage(start: Callable[[], Iterate], diagnostics: Diagnostics) -> Outcome:
+        stop = until_stopped(lambda: sqp(start(), diagnostics, settings, options["preset"], log))
+        outcome = conclude(stop, log, oracle.noise, paper)
+        return outcome if paper else best_feasible(outcome, oracle, log)
+
+    diagnostics, found = Diagnostics(oracle, _when_to_fit(oracle, options)), None
+    try:
+        outcome = line_search_stage(diagnostics.start, diagnostics)
+    except NoiseFound as signal:  # the user's code must not run inside this handler
+        found = signal.with_traceback(None)
+    if found is not None:
+        outcome, fitted, stalled = fit_stage(found, oracle, settings, log)
+        if stalled and fitted.model is not None:
+            outcome = line_search_stage(partial(oracle.restart_at, fitted.model.iterate), Diagnostics(oracle))
+    if not paper:
+        outcome = along_kinks(outcome, oracle, log, settings.ftol, settings.maxiter)
+    request = Request(options["refine"], options["confidence"])
+    outcome, errors = accuracy_stage(outcome, oracle, fitted, settings, request, log)
+    leave_at_answer(outcome, oracle)
+    return outcome, errors, oracle.summary()
+
+
+def _when_to_fit(oracle: Oracle, options: Options) -> str | None:
+    scheme = options["diff_scheme"] if options["preset"] is None else None
+    if scheme == "fit":
+        return "always"
+    return "noisy" if scheme == "auto" and oracle.first.x.size <= FIT_LIMIT else None
+
+
+def sqp(
+    first: Iterate, diagnostics: Diagnostics, settings: Settings, preset: str | None, log: Logbook
+) -> NoReturn:
+    """Algorithm 1 from any iterate, with fresh parts."""
+    oracle = diagnostics.oracle
+    parts = PRESETS[preset](oracle.domain, first, oracle.curvature(None), settings.constants)
+    rule = PaperRule() if preset == "paper" else Rule(diagnostics, parts, first, settings.ftol)
+    algorithm_1(first, oracle, parts, rule, log, settings.maxiter)
 
 
 def _ftol(options: Options) -> float | None:

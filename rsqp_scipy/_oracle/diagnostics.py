@@ -1,24 +1,44 @@
 """Decides when the oracle's noise levels and derivatives are tested, and has it adopt the results."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._arrays import Array, every
 from .._evaluation.functions import NotFinite
 from .noise import Line
 from .oracle import Oracle
-from .points import Iterate
-from .probes import probe_smoothness, random_line, shrink_sizes, undo_enlargement, wrong_derivatives
+from .points import Iterate, Point
+from .probes import (
+    Roughness,
+    probe_new_slopes,
+    probe_smoothness,
+    probe_up_close,
+    random_line,
+    shrink_sizes,
+    undo_enlargement,
+    wrong_derivatives,
+)
 
 NOISE_RADIUS = 0.05  # an estimate of the noise holds within this many typical sizes
 STEP_RADIUS = 0.3  # and so do calibrated difference steps
 OUTGROWN = 30  # a size that grows by this factor had far too short a difference step
 
 
+@dataclass(eq=False)
+class NoiseFound(Exception):
+    """Differences would be spoilt by noise, and the fit is to take over from this point."""
+
+    point: Point | Iterate
+    rough: Roughness | None = None  # if that is how it showed
+
+
 class Diagnostics:
     """A smooth problem pays for one cheap probe at each end. A full estimate waits for evidence."""
 
-    def __init__(self, oracle: Oracle) -> None:
-        self.oracle = oracle
+    def __init__(self, oracle: Oracle, fit: str | None = None) -> None:
+        """`fit` says when to raise NoiseFound: "always", "noisy" or never."""
+        self.oracle, self._fit = oracle, fit
         self.first_curvature = 0.0  # of the objective, if the first probe has shown it
         self.slope_gap: Array | float = 0.0  # by the last probe. Without noise, it shows a kink
         self._measured: Iterate | None = None  # where the noise was last estimated
@@ -32,7 +52,12 @@ class Diagnostics:
         if not every(np.isfinite(point.raw)):
             culprit = oracle.functions.owners(~np.isfinite(point.raw))[0]
             raise NotFinite(f"{oracle.functions.adapters[culprit].name} is NaN or inf at x0")
-        iterate = oracle.linearize(oracle.with_supplied(point), None)
+        point = oracle.with_supplied(point)
+        if self._may_fit:
+            rough = None if every(oracle.levels.stated[~oracle.is_supplied] > 0) else probe_up_close(oracle)
+            if rough is not None or oracle.noisy_values or self._fit == "always":
+                raise NoiseFound(point, rough)
+        iterate = oracle.linearize(point, None)
         if not point.x.size:
             return iterate
         return oracle.refresh(self._complete_stated(iterate) if oracle.noisy else self._detect(iterate))
@@ -57,6 +82,10 @@ class Diagnostics:
         probe = probe_smoothness(oracle, iterate, line, thorough=stagnant)
         self.slope_gap = probe.slope_gap
         return not probe.smooth and self._estimate(iterate, line)
+
+    def moved(self, old: Iterate, new: Iterate) -> None:
+        if self._may_fit and not new.noisy and (rough := probe_new_slopes(self.oracle, old, new)):
+            raise NoiseFound(new, rough)
 
     def calibrate(self, iterate: Iterate, weights: Array) -> Iterate | None:
         """The iterate with central differences of calibrated steps, unless that was done nearby."""
@@ -100,7 +129,14 @@ class Diagnostics:
             self._calibrated = None
         if check_derivatives and oracle.supplied:
             changed |= oracle.replace_wrong(wrong_derivatives(oracle, line))
+        if self._may_fit and oracle.noisy_values:
+            raise NoiseFound(iterate)
         return changed
+
+    @property
+    def _may_fit(self) -> bool:
+        oracle = self.oracle
+        return bool(self._fit and oracle.differenced and oracle.first.x.size) and not oracle.noisy_derivatives
 
     def _enlarge_sizes(self, iterate: Iterate) -> Iterate:
         """Enlarge sizes that are too small, and difference again if the steps were far too short."""

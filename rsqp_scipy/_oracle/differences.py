@@ -4,7 +4,7 @@ Each variable has one step h for all functions. A central difference errs by at 
 bounds the third derivative, and so is best at h = (3ε/T)^(1/3). Rows count as they do in the Lagrangian.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +48,7 @@ class Differences:
         """Forget steps that were chosen for another level of noise."""
         self.curvature = self._last = None
         self._third_ratio[:] = 1
-        least = self._least_step(self.functions.x0, np.zeros(self._columns.size))
+        least = self.least_step(self.functions.x0, np.zeros(self._columns.size))
         self._step = np.maximum(FIRST_STEP * self.sizes.start, least) if noisy else None
 
     @property
@@ -85,12 +85,11 @@ class Differences:
         if not region.b.size:
             return scheme(site)
         x, size = site.x, self.sizes.at(site.x)
-        crossing = self._least_step(x, np.clip(ROOT_EPS, LEAST_CROSSING * size, ROOT_EPS * size))
-        step = self._least_step(x, EPS ** (1 / 3) * size) if self._step is None else self._step
+        crossing = self._crossing(x, size)
+        step = self.least_step(x, EPS ** (1 / 3) * size) if self._step is None else self._step
         if scheme == self.forward and not site.noisy:
-            step, rows = self._least_step(x, ROOT_EPS * size), np.abs(region.A)
-            beyond = region.A @ x - region.b + (rows * step).max(axis=1)
-            if every(beyond <= 2 * (rows * crossing).max(axis=1)):
+            step = self.least_step(x, ROOT_EPS * size)
+            if not _crosses(region, x, step, crossing):
                 return scheme(site)
         old, frame = self._axes, frame_at(region, x, size, step)
         self._axes = None if frame is None else frame.axes
@@ -109,11 +108,24 @@ class Differences:
         share = np.minimum(frame.room.max(axis=0) / step, 1.0)
         return slope @ frame.inverse, bound * share * np.maximum(np.abs(frame.inverse.diagonal()), 1.0)
 
+    def first_point(self, region: Polyhedron, x: Array, which: Sequence[int]) -> tuple[Array, Array]:
+        """The first point of forward differences without noise, and F there, ahead of the others."""
+        size = self.sizes.at(x)
+        step = self.least_step(x, ROOT_EPS * size)
+        crossing = self._crossing(x, size)
+        return self._stencils.first_secant(
+            x, (crossing if _crosses(region, x, step, crossing) else step)[0], which
+        )
+
+    def _crossing(self, x: Array, size: Array) -> Array:
+        """The longest step that may cross a linear row: SLSQP's."""
+        return self.least_step(x, np.clip(ROOT_EPS, LEAST_CROSSING * size, ROOT_EPS * size))
+
     def forward(self, site: Site) -> tuple[Array, Array]:
         """The Jacobian and its error bound from n points."""
         x, size = site.x, self.sizes.at(site.x)
         if not site.noisy:
-            a, slope = self._stencils.secants(site, self._least_step(x, ROOT_EPS * size))
+            a, slope = self._stencils.secants(site, self.least_step(x, ROOT_EPS * size))
             return slope, 2 * self._noise(site, slope)[:, None] / np.abs(a)
         # With noise the steps are long, and the curvature, while it holds, removes their leading error.
         moved = float((np.abs(x - self._curved_at) / np.minimum(size, self.sizes.at(self._curved_at))).max())
@@ -128,7 +140,7 @@ class Differences:
     def central(self, site: Site) -> tuple[Array, Array]:
         """The Jacobian and its error bound from 2n points, and more where a step proves far off."""
         if self._step is None:
-            self._step = self._least_step(site.x, EPS ** (1 / 3) * self.sizes.at(site.x))
+            self._step = self.least_step(site.x, EPS ** (1 / 3) * self.sizes.at(site.x))
         fit = self._stencils.parabolas(site, self._columns, self._step)
         for _ in range(4):
             ideal = self._ideal_step(site, fit)
@@ -211,11 +223,17 @@ class Differences:
         """On a quadratic the ideal step is infinite, so it needs a cap."""
         most = 0.5 * self.sizes.widest(site.x)
         most = np.minimum(most, self.sizes.width / 2)
-        return self._least_step(site.x, 1e-11 * self.sizes.at(site.x)), most
+        return self.least_step(site.x, 1e-11 * self.sizes.at(site.x)), most
 
-    def _least_step(self, x: Array, default: Array) -> Array:
+    def least_step(self, x: Array, default: Array) -> Array:
         if self.options.absolute is not None:
             default = self.options.absolute
         elif self.options.relative is not None:
             default = self.options.relative * np.maximum(np.abs(x), 1.0)
         return np.maximum(default, 4 * EPS * np.abs(x))
+
+
+def _crosses(region: Polyhedron, x: Array, step: Array, allowed: Array) -> bool:
+    """Whether a step along an axis may end further beyond a linear row than the allowed ones would."""
+    rows = np.abs(region.A)
+    return not every(region.A @ x - region.b + (rows * step).max(axis=1) <= 2 * (rows * allowed).max(axis=1))

@@ -78,6 +78,11 @@ class Levels:
         self.noisy = self.values > 0
         self.understated.clear()
 
+    def replace(self, found: Array, rough: bool) -> None:
+        """Take levels that were found otherwise, and are zero for mere rounding."""
+        self.values = self._merge(found, found, self.stated, False)
+        self.noisy, self._rough = self.values > 0, self.values * rough
+
     def _measure_derivatives(self, jacobians: list[Array]) -> bool:
         finite = np.array([np.isfinite(jacobian).all() for jacobian in jacobians])
         if finite.sum() < noise.POINTS - 2:

@@ -16,6 +16,7 @@ POINTS = 9
 SPAN = 0.02  # of the first line, in typical sizes: wide enough to cross meshes and adaptive steps
 WIDEST, NARROWEST = 1e6, 1e-9
 JUMP = 300  # a rise this many times the median is a jump or a blow-up, though its coefficients are level too
+DIGITS = 11  # one float64 in 10,000 has so few by chance
 BOUND = 2.0  # an error bound, in standard deviations
 
 # The line starts beside x, so that a kink or a singularity at x itself does not pass for noise.
@@ -79,6 +80,18 @@ def grid_bound(column: Array) -> float:
     gaps = np.diff(np.unique(column))
     multiples = gaps / gaps.min()
     return float(gaps.min() / 2) if np.abs(multiples - np.round(multiples)).max() < 1e-3 else np.nan
+
+
+def rounding_unit(values: Array) -> Array:
+    """The last place of each value that has few decimal digits or is a float32, and zero for any other."""
+    places = 10.0 ** (np.floor(np.log10(np.abs(values)))[:, None] - np.arange(DIGITS))
+    multiples = values[:, None] / places
+    exact = np.abs(multiples - np.round(multiples)) <= 4 * EPS * np.abs(multiples)
+    single = values.astype(np.float32)
+    binary = np.where((single == values) & (values != 0), np.abs(np.spacing(single)), 0.0)
+    return np.nan_to_num(
+        np.where(exact.any(axis=1), places[np.arange(values.size), exact.argmax(axis=1)], binary)
+    )
 
 
 def estimate(

@@ -34,20 +34,20 @@ class Oracle:
         self.domain = Domain(region.lower, region.upper, rows.equalities, rows.distinct, region.index)
         self.sizes = Sizes(functions.x0, functions.lower, functions.upper)
         self.differences = Differences(functions, self.sizes, steps)
-        self.central, self._auto = steps.scheme == "3-point", steps.scheme == "auto"
+        self.central, self._auto = steps.scheme == "3-point", steps.scheme in ("auto", "fit")
         self.wrong: list[int] = []  # the adapters whose supplied derivative disagrees with their values
         self._gradients = 0
         self._failed: int | None = None
         self._supply([i for i, adapter in enumerate(functions.adapters) if adapter.jac is not None])
-        self.first = self._point(functions.x0, functions.first_values)
+        self.first = self.point(functions.x0, functions.first_values)
 
     def evaluate(self, x: Array) -> Point:
         """The values at x. f is NaN if any value is not finite, so that the point fails every test."""
         raw = self.functions.value(x)
         if every(np.isfinite(raw)):
-            return self._point(x, raw)
+            return self.point(x, raw)
         self._failed = self.functions.owners(~np.isfinite(raw))[0]
-        return self._point(x, raw)._replace(f=np.nan)
+        return self.point(x, raw)._replace(f=np.nan)
 
     def with_supplied(self, point: Point) -> Point:
         """The point with the supplied derivatives that are still in use. Raises NotFinite if one fails."""
@@ -71,6 +71,13 @@ class Oracle:
         self._gradients += 1
         return self.difference(point, weights)
 
+    def count_gradient(self) -> None:
+        self._gradients += 1
+
+    def restart_at(self, at: Iterate) -> Iterate:
+        """The iterate by differences, at a point that the fit has reached."""
+        return self.linearize(self.with_supplied(self.point(at.x, at.raw)), None)
+
     def iterate_at(self, x: Array, weights: Array | None) -> Iterate | None:
         """All of the above in one. None if the functions fail there."""
         point = self.evaluate(x)
@@ -92,7 +99,7 @@ class Oracle:
             on = ~self.is_supplied
             noise, weights = self.levels.values * on, self._raw_weights(weights) * on
             scheme = scheme or (self.differences.central if self.central else self.differences.forward)
-            site = Site(x, at.raw * on, self.differenced, self._noisy_values, noise, weights)
+            site = Site(x, at.raw * on, self.differenced, self.noisy_values, noise, weights)
             slope, bound = self.differences.inside(self.region, site, scheme)
             jacobian = np.where(on[:, None], slope, jacobian) if self.supplied else slope
             error = bound if error is None else np.where(on[:, None], bound, error)
@@ -173,7 +180,7 @@ class Oracle:
 
     def measure_noise(self, iterate: Iterate, line: Line) -> bool:
         """Estimate the levels on a line and adopt them. Return whether they changed enough to matter."""
-        was_noisy = self._noisy_values
+        was_noisy = self.noisy_values
         changed = self.levels.measure(line, iterate.raw, self.supplied)
         self._adopt_levels()
         if changed and self.levels.reach > FLAT_SPAN:
@@ -187,8 +194,14 @@ class Oracle:
         self.levels.forget()
         self._adopt_levels()
 
+    def adopt_noise(self, levels: Array, rough: bool) -> None:
+        """Take over the levels that the fit has found."""
+        self.levels.replace(levels, rough)
+        self._adopt_levels()
+        self.reset_steps()
+
     def reset_steps(self) -> None:
-        self.differences.restart(self._noisy_values)
+        self.differences.restart(self.noisy_values)
 
     def _supply(self, supplied: list[int]) -> None:
         """Take the derivatives of these adapters from the user, and difference the rest."""
@@ -202,16 +215,16 @@ class Oracle:
         levels, noise = self.levels, self.rows.errors(self.levels.values)
         self.noise = Noise(float(noise[0]), noise[1:])
         self.noisy_derivatives = bool(levels.derivatives[self.is_supplied].any())
-        self._noisy_values = bool(levels.noisy[~self.is_supplied].any())  # of the rows that are differenced
+        self.noisy_values = bool(levels.noisy[~self.is_supplied].any())  # of the rows that are differenced
         self.noisy = self.noisy_derivatives or bool(levels.noisy.any())
 
     def _raw_weights(self, weights: Array | None) -> Array:
         if weights is None:  # no multipliers yet: each row counts against its own noise or magnitude
             noise = self.levels.values * self.levels.noisy
-            magnitude = noise if self._noisy_values else np.abs(self.first.raw)
+            magnitude = noise if self.noisy_values else np.abs(self.first.raw)
             return 1 / np.where(magnitude > 0, magnitude, np.inf)
         return self.rows.gather(np.concatenate(([1.0], weights)))
 
-    def _point(self, x: Array, raw: Array) -> Point:
+    def point(self, x: Array, raw: Array) -> Point:
         values = self.rows.values(x, raw)
         return Point(x, float(values[0]), values[1:], raw)

@@ -8,12 +8,16 @@ from .._arrays import EPS, Array, every
 from .differences import ROOT_EPS
 from .frames import Frame, frame_at
 from .levels import NEGLIGIBLE
-from .noise import NODES, SPAN, Line
+from .noise import NODES, SPAN, Line, rounding_unit
 from .oracle import Oracle
 from .points import Iterate
 
 _PAIR = [1, 3]  # two of the nodes of a full estimate, which can then reuse them
 TINY_SPAN = 1e-7  # curvature is lost in rounding here, so one call checks a supplied derivative
+STEEP = 30  # a slope of more values than this for each typical size may be noise
+LEAP = 1e3  # and so may one of this many times its last size
+CLOSER = 1e-4  # at this share of the difference step, no slope or curvature can pass for noise
+FAILED = 1e3  # nor do two samples of noise differ by this factor, but for a rare chance
 OFFSET = 30  # a larger start may be an offset, and not a size
 
 
@@ -87,8 +91,65 @@ def probe_smoothness(oracle: Oracle, iterate: Iterate, line: Line, thorough: boo
         agrees &= miss <= excused + 1e-9 * np.abs(quadratic)
         return Smoothness(every(agrees), False, oversized, curvature)
     flat = ((near == 0) & (far == 0)) | ~jacobian.any(axis=1)
+    # A constraint that is constant here, and has room to spare, has nothing to measure yet.
+    tight = oracle.rows.gather(np.concatenate(([1.0], iterate.c >= 0))) > 0
+    flat &= tight | (near != 0) | (far != 0)
     gap = misfit / SPAN * (~agrees & (misfit > 3 * np.abs(quadratic)))
     return Smoothness(every(agrees), bool(flat.any()), oversized, curvature, gap)
+
+
+class Roughness(NamedTuple):
+    """Noise that the first calls have shown."""
+
+    sigma: Array  # for each row, and zero where there is none
+    rounded: bool  # whether it is the rounding of the output, and not a scatter from point to point
+
+
+def probe_up_close(oracle: Oracle) -> Roughness | None:
+    """Rough noise and rounded output show in the first difference, and one more call confirms them.
+
+    Smooth functions seldom pay that call.
+    """
+    functions, x, start = oracle.functions, oracle.first.x, oracle.first.raw * ~oracle.is_supplied
+    point, values = oracle.differences.first_point(oracle.region, x, oracle.differenced)
+    change, step = np.abs(values - start), abs(point[0] - x[0]) / oracle.sizes.at(x)[0]
+    if ((change > STEEP * step * np.abs(start)) & (np.abs(start) > ROOT_EPS * change)).any() and (
+        found := confirm_roughness(oracle, x, start, point, values)
+    ):
+        return found
+    if not change.any() or every(rounding_unit(values[change != 0]) > 0):
+        values = functions.values(random_line(oracle, x).points(SPAN, NODES[-1:]), oracle.differenced)[0]
+        if (unit := rounding_unit(values) * (values != start)).any():
+            return Roughness(unit / 12**0.5, True)
+    return None
+
+
+def confirm_roughness(
+    oracle: Oracle, x: Array, start: Array, point: Array, values: Array
+) -> Roughness | None:
+    """Whether the change from x to a point of its stencil is noise, by one call far nearer to x."""
+    nearer = oracle.functions.values(x[None] + CLOSER * (point - x), oracle.differenced)[0]
+    change, second = np.abs(values - start), np.abs(nearer - start - CLOSER * (values - start))
+    rough = second > 100 * CLOSER * change + NEGLIGIBLE * np.abs(start)
+    failed = np.maximum(change, second) > FAILED * np.minimum(change, second)
+    if rough.any() and every(change + second < np.inf) and not failed[rough].all():
+        return Roughness(np.std((start, values, nearer), axis=0, ddof=1) * rough, False)
+    return None
+
+
+def probe_new_slopes(oracle: Oracle, old: Iterate, new: Iterate) -> Roughness | None:
+    """Noise that sets in on the way, as a counted probability's does, makes the differences leap."""
+    changes = np.abs(new.raw_jacobian) * new.size * ~oracle.is_supplied[:, None]
+    before = np.abs(old.raw_jacobian) @ old.size + np.abs(old.raw) + np.abs(new.raw)
+    if not (leap := changes / (before + 1e-300)[:, None]).max() > LEAP:
+        return None
+    point, j, start = new.x.copy(), leap.max(axis=0).argmax(), new.raw * ~oracle.is_supplied
+    point[j] += (
+        ROOT_EPS * new.size[j] * (1 if new.x[j] + ROOT_EPS * new.size[j] < oracle.domain.upper[j] else -1)
+    )
+    point = np.clip(point, oracle.domain.lower, oracle.domain.upper)
+    values = start + new.raw_jacobian[:, j] * (point[j] - new.x[j]) * ~oracle.is_supplied
+    return confirm_roughness(oracle, new.x, start, point, values)
 
 
 def shrink_sizes(oracle: Oracle, first: Iterate) -> bool:

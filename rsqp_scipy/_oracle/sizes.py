@@ -12,12 +12,12 @@ class Sizes:
 
     def __init__(self, x0: Array, lower: Array, upper: Array) -> None:
         self._x0, self.width = x0, upper - lower
-        self._default = np.minimum(self.width, 1.0)
+        self.default = np.minimum(self.width, 1.0)
         magnitude = np.abs(x0)
         self.guessed = magnitude <= 1e-100
         self._origin: Array | float = 0.0
-        self._set(np.where(self.guessed, self._default, magnitude))
-        self.room = np.minimum(self.width, LEEWAY * np.maximum(self.start, self._default))  # for `widen`
+        self._set(np.where(self.guessed, self.default, magnitude))
+        self.room = np.minimum(self.width, LEEWAY * np.maximum(self.start, self.default))  # for `widen`
 
     def _set(self, start: Array, least: Array | None = None) -> None:
         self.start = np.minimum(start, self.width)
@@ -44,14 +44,14 @@ class Sizes:
         """
         terms = np.maximum(np.abs(values), (slopes * self.start).max(axis=1))
         influence = (slopes / np.where(terms > 0, terms, 1.0)[:, None]).max(axis=0)
-        start = np.maximum(self.start, np.minimum(1 / influence, self._default))
+        start = np.maximum(self.start, np.minimum(1 / influence, self.default))
         growth = float((start / self.start).max())
         self._set(start)
         return growth
 
     @property
     def may_be_small(self) -> bool:
-        return bool((self.start < self._default).any())
+        return bool((self.start < self.default).any())
 
     @property
     def enlarged(self) -> Mask:

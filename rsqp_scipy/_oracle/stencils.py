@@ -50,18 +50,28 @@ class Stencils:
     def __init__(self, functions: Functions) -> None:
         self.functions = functions
         self._secants: tuple[Site, Array, Array] | None = None  # the last ones: offsets and values
+        self._first: tuple[Array, Array] | None = None  # a point that was taken ahead of its stencil, and F
+
+    def first_secant(self, x: Array, step: float, which: Sequence[int]) -> tuple[Array, Array]:
+        """The first point of `secants` at x, and F there. That stencil will not take it again."""
+        point, offset = x.copy(), self._offsets(x, None, np.full(1, step), np.zeros(1, dtype=np.intp))[0]
+        point[0] = np.clip(x + offset, self.functions.lower, self.functions.upper)[0]
+        self._first = point, self.functions.values(point[None], which)[0]
+        return self._first
 
     def secants(self, site: Site, step: Array) -> tuple[Array, Array]:
         """One point for each variable: the offsets, and the slopes to them."""
         columns = np.arange(step.size)
-        a, shifted = self._shifted(site, columns, self._offsets(site, step, columns)[0])
+        a, shifted = self._shifted(site, columns, self._offsets(site.x, site.limits, step, columns)[0])
         self._secants = site, a, shifted
         return a, (shifted - site.values[:, None]) / a
 
-    def _offsets(self, site: Site, step: Array, columns: Indices) -> tuple[Array, Array]:
+    def _offsets(
+        self, x: Array, limits: tuple[Array, Array] | None, step: Array, columns: Indices
+    ) -> tuple[Array, Array]:
         """Two offsets inside the bounds: ±h, or h and 2h away from a bound."""
-        lower, upper = site.limits or (self.functions.lower, self.functions.upper)
-        above, below = (upper - site.x)[columns], (site.x - lower)[columns]
+        lower, upper = limits or (self.functions.lower, self.functions.upper)
+        above, below = (upper - x)[columns], (x - lower)[columns]
         cramped = np.minimum(above, below) < step
         if not cramped.any():
             return step, -step
@@ -75,7 +85,7 @@ class Stencils:
 
     def parabolas(self, site: Site, columns: Indices, step: Array) -> Parabolas:
         """Two points for each of these variables. Those of `secants` at the same site are not taken again."""
-        a, b = self._offsets(site, step, columns)
+        a, b = self._offsets(site.x, site.limits, step, columns)
         known, self._secants = self._secants, None
         here = known and known[0].x is site.x and known[0].which == site.which and known[1].shape == a.shape
         if known and here and known[0].axes is site.axes and np.allclose(known[1], a, 1e-3, 0):
@@ -127,4 +137,8 @@ class Stencils:
             return values.T
         points = np.repeat(site.x[None], columns.size, axis=0)
         points[np.arange(columns.size), columns] = moved
+        first, self._first = self._first, None
+        if first is not None and np.array_equal(first[0], points[0]):
+            rest = [self.functions.values(points[1:], site.which)] if len(points) > 1 else []
+            return np.concatenate((first[1][None], *rest)).T
         return self.functions.values(points, site.which).T

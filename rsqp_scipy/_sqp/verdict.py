@@ -32,6 +32,7 @@ class Stop(Exception):
     measure: str = "the gain left"
     cause: str = ""
     row: int | None = None  # of c, if the measure is its violation
+    refined: int = 0  # the points that `refine` added
 
     @property
     def success(self) -> bool:

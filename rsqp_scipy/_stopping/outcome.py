@@ -57,15 +57,17 @@ def conclude(stop: Stop, log: Logbook, noise: Noise, paper: bool = False) -> Out
     return Outcome(stop, best, log.nit, log.hessian_skips)
 
 
-def wind_up(outcome: Outcome, oracle: Oracle, log: Logbook, paper: bool) -> Outcome:
-    """After the last stage: prefer a feasible point if the run was cut short, and leave the model at x."""
-    termination = outcome.stop.termination
-    if termination in CUT_SHORT and not paper:
-        outcome = outcome._replace(best=_best_feasible(oracle, log) or outcome.best)
-    if termination not in (Termination.EVALUATION_LIMIT, Termination.TIME_LIMIT):
+def best_feasible(outcome: Outcome, oracle: Oracle, log: Logbook) -> Outcome:
+    """A run that was cut short returns a feasible point, if it saw one."""
+    if outcome.stop.termination not in CUT_SHORT:
+        return outcome
+    return outcome._replace(best=_best_feasible(oracle, log) or outcome.best)
+
+
+def leave_at_answer(outcome: Outcome, oracle: Oracle) -> None:
+    if outcome.stop.termination not in (Termination.EVALUATION_LIMIT, Termination.TIME_LIMIT):
         x = outcome.best.x
         oracle.functions.leave_at(x, ROOT_EPS * np.minimum(oracle.sizes.at(x), 1.0) * (1 + 1e-6))
-    return outcome
 
 
 def _best_feasible(oracle: Oracle, log: Logbook) -> Record | None:

@@ -86,7 +86,7 @@ class Rule:
             raise self._verdict
         if runaway := self.tests.unbounded(iterate):
             raise Stop(Termination.UNBOUNDED, *runaway)
-        self._gap = gap = self.tests.gap(iterate, step)
+        self._iterate, self._gap = iterate, (gap := self.tests.gap(iterate, step))
         self.progress.visit(iterate, feasible=step.violation <= self.tests.ctol)
         if iterate.noisy and gap.gain <= gap.threshold:
             self.progress.count_reversal(step, self.tests.scaling.size)
@@ -96,6 +96,7 @@ class Rule:
         return finding
 
     def moved(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:
+        self.remedies.diagnostics.moved(self._iterate, new)
         self.remedies.raise_scale(new, self.search.curvature)
         self.progress.moved(new, step, merit, alpha)
         accurate = new.noisy and step.curvature + self._gap.gain > ACCURATE * self._gap.slope_error

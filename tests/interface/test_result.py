@@ -10,8 +10,8 @@ from scipy.optimize import LinearConstraint, OptimizeResult
 from rsqp_scipy import Termination
 
 TYPES = {
-    **dict.fromkeys(["x", "jac", "multipliers"], np.ndarray),
-    **dict.fromkeys(["fun", "maxcv", "optimality", "penalty"], float),
+    **dict.fromkeys(["x", "jac", "multipliers", "x_error"], np.ndarray),
+    **dict.fromkeys(["fun", "fun_error", "maxcv", "optimality", "penalty"], float),
     **dict.fromkeys(["status", "nit", "nfev", "njev", "ncev", "hessian_skips"], int),
     **{"success": bool, "message": str, "termination": Termination, "noise": dict},
 }

@@ -1,0 +1,1 @@
+"""After a success under noise: refinement, safety margins and error bars."""

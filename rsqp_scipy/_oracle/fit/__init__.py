@@ -1,0 +1,1 @@
+"""The fitted oracle: values, derivatives, curvature and their errors, from all nearby evaluations."""

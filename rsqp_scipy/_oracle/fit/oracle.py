@@ -1,0 +1,227 @@
+"""The fitted oracle: it evaluates points, keeps them as sites, and fits a model around any of them."""
+
+import numpy as np
+
+from ..._arrays import Array, Indices, Mask
+from ..noise import BOUND
+from ..oracle import Oracle
+from ..points import Iterate, Noise, Point
+from .model import Frame, Model
+from .noise import FittedNoise
+from .outliers import find_outliers, is_gross, is_sentinel
+from .regression import Regression
+from .sites import Sites
+
+WINDOW, LEAST_WINDOW = 6, 20  # the sites in a fit: so many for each n + 1, and at least so many
+WIDEST_WINDOW = 400  # a fit costs the cube of this
+MEMORY = 4  # the sites kept, in widest windows: the work for a point does not grow with the run
+NARROW_BOX = 200  # bounds within this many typical sizes say how far a variable may have to move
+POLYNOMIAL = 100.0  # a length at which the model is as good as quadratic
+LENGTH, LENGTH_RANGE, LENGTH_RATIO, LENGTH_CHANGE = 0.5, (0.01, 2.0), 6.0, 1.5  # the two others, ℓ and 6ℓ
+CONSTANT = 6.0  # the range of pure noise, in standard deviations
+OUTLIER, TRUST = (
+    10.0,
+    2.0,
+)  # the deviations by which a fit must miss a site, and their growth with a false alarm
+MATTERS = 0.5  # an outlier nearer than this share of the sites is worth a second run
+BESIDE, AGREEMENT = (
+    1e-7,
+    0.3,
+)  # its distance in typical sizes, and the share of the miss within which it agrees
+RETREAT, INWARD = 0.9, 0.2  # the shares of a failed step that its second try keeps, and turns inward
+
+
+class FittedOracle:
+    def __init__(self, oracle: Oracle, noise: FittedNoise) -> None:
+        self.oracle, self.noise, self.functions = oracle, noise, oracle.functions
+        self.sites = Sites(self.functions.free.size, self.functions.rows)
+        self.walls = np.empty(
+            (0, self.functions.free.size)
+        )  # where the functions failed, and again beside it
+        self.model: Model | None = None  # the latest
+        self.window: Indices = np.empty(0, dtype=np.intp)
+        self._extra, self._radius = 0, 1.0
+        self._length = LENGTH
+        self._log: Mask | None = None
+        self._suspects: Indices = self.window
+        self._threshold = OUTLIER
+        self._failures = 0  # in a row, at the first try
+        rows = oracle.rows
+        nonlinear = rows.index < self.functions.rows
+        self._index, self._sign = rows.index * nonlinear, rows.sign * nonlinear
+
+    def frame(self, x: Array) -> Frame:
+        sizes = self.oracle.sizes
+        size = sizes.at(x)
+        size = np.where(
+            sizes.width < NARROW_BOX * np.maximum(size, sizes.start), np.sqrt(size * sizes.width), size
+        )
+        return Frame(x, size) if self._log is None else Frame(x, np.where(self._log, x, size), self._log)
+
+    def use_logarithms(self, which: Mask) -> None:
+        self._log = which if which.any() else None
+
+    def widen_window(self, count: int) -> None:
+        """Points that were bought to average the noise must all stay in the fit."""
+        self._extra += count
+
+    def reset_window(self) -> None:
+        self._extra = 0
+
+    def sample(self, points: Array) -> Array:
+        """F at these points, with NaN in all rows where a run failed. They do not become sites."""
+        values = self.functions.values(points, self.functions.everyone)
+        failed = ~np.isfinite(values).all(axis=1)
+        if self.model is not None:
+            failed |= is_sentinel(self.model, self.model.frame.steps(points), values)
+        values[failed] = np.nan
+        self.functions.count_failures(int(failed.sum()))
+        return values
+
+    def inside(self, frame: Frame, S: Array) -> Array:
+        """The points at these steps. A step to a bound lands on it exactly."""
+        points, lower, upper = frame.points(S), self.functions.lower, self.functions.upper
+        points = np.where(frame.steps(lower) >= S, lower, np.where(frame.steps(upper) <= S, upper, points))
+        return self.oracle.region.nearest(points, frame.size)
+
+    def evaluate(self, model: Model, S: Array) -> Point:
+        """Add the points at these steps to the sites, and return the first. Its f is NaN if it failed.
+
+        A point that fails is tried once more, a little nearer and inside the constraints: many simulators
+        fail at scattered points, and many beyond their limits.
+        """
+        inward = self._inward(model) if self._failures > 1 else None
+        if inward is not None and inward.any():
+            S = S + INWARD * np.abs(S).max(axis=1, keepdims=True) * inward
+        points = self.inside(model.frame, S)
+        values = self.sample(points)
+        if (failed := np.isnan(values[:, 0])).any():
+            self._failures += int(failed.sum())
+            S = RETREAT * S[failed] + INWARD * np.abs(S[failed]).max(axis=1, keepdims=True) * self._inward(
+                model
+            )
+            points[failed] = self.inside(model.frame, S)
+            values[failed] = self.sample(points[failed])
+            failed = np.isnan(values[:, 0])
+            self.walls = np.concatenate((self.walls[-WIDEST_WINDOW:], points[failed]))
+        elif inward is None or not inward.any():
+            self._failures = 0
+        self.sites.add(points[~failed], values[~failed])
+        return self.oracle.point(points[0], values[0])
+
+    def accept(self, point: Point) -> Point | None:
+        return self.oracle.accept(point)
+
+    def fit(
+        self, point: Point | Iterate, multipliers: Array | None = None, radius: float | None = None
+    ) -> Model:
+        """The model around a point, from the sites nearest to it."""
+        self._radius = radius or self._radius
+        frame, sites, n = self.frame(point.x), self.sites, point.x.size
+        count = min(max(WINDOW * (n + 1), LEAST_WINDOW) + self._extra, max(WIDEST_WINDOW, 3 * n))
+        if len(sites.x) > (MEMORY + 1) * max(WIDEST_WINDOW, count):
+            sites.keep(sites.window(frame, ~sites.outlier, MEMORY * max(WIDEST_WINDOW, count), 1.0)[0])
+            self.window = self.window[:0]
+        usable = ~sites.outlier
+        if self.model is not None:
+            self._adapt_length(self.model, multipliers)
+            gross = is_gross(self.model, self.model.frame.steps(sites.x), sites.values)
+            gross[self.window[self.window < gross.size]] = False
+            usable &= ~gross | (sites.x == point.x).all(axis=1)
+        window, S = sites.window(frame, usable, count, self._radius)
+        basis = self.oracle.region.basis(frame.size)
+        lengths = self._length, LENGTH_RATIO * self._length, POLYNOMIAL
+
+        def regress(kept: Mask | slice) -> Regression:
+            chosen = window[kept]
+            return Regression(
+                S[kept], sites.values[chosen], sites.counts[chosen], self.noise.level, lengths, basis
+            )
+
+        fit, outliers = find_outliers(sites, window, regress, self._threshold)
+        self._suspects = window[outliers]
+        self.window = window[~outliers]
+        self.oracle.count_gradient()
+        self.model = self._model(point, frame, fit)
+        return self.model
+
+    def move(
+        self, model: Model, point: Point | None, multipliers: Array, radius: float | None = None
+    ) -> Model:
+        """The model at an accepted point. Without one, or if its run had failed, at the old iterate."""
+        for centre in (model.iterate,) if point is None else (point, model.iterate):
+            moved = self.fit(centre, multipliers, radius)
+            there = (self.sites.x == centre.x).all(axis=1)
+            failed = self.sites.outlier[there].any()
+            if self._suspects.size and self._run_again(moved, self._suspects):
+                failed = failed and self.sites.outlier[: there.size][there].any()
+                moved = self.fit(centre)
+            if not failed:
+                break
+        return moved
+
+    def _run_again(self, model: Model, suspects: Indices) -> bool:
+        """A second run beside an outlier tells a failed run from a surprise. Return whether any was made."""
+        sites, frame = self.sites, model.frame
+        S = frame.steps(sites.x[suspects])
+        near = np.abs(S).max(axis=1) <= np.quantile(np.abs(model.fit.S).max(axis=1), MATTERS) + self._radius
+        if not near.any():
+            return False
+        suspects, S = suspects[near], S[near]
+        points = self.inside(frame, S + BESIDE * self.oracle.rng.uniform(-1, 1, S.shape))
+        values, scale = self.sample(points), model.fit.sigma + 1e-300
+        miss = (np.abs(sites.values[suspects] - model.fit.predict(S)) / scale).max(axis=1)
+        real = (np.abs(sites.values[suspects] - values) / scale).max(axis=1) < AGREEMENT * miss
+        sites.confirm(suspects[real])
+        new = ~real & ~np.isnan(values[:, 0])
+        sites.add(points[new], values[new])
+        self.functions.count_failures(int(new.sum()))
+        # A function that has only ever surprised us earns more trust each time.
+        self._threshold = TRUST * self._threshold if real.all() else OUTLIER
+        return True
+
+    def noisy_rows(self, model: Model) -> Mask:
+        """The rows of (f, c) in which a measurement has shown more than rounding."""
+        return self.oracle.rows.errors(self.noise.evident(model.fit)) > 0
+
+    def _adapt_length(self, model: Model, multipliers: Array | None) -> None:
+        """ℓ moves toward the length that the curved rows of the Lagrangian prefer."""
+        fit = model.fit
+        if multipliers is not None and fit.freedom > model.frame.x.size:
+            weights = model.gather(np.abs(np.concatenate(([1.0], multipliers)) * model.sign))
+            if (weights := weights * np.sqrt(fit.amplitude) * (fit.length < POLYNOMIAL)).any():
+                longer = (fit.costs[1] - fit.costs[0]) @ weights < 0
+                length = self._length * (LENGTH_CHANGE if longer else 1 / LENGTH_CHANGE)
+                self._length = min(max(length, LENGTH_RANGE[0]), LENGTH_RANGE[1])
+
+    def _model(self, point: Point | Iterate, frame: Frame, fit: Regression) -> Model:
+        oracle, rows, x = self.oracle, self.oracle.rows, point.x
+        slopes, supplied_g = fit.jacobian / frame.size, None
+        exact = oracle.is_supplied & (point.supplied is not None and not oracle.noisy_derivatives)
+        if point.supplied is not None:
+            slopes = np.where(exact[:, None], point.supplied[:, self.functions.free], slopes)
+            supplied_g = point.supplied[0] if 0 in oracle.supplied else None
+        jacobian, noise = rows.jacobian(slopes), rows.errors(BOUND * self.noise.in_force(fit))
+        known = jacobian, None, Noise(float(noise[0]), noise[1:]), True, frame.size, frame.size, supplied_g
+        iterate = Iterate(x, point.f, point.c, *known, point.raw, slopes, None, point.supplied)
+        domain = oracle.domain
+        domain = domain._replace(lower=frame.steps(domain.lower), upper=frame.steps(domain.upper))
+        value, sign, jacobian = rows.values(x, fit.value), self._sign, jacobian * frame.size
+        # A row that has shown nothing but noise around its limit would pin the step with a slope made of it.
+        spread = np.ptp(self.sites.values[self.window], axis=0)
+        idle = (spread < CONSTANT * fit.sigma) & ~exact & (self.noise.level.freedom > 0)
+        if (
+            idle := idle[self._index] & (sign != 0) & (np.abs(value) < noise) & (np.arange(sign.size) > 0)
+        ).any():
+            value, sign, jacobian = np.where(idle, -noise, value), sign * ~idle, jacobian * ~idle[:, None]
+        return Model(iterate, frame, domain, value, jacobian, noise, fit, self._index, sign, ~exact)
+
+    @staticmethod
+    def _inward(model: Model) -> Array:
+        """A direction, of largest entry 1, into the inequalities that are nearly active. Else zeros."""
+        first, last = 1 + model.domain.equalities, 1 + model.domain.distinct
+        J, c = model.jacobian[first:last], model.value[first:last]
+        length = np.linalg.norm(J, axis=1)
+        near = (c > -INWARD * length) & (length > 0) & (model.sign[first:last] != 0)
+        direction = -(J[near] / length[near, None]).sum(axis=0)
+        return direction / max(np.abs(direction).max(), 1e-300)

@@ -1,0 +1,142 @@
+"""The first model: from the evaluations so far, and from the few more that a gradient needs."""
+
+import numpy as np
+from scipy.linalg import orth
+
+from ..._arrays import Array, Mask
+from ..._evaluation.functions import NotFinite
+from ..points import Iterate, Point
+from ..probes import OFFSET
+from .model import Frame, Model
+from .noise import ROUNDING
+from .oracle import MEMORY, WIDEST_WINDOW, FittedOracle
+from .outliers import SENTINEL
+
+FIRST_STEP = 0.1  # in typical sizes
+USEFUL = (0.03, 1.0)  # sites at these distances stand in for such a step
+VISIBLE = 5.0  # the change, in standard deviations, that shows a variable's effect
+RESIZE, RESIZES = 20.0, 4  # the factor by which a doubtful size is tried again, and how often
+RETRIES = (0.7, -0.7, 0.1, -0.1)  # for a step at which the functions fail
+HEAVY = 0.1  # noise above this share of the first steps' changes is heavy
+WIDE_RANGE = 10  # of a positive variable's bounds, for a fit in its logarithm
+
+
+def first_model(oracle: FittedOracle, point: Point | Iterate) -> Model:
+    """Raises NotFinite if the functions fail all around the point."""
+    adopt_table(oracle, point)
+    model = _spanning_model(oracle, point)
+    if (better := better_site(oracle, model)) is not None:
+        model = _spanning_model(oracle, better)
+    return model
+
+
+def better_site(oracle: FittedOracle, model: Model) -> Point | None:
+    """An earlier point that is far better than the iterate: from another run, or from before a plateau."""
+    sites, base = oracle.sites, oracle.oracle
+    index = (~sites.outlier).nonzero()[0]
+    values = np.array([base.rows.values(sites.x[k], sites.values[k]) for k in index])
+    scales = np.abs(model.jacobian).sum(axis=1) + model.noise + 1e-3 * np.abs(model.value) + 1e-300
+    violation = np.maximum((values[:, 1:] - model.noise[1:]) / scales[1:], 0).max(axis=1, initial=0.0)
+    merit = values[:, 0] / (scales[0] + np.ptp(values[:, 0])) + violation / FIRST_STEP
+    here = (sites.x[index] == model.frame.x).all(axis=1)
+    far = np.abs(model.frame.steps(sites.x[index])).max(axis=1) > 2 * FIRST_STEP
+    best = np.where(far, merit, np.inf).argmin()
+    if far[best] and merit[best] < merit[here].min(initial=np.inf) - VISIBLE * model.noise[0] / scales[0]:
+        return base.accept(base.point(sites.x[index[best]], sites.values[index[best]]))
+    return None
+
+
+def _spanning_model(oracle: FittedOracle, point: Point | Iterate) -> Model:
+    base, sites, frame = oracle.oracle, oracle.sites, oracle.frame(point.x)
+    S = frame.steps(sites.x)
+    distance = np.linalg.norm(S, axis=1)
+    useful = (USEFUL[0] < distance) & (distance < USEFUL[1])
+    if (basis := base.region.basis(frame.size)) is None:
+        basis = np.eye(point.x.size)
+    directions = basis.T
+    if useful.any():
+        spanned = orth((S[useful] / distance[useful, None]).T, 0.1)
+        directions = orth(basis - spanned @ (spanned.T @ basis), 0.5).T[: basis.shape[1] - spanned.shape[1]]
+    if len(directions):
+        step = np.maximum(FIRST_STEP, base.differences.least_step(point.x, 0 * point.x) / frame.size)
+        points, changes = _steps(oracle, point, frame, step * directions)
+        if len(directions) == point.x.size:
+            _resize(oracle, point, points, changes)
+        finite = np.isfinite(changes[:, 0])
+        sites.add(points[finite], changes[finite] + point.raw)
+        if not finite.any():
+            raise NotFinite("The functions fail on every side of x")
+        if oracle.noise.level.sigma[0] > HEAVY * np.median(np.abs(changes[finite, 0])):
+            # Heavy noise forces steps as long as x itself, over which power laws are far from polynomial.
+            lower, upper = base.domain.lower, base.domain.upper
+            unlinked = ~base.region.A.any(axis=0)
+            oracle.use_logarithms(
+                (lower > 0) & (upper > WIDE_RANGE * lower) & (point.x > 2 * lower) & unlinked
+            )
+    return oracle.fit(point)
+
+
+def adopt_table(oracle: FittedOracle, point: Point | Iterate) -> None:
+    oracle.sites.replace(point.x, point.raw, 1)
+    table = oracle.functions.table.latest(MEMORY * WIDEST_WINDOW)
+    adopt(oracle, point, table.x[::-1], table.values[::-1])
+
+
+def adopt(oracle: FittedOracle, point: Point | Iterate, x: Array, values: Array) -> None:
+    """Make sites of earlier evaluations, but not of those off the linear equalities or of failed runs."""
+    frame = oracle.frame(point.x)
+    S, usable = frame.steps(x), np.asarray(np.isfinite(values).all(axis=1))
+    if (basis := oracle.oracle.region.basis(frame.size)) is not None:
+        usable &= np.abs(S - S @ basis @ basis.T).max(axis=1) < 1e-9
+    usable[usable] = ~_failed(oracle, point, values[usable] - point.raw)
+    oracle.sites.add_distinct(x[usable], values[usable], frame.size)
+
+
+def _failed(oracle: FittedOracle, point: Point | Iterate, changes: Array) -> Mask:
+    """Without a model, a number that stands for "failed" is told by its size alone."""
+    usual = np.quantile(np.nan_to_num(np.abs(changes)), 0.3, axis=0) if len(changes) else 0.0
+    scale = np.abs(point.raw) + usual + 1e3 * oracle.noise.level.sigma
+    return ~np.asarray((np.abs(changes) <= np.where(scale > 0, SENTINEL * scale, np.inf)).all(axis=1))
+
+
+def _steps(oracle: FittedOracle, point: Point | Iterate, frame: Frame, S: Array) -> tuple[Array, Array]:
+    """The points at these steps, or at their opposites where those have more room, and the changes of F."""
+    ahead, behind = (np.linalg.norm(frame.steps(oracle.inside(frame, side)), axis=1) for side in (S, -S))
+    S = np.where((ahead < 0.99 * behind)[:, None], -S, S)
+    points = oracle.inside(frame, S)
+    changes = oracle.sample(points) - point.raw
+    for factor in RETRIES:
+        changes[_failed(oracle, point, changes)] = np.nan
+        again = oracle.inside(frame, factor * S)
+        if (failed := np.isnan(changes[:, 0]) & (again != point.x).any(axis=1)).any():
+            points[failed], changes[failed] = again[failed], oracle.sample(again[failed]) - point.raw
+    changes[_failed(oracle, point, changes)] = np.nan
+    return points, changes
+
+
+def _resize(oracle: FittedOracle, point: Point | Iterate, points: Array, changes: Array) -> None:
+    """Correct the sizes that the first step along each variable shows to be far off, and redo those steps.
+
+    A small start may only be meant to be off zero. A large one may be an offset, as a wavelength is.
+    """
+    sizes, x, identity = oracle.oracle.sizes, point.x, np.eye(point.x.size)
+    visible = VISIBLE * oracle.noise.level.sigma + ROUNDING * np.abs(point.raw)
+    large = (sizes.at(x) > OFFSET) & (sizes.width > sizes.at(x))
+    for _ in range(RESIZES):
+        size = sizes.at(x)
+        small = (np.abs(changes) <= visible).all(axis=1) & (2 * size < sizes.default)
+        if not (columns := (small | large).nonzero()[0]).size:
+            break
+        trial = np.where(small, np.minimum(RESIZE * size, sizes.default), size / RESIZE)
+        again, change = _steps(oracle, point, Frame(x, trial), FIRST_STEP * identity[columns])
+        # Over a size that is right, a far shorter step makes a far smaller change.
+        saturated = (np.abs(change) > np.maximum(np.abs(changes[columns]) / 4, visible)).any(axis=1)
+        large[columns] &= saturated
+        changed = (small | large)[columns]
+        oracle.sites.add_distinct(again[~changed], change[~changed] + point.raw, size)
+        points[columns[changed]], changes[columns[changed]] = again[changed], change[changed]
+        sizes.widen(x, np.where(small, trial, 0.0))
+        sizes.shrink(large, trial)
+    if sizes.may_be_small:
+        slopes = np.nan_to_num(np.maximum(np.abs(changes), visible) / np.abs(points - x).sum(axis=1)[:, None])
+        sizes.refine(point.raw, slopes.T)

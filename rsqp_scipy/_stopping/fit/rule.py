@@ -1,0 +1,226 @@
+"""The stopping rule of the fit, and the points that it asks for. `_at_floor` is the only way to success.
+
+NOISE_FLOOR, CONVERGED   the model's step gains less than the noise, which was measured nearby; along every
+                         open direction the model rules out a larger gain; the multipliers are not made of
+                         errors; and the iterate is feasible
+STALLED                  anything else that makes no progress. Differences may then have their turn
+"""
+
+import numpy as np
+
+from ..._arrays import EPS, Array, every, largest
+from ..._oracle.fit.measure import measure_on_line, replicate
+from ..._oracle.fit.model import Model
+from ..._oracle.fit.oracle import FittedOracle
+from ..._sqp.model_loop import ModelParts
+from ..._sqp.model_step import CANCELLING, ModelStep
+from ..._sqp.trust_region import Prediction, predict
+from ..._sqp.verdict import Stop, Termination
+from ..optimality import DEFAULT_FTOL, NOISY_FTOL
+from .design import along_rays, around_iterate, around_step
+from .restoration import excess, restore
+from .uncertainty import bracket, directions, row_weights
+
+# In units of the noise of the Lagrangian, the most that may be left:
+RAY_GAIN, TOTAL_GAIN = 1.25, 2.0  # unseen, along one ray and along all
+STEP_GAIN = 0.1  # to the model's step
+LEAPS = 3  # tries beyond a dip of the model, at one place
+SETTLING = 4  # steps within the noise that may try to get there
+RESTORABLE = 1e-3  # the violation, in a row's scale, that may be left to `restore`
+UNSEEN_CURVATURE = 1.0  # in slopes: what a verdict allows for, however straight the data look
+MEASURED_RADIUS = 0.1  # a measurement of the noise holds within this many typical sizes
+REPLICATES = 3, 6  # for a measurement of light noise, and of heavy noise, whose level matters more
+MEASURED_GAIN = 20  # and until f has fallen by this many levels
+FAILURES = 3, 6  # poor steps in a row that cast doubt on the level of rough noise, and of any other
+TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
+PATIENCE = 8  # points for each n + 1, without a gain above the noise
+SLOW = 30  # and in all, before differences get their turn
+CHECKING, AVERAGING = 8, 60  # and at most, to close the rays at one place: under light noise, and heavy
+AVERAGING_GROWTH = 8  # batches grow to this share of those points, as each fit gets dearer
+HEAVY = 0.02  # noise above this share of the objective's scale defeats differences
+RUNAWAY = 1e6  # the growth of a size from which the problem may be unbounded
+
+
+class FitRule:
+    def __init__(
+        self, oracle: FittedOracle, parts: ModelParts, first: Model, ftol: float | None, batch: int
+    ) -> None:
+        self.oracle, self.parts, self.scaling, self.region = oracle, parts, parts.scaling, parts.region
+        self.ftol, self._batch, self._far = ftol, batch, RUNAWAY * np.maximum(first.frame.size, 1)
+        self._unit = first.frame.x.size + 1
+        self._replicated: Model | None = None  # where the noise was last measured up close
+        self._lined: Model | None = None  # and on a line
+        self._steps = self._idle = self._averaged = self._settling = self._leaps = 0
+        self._sampled = False  # whether the last evaluations went to improving the model
+        self._scale, self.ctol = 0.0, max(1e-3 * (DEFAULT_FTOL if ftol is None else ftol), 100 * EPS)
+        self.heavy = False
+        self.step: ModelStep | None = None  # the latest
+
+    def tolerance(self, model: Model) -> float:
+        """What `ftol` allows, relative to |f| but within what f varies by."""
+        fit = model.fit
+        self._scale = scale = max(self.scaling.objective, float(fit.amplitude[0]) ** 0.5 * (fit.freedom > 0))
+        ftol = self.ftol if self.ftol is not None else NOISY_FTOL if self._noisy(model) else DEFAULT_FTOL
+        return 0.1 * ftol * max(min(abs(model.value[0]), scale), 1e-4 * scale) + 1e-13 * scale
+
+    def improve(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
+        """Raise Stop, or return a better model to go on from. None if the step is to be tried."""
+        self.step, region = step, self.region
+        self.heavy = prediction.band > HEAVY * self._scale and self._noisy(model)
+        slow = self._steps > SLOW * self._unit * (4 if self.heavy else 1)
+        idle = (
+            self._idle > PATIENCE * self._unit + 10
+            or self._averaged > (AVERAGING if self.heavy else CHECKING) * self._unit + 20
+        )
+        if slow or idle or region.radius < 1e-10 or (model.frame.size > self._far).any():
+            raise Stop(Termination.STALLED, abs(prediction.gain), prediction.band)
+        if measured := self._measure(model, step, prediction):
+            return measured
+        if prediction.within_noise and model.fit.freedom > 1:
+            return self._at_floor(model, step, prediction)
+        if (region.failures or step.length < TOO_SHORT or prediction.within_noise) and not self._sampled:
+            S = around_iterate(model, step, self.scaling, region.radius, prediction.gain, self._batch)
+            return self._sample(model, step, S) if len(S) else None
+        return None
+
+    def batch(self, model: Model, step: ModelStep) -> Array:
+        """The step, and as many points beside it as a batch has room for."""
+        if self._batch == 1:
+            return step.s[None]
+        return around_step(model, step, self.scaling, TOO_SHORT * self.region.radius, self._batch)
+
+    def stepped(self, prediction: Prediction, gain: float) -> None:
+        self._sampled, self._steps, self._idle = False, self._steps + 1, self._idle + 1
+        if gain > 2 * prediction.band and (not self.heavy or gain > 4 * prediction.band):
+            self._idle = self._averaged = self._settling = self._leaps = 0
+            self.oracle.reset_window()
+
+    def _at_floor(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
+        weights, axes = row_weights(model, step, self.scaling), directions(model, step, self.scaling)
+        posterior = model.posterior(weights, UNSEEN_CURVATURE)
+        band = float(np.linalg.norm(weights * model.noise)) + self.tolerance(model)
+        found = bracket(
+            model, step, axes, posterior, band, RAY_GAIN * band, model.frame.steps(self.oracle.walls)
+        )
+        change = model.value - step.value
+        gain = abs(change[0] + step.multipliers.dot(change[1:]))
+        if largest(found.gain) > RAY_GAIN * band or found.total > TOTAL_GAIN * band:
+            if self._sampled and (gain > found.total or (self.heavy and gain > STEP_GAIN * band)):
+                return None
+            count = max(self._batch, self._averaged // AVERAGING_GROWTH)
+            S = along_rays(found, posterior, RAY_GAIN * band, count, self.oracle.oracle.rng)
+            self._averaged += len(S)
+            self.oracle.widen_window(len(S))
+            return self._sample(model, step, S)
+        if found.descent is not None and self._leaps < LEAPS and (beyond := self._leap(model, found.descent)):
+            return beyond
+        violated = largest(excess(model, self.oracle.noisy_rows(model)[1:], self.scaling, RESTORABLE)) > 0
+        unsettled = gain > STEP_GAIN * band or abs(change[0]) > prediction.band / 4 or violated
+        if unsettled and self._settling < SETTLING:
+            self._settling += 1
+            return None
+        unmeasured = float(np.linalg.norm(weights * model.noise * ~self.oracle.noisy_rows(model)))
+        if (
+            unmeasured > band / 2 + self.tolerance(model)
+            or not self._sound(model, step)
+            or (last := restore(self.oracle, model, step, self.scaling, self.ctol)) is None
+        ):
+            raise Stop(Termination.STALLED, gain + found.total, TOTAL_GAIN * band)
+        asked = not self._noisy(last) or self.tolerance(last) > band / 2
+        success = Termination.CONVERGED if asked else Termination.NOISE_FLOOR
+        raise Stop(success, gain + found.total, max(TOTAL_GAIN * band + prediction.band, gain + found.total))
+
+    def _leap(self, model: Model, start: Array) -> Model | None:
+        """Try the model's solution beyond a dip, if that promises more than the noise."""
+        self._leaps += 1
+        step = self.parts.subproblems.solve_from(model, start)
+        prediction = predict(model, step, self.parts.penalty, self.tolerance(model))
+        if not prediction.gain > prediction.band:
+            return None
+        trial = self.oracle.evaluate(model, step.s[None])
+        self.stepped(prediction, gain := prediction.achieved(trial))
+        self.oracle.widen_window(1)
+        return self.oracle.move(
+            model, self.oracle.accept(trial) if gain > prediction.band else None, step.multipliers
+        )
+
+    def _sound(self, model: Model, step: ModelStep) -> bool:
+        """Multipliers that are made of errors can balance any gradient, and so can a wrong derivative."""
+        fit, supplied = model.fit, ~model.fitted
+        if step.multipliers.any():
+            errors = model.posterior(np.concatenate(([0.0], step.multipliers))).plane_covariance.diagonal()[
+                1:
+            ]
+            own = model.posterior(np.eye(1, model.value.size)[0]).plane_covariance.diagonal()[1:]
+            free = step.bound_multipliers == 0
+            if errors[free].sum() > 0.1 * (model.jacobian[0] ** 2)[free].sum() + 30 * own[free].sum():
+                return False
+        if step.multipliers.dot(self.scaling.rows) > CANCELLING * self.scaling.objective:
+            active, free = step.multipliers > 0, step.bound_multipliers == 0
+            U, values, _ = np.linalg.svd(
+                model.jacobian[1:][active][:, free] / self.scaling.rows[active, None]
+            )
+            weights = np.zeros(model.value.size)
+            weights[1:][active] = U[:, -1] / self.scaling.rows[active]
+            error = model.posterior(weights).plane_covariance.diagonal()[1:][free].sum() ** 0.5
+            if values.size == len(U) and values[-1] < 2 * error:  # only their errors set these rows apart
+                return False
+        for row in supplied.nonzero()[0]:
+            stated = model.iterate.raw_jacobian[row] * model.frame.size
+            miss = stated - fit.jacobian[row]
+            miss = miss if fit.basis is None else fit.basis @ (fit.basis.T @ miss)
+            alone = model._replace(fitted=np.arange(supplied.size) == row)
+            error = alone.posterior(np.ones(model.value.size), 1.0).plane_covariance.diagonal()[1:] ** 0.5
+            if (np.abs(miss) > 6 * error + 1e-3 * largest(np.abs(stated))).any():
+                return False
+        return True
+
+    def _measure(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
+        """Measure the noise before it ends the run, and when steps keep failing."""
+        noise = self.oracle.noise
+        if not (prediction.within_noise or self.region.failures >= FAILURES[0]):
+            return None
+        weights = row_weights(model, step, self.scaling)
+        # `ftol` may be met before any noise matters.
+        limiting = prediction.within_noise and weights.dot(model.noise) > self.tolerance(model) / 2
+        failing = (
+            self.region.failures >= FAILURES[0] if noise.rough.any() else self.region.failures >= FAILURES[1]
+        )
+        if (limiting or failing) and not self._is_near(model, self._replicated):
+            self._replicated = model
+            return replicate(self.oracle, model, REPLICATES[bool(self.heavy)])
+        smooth = (
+            model.gather(np.abs(weights * model.sign))
+            * model.fit.sigma
+            * ~noise.rough
+            * ~noise.borne_out(model.fit)
+        )
+        matters = smooth.sum() > 0.1 * prediction.band or self.region.failures >= FAILURES[1]
+        if (
+            (limiting or failing)
+            and matters
+            and not every(noise.rough)
+            and not self._is_near(model, self._lined)
+        ):
+            self._lined = model
+            return measure_on_line(self.oracle, model)
+        return None
+
+    def _is_near(self, model: Model, other: Model | None) -> bool:
+        """Whether a level measured there holds here. Noise often shrinks with f or its excess."""
+        if other is None or self.step is None:
+            return False
+        change, noise = (
+            abs(model.value[0] - other.value[0]),
+            float(np.append(1, self.step.multipliers) @ model.noise),
+        )
+        near = largest(np.abs(model.frame.steps(other.frame.x))) <= MEASURED_RADIUS * (5 if self.heavy else 1)
+        return near and change < min(MEASURED_GAIN * noise, noise + abs(model.value[0]) / 2)
+
+    def _sample(self, model: Model, step: ModelStep, S: Array) -> Model:
+        self._sampled = True
+        self.oracle.evaluate(model, S)
+        return self.oracle.move(model, None, step.multipliers, self.region.radius)
+
+    def _noisy(self, model: Model) -> bool:
+        return bool(self.oracle.noisy_rows(model).any())

@@ -1,0 +1,84 @@
+"""The fit as a stage of a run, and the point that it returns."""
+
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from ..._oracle.diagnostics import NoiseFound
+from ..._oracle.fit.model import Model
+from ..._oracle.fit.noise import FittedNoise
+from ..._oracle.fit.oracle import FittedOracle
+from ..._oracle.fit.start import first_model
+from ..._oracle.noise import BOUND
+from ..._oracle.oracle import Oracle
+from ..._sqp.model_loop import algorithm_1_on_models, model_parts, signed
+from ..._sqp.model_step import ModelStep
+from ..._sqp.penalty import MARGIN
+from ..._sqp.presets import Constants
+from ..._sqp.record import Logbook
+from ..._sqp.scaling import Scaling
+from ..._sqp.verdict import Termination
+from ..outcome import Outcome, conclude, until_stopped
+from .rule import FitRule
+
+BATCH_SHARE = 6  # by default, a batch has one point for so many variables
+WITHIN_NOISE = 2.0  # noise levels by which a row may be over its limit
+FEASIBLE = 1e-6  # and the share of its scale
+
+
+class Settings(NamedTuple):
+    constants: Constants
+    ftol: float | None
+    maxiter: int
+    batch: int | None
+
+
+class Fitted(NamedTuple):
+    outcome: Outcome
+    oracle: FittedOracle  # its `model` is at the point of the outcome, if there is one
+    open: bool  # whether differences may yet do better
+
+
+def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logbook) -> Fitted:
+    fitted, rule = FittedOracle(oracle, FittedNoise(oracle.levels, found.rough)), None
+
+    def stage() -> NoReturn:
+        nonlocal rule
+        model = first_model(fitted, found.point)
+        parts, batch = model_parts(model, settings.constants), max(found.point.x.size // BATCH_SHARE, 1)
+        rule = FitRule(fitted, parts, model, settings.ftol, settings.batch or batch)
+        algorithm_1_on_models(model, fitted, parts, rule, log, settings.maxiter)
+
+    stop = until_stopped(stage)
+    if rule is None or rule.step is None or fitted.model is None or log.merit is None:
+        return Fitted(conclude(stop, log, oracle.noise), fitted, False)
+    model = fitted.model if stop.success else best_model(fitted, rule.step, rule.scaling)
+    noise = fitted.noise.evident(model.fit)
+    oracle.adopt_noise(BOUND * noise, fitted.noise.rounded or bool(fitted.noise.rough[noise > 0].any()))
+    log.write(model.iterate, signed(model, rule.step.multipliers), log.merit)
+    outcome = Outcome(stop, log.records[-1], log.nit, log.hessian_skips)
+    return Fitted(outcome, fitted, stop.termination is Termination.STALLED and not rule.heavy)
+
+
+def best_model(oracle: FittedOracle, step: ModelStep, scaling: Scaling) -> Model:
+    """The model at the best site that is feasible within the noise, or at the iterate if none is.
+
+    The fit speaks for the sites in it, so that a lucky sample does not win. Nor does a gain within the noise.
+    """
+    model, sites = oracle.model, oracle.sites
+    assert model is not None
+    index = (~sites.outlier).nonzero()[0]
+    values = np.array([oracle.oracle.rows.values(sites.x[k], sites.values[k]) for k in index])
+    fitted = np.isin(index, oracle.window)
+    smoothed = model.at(model.frame.steps(sites.x[index[fitted]]))
+    values[fitted] += np.clip(smoothed - values[fitted], -model.noise, model.noise)
+    feasible = (values[:, 1:] <= WITHIN_NOISE * model.noise[1:] + FEASIBLE * scaling.rows).all(axis=1)
+    if not feasible.any():
+        return model
+    multipliers = step.multipliers * (not step.relaxation)
+    merit = values[:, 0] + MARGIN * np.maximum(values[:, 1:], 0) @ multipliers
+    merit[(sites.x[index] == model.frame.x).all(axis=1)] -= model.noise[0] + multipliers @ model.noise[1:]
+    best = index[np.where(feasible, merit, np.inf).argmin()]
+    if np.array_equal(sites.x[best], model.frame.x):
+        return model
+    return oracle.fit(oracle.oracle.point(sites.x[best], sites.values[best]))
