@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 
@@ -21,10 +22,26 @@ def new_parser(description: str, problems: bool = True) -> argparse.ArgumentPars
         parser.add_argument("--max-n", type=positive, help="only problems with at most this many variables")
         parser.add_argument("--every", type=positive, metavar="K", help="only every Kth of those")
         parser.add_argument("--only", nargs="+", metavar="NAME", help="only these problems")
-        parser.add_argument(
-            "--jobs", type=positive, default=os.cpu_count(), help="processes (default: all cores)"
-        )
+        add_jobs(parser)
     return parser
+
+
+def add_jobs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--jobs", type=positive, default=os.cpu_count(), help="processes (default: all cores)"
+    )
+
+
+def add_rerun(parser: argparse.ArgumentParser, solvers: Sequence[str]) -> None:
+    ours = [solver for solver in solvers if solver.startswith("rsqp")]
+    text = f"repeat the stored runs of these solvers (default: {' '.join(ours)}), or with no name of none"
+    parser.add_argument("--rerun", nargs="*", choices=solvers, default=ours, metavar="SOLVER", help=text)
+
+
+def noise_level(word: str) -> float:
+    if not 0 < (level := float(word)) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be positive and finite, not {word}")
+    return level
 
 
 def apply_form(args: argparse.Namespace, form: Mapping[str, Any]) -> bool:

@@ -1,4 +1,4 @@
-"""Each job in a child process, so that a hang or a crash in compiled code costs one run. Needs `fork`."""
+"""Jobs in child processes, so that a hang or a crash in compiled code costs one run. Needs `fork`."""
 
 from __future__ import annotations
 
@@ -8,43 +8,66 @@ import signal
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
+from itertools import chain
 from multiprocessing import get_context
 from typing import TypeVar
 
 from tqdm import tqdm
+
+PATIENCE = 20  # times the limit, by the wall clock, for a job that hangs without computing
 
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 
 
 def isolated_map(
-    function: Callable[[Job], Answer], jobs: Sequence[Job], processes: int, seconds: int, label: str
+    function: Callable[[Job], Answer],
+    jobs: Sequence[Job],
+    processes: int,
+    seconds: int,
+    label: str,
+    together: int = 1,
 ) -> Iterator[tuple[Job, Answer | None]]:
-    """Each job and its answer, in order. The answer is None after an exception, a crash or `seconds`."""
+    """Each job and its answer, in order. The answer is None after an exception, a crash or `seconds`.
+
+    Up to `together` jobs share a process, as a new one can cost more than a small solve.
+    """
     if not jobs:
         return
+    groups = [jobs[start : start + together] for start in range(0, len(jobs), together)]
     with get_context("fork").Pool(processes) as pool:
-        answers = pool.imap(partial(_isolated, function, seconds), jobs)
+        answers = chain.from_iterable(pool.imap(partial(_isolated, function, seconds), groups))
         # Jobs differ widely in length, so the estimate uses the mean rate.
         for index, answer in enumerate(tqdm(answers, label, len(jobs), unit="run", smoothing=0)):
             yield jobs[index], answer
 
 
-def _isolated(function: Callable[[Job], Answer], seconds: int, job: Job) -> Answer | None:
+def _isolated(function: Callable[[Job], Answer], seconds: int, jobs: Sequence[Job]) -> list[Answer | None]:
+    if not jobs:
+        return []
     reader, writer = os.pipe()
     if (child := os.fork()) == 0:
         try:
-            signal.alarm(seconds)
             warnings.simplefilter("ignore")
             with os.fdopen(writer, "wb") as pipe:
-                pipe.write(pickle.dumps(function(job)))
+                for job in jobs:
+                    # Processor time, so that a busy machine makes no faults.
+                    signal.setitimer(signal.ITIMER_PROF, seconds)
+                    signal.alarm(PATIENCE * seconds)
+                    pipe.write(pickle.dumps(function(job)))
+                    pipe.flush()
         except Exception:
             traceback.print_exc()
         finally:
             os._exit(0)
     os.close(writer)
-    with os.fdopen(reader, "rb") as pipe:
-        answer = pipe.read()
-    _, status = os.waitpid(child, 0)
-    return pickle.loads(answer) if answer and status == 0 else None
+    answers: list[Answer | None] = []
+    with os.fdopen(reader, "rb") as pipe, suppress(EOFError, pickle.UnpicklingError):
+        while len(answers) < len(jobs):
+            answers.append(pickle.load(pipe))
+    os.waitpid(child, 0)
+    if len(answers) < len(jobs):
+        answers.append(None)
+    return answers + _isolated(function, seconds, jobs[len(answers) :])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import os
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
+
+import rsqp_scipy
 
 RESULTS = Path(__file__).parents[1] / "results"  # ignored by git
 IMAGES = Path(__file__).parents[2] / "docs" / "images"
@@ -22,9 +24,11 @@ BLUE, RED, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#e69f00", "#009e73
 
 
 def print_versions() -> None:
-    packages = ", ".join(f"{name} {version(name)}" for name in ("rsqp-scipy", "scipy", "numpy"))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("scipy", "numpy"))
     machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
-    print(f"{packages}, Python {platform.python_version()}, {machine}.\n")
+    print(
+        f"rsqp-scipy {rsqp_scipy.__version__}, {packages}, Python {platform.python_version()}, {machine}.\n"
+    )
 
 
 def print_table(title: str, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -38,6 +42,14 @@ def print_table(title: str, rows: Sequence[Mapping[str, Any]]) -> None:
     for line in cells:
         print("| " + " | ".join(cell.ljust(width) for cell, width in zip(line, widths)) + " |")
     print()
+
+
+def percent(flags: Iterable[Any]) -> str:
+    return f"{100 * np.mean(found):.1f}" if (found := list(map(bool, flags))) else "-"
+
+
+def median(values: Iterable[float], style: str = ".1f") -> str:
+    return f"{np.median(found):{style}}" if (found := list(values)) else "-"
 
 
 def panels(rows: int, columns: int, size: tuple[float, float], **shared: Any) -> tuple[Figure, np.ndarray]:

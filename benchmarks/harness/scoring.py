@@ -41,6 +41,12 @@ def stationary(trial: Trial, x: np.ndarray) -> bool:
     return bool(nnls(active.T, g, maxiter=10_000)[1] <= near**0.5 * max(np.linalg.norm(g), 1e-2) / 10)
 
 
+def row_slack(trial: Trial, x: np.ndarray) -> np.ndarray:
+    """How far each row is inside its nearer limit."""
+    c = trial.true.c(x)
+    return np.minimum(c - trial.model.cl, trial.model.cu - c)
+
+
 def _slack(trial: Trial, x: np.ndarray) -> np.ndarray:
     model, c = trial.model, trial.true.c(x)
     return np.concatenate([c - model.cl, model.cu - c, x - model.xl, model.xu - x])

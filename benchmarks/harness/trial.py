@@ -26,6 +26,7 @@ class Trial:
         seed: int,
         budget: float = np.inf,
         confined: bool = False,
+        moved_start: float = 0.0,  # by up to this much in each variable
     ) -> None:
         self.problem, self.condition, self.level = problem, condition, level
         self.model = problem.load()
@@ -41,6 +42,9 @@ class Trial:
             10 ** (condition.odd_units * self._rng.uniform(-decades, decades, shape))
             for decades, shape in ((2, problem.n), (8, ()), (4, self.model.cl.size))
         )
+        if moved_start:
+            shift = self._rng.uniform(-moved_start, moved_start, problem.n)
+            self.model = self.model._replace(x0=self.model.x0 + shift)
         self._low, self._high = self.model.xl * self._x_factor, self.model.xu * self._x_factor
 
     @property
