@@ -93,7 +93,9 @@ def test_budgets_and_workers_may_change_between_runs(path):
     expected = unbroken.solve(None)
     problem.solve(path, maxfev=12)
     x = problem.solve(path, maxiter=2, workers=map).x
-    assert [problem.calls.pop()[1:] for _ in range(2)] == [tuple(x)] * 2  # that run's closing calls
+    assert [call[1:] for call in problem.calls[-2:]] == [tuple(x)] * 2
+    if problem.calls != unbroken.calls[: len(problem.calls)]:  # it had to return to x
+        del problem.calls[-2:]
     assert_same(problem.solve(path), expected)
     assert problem.calls == unbroken.calls
     assert_same(problem.solve(path, maxtime=0), expected)  # a replay takes no time from the budget

@@ -19,6 +19,8 @@ import pytest
 from scipy.optimize import minimize
 
 from rsqp_scipy import rsqp
+from rsqp_scipy._evaluation.adapters import Adapter
+from rsqp_scipy._evaluation.workers.agreement import Agreement
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and fork")
 
@@ -157,6 +159,16 @@ def test_noise_is_no_other_function(kind):
         assert result.nfev > 1
 
 
+def test_rounding_is_no_other_function_whatever_its_unit():
+    """At some of these units, evenly spaced points would all be rounded alike."""
+    for unit in 1e-3 / np.arange(1, 40):
+        agreement = Agreement([Adapter("fun", np.sum, None, rows=1)])
+        for x in (0.4 * unit, 0.4 * unit + 1):
+            agreement.note_point(np.array([x]))
+        agreement.sent.add(0)
+        agreement.check(lambda x, which: x, lambda x, which, unit=unit: unit * np.round(x / unit))
+
+
 @pytest.mark.parametrize("joint", [False, True])
 def test_the_comparison_costs_one_spare_call_and_changes_nothing(joint, tmp_path):
     log = tmp_path / "calls"
@@ -253,14 +265,18 @@ def test_threads_journal_what_they_finish_after_an_interrupt(tmp_path):
     finished, busy, interrupted = [], threading.Barrier(4), threading.Event()
 
     def interrupt(*_):
-        interrupted.set()
-        raise KeyboardInterrupt
+        if not interrupted.is_set():
+            interrupted.set()
+            raise KeyboardInterrupt
 
     def fun(x):
         if threading.current_thread() is not threading.main_thread():
-            if busy.wait(60) == 0:
-                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            interrupted.wait(60)
+            sender = busy.wait(20) == 0
+            for _ in range(200):  # CPython misses a signal that comes just as it starts to wait for a lock
+                if interrupted.wait(0.1):
+                    break
+                if sender:
+                    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             time.sleep(0.1)  # a run that did not wait would have closed its journal by now
         finished.append(x)
         return x @ x

@@ -276,7 +276,7 @@ def test_a_worker_that_dies_gives_an_error_and_the_others_are_stopped():
 
     def crash(x):
         if os.getpid() != caller:
-            os._exit(3) if x[0] != 2 else threading.Event().wait()
+            os._exit(3) if x[1] != -1 else time.sleep(100)
         return 0.0
 
     before = set(multiprocessing.active_children())

@@ -19,7 +19,7 @@ from ..adapters import Adapter
 # four, which makes a false alarm rarer than one in a million. Only a true alarm pays for all the points.
 POINTS = 11
 STEADY = 0.25  # the relative change up to which a gap counts as the same
-SPACING = 1e-3  # of the way to a distant point: enough to change the rounding, and to miss a cache by point
+SPACING = 3e-3  # of the way to a distant point: enough to change the rounding, and to miss a cache by point
 ROUNDING = 1e-12  # a smaller relative gap is none
 _FAILED = 1e300  # stands for NaN and inf, which then compare as numbers
 
@@ -62,7 +62,8 @@ class Agreement:
         way = _farthest(self._ends, start) - start  # between evaluated points, and so inside the bounds
         known = [self._values[i] for i in which if i in self._values]
         for k in range(POINTS):
-            x = start + k * SPACING * way if k else start
+            # Even steps could be a multiple of a rounding unit, and meet the same error at every point.
+            x = start + k**0.5 * SPACING * way if k else start
             ours = np.concatenate(known) if k == 0 and len(known) == len(which) else here(x, which)
             if ours is None or (theirs := there(x, which)) is None:
                 return
