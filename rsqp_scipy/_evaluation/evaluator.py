@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -50,7 +51,7 @@ class Evaluator:
         self.calls = [0] * len(adapters)
         self.derivative_calls = [0] * len(adapters)
         self._journal, self._workers = journal, workers
-        self._started = time.monotonic()
+        self._started, self._closing = time.monotonic(), False
         self._user_errstate = np.geterr()  # the solver silences NumPy, but not for the user's code
         # A joint objective's last single point, and its gradient there.
         self._gradient: tuple[bytes, Array] = b"", np.empty(0)
@@ -65,6 +66,23 @@ class Evaluator:
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._started
+
+    @property
+    def room(self) -> int | None:
+        """The points that `maxfev` still allows."""
+        return self.budget.maxfev and self.budget.maxfev - max(self.calls)
+
+    @contextmanager
+    def closing(self) -> Iterator[None]:
+        """For calls that only return to the answer. They lie on no path, and a budget may forbid them."""
+        self._closing = True
+        with suppress(OutOfEvaluations, OutOfTime):
+            yield
+        self._closing = False
+
+    def inherit(self, most: int) -> list[tuple[Array, list[Array]]]:
+        """The points that runs along other paths left in the journal, with their values. Each comes once."""
+        return [] if self._journal is None else self._journal.inherit(most)
 
     def evaluate(
         self, points: Points, values: Sequence[int], derivatives: Sequence[int] = ()
@@ -84,7 +102,7 @@ class Evaluator:
         workers. They use only what the run left of the budgets.
         """
         if self._workers is not None:
-            spare = (self.budget.maxfev or np.inf) - max(self.calls)
+            spare = np.inf if self.room is None else self.room
             self._workers.check(spare, self._deadline(self.budget.maxtime), final=True)
 
     def _deadline(self, maxtime: float | None) -> float:
@@ -162,7 +180,7 @@ class Evaluator:
         def keep(k: int, call: Call, result: Array, fresh: bool = True) -> None:
             with lock:  # the threads of a user's map report their own results
                 if fresh and journal is not None:
-                    journal.append(points[k], call, samples[k, call], result)
+                    journal.append(points[k], call, samples[k, call], result, self._closing)
                 results[k][call] = result
                 (self.derivative_calls if call[1] else self.calls)[call[0]] += 1
 
@@ -171,11 +189,13 @@ class Evaluator:
         for k, x in enumerate(points):
             if journal is not None:
                 for call in calls:
-                    samples[k, call], stored = journal.request(x, call)
+                    samples[k, call], stored = journal.request(x, call, self._closing)
                     if stored is not None:
                         keep(k, call, stored, fresh=False)
             if missing := [call for call in calls if call not in results[k]]:
                 tasks.append(Task(k, x, missing, deadline))
+        if tasks and journal is not None and not self._closing:
+            journal.branch()
         if self._workers is not None:
             self._workers.run(tasks, keep)
             if self.budget.maxfev is None:  # else what is spare is known only at the end

@@ -1,12 +1,11 @@
 """The objective and the nonlinear constraints as one vector function F of the free variables."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
 from .._arrays import Array, Mask
-from .evaluator import Evaluator, OutOfEvaluations, OutOfTime
+from .evaluator import Evaluator
 from .table import Table
 
 
@@ -94,8 +93,14 @@ class Functions:
         radius[self.free] = step
         radii = [radius if adapter.jac is None else 0.0 for adapter in self.adapters]
         if not all(self.evaluator.last_call_is_near(i, full, near) for i, near in enumerate(radii)):
-            with suppress(OutOfEvaluations, OutOfTime):
+            with self.evaluator.closing():
                 self.value(x)
+
+    def inherit(self, most: int) -> tuple[Array, Array]:
+        """Points that the journal has from other paths, and F at them. They are not in the table."""
+        found = self.evaluator.inherit(most)
+        x, values = [x[self.free] for x, _ in found], [np.concatenate(values) for _, values in found]
+        return np.reshape(x, (len(found), self.free.size)), np.reshape(values, (len(found), self.rows))
 
     def count_failures(self, count: int) -> None:
         self.failures += count

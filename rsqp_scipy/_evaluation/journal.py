@@ -1,4 +1,9 @@
-"""The journal: evaluations in a JSON Lines file, for a later run to replay. See docs/journal.md."""
+"""The journal: evaluations in a JSON Lines file, for a later run to replay. See docs/journal.md.
+
+Each line belongs to a numbered path. A run that asks for a new point, while lines of its path are still
+unused, has left that path. It starts the next one, and inherits the unused lines of all earlier ones as data.
+Its resumption inherits the same lines at the same request: the first to meet a line of the new path.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,7 @@ import warnings
 import weakref
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
@@ -31,6 +36,12 @@ _dumps = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 _files: weakref.WeakSet[io.FileIO] = weakref.WeakSet()
 
 Key = tuple[Call, bytes]  # a digest stands for the point, to keep long runs small in memory
+
+
+class _Line(NamedTuple):
+    result: Array
+    path: int | None  # None for a closing call, which lies on no path
+    offset: int  # in the file, where its point can be read again
 
 
 def describe(
@@ -61,8 +72,10 @@ class Journal:
         self._path, self._adapters, self._n = path, adapters, problem["n"]
         self._index = {adapter.name: i for i, adapter in enumerate(adapters)}
         self._rows = {0: 1}
-        self._stored: dict[tuple[Key, int], Array] = {}
+        self._stored: dict[tuple[Key, int], _Line] = {}  # those that the run has not asked for
         self._requests: Counter[Key] = Counter()
+        self._unused: Counter[int] = Counter()  # how many of them each path has, and each path is a key
+        self._on = self._inherited = 0  # the run's path, and the first that it has not inherited
         self._synced = time.monotonic()
         self._file = io.FileIO(path, "a+")
         _files.add(self._file)
@@ -73,7 +86,7 @@ class Journal:
             self.close()
             raise
 
-    def request(self, x: Array, call: Call) -> tuple[int, Array | None]:
+    def request(self, x: Array, call: Call, closing: bool = False) -> tuple[int, Array | None]:
         """Number this sample among the run's samples of a function at x. Return its result too, if stored.
 
         The number is given on request, as workers may finish two samples at one point in either order.
@@ -81,11 +94,40 @@ class Journal:
         key = _key(x, call)
         sample = self._requests[key]
         self._requests[key] += 1
-        return sample, self._stored.pop((key, sample), None)
+        if (line := self._stored.pop((key, sample), None)) is None:
+            return sample, None
+        if line.path is not None:
+            self._unused[line.path] -= 1
+            self._on = self._on if closing else max(self._on, line.path)
+        return sample, line.result
 
-    def append(self, x: Array, call: Call, sample: int, result: Array) -> None:
+    def branch(self) -> None:
+        """The run needs new points. It starts a new path, unless it is at the end of the latest."""
+        if any(count for path, count in self._unused.items() if path >= self._on):
+            self._on = max(self._unused) + 1
+
+    def inherit(self, most: int) -> list[tuple[Array, list[Array]]]:
+        """Points of earlier paths that the run has not had yet, each with the values of all adapters.
+
+        They are the latest, sorted by x, as workers write them in any order.
+        """
+        paths, self._inherited = range(self._inherited, self._on), self._on
+        points: dict[tuple[bytes, int], dict[int, _Line]] = {}
+        for (((i, derivative), digest), sample), line in self._stored.items() if paths else ():
+            if not derivative and line.path is not None and line.path in paths:
+                points.setdefault((digest, sample), {})[i] = line
+        whole = [(key[1], lines) for key, lines in points.items() if len(lines) == len(self._adapters)]
+        found = [(self._point(lines[0]), sample, lines) for sample, lines in whole[-most:]]
+        found.sort(key=lambda item: (item[0].tolist(), item[1]))
+        return [(x, [lines[i].result[: self._rows[i]] for i in sorted(lines)]) for x, _, lines in found]
+
+    def append(self, x: Array, call: Call, sample: int, result: Array, closing: bool = False) -> None:
         adapter = self._adapters[call[0]]
-        entry = {"function": adapter.name, "x": _encode(x), "sample": sample}
+        entry: dict[str, Any] = {"function": adapter.name, "x": _encode(x), "sample": sample}
+        if closing:
+            entry["closing"] = True
+        elif self._on:
+            entry["path"] = self._on
         if call[1]:
             entry["derivative"] = [_encode(row) for row in result]
         elif adapter.joint:
@@ -100,6 +142,11 @@ class Journal:
 
     def close(self) -> None:
         self._file.close()
+
+    def _point(self, line: _Line) -> Array:
+        with open(self._file.fileno(), "rb", closefd=False) as lines:
+            lines.seek(line.offset)
+            return _decode(json.loads(lines.readline())["x"])
 
     def _write(self, data: bytes) -> None:
         try:
@@ -150,10 +197,11 @@ class Journal:
                     torn = number
                     continue
                 if good:
-                    self._store(entry, number)
+                    self._store(entry, number, end - len(line))
                 else:
                     self._check_header(entry, header)
                 good, closed = end, line.endswith(b"\n")
+        self._unused.update(line.path for line in self._stored.values() if line.path is not None)
         if good < end and (torn or not good):
             self._file.truncate(good)
         self._file.seek(0, os.SEEK_END)
@@ -175,7 +223,7 @@ class Journal:
                 "Repeat the call that wrote it, or choose another path",
             )
 
-    def _store(self, entry: Any, number: int) -> None:
+    def _store(self, entry: Any, number: int, offset: int) -> None:
         try:
             i, x, sample = self._index[entry["function"]], _decode(entry["x"]), entry["sample"]
             value = _decode(entry["value"]) if "value" in entry else None
@@ -190,11 +238,12 @@ class Journal:
         rows = self._rows.setdefault(i, len(parts[0]))
         if x.size != self._n or type(sample) is not int or any(len(part) != rows for part in parts):
             raise self._damaged(number, "its shape does not fit the problem")
-        if self._adapters[i].joint:
-            if len(parts) == 2:
-                self._stored[_key(x, (i, False)), sample] = np.append(parts[0], parts[1])
-        else:
-            self._stored[_key(x, (i, value is None)), sample] = parts[0]
+        path = entry["path"] if type(entry.get("path")) is int and entry["path"] > 0 else 0
+        line = _Line(parts[0], None if entry.get("closing") is True else path, offset)
+        if not self._adapters[i].joint:
+            self._stored[_key(x, (i, value is None)), sample] = line
+        elif len(parts) == 2:
+            self._stored[_key(x, (i, False)), sample] = line._replace(result=np.append(parts[0], parts[1]))
 
     def _damaged(self, number: int, why: str) -> ValueError:
         return self._refusal(f"is damaged at line {number}: {why}", "Delete that line to keep the others")

@@ -125,8 +125,9 @@ def test_samples_at_one_point_stay_distinct(path):
 
 def test_another_path_reuses_the_points_that_match(path):
     first, second = Problem(), Problem()
-    first.solve(path)
-    assert_same(second.solve(path, rng=5), Problem().solve(None, rng=5))
+    first.solve(path, diff_scheme="3-point")
+    options = {"diff_scheme": "3-point", "rng": 5}  # differences have no use for the other points
+    assert_same(second.solve(path, **options), Problem().solve(None, **options))
     assert second.calls
     assert not set(second.calls) & set(first.calls)
 

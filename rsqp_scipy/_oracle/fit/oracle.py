@@ -94,6 +94,8 @@ class FittedOracle:
         if inward is not None and inward.any():
             S = S + INWARD * np.abs(S).max(axis=1, keepdims=True) * inward
         points = self.inside(model.frame, S)
+        if (room := self.functions.evaluator.room) and room < len(points):  # the step leads, and may yet win
+            self.sites.add_distinct(points[:room], self.sample(points[:room]), model.frame.size)
         values = self.sample(points)
         if (failed := np.isnan(values[:, 0])).any():
             self._failures += int(failed.sum())

@@ -24,10 +24,30 @@ WIDE_RANGE = 10  # of a positive variable's bounds, for a fit in its logarithm
 def first_model(oracle: FittedOracle, point: Point | Iterate) -> Model:
     """Raises NotFinite if the functions fail all around the point."""
     adopt_table(oracle, point)
-    model = _spanning_model(oracle, point)
-    if (better := better_site(oracle, model)) is not None:
-        model = _spanning_model(oracle, better)
-    return model
+    if _adopt_journal(oracle, point) and len(oracle.sites.x) > 2 * (point.x.size + 1):
+        point = better_site(oracle, oracle.fit(point)) or point  # no need to explore a start that is left
+    return _at_best_site(oracle, _spanning_model(oracle, point))
+
+
+def inherited_model(oracle: FittedOracle, model: Model) -> Model | None:
+    """A model with what other runs paid for, if this one has just left their path in the journal."""
+    return _at_best_site(oracle, oracle.fit(model.iterate)) if _adopt_journal(oracle, model.iterate) else None
+
+
+def _adopt_journal(oracle: FittedOracle, point: Point | Iterate) -> bool:
+    x, values = oracle.functions.inherit(MEMORY * WIDEST_WINDOW)
+    # Any site may become the iterate, and a difference may have crossed a linear row.
+    if inside := [k for k in range(len(x)) if oracle.oracle.region.contains(x[k])]:
+        before = len(oracle.sites.x)
+        adopt(oracle, point, x[inside], values[inside])
+        # They crowd around that run's answer, and would keep any new point further out from the fit.
+        oracle.widen_window(len(oracle.sites.x) - before)
+    return bool(inside)
+
+
+def _at_best_site(oracle: FittedOracle, model: Model) -> Model:
+    better = better_site(oracle, model)
+    return model if better is None else _spanning_model(oracle, better)
 
 
 def better_site(oracle: FittedOracle, model: Model) -> Point | None:

@@ -12,6 +12,7 @@ from ..._arrays import EPS, Array, every, largest
 from ..._oracle.fit.measure import measure_on_line, replicate
 from ..._oracle.fit.model import Model
 from ..._oracle.fit.oracle import FittedOracle
+from ..._oracle.fit.start import inherited_model
 from ..._sqp.model_loop import ModelParts
 from ..._sqp.model_step import CANCELLING, ModelStep
 from ..._sqp.trust_region import Prediction, predict
@@ -66,6 +67,8 @@ class FitRule:
     def improve(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
         """Raise Stop, or return a better model to go on from. None if the step is to be tried."""
         self.step, region = step, self.region
+        if inherited := inherited_model(self.oracle, model):
+            return inherited
         self.heavy = prediction.band > HEAVY * self._scale and self._noisy(model)
         slow = self._steps > SLOW * self._unit * (4 if self.heavy else 1)
         idle = (
