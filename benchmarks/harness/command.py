@@ -38,6 +38,14 @@ def add_rerun(parser: argparse.ArgumentParser, solvers: Sequence[str]) -> None:
     parser.add_argument("--rerun", nargs="*", choices=solvers, default=ours, metavar="SOLVER", help=text)
 
 
+def budget(word: str) -> int:
+    if (multiple := int(word)) < 2:
+        raise argparse.ArgumentTypeError(
+            f"must be at least 2, as n + 1 points give only a gradient, not {word}"
+        )
+    return multiple
+
+
 def noise_level(word: str) -> float:
     if not 0 < (level := float(word)) < math.inf:
         raise argparse.ArgumentTypeError(f"must be positive and finite, not {word}")

@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from .problems import Problem
+
 LEVELS = (1e-2, 1e-4, 1e-6)  # the paper's; noise in a supplied derivative is their square root
+FAILURE_RATE = 0.05
 
 
 def uniform(value: Any, x: np.ndarray, level: float, rng: Generator) -> Any:
@@ -60,6 +63,29 @@ def _hashed(value: Any, key: bytes, level: float) -> Any:
     return value + level * words.reshape(np.shape(value)) / 2**31
 
 
+def fails_at(x: np.ndarray) -> bool:
+    """At one point in twenty, with no pattern, but the same at each call."""
+    return _lot(x) < FAILURE_RATE
+
+
+def holes(value: Any, x: np.ndarray, bad: Any) -> Any:
+    return value * np.nan
+
+
+def sentinel(value: Any, x: np.ndarray, bad: Any) -> Any:
+    """`bad` is the sign that makes each entry look bad."""
+    return 0 * value + 1e10 * bad
+
+
+def spikes(value: Any, x: np.ndarray, bad: Any) -> Any:
+    """As from an inner solve that did not converge: off by up to half of 1 + |value|, either way."""
+    return value + (1 + np.abs(value)) * (_lot(x + 1) - 0.5)
+
+
+def _lot(x: np.ndarray) -> float:
+    return int.from_bytes(hashlib.shake_128(np.asarray(x, float).tobytes()).digest(4), "little") / 2**32
+
+
 class Condition(NamedTuple):
     description: str
     noise: Callable[[Any, np.ndarray, float, Generator], Any] | None = None
@@ -67,6 +93,12 @@ class Condition(NamedTuple):
     stated: bool = False  # rsqp is told the noise levels
     noisy_constraints: bool = True
     odd_units: bool = False  # f times 10^±8, each row times 10^±4, each variable times 10^±2
+    failure: Callable[[Any, np.ndarray, Any], Any] | None = None  # of all functions at once, but never at x0
+    worst_row: bool = False  # the rows are given as one, their largest violation, which has kinks
+
+    def suits(self, problem: Problem) -> bool:
+        """The worst of one row has no kink, and that of an equality has no feasible side."""
+        return not self.worst_row or (problem.paper_set and problem.m > 1)
 
 
 STANDARD = {
@@ -87,4 +119,10 @@ FURTHER = {
     "objective-only": Condition("exact constraints", uniform, noisy_constraints=False),
     "varying": Condition("a level that varies with x", varying),
 }
-CONDITIONS = STANDARD | FURTHER
+FAILURES = {
+    "holes": Condition("NaN at one point in twenty", frozen, failure=holes),
+    "sentinel": Condition("1e10 at one point in twenty", frozen, failure=sentinel),
+    "spikes": Condition("one point in twenty far off", frozen, failure=spikes),
+    "worst-row": Condition("only the largest violation", frozen, worst_row=True),
+}
+CONDITIONS = STANDARD | FAILURES | FURTHER

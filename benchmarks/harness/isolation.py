@@ -16,8 +16,6 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
-PATIENCE = 20  # times the limit, by the wall clock, for a job that hangs without computing
-
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 
@@ -53,9 +51,7 @@ def _isolated(function: Callable[[Job], Answer], seconds: int, jobs: Sequence[Jo
             warnings.simplefilter("ignore")
             with os.fdopen(writer, "wb") as pipe:
                 for job in jobs:
-                    # Processor time, so that a busy machine makes no faults.
-                    signal.setitimer(signal.ITIMER_PROF, seconds)
-                    signal.alarm(PATIENCE * seconds)
+                    signal.alarm(seconds)
                     pipe.write(pickle.dumps(function(job)))
                     pipe.flush()
         except Exception:

@@ -21,6 +21,7 @@ IMAGES = Path(__file__).parents[2] / "docs" / "images"
 MOST_BYTES = 60_000
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, RED, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#e69f00", "#009e73", "#cc79a7", "#555555"
+SKY = "#56b4e9"
 
 
 def print_versions() -> None:

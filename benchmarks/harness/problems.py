@@ -27,6 +27,7 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rsqp
 class Problem(NamedTuple):
     name: str
     n: int
+    m: int
     paper_set: bool  # the paper's kind: no equality or range constraints
     f_star: float
     multiplier_norm: float  # ‖λ*‖₁
@@ -64,6 +65,7 @@ def _problem(row: dict[str, str]) -> Problem:
     return Problem(
         row["name"],
         int(row["n"]),
+        int(row["m"]),
         row["paper_set"] == "1",
         float(row["f_star"]),
         float(row["multiplier_norm"]),

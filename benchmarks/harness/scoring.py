@@ -24,12 +24,6 @@ def error(trial: Trial, x: np.ndarray) -> float:
     return float(np.nan_to_num(worst, nan=np.inf))
 
 
-def first_solved(trial: Trial) -> float:
-    """The net calls spent when the objective was first evaluated at a solved point, returned or not."""
-    candidates = ((calls, x) for calls, x in trial.visited if _gap(trial, x) <= SOLVED)  # the cheap half
-    return next((calls for calls, x in candidates if error(trial, x) <= SOLVED), np.inf)
-
-
 def stationary(trial: Trial, x: np.ndarray) -> bool:
     """Whether x is a KKT point, if not the reference one: another minimum, or a saddle."""
     g, jacobian, identity = trial.true.gradient(x), trial.true.jacobian(x), np.eye(x.size)

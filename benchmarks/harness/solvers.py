@@ -1,15 +1,25 @@
-"""The solvers, and the options that each is run with."""
+"""The solvers, the options that each is run with, and how each is held to a budget."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from rsqp_scipy import rsqp
 
-PEERS = ("SLSQP", "SLSQP-tuned", "trust-constr", "COBYLA", "COBYQA")
-SOLVERS = ("rsqp", *PEERS)
+OURS = ("rsqp", "rsqp-fit")
+SOLVERS = (*OURS, "SLSQP", "SLSQP-tuned", "trust-constr", "COBYLA", "COBYQA")
 DERIVATIVE_FREE = ("COBYLA", "COBYQA")
 SLOW = ("trust-constr", *DERIVATIVE_FREE)
+# COBYQA calls the constraints several times a step, mostly at or near old points. It is not charged for that.
+OBJECTIVE_ONLY = ("COBYQA",)
+LIMIT = {"rsqp": "maxfev", "rsqp-fit": "maxfev", "COBYLA": "maxiter", "COBYQA": "maxfev"}  # on the calls
+
+
+class OverBudget(RuntimeError):
+    """Raised by a function, to end a solver that has no limit of its own."""
 
 
 def stated_noise(level: float) -> dict[str, Any]:
@@ -17,8 +27,10 @@ def stated_noise(level: float) -> dict[str, Any]:
 
 
 def method_and_options(solver: str, level: float, stated: bool, n: int) -> tuple[Any, dict[str, Any]]:
+    told = stated_noise(level) if stated else {}
     return {
-        "rsqp": (rsqp, stated_noise(level) if stated else {}),
+        "rsqp": (rsqp, told),
+        "rsqp-fit": (rsqp, told | {"diff_scheme": "fit"}),
         "SLSQP": ("SLSQP", {"maxiter": 100 if level else 1000}),
         # What an expert who knows the noise level would type.
         "SLSQP-tuned": ("SLSQP", {"maxiter": 100, "ftol": level or 1e-10, "eps": (level or 1e-16) ** 0.5}),
@@ -26,3 +38,16 @@ def method_and_options(solver: str, level: float, stated: bool, n: int) -> tuple
         "COBYLA": ("COBYLA", {"maxiter": 500 * n}),
         "COBYQA": ("COBYQA", {"maxfev": 500 * n}),
     }[solver]
+
+
+def slsqp_watcher(accepted: Callable[[np.ndarray], None]) -> dict[str, Any]:
+    """A constraint that always holds. SLSQP asks for its Jacobian at each iterate that it accepts.
+
+    SLSQP's callback will not do: it gets the first point of each line search, which may yet be rejected.
+    """
+
+    def jacobian(x: np.ndarray) -> np.ndarray:
+        accepted(x.copy())
+        return np.zeros(x.size)
+
+    return {"type": "ineq", "fun": lambda x: 1.0, "jac": jacobian}
