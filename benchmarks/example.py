@@ -8,7 +8,7 @@ from rsqp_scipy import rsqp
 ANSWER = np.array([0.6, 0.8])
 
 
-def solve(method: object) -> OptimizeResult:
+def solve(method: object, **options: object) -> OptimizeResult:
     rng = np.random.default_rng(0)
 
     def distance(x: np.ndarray) -> float:
@@ -17,13 +17,22 @@ def solve(method: object) -> OptimizeResult:
     def inside(x: np.ndarray) -> float:
         return 1 - x @ x + rng.uniform(-1e-4, 1e-4)
 
-    return minimize(distance, [0.0, 0.0], method=method, constraints={"type": "ineq", "fun": inside})
+    disc = {"type": "ineq", "fun": inside}
+    return minimize(distance, [0.0, 0.0], method=method, constraints=disc, options=options)
+
+
+def report(name: str, result: OptimizeResult) -> None:
+    x, fun = [f"{value:.5f}" for value in result.x], f"{result.fun:.5f}"
+    if "x_error" in result:
+        x = [f"{value} +/- {error:.5f}" for value, error in zip(x, result.x_error)]
+        fun += f" +/- {result.fun_error:.5f}"
+    off = np.linalg.norm(result.x - ANSWER)
+    print(f"\n{name}: success={result.success} after {result.nfev} calls, off by {off:.1e}")
+    print(f"  x = [{', '.join(x)}]\n  fun = {fun}")
 
 
 if __name__ == "__main__":
-    print(f"answer  x = {ANSWER}")
-    for name, method in (("SLSQP", "SLSQP"), ("rsqp", rsqp)):
-        result = solve(method)
-        off = np.linalg.norm(result.x - ANSWER)
-        print(f"{name:7} x = {result.x.round(4)}, off by {off:.1e}", end=", ")
-        print(f"success={result.success}, {result.nfev} calls")
+    print(f"The answer is x = {ANSWER.tolist()}, fun = 16. The noise is 1e-4, and +/- is a 95% interval.")
+    report("SLSQP", solve("SLSQP"))
+    report("rsqp", solve(rsqp))
+    report("rsqp with refine=300", solve(rsqp, refine=300))
