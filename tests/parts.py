@@ -43,11 +43,11 @@ class Formulas:
         self.noise = Noise(level, np.full(point.c.size, float(level)))
         self.first = self.linearize(point, None)
 
-    def evaluate(self, x):
+    def evaluate(self, x, near=None):
         self.calls += 1
         return Point(x, float(self._fun(x)), self._both_signs(self._rows(x)), None)
 
-    def accept(self, point):
+    def accept(self, point, near=None):
         return point
 
     def linearize(self, point, weights):

@@ -8,7 +8,7 @@ from .._arrays import EPS, Array, every, largest
 from .._oracle.points import Iterate, Noise, Point
 from .._sqp.merit import Merit
 from .._sqp.record import Logbook
-from .._sqp.verdict import Stop, Termination
+from .._sqp.verdict import JUMP, STAIR, Stop, Termination
 from .model import NEARBY, Bundle, Combination, Planes, combine
 from .sampling import Cut, Sampler, stacked
 
@@ -51,7 +51,7 @@ class BundleMethod:
                 self._lower_penalty(step)
             if (jumped := self.bundle.jumps > jump_limit).any():
                 row = jumped.argmax()
-                raise Stop(Termination.STALLED, self.bundle.jumps[row], jump_limit[row], "a jump in a value")
+                raise Stop(Termination.STALLED, self.bundle.jumps[row], jump_limit[row], JUMP)
             idle += 1
             if self.merit(self.point) < self.merit(record) - self._goal():
                 idle, record = 0, self.point
@@ -103,7 +103,7 @@ class BundleMethod:
         feasible = every(self._excess(leeway**2) <= 0)
         if step.gain <= goal and feasible and self.point.f <= self.merit(self._first) + goal:
             if (drop := self._stair()) > goal:
-                raise Stop(Termination.STALLED, drop, goal, "the gain further along a variable without slope")
+                raise Stop(Termination.STALLED, drop, goal, STAIR)
             self._write(log, step, planes)
             raise Stop(Termination.CONVERGED, step.gain, goal, MEASURE)
         self.Z *= 1.5

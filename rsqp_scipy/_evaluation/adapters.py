@@ -36,6 +36,12 @@ def real_array(value: Any, name: str) -> Array:
     raise TypeError(f"{name} must be real numbers, not {value!r:.80}")
 
 
+def _has_booleans(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(not isinstance(item, float) and _has_booleans(item) for item in value)
+    return isinstance(value, bool) or getattr(getattr(value, "dtype", None), "kind", "") == "b"
+
+
 @dataclass
 class Adapter:
     """The objective or one nonlinear constraint object."""
@@ -61,6 +67,11 @@ class Adapter:
             value, gradient = self._pair(value)
         if isinstance(value, float):
             value = np.array((value,))
+        elif self.name != "fun" and _has_booleans(value):
+            raise TypeError(
+                f"{self.name} returned a boolean, which does not say how far x is from the limit. "
+                "Return the margin: b - a in place of a <= b"
+            )
         else:
             value = real_array(value, f"the value of {self.name}").ravel()
         if value.size != self.rows and self.rows is not None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array, Mask
+from .._arrays import Array, Mask, every
 from .evaluator import Evaluator
 from .table import Table
 
@@ -33,6 +33,7 @@ class Functions:
             adapter.rows = value.size
             self.slices.append(slice(self.rows, self.rows + value.size))
             self.rows += value.size
+        self._codes: list[tuple[int, float]] = []  # a row, and a number that stands for "failed" in it
         self.first_values = np.concatenate(first)
         self.table = Table(self.free.size, self.rows)
         self.table.append(self.x0, self.first_values)
@@ -47,7 +48,8 @@ class Functions:
 
     def value(self, x: Array) -> Array:
         values = np.concatenate(self.evaluator.evaluate([self.expand(x)], self.everyone)[0])
-        self.table.append(x, values)
+        self.table.append(x, self._decode(values))
+        self.failures += not every(np.isfinite(values))
         return values
 
     def values(self, points: Array, which: Sequence[int]) -> Array:
@@ -69,7 +71,10 @@ class Functions:
             for i, block in zip(supplied, outcomes.pop(0)[len(called) :]):
                 jacobians[-1][self.slices[i]] = block[:, self.free]
         if called:
-            self.table.extend(points, values, len(called) == len(self.adapters) or self.mask(called))
+            self.table.extend(
+                points, self._decode(values), len(called) == len(self.adapters) or self.mask(called)
+            )
+            self.failures += len(points) - int(np.isfinite(values).all(axis=1).sum())
         if called is not which:
             values[:, 0] = 0
         return values, jacobians
@@ -103,7 +108,23 @@ class Functions:
         return np.reshape(x, (len(found), self.free.size)), np.reshape(values, (len(found), self.rows))
 
     def count_failures(self, count: int) -> None:
+        """Of runs that returned numbers. Those that are not finite count by themselves."""
         self.failures += count
+
+    def discard(self, points: Sequence[Array] | Array) -> None:
+        """The runs at these points have failed, though they returned numbers."""
+        self.failures += sum(self.table.discard(x) for x in points)
+
+    def add_code(self, row: int, code: float) -> None:
+        """From now on, and in the table, this value of this row is NaN."""
+        self._codes.append((row, code))
+        points, values, _ = self.table.latest()
+        self.discard(points[values[:, row] == code])
+
+    def _decode(self, values: Array) -> Array:
+        for row, code in self._codes:
+            values[..., row] = np.where(values[..., row] == code, np.nan, values[..., row])
+        return values
 
     def mask(self, which: Sequence[int]) -> Mask:
         """The rows of these adapters."""

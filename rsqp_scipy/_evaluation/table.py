@@ -36,6 +36,13 @@ class Table:
         ring, k, kept = self._ring, self._positions(len(points)), slice(-self.capacity, None)
         ring.x[k], ring.values[k], ring.called[k] = points[kept], values[kept], called
 
+    def discard(self, x: Array) -> bool:
+        """Make the values at x NaN. Return whether they were not so already."""
+        ring, k = self._ring, self._positions(MAX_POINTS)
+        k = k[(ring.x[k] == x).all(axis=1) & np.isfinite(ring.values[k]).all(axis=1)]
+        ring.values[k] = np.nan
+        return bool(k.size)
+
     def latest(self, count: int = MAX_POINTS) -> Samples:
         """A copy of the last `count` points, or of as many as there are."""
         ring, k = self._ring, self._positions(count)

@@ -2,15 +2,20 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from .._accuracy.errors import Errors
 from .._evaluation.adapters import Adapter
 from .._oracle.points import Summary
 from .._oracle.rows import Rows
-from .._sqp.verdict import Termination
+from .._sqp.verdict import JUMP, STAIR, Stop, Termination
+from .._stopping.optimality import SLOPE_GAP
 from .._stopping.outcome import Outcome
 
 
-def explain(outcome: Outcome, summary: Summary, rows: Rows) -> str:
+def explain(outcome: Outcome, errors: Errors, summary: Summary, rows: Rows) -> str:
     stop, best, evaluator = outcome.stop, outcome.best, rows.functions.evaluator
+    adapters = evaluator.adapters
     test = f"{stop.measure} is {stop.measured:.2g}, against a threshold of {stop.threshold:.2g}"
     state = f"The best point so far has fun = {best.f:.8g} and maxcv = {best.maxcv:.2g}."
     worst = "" if stop.row is None else rows.describe(stop.row)
@@ -18,11 +23,21 @@ def explain(outcome: Outcome, summary: Summary, rows: Rows) -> str:
         case Termination.CALLBACK:
             return "`callback` raised `StopIteration`."
         case Termination.CONVERGED:
-            message = f"Optimization terminated successfully: {test}."
+            message = f"Optimization terminated successfully: {test}. {stop.cause}"
         case Termination.NOISE_FLOOR:
+            advice = (
+                f"{stop.refined} further points went into averaging the noise."
+                if stop.refined
+                else "For a more accurate answer, lower the noise, or average it away with the option refine."
+            )
             message = (
                 f"Optimization terminated successfully at the noise floor: {test}. "
-                f"Noise levels: {_levels(summary)}. Only less noise can give a more accurate answer."
+                f"Noise levels: {_levels(summary)}. {_error_bars(errors)}{advice}"
+            )
+        case Termination.INFEASIBLE | Termination.STALLED if stop.margin:
+            message = (
+                f"No point was found that is safe enough: {stop.cause} in {worst}, and x falls "
+                f"{stop.measured:.2g} short of it. Lower confidence or the noise, or loosen that constraint."
             )
         case Termination.INFEASIBLE:
             message = (
@@ -30,10 +45,16 @@ def explain(outcome: Outcome, summary: Summary, rows: Rows) -> str:
                 f"tolerance of {stop.threshold:.2g}, and no step nearby reduces the violation. "
                 "Loosen that constraint or those it conflicts with, or try another x0."
             )
+        case Termination.STALLED if stop.cause:
+            message = f"No progress, and x is not known to be a solution: {stop.cause}"
         case Termination.STALLED:
-            where = f" in {worst}" if worst else ""
-            cause = _stall_cause(summary, evaluator.adapters)
-            message = f"No progress, and not at a solution: {test}{where}. {cause}"
+            if not stop.measured > stop.threshold:  # that test was passed, and another was not
+                test = "the steps gain nothing, yet the slopes do not confirm a minimum"
+            elif worst:
+                test = (
+                    f"{worst} is violated by {stop.measured:.3g}, against a tolerance of {stop.threshold:.2g}"
+                )
+            message = f"No progress, and not at a solution: {test}. {_stall_cause(stop, summary, adapters)}"
         case Termination.ITERATION_LIMIT:
             message = (
                 f"Iteration limit reached (maxiter = {stop.threshold}). {state} "
@@ -58,7 +79,20 @@ def explain(outcome: Outcome, summary: Summary, rows: Rows) -> str:
             message = (
                 f"{stop.cause}. Start elsewhere, or set bounds that keep x where the function is defined."
             )
-    return " ".join([message, *cautions(summary, evaluator.adapters)])
+    notes = cautions(summary, adapters)
+    if failures := rows.functions.failures:
+        runs = max(rows.functions.table.count, failures)
+        notes.append(f"{failures} of {runs} runs failed (NaN, inf or a value far off) and were left out.")
+    return " ".join([message.rstrip(), *notes])
+
+
+def _error_bars(errors: Errors) -> str:
+    bars = [f"fun ± {errors.fun:.2g}"] if errors.fun > 0 else []
+    if (widest := errors.x[np.isfinite(errors.x)].max(initial=0.0)) > 0:
+        bars.append(f"x ± {widest:.2g} or less")
+    if loose := np.count_nonzero(np.isinf(errors.x)):
+        bars.append(f"{loose} of the variables undetermined")
+    return f"95% intervals: {', '.join(bars)}. " if bars else ""
 
 
 def cautions(summary: Summary, adapters: Sequence[Adapter]) -> list[str]:
@@ -99,17 +133,26 @@ def _levels(summary: Summary) -> str:
     return ", ".join(f"{name} = {level.max():.2g}" for name, level in named.items() if level.any())
 
 
-def _stall_cause(summary: Summary, adapters: Sequence[Adapter]) -> str:
+def _stall_cause(stop: Stop, summary: Summary, adapters: Sequence[Adapter]) -> str:
+    """What was seen comes before what is only likely."""
     if summary.wrong and summary.trust_jac:
         adapter = adapters[summary.wrong[0]]
         return f"Likely cause: {adapter.jac_name} disagrees with {adapter.name}. Check it, or drop trust_jac."
     if summary.failed is not None:
         return (
-            f"Likely cause: {adapters[summary.failed].name} is NaN or inf just beyond x. "
+            f"Likely cause: {adapters[summary.failed].name} fails just beyond x (NaN, inf or a code). "
             "Describe where it is defined with bounds or constraints."
         )
-    noise = f", or noise above the levels in force ({_levels(summary)})" if summary.noisy else ""
-    return (
-        f"Likely cause: a kink or jump in a function (abs, max, if), or degenerate constraints{noise}. "
-        "Write a kink as constraints on an extra variable, or try another x0."
-    )
+    kink = "Write a kink as constraints on an extra variable, or try another x0."
+    if stop.measure == SLOPE_GAP:
+        return f"Likely cause: a kink in a function (abs, max). {kink}"
+    if stop.measure in (JUMP, STAIR):
+        return (
+            "Likely cause: a jump or step in a function (if, round, a table). Smooth it, or try another x0."
+        )
+    if levels := _levels(summary):
+        return (
+            f"Likely cause: the noise ({levels}) hides the slope or exceeds those levels, or a function has "
+            "a kink or jump. Lower the noise or state it, or try another x0."
+        )
+    return f"Likely cause: a kink or jump in a function (abs, max, if), or degenerate constraints. {kink}"

@@ -51,9 +51,10 @@ def plot_history(result: Mapping[str, Any]) -> Figure:
     figure, axes = pyplot.subplots(2, 2, sharex=True, figsize=(9, 6), layout="constrained")
     (objective, violation), (step, penalty) = axes
     calls, final = column("nfev"), result["fun"]
+    interval = f" ± {result['fun_error']:.2g}" if result.get("fun_error", 0) > 0 else ""
     _panel(
         objective,
-        f"Objective above its final value, {final:.6g}",
+        f"Objective above its final value, {final:.6g}{interval}",
         calls,
         column("fun") - final,
         column("noise_f"),

@@ -75,6 +75,10 @@ class Reporter:
         if self._iprint >= 1:
             print(f"{result.message}    (Exit mode {result.status})")
             print("            Current function value:", result.fun)
+            if result.fun_error > 0:
+                print(f"            Its error (95%): {result.fun_error:.2g}")
+            if (result.x_error > 0).any():
+                print(f"            Largest error in x (95%): {np.nanmax(result.x_error):.2g}")
             print("            Iterations:", result.nit)
             print("            Function evaluations:", result.nfev)
             print("            Gradient evaluations:", result.njev)

@@ -47,7 +47,7 @@ def build_result(outcome: Outcome, errors: Errors, summary: Summary, rows: Rows)
         fun_error=np.float64(errors.fun),
         success=outcome.stop.success,
         status=STATUS[outcome.stop.termination],
-        message=explain(outcome, summary, rows),
+        message=explain(outcome, errors, summary, rows),
         nit=outcome.nit,
         nfev=evaluator.calls[0],
         njev=evaluator.derivative_calls[0] or summary.gradients,

@@ -1,6 +1,7 @@
 """Puts the layers together. A run is a sequence of stages that share one logbook."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -17,6 +18,7 @@ from .._oracle.rows import Rows
 from .._sqp.loop import algorithm_1
 from .._sqp.presets import PRESETS, Constants
 from .._sqp.record import Logbook, Record
+from .._sqp.verdict import Termination
 from .._stopping.fit.stage import Settings, fit_stage
 from .._stopping.outcome import PAPER_WINDOW, Outcome, best_feasible, conclude, leave_at_answer, until_stopped
 from .._stopping.paper import PaperRule
@@ -55,8 +57,10 @@ def solve(
         outcome = along_kinks(outcome, oracle, log, settings.ftol, settings.maxiter)
     request = Request(options["refine"], options["confidence"])
     outcome, errors = accuracy_stage(outcome, oracle, fitted, settings, request, log)
+    if outcome.stop.termination is Termination.NOISE_FLOOR and not oracle.noisy:  # it proved to be rounding
+        outcome = outcome._replace(stop=replace(outcome.stop, termination=Termination.CONVERGED))
     leave_at_answer(outcome, oracle)
-    return outcome, errors, oracle.summary()
+    return outcome, errors, oracle.summary(outcome.best.x)
 
 
 def _when_to_fit(oracle: Oracle, options: Options) -> str | None:

@@ -125,10 +125,13 @@ class Diagnostics:
     def _estimate(self, iterate: Iterate, line: Line, check_derivatives: bool = True) -> bool:
         """Measure the noise and check the supplied derivatives. True if either matters."""
         oracle, self._measured = self.oracle, iterate
+        failures = oracle.functions.failures
         if changed := oracle.measure_noise(iterate, line):
             self._calibrated = None
+        if oracle.functions.failures > failures:  # then a failed run, and no kink, has upset the probe
+            self.slope_gap = 0.0
         if check_derivatives and oracle.supplied:
-            changed |= oracle.replace_wrong(wrong_derivatives(oracle, line))
+            changed |= oracle.replace_wrong(wrong_derivatives(oracle, iterate, line))
         if self._may_fit and oracle.noisy_values:
             raise NoiseFound(iterate)
         return changed

@@ -1,6 +1,6 @@
 """The noise levels in force."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,8 @@ FAR_TOO_SMALL = 10.0  # a measured level must be this many times the stated one 
 CHANGED = 4.0  # two estimates of one level seldom differ by this factor
 NEGLIGIBLE = 300 * EPS  # noise below this share of a row's magnitude is ordinary rounding
 CHUNK = 4096  # entries of a Jacobian that are fitted at a time: a fit takes several copies of its data
+
+Screen = Callable[[Array, Array], Array]  # from points and F there, F with NaN for the runs that have failed
 
 
 class Levels:
@@ -34,7 +36,7 @@ class Levels:
     def note_magnitude(self, magnitude: Array) -> None:
         self.magnitude = np.maximum(self.magnitude, magnitude)
 
-    def measure(self, line: noise.Line, values: Array, supplied: Sequence[int]) -> bool:
+    def measure(self, line: noise.Line, values: Array, supplied: Sequence[int], screen: Screen) -> bool:
         """Estimate the levels on a line, and return whether they changed enough to matter."""
         functions = self.functions
         jacobians: list[Array] = []
@@ -46,8 +48,15 @@ class Levels:
                 for k, known in line.known.items():
                     table[k], new[k] = known, False
             points, wanted = line.points(span, nodes[new]), () if jacobians else supplied
-            table[new], derivatives = functions.sample(points, functions.owners(rows), wanted)
+            found, derivatives = functions.sample(points, functions.owners(rows), wanted)
+            table[new] = screen(points, found)
             jacobians.extend(derivatives)
+            # A value far off the others' curve is a jump if its twin agrees, and a failed run if not.
+            for k, row, miss in noise.strays(nodes, np.where(rows, table, 0.0)):
+                twin = functions.values(line.points(span, nodes[[k]] * noise.TWIN), functions.owners(rows))[0]
+                if abs(twin[row] - table[k, row]) > abs(miss) / 2:
+                    functions.discard(line.points(span, nodes[[k]]))
+                    table[k] = np.nan
             np.fmax(nearby, np.median(np.abs(table), axis=0), out=nearby)
             return table
 

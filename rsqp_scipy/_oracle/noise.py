@@ -7,16 +7,19 @@ noise of standard deviation σ each coefficient has standard deviation σ, whate
 """
 
 from collections.abc import Callable
+from itertools import combinations
 
 import numpy as np
 
 from .._arrays import EPS, Array, Mask
+from .failures import FAILED
 
 POINTS = 9
 SPAN = 0.02  # of the first line, in typical sizes: wide enough to cross meshes and adaptive steps
 WIDEST, NARROWEST = 1e6, 1e-9
 JUMP = 300  # a rise this many times the median is a jump or a blow-up, though its coefficients are level too
 DIGITS = 11  # one float64 in 10,000 has so few by chance
+TWIN = 1 - 1e-9  # times a node: another run, at all but the same point
 BOUND = 2.0  # an error bound, in standard deviations
 
 # The line starts beside x, so that a kink or a singularity at x itself does not pass for noise.
@@ -73,6 +76,23 @@ def deviation(nodes: Array, table: Array) -> tuple[Array, Mask]:
     degree = np.where(shown, first[level.argmax(axis=0)], count - 3)
     sigma = unit * np.sqrt(tails[degree, np.arange(table.shape[1])])
     return sigma, shown | (sigma <= 10 * EPS * np.abs(table).max(axis=0))
+
+
+def strays(nodes: Array, table: Array) -> list[tuple[int, int, float]]:
+    """Up to three values that alone make a column rough: their node, column and miss of the others' cubic."""
+    if (usable := np.flatnonzero(np.isfinite(table).all(axis=1))).size < POINTS - 2:
+        return []
+    powers, table = np.vander(2 * nodes[usable] - 1, 4), table[usable]
+    unit = np.median(np.abs(table), axis=0) + np.median(np.abs(np.diff(table, axis=0)), axis=0) + 1e-300
+    roughness = np.abs(table - powers @ np.linalg.pinv(powers) @ table).max(axis=0) / unit
+    if not roughness[column := int(roughness.argmax())] > 1e-6:
+        return []
+    values, kept = table[:, column], np.array(list(combinations(range(usable.size), 6)))
+    misses = values - (powers @ np.linalg.pinv(powers[kept]) @ values[kept][..., None])[..., 0]
+    scatter = np.abs(np.take_along_axis(misses, kept, 1)).max(axis=1)
+    miss = misses[scatter.argmin()]
+    far = np.abs(miss) > max(10 * FAILED * scatter.min(), 1e-6 * unit[column])
+    return [(int(usable[k]), column, float(miss[k])) for k in far.nonzero()[0]]
 
 
 def grid_bound(column: Array) -> float:

@@ -1,12 +1,14 @@
 """The noisy oracle: values and derivatives of (f, c) with their error bounds, however they were obtained."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from .._arrays import Array, every
 from .._evaluation.functions import NotFinite
 from .differences import Differences, StepOptions
+from .failures import BESIDE, FAILED, Failures, magnitude
 from .frames import frame_at
 from .levels import Levels
 from .noise import Line
@@ -14,10 +16,11 @@ from .points import Domain, Iterate, Noise, Point, Summary
 from .polyhedron import Polyhedron
 from .rows import Rows
 from .sizes import Sizes
-from .stencils import Site
+from .stencils import FailedCentre, Site
 
 Scheme = Callable[[Site], tuple[Array, Array]]  # a method of `Differences`: the Jacobian and its error bound
 
+RECENTRINGS = 3  # neighbours that may stand in, one after the other, for an iterate whose run has failed
 FLAT_SPAN = 10  # if f is flat over this many typical sizes, they are too small
 MEAN_RADIUS = 0.01  # the widest scatter of the points of a mean, in typical sizes
 
@@ -37,17 +40,22 @@ class Oracle:
         self.central, self._auto = steps.scheme == "3-point", steps.scheme in ("auto", "fit")
         self.wrong: list[int] = []  # the adapters whose supplied derivative disagrees with their values
         self._gradients = 0
-        self._failed: int | None = None
+        self.failures = Failures(functions, region, rng)
+        self._latest: Iterate | None = None  # the last with differences
         self._supply([i for i, adapter in enumerate(functions.adapters) if adapter.jac is not None])
         self.first = self.point(functions.x0, functions.first_values)
 
-    def evaluate(self, x: Array) -> Point:
-        """The values at x. f is NaN if any value is not finite, so that the point fails every test."""
+    def evaluate(self, x: Array, near: Iterate | None = None) -> Point:
+        """The values at x. f is NaN if the run has failed, so that the point fails every test."""
         raw = self.functions.value(x)
-        if every(np.isfinite(raw)):
-            return self.point(x, raw)
-        self._failed = self.functions.owners(~np.isfinite(raw))[0]
-        return self.point(x, raw)._replace(f=np.nan)
+        if near is not None:
+            raw = self.failures.screen(near, x[None], raw[None])[0]
+        point = self.point(x, raw)
+        return point if every(np.isfinite(raw)) else point._replace(f=np.nan)
+
+    def values(self, points: Array, near: Iterate) -> Array:
+        """F at points around an iterate, with NaN for the codes of failed runs."""
+        return self.failures.screen(near, points, self.functions.values(points, self.functions.everyone))
 
     def with_supplied(self, point: Point) -> Point:
         """The point with the supplied derivatives that are still in use. Raises NotFinite if one fails."""
@@ -59,17 +67,36 @@ class Oracle:
                 raise NotFinite(f"{self.functions.adapters[i].jac_name} is NaN or inf at x")
         return Point(point.x, point.f, point.c, point.raw, supplied)
 
-    def accept(self, point: Point) -> Point | None:
-        """The same for a trial point, which a failure only rejects."""
+    def accept(self, point: Point, near: Iterate | None = None) -> Point | None:
+        """The same for a trial point, which a failure only rejects. `near` is where the step began."""
         try:
-            return self.with_supplied(point)
+            point = self.with_supplied(point)
         except NotFinite:
             return None
+        return None if near is not None and self.failures.refutes(near, point, self.is_supplied) else point
 
     def linearize(self, point: Point, weights: Array | None) -> Iterate:
-        """The iterate at an accepted point. Raises NotFinite if differences cannot be had."""
+        """The iterate at an accepted point, or beside it if its run proves to have failed.
+
+        Raises NotFinite if differences cannot be had.
+        """
         self._gradients += 1
+        for _ in range(RECENTRINGS):
+            try:
+                return self._difference(point, weights, None, True)
+            except FailedCentre as failure:
+                (x,) = failure.args
+            self.functions.discard([point.x])
+            if not np.isnan((beside := self.evaluate(x)).f):
+                point = self.with_supplied(beside)
         return self.difference(point, weights)
+
+    def replace_failed(self, iterate: Iterate, weights: Array) -> Iterate | None:
+        """A neighbour, if the run at the iterate has failed. Differences would have shown that already."""
+        if not self.supplied or self.noisy:
+            return None
+        x = self.failures.contradict(iterate, iterate, FAILED * BESIDE * magnitude(iterate))
+        return None if x is None else self.iterate_at(x, weights)
 
     def count_gradient(self) -> None:
         self._gradients += 1
@@ -88,6 +115,11 @@ class Oracle:
 
     def difference(self, at: Point | Iterate, weights: Array | None, scheme: Scheme | None = None) -> Iterate:
         """The iterate with the point's supplied derivatives, and new differences for the other rows."""
+        return self._difference(at, weights, scheme, False)
+
+    def _difference(
+        self, at: Point | Iterate, weights: Array | None, scheme: Scheme | None, new: bool
+    ) -> Iterate:
         x, supplied, error = at.x, at.supplied, None
         if supplied is None:
             jacobian: Array = np.zeros((at.raw.size, x.size))
@@ -100,13 +132,19 @@ class Oracle:
             noise, weights = self.levels.values * on, self._raw_weights(weights) * on
             scheme = scheme or (self.differences.central if self.central else self.differences.forward)
             site = Site(x, at.raw * on, self.differenced, self.noisy_values, noise, weights)
+            usual = np.abs(at.raw) if self._latest is None else np.abs(at.raw) + magnitude(self._latest)
+            # A row at zero has shown no magnitude yet. A wrong guess costs one call.
+            steepest = FAILED * np.where(usual > 1e-14, usual, 1.0), self.sizes.at(x)
+            site = site._replace(steepest=steepest, new=new)
             slope, bound = self.differences.inside(self.region, site, scheme)
             jacobian = np.where(on[:, None], slope, jacobian) if self.supplied else slope
             error = bound if error is None else np.where(on[:, None], bound, error)
         errors, sizes = None if error is None else self.rows.errors(error), self.sizes
         known = self.rows.jacobian(jacobian), errors, self.noise, self.noisy, sizes.at(x), sizes.widest(x)
         supplied_g = supplied[0] if supplied is not None and 0 in self.supplied else None
-        return Iterate(x, at.f, at.c, *known, supplied_g, at.raw, jacobian, error, supplied)
+        iterate = Iterate(x, at.f, at.c, *known, supplied_g, at.raw, jacobian, error, supplied)
+        self._latest = iterate if self.differenced else None
+        return iterate
 
     def refresh(self, iterate: Iterate) -> Iterate:
         """The iterate with the noise levels and sizes now in force."""
@@ -141,10 +179,12 @@ class Oracle:
         size = self.sizes.at(x)
         return self.region.nearest(points, size, self.region.held(x, size))
 
-    def summary(self) -> Summary:
+    def summary(self, x: Array | None = None) -> Summary:
+        """With the answer x, it says which function fails beside it."""
         levels = self.levels
         noise = levels.values * levels.noisy, levels.derivatives.max(axis=1, initial=0.0), self.noisy
-        return Summary(*noise, self._gradients, self.wrong, self.trust_jac, levels.understated, self._failed)
+        failed = None if x is None else self.failures.beside(x, self.sizes.at(x))
+        return Summary(*noise, self._gradients, self.wrong, self.trust_jac, levels.understated, failed)
 
     # The rest changes how derivatives are obtained. `difference` then applies the change to an iterate.
 
@@ -181,7 +221,9 @@ class Oracle:
     def measure_noise(self, iterate: Iterate, line: Line) -> bool:
         """Estimate the levels on a line and adopt them. Return whether they changed enough to matter."""
         was_noisy = self.noisy_values
-        changed = self.levels.measure(line, iterate.raw, self.supplied)
+        changed = self.levels.measure(
+            line, iterate.raw, self.supplied, partial(self.failures.screen, iterate)
+        )
         self._adopt_levels()
         if changed and self.levels.reach > FLAT_SPAN:
             self.sizes.widen(iterate.x, np.abs(line.offset(self.levels.reach)))

@@ -74,4 +74,4 @@ class Summary(NamedTuple):
     wrong: list[int]  # those whose supplied derivative disagrees with their values
     trust_jac: bool  # whether such derivatives stayed in use
     understated: dict[tuple[int, bool], tuple[float, float]]  # (adapter, derivative?): (stated, measured)
-    failed: int | None  # the last that was not finite at a trial point
+    failed: int | None  # one whose runs keep failing beside the answer

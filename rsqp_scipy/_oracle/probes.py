@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import EPS, Array, every
 from .differences import ROOT_EPS
+from .failures import FAILED, may_be_code
 from .frames import Frame, frame_at
 from .levels import NEGLIGIBLE
 from .noise import NODES, SPAN, Line, rounding_unit
@@ -13,11 +14,11 @@ from .oracle import Oracle
 from .points import Iterate
 
 _PAIR = [1, 3]  # two of the nodes of a full estimate, which can then reuse them
+_THIRD = 4  # and one more, where a cubic may explain what a parabola misses
 TINY_SPAN = 1e-7  # curvature is lost in rounding here, so one call checks a supplied derivative
 STEEP = 30  # a slope of more values than this for each typical size may be noise
 LEAP = 1e3  # and so may one of this many times its last size
 CLOSER = 1e-4  # at this share of the difference step, no slope or curvature can pass for noise
-FAILED = 1e3  # nor do two samples of noise differ by this factor, but for a rare chance
 OFFSET = 30  # a larger start may be an offset, and not a size
 
 
@@ -71,7 +72,7 @@ def probe_smoothness(oracle: Oracle, iterate: Iterate, line: Line, thorough: boo
             return Smoothness(agrees=True)
     # Tiny differences cannot see noise that is smooth up close, so these points lie far wider apart.
     nodes, offset = NODES[_PAIR], line.offset(SPAN)
-    table = functions.values(line.points(SPAN, nodes), functions.everyone)
+    table = oracle.values(line.points(SPAN, nodes), iterate)
     near, far = (table - values) / nodes[:, None]
     quadratic = (far - near) / (nodes[1] - nodes[0])  # the parabola's slope at x is near − node·quadratic
     slope = jacobian @ offset
@@ -80,7 +81,14 @@ def probe_smoothness(oracle: Oracle, iterate: Iterate, line: Line, thorough: boo
         allowed += iterate.raw_error @ np.abs(offset)
     misfit = np.abs(near - nodes[0] * quadratic - slope)
     agrees = misfit <= allowed
-    line.remember(dict(zip(_PAIR, table)), misfit * (ROOT_EPS / SPAN) if oracle.differenced else miss)
+    known = dict(zip(_PAIR, table))
+    if not every(agrees) and every(agrees | (misfit < 0.3 * np.abs(quadratic))):
+        known[_THIRD] = oracle.values(line.points(SPAN, NODES[[_THIRD]]), iterate)[0]
+        t = NODES[list(known), None]
+        bends = ((np.array(list(known.values())) - values) / t - slope) / t
+        cubic = np.diff(bends, axis=0) / np.diff(t, axis=0)  # twice over, from either pair of points
+        agrees |= np.abs(cubic[1] - cubic[0]) < 0.2 * np.abs(cubic[0])
+    line.remember(known, misfit * (ROOT_EPS / SPAN) if oracle.differenced else miss)
     # Sizes are too large if the quadratic term rivals the value itself, though all is smooth up close.
     resolved = (1e-7 * terms if oracle.differenced else miss) < 0.01 * np.abs(quadratic)
     limit = np.where(agrees, 10 * (np.abs(values) + np.abs(slope)), 0.1 * (np.abs(values) + np.abs(near)))
@@ -119,7 +127,7 @@ def probe_up_close(oracle: Oracle) -> Roughness | None:
         return found
     if not change.any() or every(rounding_unit(values[change != 0]) > 0):
         values = functions.values(random_line(oracle, x).points(SPAN, NODES[-1:]), oracle.differenced)[0]
-        if (unit := rounding_unit(values) * (values != start)).any():
+        if (unit := rounding_unit(values) * (values != start) * ~may_be_code(values, start)).any():
             return Roughness(unit / 12**0.5, True)
     return None
 
@@ -132,6 +140,7 @@ def confirm_roughness(
     change, second = np.abs(values - start), np.abs(nearer - start - CLOSER * (values - start))
     rough = second > 100 * CLOSER * change + NEGLIGIBLE * np.abs(start)
     failed = np.maximum(change, second) > FAILED * np.minimum(change, second)
+    failed |= (FAILED * np.abs(nearer - values) < change) & (nearer != values)  # the run at x itself
     if rough.any() and every(change + second < np.inf) and not failed[rough].all():
         return Roughness(np.std((start, values, nearer), axis=0, ddof=1) * rough, False)
     return None
@@ -209,16 +218,24 @@ def undo_enlargement(oracle: Oracle, first: Iterate) -> bool:
     return bool(curved.any())
 
 
-def wrong_derivatives(oracle: Oracle, line: Line) -> list[int]:
+def wrong_derivatives(oracle: Oracle, iterate: Iterate, line: Line) -> list[int]:
     """The adapters whose supplied derivative, integrated along the line, plainly misses their change.
 
     The stretch leaves x out, where a jump would make any derivative look wrong.
     """
+    if (miss := _miss(oracle, iterate, line, 1.0)).any():
+        # One failed run would do the same, so a second stretch must agree.
+        miss *= np.abs(_miss(oracle, iterate, line, 0.97) - miss) < 0.3 * np.abs(miss)
+    return oracle.functions.owners(miss != 0)
+
+
+def _miss(oracle: Oracle, iterate: Iterate, line: Line, share: float) -> Array:
     levels, supplied = oracle.levels, oracle.supplied
     span = 20 * SPAN if levels.noisy.any() else SPAN
-    points = line.points(span, np.array([0.4, 0.7, 1]))
+    points = line.points(span, share * np.array([0.4, 0.7, 1]))
     table, jacobians = oracle.functions.sample(points, supplied, supplied)
-    offset = 0.6 * line.offset(span)
+    table = oracle.failures.screen(iterate, points, table)
+    offset = 0.6 * share * line.offset(span)
     start, middle, end = (jacobian @ offset for jacobian in jacobians)
     simpson, trapezoid, change = (start + 4 * middle + end) / 6, (start + end) / 2, table[2] - table[0]
     allowed = (
@@ -228,4 +245,4 @@ def wrong_derivatives(oracle: Oracle, line: Line) -> list[int]:
         + 2 * (levels.derivatives * np.abs(offset)).sum(axis=1)
         + NEGLIGIBLE * levels.magnitude
     )
-    return oracle.functions.owners(oracle.functions.mask(supplied) & (np.abs(change - simpson) > allowed))
+    return np.where(oracle.is_supplied & (np.abs(change - simpson) > allowed), change - simpson, 0.0)

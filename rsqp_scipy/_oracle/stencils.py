@@ -7,10 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Indices
+from .._arrays import Array, Indices, largest
 from .._evaluation.functions import Functions, NotFinite
+from .failures import FAILED
 
+OPINIONS = 0.6, -0.7, 0.45  # factors on the offset of a value that may come from a failed run
 RETRIES = -0.7, 0.6, -0.2, 0.15, -0.01, 0.008  # factors on a failed offset: each side in turn, ever nearer
+
+
+class FailedCentre(Exception):
+    """The run at x itself has failed. The argument is a neighbour that has not."""
 
 
 class Site(NamedTuple):
@@ -24,6 +30,8 @@ class Site(NamedTuple):
     weights: Array  # for each row: |multiplier|, and zero if the row is not differenced
     axes: Array | None = None  # of a `Frame`, in place of the variables' own. A zero column is not sampled
     limits: tuple[Array, Array] | None = None  # of x + the move along each of them, in place of the bounds
+    steepest: tuple[Array, Array] | None = None  # a slope above [0][row]/[1][variable] may be a failed run
+    new: bool = False  # whether the run at x itself is in doubt
 
 
 class Parabolas(NamedTuple):
@@ -102,12 +110,13 @@ class Stencils:
     def _shifted(self, site: Site, columns: Indices, offsets: Array) -> tuple[Array, Array]:
         """F at x + offset·e_j, a column for each j, and the offsets as they came out.
 
-        A point that is not finite is tried again on the other side, or nearer.
+        A point that fails is tried again on the other side, or nearer.
         """
         lower, upper = site.limits or (self.functions.lower, self.functions.upper)
         x, lower, upper = site.x[columns], lower[columns], upper[columns]
         moved = np.minimum(np.maximum(x + offsets, lower), upper)
         shifted = self._sample(site, columns, moved)
+        self._screen(site, columns, moved, shifted, (lower, upper))
         for factor in (*RETRIES, None):
             bad = (~np.isfinite(shifted).all(axis=0) | (moved == x)).nonzero()[0]
             if not bad.size:
@@ -125,18 +134,68 @@ class Stencils:
                 bad = bad[inside]
                 moved[bad] = again[inside]
                 shifted[:, bad] = self._sample(site, columns[bad], moved[bad])
+                self._screen(site, columns, moved, shifted, (lower, upper))
         return moved - x, shifted
 
-    def _sample(self, site: Site, columns: Indices, moved: Array) -> Array:
+    def _screen(
+        self, site: Site, columns: Indices, moved: Array, shifted: Array, limits: tuple[Array, Array]
+    ) -> None:
+        """Replace, in place, the points whose change is implausible and is not repeated nearby.
+
+        The change shrinks with the step on a slope, keeps its size under noise, and vanishes after a failure.
+        """
+        if site.steepest is None:
+            return
+        x, changes = site.x[columns], shifted - site.values[:, None]
+        allowed = site.steepest[0][:, None] * (np.abs(moved - x) / site.steepest[1][columns])
+        allowed += FAILED * site.noise[:, None]
+        if not (suspect := (np.abs(changes) > allowed) & np.isfinite(changes)).any():
+            return
+        excess = np.where(suspect, np.abs(changes) / allowed, 0.0)
+        for k in np.argsort(-excess.max(axis=0))[: np.count_nonzero(suspect.any(axis=0))]:
+            row, column = excess[:, k].argmax(), columns[[k]]
+            others: list[tuple[float, Array]] = []
+            for factor in OPINIONS:
+                again = x[k] + factor * (moved[[k]] - x[k])
+                if not limits[0][k] <= again[0] <= limits[1][k] or again[0] == x[k]:
+                    continue
+                values = self._sample(site, column, again)[:, 0]
+                change = values[row] - site.values[row]
+                if FAILED * abs(change) < abs(changes[row, k]) and abs(change) <= allowed[row, k]:
+                    self.functions.discard(self._points(site, column, moved[[k]]))
+                    moved[k], shifted[:, k] = again[0], values
+                    # Two runs may have failed alike, and this one in another row.
+                    self.functions.discard([point for _, point in others])
+                    return self._screen(site, columns, moved, shifted, limits)
+                if not others and np.abs(change / changes[row, k] - [factor, factor**2]).min() < 0.02:
+                    return
+                others.append((change, self._points(site, column, again)[0]))
+            seen = np.append(changes[row], [change for change, _ in others])
+            for change, point in others:
+                agreeing = seen[FAILED * np.abs(seen - change) < abs(change)]
+                # Neighbours that are all alike, and far larger than x's value, are the failures themselves.
+                coded = not largest(np.abs(agreeing - change)) and abs(change) > FAILED * abs(
+                    site.values[row]
+                )
+                if site.new and agreeing.size > max(seen.size / 2, 2) and not coded:
+                    raise FailedCentre(point)
+            return
+
+    def _points(self, site: Site, columns: Indices, moved: Array) -> Array:
         if site.axes is not None:
             moves = (site.axes[:, columns] * (moved - site.x[columns])).T
-            values, open_ = np.tile(site.values, (columns.size, 1)), site.axes[:, columns].any(axis=0)
-            if open_.any():
-                points = np.clip(site.x + moves[open_], self.functions.lower, self.functions.upper)
-                values[open_] = self.functions.values(points, site.which)
-            return values.T
+            return np.clip(site.x + moves, self.functions.lower, self.functions.upper)
         points = np.repeat(site.x[None], columns.size, axis=0)
         points[np.arange(columns.size), columns] = moved
+        return points
+
+    def _sample(self, site: Site, columns: Indices, moved: Array) -> Array:
+        points = self._points(site, columns, moved)
+        if site.axes is not None:
+            values, open_ = np.tile(site.values, (columns.size, 1)), site.axes[:, columns].any(axis=0)
+            if open_.any():
+                values[open_] = self.functions.values(points[open_], site.which)
+            return values.T
         first, self._first = self._first, None
         if first is not None and np.array_equal(first[0], points[0]):
             rest = [self.functions.values(points[1:], site.which)] if len(points) > 1 else []

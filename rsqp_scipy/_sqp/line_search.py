@@ -73,10 +73,10 @@ class Interpolation(Halving):
             d, u = (step.d, step.u) if alpha == 1 else (alpha * step.d, alpha * step.u)
             if corrected is not None:  # the arc x + α·d + α²·(the correction of the full step)
                 d, u = d + alpha**2 * (corrected.d - step.d), u + alpha**2 * (corrected.u - step.u)
-            trial = oracle.evaluate(self._add(iterate.x, d))
+            trial = oracle.evaluate(self._add(iterate.x, d), iterate)
             rise, allowed = merit(trial) - start, slack - alpha * demanded
             if rise <= allowed or self._inside_funnel(iterate, step, merit, trial, alpha):
-                if point := oracle.accept(trial):
+                if point := oracle.accept(trial, iterate):
                     return Move(point, alpha, u)
                 rise = np.nan
             if may_correct and rise < np.inf:

@@ -13,10 +13,10 @@ from .verdict import Finding
 
 
 class Oracle(Protocol):
-    def evaluate(self, x: Array) -> Point:
-        """The values at a trial point. f is NaN if any of them fails."""
+    def evaluate(self, x: Array, near: Iterate | None = None) -> Point:
+        """The values at a trial point. f is NaN if any of them fails, for which `near` gives the scale."""
 
-    def accept(self, point: Point) -> Point | None:
+    def accept(self, point: Point, near: Iterate | None = None) -> Point | None:
         """A trial point that passed the line search, or None if it will not do as an iterate."""
 
     def linearize(self, point: Point, weights: Array | None) -> Iterate:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
+JUMP, STAIR = "a jump in a value", "the gain further along a variable without slope"  # measures of a `Stop`
+
 
 class Termination(str, Enum):
     """The verdict in ``result.termination``. Each member equals its lower-case name, as a string."""
@@ -33,6 +35,11 @@ class Stop(Exception):
     cause: str = ""
     row: int | None = None  # of c, if the measure is its violation
     refined: int = 0  # the points that `refine` added
+
+    @property
+    def margin(self) -> bool:
+        """Whether the row is only short of the margin that `cause` names."""
+        return bool(self.cause) and self.row is not None
 
     @property
     def success(self) -> bool:

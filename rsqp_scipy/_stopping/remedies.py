@@ -43,7 +43,9 @@ class Remedies:
     def before_any_verdict(self, state: State) -> Iterate | None:
         if not state.iterate.x.size and state.finding is Finding.OPTIMAL:
             return None
-        return self._first(state, self._precondition, self._rescale, self._remeasure, self._refine)
+        return self._first(
+            state, self._precondition, self._replace_failed, self._rescale, self._remeasure, self._refine
+        )
 
     def before_failure(self, state: State) -> Iterate | None:
         return self._first(state, self._restart, self._relocate) if state.iterate.x.size else None
@@ -61,6 +63,13 @@ class Remedies:
         if oracle.can_use_central:
             iterate = oracle.difference(iterate, state.weights, oracle.differences.central)
         return self.reset_hessian(iterate, state.weights)
+
+    def _replace_failed(self, state: State) -> Iterate | None:
+        """No step can improve on a value that is too good to be true."""
+        failed = state.finding is Finding.SEARCH_FAILED
+        if new := self.oracle.replace_failed(state.iterate, state.weights) if failed else None:
+            self.progress.reset_references(new)
+        return new
 
     def _rescale(self, state: State) -> Iterate | None:
         if state.finding is Finding.SEARCH_FAILED and self.raise_scale(state.iterate, self.search.curvature):

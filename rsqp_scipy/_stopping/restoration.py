@@ -30,7 +30,11 @@ def restore(tests: Optimality, iterate: Iterate, step: Step, merit: Merit, avera
         if normal is None or not normal.length > 0:
             break
         point = oracle.evaluate(np.clip(last.x + normal.d, oracle.domain.lower, oracle.domain.upper))
-        if not merit(point) <= ceiling:
+        # So short a step changes f as the gradient says, unless the run has failed.
+        plausible = 10 * float(np.abs(iterate.g) @ np.abs(point.x - iterate.x)) + 10 * noise.f
+        if not (
+            merit(point) <= ceiling and iterate.f - point.f <= plausible + 1e-6 * tests.scaling.objective
+        ):
             break
         # Only a surprise beyond a row's noise calls for another step.
         expected = c + iterate.J @ normal.d

@@ -156,6 +156,9 @@ BAD_RETURNS = {
     "complex gradient": ("jac", {"jac": lambda x: 1j * x}),
     "no rows returned": ("constraints[0]", {"constraints": equality(lambda x: None)}),
     "complex row": ("constraints[0]", {"constraints": equality(lambda x: 1j * x)}),
+    "a comparison": ("constraints[0] returned a boolean", {"constraints": inequality(lambda x: x[0] <= 1)}),
+    "comparisons": ("boolean", {"constraints": NonlinearConstraint(lambda x: x <= 1, 1, 1)}),
+    "a comparison among margins": ("boolean", {"constraints": inequality(lambda x: [x[0], bool(x[1] < 1)])}),
     "fewer rows than limits": ("constraints[0]", {"constraints": NonlinearConstraint(np.sin, [0, 0, 0], 1)}),
     "rows come and go": ("constraints[0]", {"constraints": inequality(lambda x: x[x <= 0.5])}),
     "transposed jacobian": (

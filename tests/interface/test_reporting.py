@@ -103,7 +103,7 @@ def test_iprint_2_adds_a_row_per_iteration(noise, capsys):
         callback=lambda intermediate_result: values.append(intermediate_result.fun),
         options={"disp": True, "iprint": 2},
     )
-    header, *rows = (line.split() for line in capsys.readouterr().out.splitlines()[:-5])
+    header, *rows = (line.split() for line in capsys.readouterr().out.split("Optimization")[0].splitlines())
     assert header[:4] == ["NIT", "FC", "OBJFUN", "GNORM"]
     assert [int(row[0]) for row in rows] == list(range(1, result.nit + 1))
     assert [float(row[2]) for row in rows] == pytest.approx(values)

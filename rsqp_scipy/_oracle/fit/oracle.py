@@ -73,9 +73,10 @@ class FittedOracle:
         values = self.functions.values(points, self.functions.everyone)
         failed = ~np.isfinite(values).all(axis=1)
         if self.model is not None:
-            failed |= is_sentinel(self.model, self.model.frame.steps(points), values)
+            coded = is_sentinel(self.model, self.model.frame.steps(points), values) & ~failed
+            self.functions.discard(points[coded])
+            failed |= coded
         values[failed] = np.nan
-        self.functions.count_failures(int(failed.sum()))
         return values
 
     def inside(self, frame: Frame, S: Array) -> Array:

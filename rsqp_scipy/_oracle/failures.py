@@ -1,0 +1,103 @@
+"""Failed runs that return a number: a code such as 1e10, or the value of a solve that did not converge.
+
+No size alone tells such a value from a steep function or from noise. A second opinion does: a code comes back
+unchanged from another point, and any other failure is contradicted by neighbours that agree with each other.
+"""
+
+import numpy as np
+
+from .._arrays import Array, Mask, every
+from .._evaluation.functions import Functions
+from .points import Iterate, Point
+from .polyhedron import Polyhedron
+
+FAILED = 1e3  # two samples of noise do not differ by this factor, but for a rare chance
+LEAST_CODE, CODE_FACTOR = 999, 30  # a code is a large number, and this many times its row's magnitude
+BESIDE = 1e-9  # in typical sizes: the distance of a second opinion
+OPINIONS = 3  # at most: one of them may fail too
+WALL, CLUSTER = 0.05, 0.15  # failures mark an edge if, this near x, they are this share of the runs
+
+
+def magnitude(iterate: Iterate) -> Array:
+    """Each row's value, and its change over the typical sizes."""
+    return np.abs(iterate.raw) + np.abs(iterate.raw_jacobian).dot(iterate.size)
+
+
+def may_be_code(values: Array, usual: Array | float) -> Mask:
+    size = np.abs(values)
+    return (size >= LEAST_CODE) & (size > CODE_FACTOR * np.abs(usual)) & (size < np.inf)
+
+
+class Failures:
+    def __init__(self, functions: Functions, region: Polyhedron, rng: np.random.Generator) -> None:
+        self.functions, self.region, self.rng = functions, region, rng
+        self._seen: dict[tuple[int, float], Array] = {}  # where a row first had a huge value
+
+    def screen(self, near: Iterate, points: Array, values: Array) -> Array:
+        """F at points around an iterate, with NaN in place of the codes. It costs no call."""
+        if not (np.abs(values) >= LEAST_CODE).any():
+            return values
+        values, huge = values.copy(), self._huge(near, values)
+        for k in np.flatnonzero(huge.any(axis=1)):
+            row = int(huge[k].argmax())
+            code, x = float(values[k, row]), points[k]
+            first = self._seen.setdefault((row, code), x)
+            # Two points with the same move in some variable share the values that depend on it alone.
+            if first is not x and every((first != x) | (x == near.x)):
+                self.functions.add_code(row, code)
+                values[values[:, row] == code, row] = np.nan
+        return values
+
+    def refutes(self, near: Iterate, point: Point, supplied: Mask) -> bool:
+        """Whether a trial point that looks good is a failed run. Only a surprise costs a call or two."""
+        surprising, change = self._huge(near, point.raw), point.raw - near.raw
+        if point.supplied is not None and not near.noisy:
+            # Unless a row bends both ways, its change lies between what its two tangents predict.
+            s = point.x - near.x
+            old, new = near.raw_jacobian.dot(s), point.supplied[:, self.functions.free].dot(s)
+            miss = np.abs(2 * change - old - new) - 1.2 * (np.abs(old) + np.abs(new))
+            if (missed := supplied & (miss > 0)).any():
+                surprising |= missed & (miss > FAILED * BESIDE * magnitude(near))
+        least = np.where(surprising, 0.1 * np.abs(change), np.inf)
+        return bool(surprising.any()) and self.contradict(near, point, least) is not None
+
+    def contradict(self, near: Iterate, point: Point | Iterate, least: Array) -> Array | None:
+        """A neighbour that shows the run at a point to have failed, by a gap above `least` in some row."""
+        others: list[Array] = []
+        for _ in range(OPINIONS):
+            x, values = self._second_opinion(near, point.x)
+            gap = np.abs(values - point.raw)
+            if every(gap <= least) and gap[least < np.inf].any():  # two failures may return the same number
+                return None
+            if any(((gap > least) & (FAILED * np.abs(values - other) < gap)).any() for other in others):
+                break
+            others.append(values)
+        else:
+            if np.isfinite(others).all(axis=1).any():  # noise, or a flat row
+                return None
+        self.functions.discard([point.x])
+        return x
+
+    def beside(self, x: Array, size: Array) -> int | None:
+        """The adapter whose runs fail near x too often for chance, as at the edge of its domain."""
+        if not self.functions.failures:
+            return None
+        points, values, called = self.functions.table.latest()
+        failed = (called & ~np.isfinite(values))[(np.abs(points - x) <= WALL * size).all(axis=1)]
+        if np.count_nonzero(failed.any(axis=1)) < max(3, CLUSTER * len(failed)):
+            return None
+        return self.functions.owners(failed.sum(axis=0) == failed.sum(axis=0).max())[0]
+
+    def _second_opinion(self, near: Iterate, x: Array) -> tuple[Array, Array]:
+        size, functions = near.size, self.functions
+        inward = np.where(functions.upper - x >= x - functions.lower, size, -size)
+        points = (x + BESIDE * inward * self.rng.uniform(0.5, 1, x.size))[None]
+        points = self.region.nearest(points, size, self.region.held(x, size))
+        return points[0], self.screen(near, points, functions.values(points, functions.everyone))[0]
+
+    @staticmethod
+    def _huge(near: Iterate, values: Array) -> Mask:
+        if (huge := np.abs(values) >= LEAST_CODE).any():
+            usual = magnitude(near)
+            huge = may_be_code(values, usual) & (usual > 0)
+        return huge
