@@ -178,6 +178,8 @@ class Accuracy:
     def _no_safe_point(self, model: Model) -> Stop:
         margins = self._margins(model)
         row = int(np.argmax((model.value[1:] + margins) / self.parts.scaling.rows))
-        verdict = Termination.INFEASIBLE if self._step(model, 1.0).relaxation > 0 else Termination.STALLED
+        step = self._step(model, 1.0)  # opposed rows get room for their noise, in place of a relaxation
+        hopeless = step.relaxation > 0 or ((margins > 0) & (step.value[1:] + margins > 0)).any()
+        verdict = Termination.INFEASIBLE if hopeless else Termination.STALLED
         cause = f"confidence = {self.confidence:g} asks for a margin of {margins[row]:.2g}"
         return Stop(verdict, model.value[1 + row] + margins[row], 0.0, "the violation", cause, row)

@@ -28,6 +28,7 @@ class ModelStep(NamedTuple):
     value: Array  # the model's (f, c) at s
     relaxation: float  # r, in the rows' scales
     length: float  # ‖s‖∞ over the radius
+    solved: bool = True  # if not, quadprog failed, and s says nothing of where the model's solution is
 
 
 class ModelSubproblems:
@@ -43,10 +44,10 @@ class ModelSubproblems:
         band = step.multipliers.dot(noise)
         doubtful = band > NOISY_ROWS * scaling.objective * radius or step.relaxation > 0
         doubtful = doubtful or step.multipliers.dot(scaling.rows) > CANCELLING * scaling.objective
-        if doubtful and band > 0 and step.relaxation < 2 * scaling.violation(noise):
+        if (not step.solved or (doubtful and band > 0)) and step.relaxation < 2 * scaling.violation(noise):
             # Rows that only their noise sets apart pin s to where it crosses, with huge multipliers.
             roomy = self._passes(model, radius, 0 * noise, noise)
-            step = roomy if roomy.multipliers.dot(noise) < SPURIOUS * band else step
+            step = roomy if not step.solved or roomy.multipliers.dot(noise) < SPURIOUS * band else step
         self._multipliers = step.multipliers
         return step
 
@@ -67,6 +68,7 @@ class ModelSubproblems:
             s, value, jacobian = start, model.at(start), model.jacobian_at(start)
         c: Array = (value[1:] - shift) / rows
         first, relaxation, penalty, reach = largest(c), 0.0, 0.0, np.inf
+        solved = False
         for _ in range(PASSES):
             J, H, violation = (
                 jacobian[1:] / rows[:, None],
@@ -88,7 +90,7 @@ class ModelSubproblems:
                 qp = qp._replace(with_equalities=False)
                 if (solution := qp.solve(c - relaxation) or qp.solve(c - relaxation, 1e-9)) is None:
                     break
-            d, duals = -Z.dot(solution[0]), solution[1]
+            d, duals, solved = -Z.dot(solution[0]), solution[1], True
             change = J.dot(d)
             psi_v, psi_o = violation - largest(c + change), -jacobian[0].dot(d) - max(d.dot(H).dot(d), 0) / 2
             penalty = max(1.5 * duals[: c.size].sum(), 0.3 * penalty, 1e-6 * unit)
@@ -119,7 +121,13 @@ class ModelSubproblems:
         )
         s = np.where(held[0] > 0, model.domain.upper, np.where(held[1] > 0, model.domain.lower, s))
         return ModelStep(
-            s, duals[: c.size] / rows, held[0] - held[1], value, relaxation, largest(np.abs(s)) / radius
+            s,
+            duals[: c.size] / rows,
+            held[0] - held[1],
+            value,
+            relaxation,
+            largest(np.abs(s)) / radius,
+            solved,
         )
 
 

@@ -14,6 +14,7 @@ from .uncertainty import DEPENDENT, directions
 ON_ROW = 0.35  # the fitted violation allowed, in noise levels
 LEEWAY = 3.0  # the factor on that, once the steps have failed to get there
 STEPS, LONGEST = 8, 0.3  # the most steps, and their length in typical sizes
+PARALLEL = 0.05  # the relative singular value below which rows may differ by their noise alone
 OVERSHOOT = 1.15  # a step aims at so many margins, lest the next fit find it just short
 
 
@@ -46,10 +47,18 @@ def restore(
         rows = active = active | (c > 0)
         rows[model.domain.distinct :] = False
         J, scale = model.jacobian[1:][rows] * (step.bound_multipliers == 0), scaling.rows[rows]
-        s = -np.linalg.lstsq(J / scale[:, None], c[rows] / scale, rcond=DEPENDENT)[0]
+        s = _newton(J / scale[:, None], c[rows] / scale, (noisy * model.noise[1:])[rows] / scale)
         spent = oracle.functions.evaluator.calls[0] >= last_call
         if spent or not remaining or not 0 < largest(np.abs(s)) <= LONGEST:
             break
         trial = oracle.evaluate(model, s[None])
         model = oracle.move(model, None if np.isnan(trial.f) else oracle.accept(trial), step.multipliers)
     return None
+
+
+def _newton(J: Array, c: Array, noise: Array) -> Array:
+    """The shortest s with J·s = −c. It does not go far to settle what only noise sets the rows apart by."""
+    U, values, Vt = np.linalg.svd(J, full_matrices=False)
+    miss = U.T @ c
+    kept = values > largest(values) * np.where(np.abs(miss) < noise @ np.abs(U), PARALLEL, DEPENDENT)
+    return -(miss[kept] / values[kept]) @ Vt[kept]

@@ -125,7 +125,7 @@ class FitRule:
         unmeasured = float(np.linalg.norm(weights * model.noise * ~self.oracle.noisy_rows(model)))
         if (
             unmeasured > band / 2 + self.tolerance(model)
-            or not self._sound(model, step)
+            or not (step.solved and self._sound(model, step))
             or (last := restore(self.oracle, model, step, self.scaling, self.ctol)) is None
         ):
             raise Stop(Termination.STALLED, gain + found.total, TOTAL_GAIN * band)

@@ -107,7 +107,7 @@ def bracket(
         np.minimum(np.sqrt(2 * band / (curvature + 1e-300)), 3 * band / (rise + 1e-300)), FIRST_RUNG
     )
     t = np.minimum(unit[:, None] * LADDER, REACH)
-    S = model.inside((t[:, :, None] * rays[:, None]).reshape(t.size, -1))
+    S = model.inside((t[:, :, None] * rays[:, None]).reshape(t.size, rays.shape[1]))
     weights, values = np.concatenate(([1.0], step.multipliers)), model.at(S) - model.value
     curved = ((values - S @ model.jacobian.T) @ weights).reshape(t.shape)
     expected = CURVATURE_SHARE * np.maximum(curved, 0) + rise[:, None] * t
@@ -132,4 +132,4 @@ def bracket(
     rung = np.where((gains > limit).any(axis=1), (gains > limit).argmax(axis=1), gains.argmax(axis=1))
     gain = gains[np.arange(len(rays)), rung]
     total = np.maximum(gain[:count], gain[count : 2 * count]).sum() + gain[2 * count :].sum()
-    return Bracket(gain, float(total), S.reshape(*t.shape, -1), rung, risen.any(axis=1), descent)
+    return Bracket(gain, float(total), S.reshape(*t.shape, rays.shape[1]), rung, risen.any(axis=1), descent)

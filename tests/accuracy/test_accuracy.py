@@ -1,0 +1,149 @@
+"""x_error and fun_error, refine, and confidence, through `minimize`."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from problems import DISC, Spy, equality, inequality, noisy, solve
+
+LEVEL = 1e-2
+
+
+@cache
+def runs(count, **options):
+    """On the disc, with noise in both functions."""
+    results = [solve(**DISC.arguments(noise=LEVEL, seed=10 * seed), options=options) for seed in range(count)]
+    assert all(result.success for result in results)
+    return results
+
+
+def errors(results):
+    return np.abs([result.x - DISC.x for result in results])
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+@pytest.mark.parametrize(("count", "options"), [(40, {}), (12, {"refine": 400})], ids=str)
+def test_the_error_bars_hold_the_truth_and_are_not_far_too_wide(count, options):
+    results = runs(count, **options)
+    bars = np.array([result.x_error for result in results])
+    assert np.mean(errors(results) <= bars) >= 0.75
+    assert np.median(bars) < 6 * rms(errors(results))
+    misses, bars = np.transpose([(abs(r.fun - DISC.fun(r.x)), r.fun_error) for r in results])
+    assert np.mean(misses <= bars) >= 0.75
+    assert np.median(bars) < 6 * rms(misses)
+
+
+def test_fun_is_not_the_luckiest_sample():
+    luck = [result.fun - DISC.fun(result.x) for result in runs(40)]
+    assert abs(np.mean(luck)) < 0.3 * LEVEL  # the mean of 40 fair samples has a deviation of 0.09 levels
+
+
+def test_without_noise_there_is_no_error_and_without_success_none_is_known():
+    exact = solve(**DISC.arguments())
+    assert not exact.x_error.any() and exact.fun_error == 0
+    cut = solve(**DISC.arguments(noise=LEVEL), options={"maxfev": 6})
+    assert np.isnan(cut.x_error).all() and np.isnan(cut.fun_error)
+
+
+def test_x_error_is_zero_where_x_is_fixed_or_held():
+    bounds = [(None, None), (0.5, 0.5), (None, 0)]
+    result = solve(noisy(lambda x: np.sum((x - 1) ** 2), 1e-4), [2, 0.5, -1], bounds=bounds)
+    assert 0 < result.x_error[0] < 0.05
+    assert result.x_error[1:].tolist() == [0, 0]
+
+
+def test_x_error_is_infinite_where_f_ignores_x():
+    result = solve(noisy(lambda x: (x[0] - 1) ** 2, 1e-4), [2.0, 1.0])
+    assert result.success and result.x_error[1] == np.inf
+
+
+def test_the_error_bars_are_in_the_users_units():
+    def run(x_unit, f_unit):
+        fun = noisy(lambda y: np.sum((y / x_unit - [2, 1]) ** 2), 1e-4)
+        result = solve(lambda y: f_unit * fun(y), np.multiply([3, 4], x_unit))
+        return np.append(result.x_error / x_unit, result.fun_error / f_unit)
+
+    ratio = run(np.array([1e-4, 1e4]), 1e6) / run(np.ones(2), 1)
+    assert (np.abs(np.log10(ratio)) < 1).all()
+
+
+def test_refine_shrinks_the_error_and_its_bar():
+    plain, refined = runs(40), runs(12, refine=400)
+    assert rms(errors(refined)) < rms(errors(plain)) / 2
+    for name in ("x_error", "fun_error"):
+        assert np.median([r[name] for r in refined]) < np.median([r[name] for r in plain]) / 2
+
+
+@pytest.mark.parametrize("points", [1, 4, 10, 150])
+def test_refine_adds_at_most_so_many_points_and_none_twice(points):
+    def run(**options):
+        arguments = DISC.arguments(noise=LEVEL)
+        spy = arguments["fun"] = Spy(arguments["fun"])
+        result = solve(**arguments, options=options)
+        assert result.success and result.nfev == spy.calls
+        return [tuple(x) for x in spy.points]
+
+    plain, refined = run(), run(refine=points)
+    assert refined[: len(plain) - 1] == plain[:-1]  # the last call may only return to x
+    assert points - 5 <= len(refined) - len(plain) <= points
+    assert len(set(refined[:-1])) == len(refined) - 1
+
+
+@pytest.mark.parametrize("scheme", ["auto", "fit"])
+def test_refine_spends_nothing_on_exact_functions(scheme):
+    plain, refined = (
+        solve(**DISC.arguments(), options={"diff_scheme": scheme, "refine": n}) for n in (0, 99)
+    )
+    np.testing.assert_equal(dict(refined), dict(plain))
+
+
+@pytest.mark.parametrize("form", ["3-point", "supplied"])
+def test_refine_also_follows_a_run_without_the_fit(form):
+    options = {"refine": 300, "diff_scheme": "3-point" if form == "3-point" else "auto"}
+    result = solve(**DISC.arguments(form == "supplied", noise=LEVEL), options=options)
+    assert result.success and result.nfev > 200
+    assert abs(DISC.ineq(result.x)) < LEVEL / 2
+    assert result.x == pytest.approx(DISC.x, abs=LEVEL)
+
+
+@pytest.mark.parametrize("spare", [0, 5, 70])
+def test_a_budget_that_ends_the_refinement_keeps_the_success(spare):
+    maxfev = runs(40)[0].nfev + spare
+    result = solve(**DISC.arguments(noise=LEVEL), options={"refine": 10**6, "maxfev": maxfev})
+    assert result.success and result.nfev <= maxfev
+    assert result.x == pytest.approx(DISC.x, abs=0.1)
+
+
+def room(results):
+    return np.array([DISC.ineq(result.x) for result in results])
+
+
+def test_with_confidence_the_true_row_holds():
+    assert np.mean(room(runs(40)) >= 0) < 0.85
+    assert np.mean(room(runs(30, confidence=0.95)) >= 0) >= 0.85
+    assert np.median(room(runs(30, confidence=0.95))) < 3 * LEVEL
+
+
+def test_the_margin_grows_with_confidence_and_shrinks_with_refine():
+    usual = np.median(room(runs(30, confidence=0.95)))
+    assert np.median(room(runs(8, confidence=0.999))) > usual
+    assert 0 < np.median(room(runs(6, confidence=0.95, refine=400))) < usual / 2
+
+
+@pytest.mark.parametrize(
+    "row", [inequality(DISC.ineq), equality(noisy(DISC.ineq, LEVEL, 1))], ids=["exact", "eq"]
+)
+def test_confidence_leaves_exact_rows_and_equalities_alone(row):
+    result = solve(noisy(DISC.fun, LEVEL), DISC.x0, constraints=row, options={"confidence": 0.9999})
+    assert result.success
+    assert abs(DISC.ineq(result.x)) < (LEVEL if row["type"] == "eq" else LEVEL / 20)
+
+
+def test_margins_that_leave_no_point_are_infeasible():
+    rows = inequality(noisy(lambda x: [x[0] - 1, 1 - x[0]], LEVEL, 1))
+    result = solve(noisy(DISC.fun, LEVEL), DISC.x0, constraints=rows, options={"confidence": 0.999})
+    assert result.termination == "infeasible"
+    assert "confidence" in result.message

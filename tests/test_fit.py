@@ -1,0 +1,240 @@
+"""The fit, through `minimize`: what a user with a noisy function is promised."""
+
+import numpy as np
+import pytest
+from problems import DISC, HOCK_SCHITTKOWSKI, ROSENBROCK, Spy, equality, inequality, noisy, solve, within
+from scipy.optimize import LinearConstraint
+
+LEVEL = 1e-4
+CENTRE = np.array([1.0, -0.5, 2.0])
+START = [-1.0, 1.5, 0.5]
+
+
+def bowl(x):
+    """The least value is 0, at CENTRE."""
+    d = x - CENTRE
+    return d @ (d * [1, 2, 3]) + d[0] * d[1] + 0.1 * d[2] ** 4
+
+
+def distance(x):
+    return np.sum((x - CENTRE) ** 2)
+
+
+def assert_at_floor(result, fun, best=0.0, level=LEVEL):
+    assert result.success, result.message
+    assert abs(fun(result.x) - best) < 20 * level
+
+
+def on_disc(seed=0, level=LEVEL, **options):
+    return solve(**DISC.arguments(noise=level, seed=seed), options=options)
+
+
+@pytest.mark.parametrize("problem", [DISC, HOCK_SCHITTKOWSKI[5]], ids=["disc", "hs5"])
+@pytest.mark.parametrize("seed", range(3))
+def test_ten_calls_for_each_variable_get_most_of_the_gain(problem, seed):
+    budget = 10 * (len(problem.x0) + 1)
+    result = solve(**problem.arguments(noise=LEVEL, seed=seed), options={"maxfev": budget})
+    assert result.nfev <= budget and result.maxcv < 10 * LEVEL
+    assert abs(problem.fun(result.x) - problem.best) < 0.01 * (
+        problem.fun(np.array(problem.x0)) - problem.best
+    )
+
+
+def test_the_fit_reaches_its_verdict_in_fewer_calls_than_differences():
+    calls = {"auto": 0, "3-point": 0}
+    for scheme in calls:
+        for seed in range(3):
+            result = solve(noisy(bowl, LEVEL, seed), START, options={"diff_scheme": scheme})
+            assert_at_floor(result, bowl)
+            calls[scheme] += result.nfev
+    assert calls["auto"] < calls["3-point"]
+
+
+@pytest.mark.parametrize("problem", [DISC, ROSENBROCK, HOCK_SCHITTKOWSKI[5]], ids=["disc", "valley", "hs5"])
+def test_on_request_it_solves_smooth_problems_and_finds_no_noise(problem):
+    result = solve(**problem.arguments(), options={"diff_scheme": "fit"})
+    assert result.termination == "converged"
+    assert result.fun == problem.fun(result.x) == pytest.approx(problem.best, abs=1e-4)
+    assert result.maxcv < 1e-6 and result.noise["noise_f"] < 1e-10
+    assert not result.x_error.any()
+
+
+@pytest.mark.parametrize("batch", [2, 4, 50])
+def test_points_go_out_in_batches(batch):
+    def counting(function, items):
+        sizes.append(len(items))
+        return map(function, items)
+
+    sizes = []
+    result = solve(noisy(bowl, LEVEL), START, options={"batch": batch, "workers": counting})
+    assert_at_floor(result, bowl)
+    assert sum(size for size in sizes if size >= min(batch, 4)) > result.nfev / 2
+
+
+@pytest.mark.parametrize("failure", [np.nan, np.inf, 1e10, -1e10, "spike"])
+@pytest.mark.parametrize("seed", range(2))
+def test_one_run_in_ten_may_fail(failure, seed):
+    rng, fun = np.random.default_rng(seed), noisy(bowl, LEVEL, seed)
+
+    def fragile(x):
+        if spy.calls < 4 or rng.random() > 0.1:
+            return fun(x)
+        return fun(x) + rng.uniform(5, 50) if failure == "spike" else failure
+
+    result = solve(spy := Spy(fragile), START)
+    assert_at_floor(result, bowl)
+    assert abs(result.fun) < 20 * LEVEL
+
+
+def test_a_model_that_fails_beyond_its_limit():
+    fun = noisy(lambda x: DISC.fun(x) if x @ x < 1.05 else np.nan, LEVEL)
+    result = solve(fun, DISC.x0, constraints=inequality(noisy(DISC.ineq, LEVEL, 1)))
+    assert_at_floor(result, DISC.fun, DISC.best)
+
+
+def test_a_supplied_gradient_is_used_as_it_is():
+    jac, row = Spy(lambda x: 2 * (x - [2, 1])), inequality(noisy(DISC.ineq, LEVEL))
+    result = solve(DISC.fun, DISC.x0, jac=jac, constraints=row)
+    assert_at_floor(result, DISC.fun, DISC.best)
+    assert 0 < jac.calls == result.njev < result.nfev
+    assert np.array_equal(result.jac, jac(result.x))
+    assert result.noise["noise_f"] == 0
+
+
+def test_an_exact_row_with_a_jacobian_is_met_exactly():
+    result = solve(noisy(DISC.fun, LEVEL), DISC.x0, constraints=inequality(DISC.ineq, jac=lambda x: -2 * x))
+    assert_at_floor(result, DISC.fun, DISC.best)
+    assert DISC.ineq(result.x) > -1e-6
+
+
+@pytest.mark.parametrize("options", [{}, {"batch": 4}, {"refine": 50}], ids=str)
+@pytest.mark.parametrize("lower", [1, -np.inf], ids=["equality", "inequality"])
+def test_no_point_leaves_the_linear_rows(lower, options):
+    fun, bounds = Spy(noisy(distance, LEVEL)), [(0, None)] * 3
+    rows = LinearConstraint([[1, 1, 1], [0, 0, 1]], [lower, -np.inf], [1, 0.7])
+    result = solve(fun, [0.2, 0.5, 0.3], bounds=bounds, constraints=rows, options=options)
+    assert_at_floor(result, distance, distance(np.array([0.3, 0, 0.7])))
+    values = np.array(fun.points) @ rows.A.T
+    assert (values <= rows.ub + 1e-7).all() and (values >= rows.lb - 1e-7).all()
+    assert within(fun.points, bounds)
+
+
+@pytest.mark.parametrize("options", [{}, {"batch": 3}, {"refine": 20, "confidence": 0.9}], ids=str)
+@pytest.mark.parametrize("n", [1, 3])
+def test_linear_equalities_may_leave_no_freedom(n, options):
+    A, answer = np.tri(n), np.arange(1.0, n + 1)
+    rows = LinearConstraint(A, A @ answer, A @ answer)
+    result = solve(noisy(lambda x: x @ x, LEVEL), np.full(n, 0.5), constraints=rows, options=options)
+    assert result.success and result.x == pytest.approx(answer)
+
+
+@pytest.mark.parametrize("level", [1e-7, 1e-2])
+@pytest.mark.parametrize("kind", [equality, inequality])
+def test_a_noisy_row_that_is_given_twice_pins_nothing(kind, level):
+    normal, solved = np.array([1.0, 2.0, 2.0]) / 3, 0
+    for seed in range(6):
+        rows = kind(noisy(lambda x: np.array([1, 2]) * (normal @ (x - CENTRE) - 1), level, seed + 100))
+        result = solve(noisy(distance, level, seed), START, constraints=rows)
+        assert not result.success or abs(distance(result.x) - 1) < 20 * level + 1e-5
+        solved += result.success
+    assert solved >= 4
+
+
+def test_a_fixed_variable_never_moves():
+    fun = Spy(noisy(distance, LEVEL))
+    result = solve(fun, START, bounds=[(None, None), (1.5, 1.5), (None, None)])
+    assert_at_floor(result, distance, 4.0)
+    assert {x[1] for x in fun.points} == {1.5}
+
+
+@pytest.mark.parametrize("upper", [None, 0.5, 1e-7])
+def test_one_variable(upper):
+    def curve(x):
+        return np.exp(x[0]) - 3 * x[0]
+
+    result = solve(fun := Spy(noisy(curve, LEVEL)), [0.0], bounds=[(0, upper)])
+    assert_at_floor(result, curve, curve([upper or np.log(3)]))
+    assert within(fun.points, [(0, upper)])
+
+
+@pytest.mark.parametrize(("x_unit", "f_unit"), [([1e-8, 1e8], 1), ([1, 1], 1e-25), ([1e5, 1e5], 1e25)])
+def test_units_do_not_matter(x_unit, f_unit):
+    fun, row = noisy(DISC.fun, LEVEL), noisy(DISC.ineq, LEVEL, 1)
+    rows = inequality(lambda y: row(y / x_unit) / f_unit)
+    result = solve(lambda y: f_unit * fun(y / x_unit), np.multiply(DISC.x0, x_unit), constraints=rows)
+    assert_at_floor(result, lambda y: DISC.fun(y / x_unit), DISC.best)
+
+
+def test_rows_that_are_only_noise_pin_nothing():
+    rows = inequality(noisy(lambda x: [DISC.ineq(x), 0, 1], LEVEL, 1))
+    assert_at_floor(solve(noisy(DISC.fun, LEVEL), DISC.x0, constraints=rows), DISC.fun, DISC.best)
+
+
+def test_an_infeasible_problem_is_no_success():
+    rows = inequality(noisy(lambda x: [1 - x @ x, x[0] - 2], LEVEL, 1))
+    assert solve(noisy(DISC.fun, LEVEL), DISC.x0, constraints=rows).termination == "infeasible"
+
+
+def test_an_unbounded_problem_is_no_success():
+    assert not solve(noisy(lambda x: x[0] - 2 * x[1], LEVEL), [1.0, 1.0]).success
+
+
+def test_the_callback_the_history_and_the_log_follow_the_iterations(capsys):
+    points = []
+    options = {"history": True, "disp": True, "iprint": 2}
+    result = solve(fun := Spy(noisy(bowl, LEVEL)), START, callback=points.append, options=options)
+    assert [record["nit"] for record in result.history] == list(range(1, result.nit + 1)) != []
+    assert [record["x"] for record in result.history] == [x.tolist() for x in points]
+    assert {tuple(x) for x in points} <= {tuple(x) for x in fun.points}
+    printed = capsys.readouterr().out
+    assert sum(line.split()[0].isdigit() for line in printed.splitlines()) == result.nit
+    assert result.message in printed
+    assert fun.points[-1] == pytest.approx(result.x, abs=3e-8)  # the model is left at the answer
+
+
+def test_a_callback_or_maxiter_ends_the_fit():
+    def stop(intermediate_result):
+        if intermediate_result.nit == 2:
+            raise StopIteration
+
+    stopped = solve(noisy(bowl, LEVEL), START, callback=stop)
+    limited = solve(noisy(bowl, LEVEL), START, options={"maxiter": 2})
+    assert (stopped.termination, limited.termination) == ("callback", "iteration_limit")
+    assert stopped.nit == limited.nit == 2
+    assert max(bowl(stopped.x), bowl(limited.x)) < bowl(np.array(START))
+
+
+@pytest.mark.parametrize("level", [1e-7, 1e-4, 1e-2])
+def test_the_levels_are_found(level):
+    noise = [on_disc(seed, level).noise for seed in range(5)]
+    assert level / 3 < np.median([item["noise_f"] for item in noise]) < 4 * level
+    assert level / 3 < np.median([item["noise_c"] for item in noise]) < 4 * level
+
+
+def test_stated_levels_stand():
+    result = on_disc(noise_f=2 * LEVEL, noise_c=3 * LEVEL)
+    assert_at_floor(result, DISC.fun, DISC.best)
+    assert result.noise["noise_f"] == pytest.approx(2 * LEVEL)
+    assert result.noise["noise_c"][0] == pytest.approx(3 * LEVEL)
+
+
+def test_a_feasible_start_comes_back_feasible_on_any_budget():
+    for maxfev in range(1, 20):
+        result = on_disc(maxfev=maxfev)
+        assert DISC.ineq(result.x) > -10 * LEVEL
+        assert DISC.fun(result.x) < DISC.fun(DISC.x0) + 10 * LEVEL
+        assert result.fun == pytest.approx(DISC.fun(result.x), abs=3 * LEVEL)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        *(("batch", value) for value in (0, -1, 1.5, np.inf, np.nan, True, "4")),
+        *(("refine", value) for value in (-1, 0.5, np.inf, np.nan, True, [10])),
+        *(("confidence", value) for value in (0.49, 1, 95, np.nan, True, "95%")),
+        ("diff_scheme", "Fit"),
+    ],
+)
+def test_a_bad_value_is_refused_by_name_before_any_call(name, value):
+    with pytest.raises((TypeError, ValueError), match=f"^{name} must be"):
+        solve(lambda x: pytest.fail("evaluated"), START, options={name: value})
