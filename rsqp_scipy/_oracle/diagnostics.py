@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, every
+from .._arrays import Array, every, largest
 from .._evaluation.functions import NotFinite
+from .differences import ROOT_EPS
 from .noise import Line
 from .oracle import Oracle
 from .points import Iterate, Point
@@ -84,7 +85,13 @@ class Diagnostics:
         return not probe.smooth and self._estimate(iterate, line)
 
     def moved(self, old: Iterate, new: Iterate) -> None:
-        if self._may_fit and not new.noisy and (rough := probe_new_slopes(self.oracle, old, new)):
+        if not self._may_fit or new.noisy:
+            return
+        # A row that changes, though it has no slope at either end, is a count or is saturated.
+        flat = ~(old.raw_jacobian.any(axis=1) | new.raw_jacobian.any(axis=1) | self.oracle.is_supplied)
+        if (flat & (np.abs(new.raw - old.raw) > ROOT_EPS * np.abs(old.raw)))[1:].any():
+            raise NoiseFound(old if largest(old.c) < largest(new.c) else new)
+        if rough := probe_new_slopes(self.oracle, old, new):
             raise NoiseFound(new, rough)
 
     def calibrate(self, iterate: Iterate, weights: Array) -> Iterate | None:

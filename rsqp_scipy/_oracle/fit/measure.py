@@ -42,7 +42,9 @@ def replicate(oracle: FittedOracle, model: Model, count: int) -> Model:
     if len(samples) < 2:
         return model
     scatter = samples.std(axis=0, ddof=1)
-    rough = scatter > ROUNDING * magnitude(fit) + slope * ~oracle.noise.rough
+    # Noise that is smooth up close has a slope of its own, which says nothing of its level.
+    other = slope + np.maximum(oracle.noise.level.sigma, fit.sigma) / FAR_OFF
+    rough = scatter > ROUNDING * magnitude(fit) + other * ~oracle.noise.rough
     oracle.noise.rough = rough
     _adopt(oracle, scatter, len(samples) - 1, rough)
     if oracle.noise.rounded:  # the last place of a number moves with its size
