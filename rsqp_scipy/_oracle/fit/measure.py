@@ -69,12 +69,14 @@ def measure_on_line(oracle: FittedOracle, model: Model) -> Model:
 
     # The rough rows are measured already, and must not cost further lines.
     wanted = ~noise.rough
+    # Nor must a flat row that has room to spare.
+    tight = model.gather(np.append(True, model.iterate.c >= 0) * np.abs(model.sign)) > 0
     found = np.full(wanted.size, np.nan)
     found[wanted] = line_noise.estimate(
         lambda *where: sample(*where)[:, wanted],
         model.iterate.raw[wanted],
         line_noise.SPAN,
-        min(line.longest, LONGEST_LINE),
+        np.where(tight, min(line.longest, LONGEST_LINE), 0.0)[wanted],
     )[0]
     # A line may cross no jump of a mesh. So an earlier level stands as far as the fit still bears it out.
     found = np.maximum(found / line_noise.BOUND, model.fit.sigma * noise.borne_out(model.fit))

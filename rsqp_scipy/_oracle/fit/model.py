@@ -8,6 +8,7 @@ from ..._arrays import Array, Indices, Mask
 from ..points import Domain, Iterate
 from .posterior import Posterior
 from .regression import Regression
+from .transform import Transform
 
 BOUNDARY_SHARE = 0.7  # a sample goes at most this far toward a bound, on which many functions are singular
 
@@ -43,6 +44,7 @@ class Model(NamedTuple):
     source: Indices  # the row of `fit` behind each row
     sign: Array  # its factor, and zero for a linear row
     fitted: Mask  # the rows of `fit` whose gradients come from it
+    transform: Transform  # from F to what `fit` was given
 
     def at(self, S: Array) -> Array:
         return self.value + S.dot(self.jacobian.T) + self.sign * self.fit.curved(S).take(self.source, -1)

@@ -9,8 +9,9 @@ from ..points import Iterate, Noise, Point
 from .model import Frame, Model
 from .noise import FittedNoise
 from .outliers import find_outliers, is_gross, is_sentinel
-from .regression import Regression
+from .regression import Level, Regression
 from .sites import Sites
+from .transform import Transform, Transforms
 
 WINDOW, LEAST_WINDOW = 6, 20  # the sites in a fit: so many for each n + 1, and at least so many
 WIDEST_WINDOW = 400  # a fit costs the cube of this
@@ -23,7 +24,8 @@ OUTLIER, TRUST = (
     10.0,
     2.0,
 )  # the deviations by which a fit must miss a site, and their growth with a false alarm
-MATTERS = 0.5  # an outlier nearer than this share of the sites is worth a second run
+NEARR = 1.0
+MATTERS = 1.0  # an outlier nearer than this share of the sites is worth a second run
 BESIDE, AGREEMENT = (
     1e-7,
     0.3,
@@ -45,8 +47,10 @@ class FittedOracle:
         self._log: Mask | None = None
         self._suspects: Indices = self.window
         self._threshold = OUTLIER
+        self._stepped = False  # whether a step was tried since the last fit
         self._failures = 0  # in a row, at the first try
         rows = oracle.rows
+        self._transforms = Transforms(rows, oracle.is_supplied)
         nonlinear = rows.index < self.functions.rows
         self._index, self._sign = rows.index * nonlinear, rows.sign * nonlinear
 
@@ -110,6 +114,7 @@ class FittedOracle:
         elif inward is None or not inward.any():
             self._failures = 0
         self.sites.add(points[~failed], values[~failed])
+        self._stepped = True
         return self.oracle.point(points[0], values[0])
 
     def accept(self, point: Point) -> Point | None:
@@ -125,27 +130,35 @@ class FittedOracle:
         if len(sites.x) > (MEMORY + 1) * max(WIDEST_WINDOW, count):
             sites.keep(sites.window(frame, ~sites.outlier, MEMORY * max(WIDEST_WINDOW, count), 1.0)[0])
             self.window = self.window[:0]
-        usable = ~sites.outlier
+        usable, level = ~sites.outlier, self.noise.level
+        seen, basis = sites.values[usable], self.oracle.region.basis(frame.size)
         if self.model is not None:
             self._adapt_length(self.model, multipliers)
-            gross = is_gross(self.model, self.model.frame.steps(sites.x), sites.values)
+        lengths = self._length, LENGTH_RATIO * self._length, POLYNOMIAL
+        if self.model is None or (point.x is self.model.frame.x and self._stepped):
+            window, S = sites.window(frame, usable, count, self._radius)
+
+            def regress_rows(values: Array, rows: Indices) -> Regression:
+                known = Level(level.sigma[rows], level.freedom[rows])
+                return Regression(S, values, sites.counts[window], known, lengths, basis)
+
+            self._transforms.choose(point.raw, seen, sites.values[window], regress_rows)
+        self._stepped, transform = False, self._transforms.at(point.raw, seen)
+        values = transform(sites.values)
+        if self.model is not None:
+            gross = is_gross(self.model, self.model.frame.steps(sites.x), values)
             gross[self.window[self.window < gross.size]] = False
             usable &= ~gross | (sites.x == point.x).all(axis=1)
         window, S = sites.window(frame, usable, count, self._radius)
-        basis = self.oracle.region.basis(frame.size)
-        lengths = self._length, LENGTH_RATIO * self._length, POLYNOMIAL
 
         def regress(kept: Mask | slice) -> Regression:
-            chosen = window[kept]
-            return Regression(
-                S[kept], sites.values[chosen], sites.counts[chosen], self.noise.level, lengths, basis
-            )
+            return Regression(S[kept], values[window[kept]], sites.counts[window[kept]], level, lengths, basis)
 
-        fit, outliers = find_outliers(sites, window, regress, self._threshold)
+        fit, outliers = find_outliers(sites, window, values, regress, self._threshold)
         self._suspects = window[outliers]
         self.window = window[~outliers]
         self.oracle.count_gradient()
-        self.model = self._model(point, frame, fit)
+        self.model = self._model(point, frame, fit, transform)
         return self.model
 
     def move(
@@ -167,14 +180,15 @@ class FittedOracle:
         """A second run beside an outlier tells a failed run from a surprise. Return whether any was made."""
         sites, frame = self.sites, model.frame
         S = frame.steps(sites.x[suspects])
-        near = np.abs(S).max(axis=1) <= np.quantile(np.abs(model.fit.S).max(axis=1), MATTERS) + self._radius
+        near = np.abs(S).max(axis=1) <= MATTERS * np.median(np.abs(model.fit.S).max(axis=1)) + NEARR * self._radius
         if not near.any():
             return False
         suspects, S = suspects[near], S[near]
         points = self.inside(frame, S + BESIDE * self.oracle.rng.uniform(-1, 1, S.shape))
         values, scale = self.sample(points), model.fit.sigma + 1e-300
-        miss = (np.abs(sites.values[suspects] - model.fit.predict(S)) / scale).max(axis=1)
-        real = (np.abs(sites.values[suspects] - values) / scale).max(axis=1) < AGREEMENT * miss
+        first = model.transform(sites.values[suspects])
+        miss = (np.abs(first - model.fit.predict(S)) / scale).max(axis=1)
+        real = (np.abs(first - model.transform(values)) / scale).max(axis=1) < AGREEMENT * miss
         sites.confirm(suspects[real])
         new = ~real & ~np.isnan(values[:, 0])
         sites.add(points[new], values[new])
@@ -197,7 +211,7 @@ class FittedOracle:
                 length = self._length * (LENGTH_CHANGE if longer else 1 / LENGTH_CHANGE)
                 self._length = min(max(length, LENGTH_RANGE[0]), LENGTH_RANGE[1])
 
-    def _model(self, point: Point | Iterate, frame: Frame, fit: Regression) -> Model:
+    def _model(self, point: Point | Iterate, frame: Frame, fit: Regression, transform: Transform) -> Model:
         oracle, rows, x = self.oracle, self.oracle.rows, point.x
         slopes, supplied_g = fit.jacobian / frame.size, None
         exact = oracle.is_supplied & (point.supplied is not None and not oracle.noisy_derivatives)
@@ -217,7 +231,7 @@ class FittedOracle:
             idle := idle[self._index] & (sign != 0) & (np.abs(value) < noise) & (np.arange(sign.size) > 0)
         ).any():
             value, sign, jacobian = np.where(idle, -noise, value), sign * ~idle, jacobian * ~idle[:, None]
-        return Model(iterate, frame, domain, value, jacobian, noise, fit, self._index, sign, ~exact)
+        return Model(iterate, frame, domain, value, jacobian, noise, fit, self._index, sign, ~exact, transform)
 
     @staticmethod
     def _inward(model: Model) -> Array:

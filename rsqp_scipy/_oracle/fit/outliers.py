@@ -40,7 +40,7 @@ def is_sentinel(model: Model, S: Array, values: Array) -> Mask:
 
 
 def find_outliers(
-    sites: Sites, window: Indices, regress: Callable[[Mask | slice], Regression], threshold: float
+    sites: Sites, window: Indices, values: Array, regress: Callable[[Mask | slice], Regression], threshold: float
 ) -> tuple[Regression, Mask]:
     """The fit of a window without the sites that it misses by `threshold` deviations, and where those are."""
     fit, outliers = regress(slice(None)), np.zeros(window.size, dtype=bool)
@@ -56,7 +56,7 @@ def find_outliers(
     for k in suspects:
         row, s = fit.influence[k].argmax(), fit.S[k : k + 1]
         posterior = Posterior(without, np.eye(1, fit.value.size, row)[0])
-        miss = sites.values[window[k], row] - without.predict(s)[0, row]
+        miss = values[window[k], row] - without.predict(s)[0, row]
         slope = np.abs(without.jacobian[row]).sum() * np.abs(s).max()
         outliers[k] = (
             abs(miss) > threshold * (posterior.error(s)[0] ** 2 + posterior.noise) ** 0.5 + SPIKE * slope

@@ -97,6 +97,9 @@ class Regression:
                 )
                 misfit = (z * z * precision).sum(axis=0) + scale[best]
                 self.influence[:, best] = found * found / (((W * W) @ precision + 1e-300) * misfit)
+        # −2·log(likelihood), in the units of the values.
+        scaling = 2 * (self.freedom + level.freedom) * np.log(unit)
+        self.deviance = self.costs.min(axis=0) + scaling if self.freedom else np.zeros(rows)
         plane *= unit
         self.value, self.sigma = origin + plane[0], np.sqrt(variance) * unit
         self.jacobian = plane[1:].T if basis is None else (basis @ plane[1:]).T

@@ -200,7 +200,7 @@ class FitRule:
         )
         matters = smooth.sum() > 0.1 * prediction.band or self.region.failures >= FAILURES[1]
         if (
-            (limiting or failing)
+            (limiting or self.region.failures >= FAILURES[1])
             and matters
             and not every(noise.rough)
             and not self._is_near(model, self._lined)

@@ -23,7 +23,7 @@ from .rule import FitRule
 
 BATCH_SHARE = 6  # by default, a batch has one point for so many variables
 WITHIN_NOISE = 2.0  # noise levels by which a row may be over its limit
-FEASIBLE = 1e-6  # and the share of its scale
+FEASIBLE = 1e-4  # and the share of its scale
 
 
 class Settings(NamedTuple):
