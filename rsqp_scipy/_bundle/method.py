@@ -86,7 +86,7 @@ class BundleMethod:
     def _lower_penalty(self, step: Combination) -> None:
         """Far above the multipliers, π turns the curvature of a row into a wall."""
         penalty, rows = self.merit
-        needed = 2 * float(np.abs(self._multipliers(step)) @ rows) + 0.1 * self._slope
+        needed = 2 * float(np.abs(_multipliers(self.sampler, step)) @ rows) + 0.1 * self._slope
         self.merit = Merit(min(penalty, max(needed, penalty / 2)), rows)
 
     def _test(self, log: Logbook, leeway: float = 1.0) -> Combination | None:
@@ -198,21 +198,26 @@ class BundleMethod:
         price = self.merit.penalty / self.merit.rows * ~kept
         return combine(planes, price, self.sampler.polyhedron(self.point.x), Z, reach)
 
-    def _multipliers(self, step: Combination) -> Array:
-        multipliers, linear, rows = step.weights.sum(axis=0), self.sampler.linear, self.sampler.rows
-        multipliers[linear] += step.normal_weights[: np.count_nonzero(linear)]
-        multipliers[1 : 1 + rows.equalities] -= multipliers[1 + rows.distinct :]
-        multipliers[1 + rows.distinct :] = 0  # an equality's two rows share one signed multiplier
-        return multipliers[1:]
-
     def _write(self, log: Logbook, step: Combination, planes: Planes) -> None:
-        """Each row's gradient is recorded as the step combined it."""
-        point, size, weights = self.point, self.sampler.size, step.weights + 1e-100
-        jacobian = np.einsum("ki,kij->ij", weights / weights.sum(axis=0), planes.gradients) / size
-        iterate = Iterate(
-            point.x, point.f, point.c, jacobian, None, Noise(0.0, 0 * point.c), False, size, size
-        )
-        log.write(iterate, self._multipliers(step), self.merit)
+        write_record(log, self.sampler, self.point, step, planes, self.merit)
+
+
+def write_record(
+    log: Logbook, sampler: Sampler, point: Point, step: Combination, planes: Planes, merit: Merit
+) -> None:
+    """Each row's gradient is recorded as the step combined it."""
+    size, weights = sampler.size, step.weights + 1e-100
+    jacobian = np.einsum("ki,kij->ij", weights / weights.sum(axis=0), planes.gradients) / size
+    iterate = Iterate(point.x, point.f, point.c, jacobian, None, Noise(0.0, 0 * point.c), False, size, size)
+    log.write(iterate, _multipliers(sampler, step), merit)
+
+
+def _multipliers(sampler: Sampler, step: Combination) -> Array:
+    multipliers, linear, rows = step.weights.sum(axis=0), sampler.linear, sampler.rows
+    multipliers[linear] += step.normal_weights[: np.count_nonzero(linear)]
+    multipliers[1 : 1 + rows.equalities] -= multipliers[1 + rows.distinct :]
+    multipliers[1 + rows.distinct :] = 0  # an equality's two rows share one signed multiplier
+    return multipliers[1:]
 
 
 def _shortened(step: Combination, length: float) -> Combination:

@@ -54,6 +54,15 @@ class Sampler:
         (inside,) = self._inside.nearest((x + d * self.size)[None], self.size, held)
         return (inside - x) / self.size
 
+    def values(self, points: Array) -> Array:
+        """(f, c) at each point."""
+        raw = self.functions.values(points, self.functions.everyone)
+        return np.array([self.rows.values(*sample) for sample in zip(points, raw)])
+
+    def two_sided_step(self, x: Array, length: float) -> Array:
+        """A random step whose opposite is nearly inside too."""
+        return -self.nearest_step(x, -self._random_step(x, length))
+
     def first_cut(self, point: Point) -> Cut | None:
         """The supplied derivatives are checked here, once, and give way to differences if they miss."""
         if self.supplied:

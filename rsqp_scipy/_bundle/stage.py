@@ -4,7 +4,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from .._arrays import every
+from .._arrays import Array, every
 from .._oracle.oracle import Oracle
 from .._oracle.points import Noise
 from .._sqp.record import Logbook
@@ -13,9 +13,11 @@ from .._stopping.optimality import DEFAULT_FTOL, SLOPE_GAP
 from .._stopping.outcome import Outcome, best_feasible, conclude, until_stopped
 from .method import BundleMethod
 from .model import capacity
+from .noisy import NoisyBundle, shows_kink
 from .sampling import NOISE_SHARE, Sampler
 
 MOST_VARIABLES, MOST_ENTRIES = 200, 2_000_000  # of the bundle's gradients: beyond, its QP is too slow
+MOST_NOISY_VARIABLES = 20  # beyond, too many points are needed to tell the planes apart
 FLOOR = 3.0  # a gain of this many noise levels refutes a noise floor
 
 
@@ -56,6 +58,25 @@ def along_kinks(outcome: Outcome, oracle: Oracle, log: Logbook, ftol: float | No
     if stop.success or not method.bundle.jumps.any():
         oracle.forget_noise()
     return best_feasible(ended, oracle, log)
+
+
+def along_noisy_kinks(
+    outcome: Outcome, oracle: Oracle, level: Array, log: Logbook, maxiter: int
+) -> Outcome | None:
+    """Go on from a point that lies on a kink, or return None. `level` is F's noise at a tiny spacing."""
+    x, noise, on_kink = outcome.best.x, oracle.rows.errors(level), True
+
+    def stage() -> NoReturn:
+        nonlocal on_kink
+        if not (on_kink := shows_kink(oracle, x, noise + 1e-9 * np.abs(np.append(outcome.best.f, outcome.best.c)))):
+            raise outcome.stop
+        oracle.adopt_noise(level, True)
+        NoisyBundle(oracle, oracle.evaluate(x), noise).run(log, maxiter)
+
+    if x.size > MOST_NOISY_VARIABLES or not level.any():
+        return None
+    stop = until_stopped(stage)
+    return best_feasible(conclude(stop, log, oracle.noise), oracle, log) if on_kink else None
 
 
 def _least_merit(stop: Stop, log: Logbook) -> Outcome:

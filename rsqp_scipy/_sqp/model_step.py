@@ -17,6 +17,7 @@ INTERIOR = 0.05  # the share of the LP's gain that is given up, so that the QP h
 NEGATIVE = 0.3  # negative curvature counts as this share of its size, so that steps along it are long
 LEAST_CURVATURE = 1e-7  # of the slope over the radius: H must be definite
 BACKTRACKING = (1.0, 0.5, 0.2, 0.05, 0.01, 0.001)
+RELAXED = 1e3  # the most for ‖λ‖ over the slope, in a step that cannot meet the rows
 SPURIOUS = 0.3  # multipliers that fall to this share when the rows get room for their noise were made of it
 CANCELLING, NOISY_ROWS = 20.0, 0.003  # ‖λ‖ over the slope, and λ·ε over the gain, from which that is tried
 
@@ -95,6 +96,8 @@ class ModelSubproblems:
             psi_v, psi_o = violation - largest(c + change), -jacobian[0].dot(d) - max(d.dot(H).dot(d), 0) / 2
             penalty = max(1.5 * duals[: c.size].sum(), 0.3 * penalty, 1e-6 * unit)
             penalty = max(penalty, -psi_o / (0.9 * psi_v)) if psi_v > 1e-13 else penalty
+            if relaxation > 0:  # the multipliers answer to H, and H to them
+                duals = duals / max(duals[: c.size].sum() / (RELAXED * unit), 1.0)
             decrease, merit, correction = psi_o + penalty * psi_v, value[0] + penalty * violation, None
             for alpha in (1.0, *BACKTRACKING):
                 trial = s + alpha * d if correction is None else s + alpha * d + alpha**2 * correction

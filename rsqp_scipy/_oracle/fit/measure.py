@@ -11,34 +11,51 @@ from .oracle import FittedOracle
 
 BESIDE = 1e-8  # their distance in typical sizes: within SLSQP's step, yet no cache takes two for one point
 FAR_OFF = 30  # a sample this many times the others' scatter away from them is a failed run
+ENOUGH, UNLUCKY = 6, 4.0  # the scatter of so many samples is seldom too small by this factor
 LINE_FREEDOM = 4.0  # what is left of a line's points once its trend is removed
 LONGEST_LINE = 0.5  # in typical sizes, for rows that look flat
 
 
 def pool(residuals: Array, sigma: Array) -> Array:
-    """These samples, one in each row, without those of failed runs."""
+    """These samples, one in each row, without those of failed runs.
+
+    The level so far speaks only where they are too few or too alike, as failed runs may have inflated it.
+    """
     residuals = residuals[np.isfinite(residuals[:, 0])]
     if len(residuals) < 3:
         return residuals
     miss = np.abs(residuals - np.median(residuals, axis=0))
-    return residuals[(miss <= FAR_OFF * np.maximum(np.median(miss, axis=0), sigma)).all(axis=1)]
+    usual = np.median(miss, axis=0)
+    sigma = np.where((usual > 0) & (len(residuals) >= ENOUGH), np.minimum(sigma, UNLUCKY * usual), sigma)
+    return residuals[(miss <= FAR_OFF * np.maximum(usual, sigma)).all(axis=1)]
+
+
+def _lopsided(samples: Array, rows: Mask) -> bool:
+    """Whether two samples agree far better than the others do, which may then be failed runs."""
+    gaps = np.diff(np.sort(samples[:, rows], axis=0), axis=0)
+    return bool(gaps.size and np.median(gaps.min(axis=0) / gaps.max(axis=0)) < 1 / (UNLUCKY * FAR_OFF))
 
 
 def replicate(oracle: FittedOracle, model: Model, count: int) -> Model:
     """Evaluate right beside the iterate. The mean is its value, and the scatter is the rough noise."""
     frame, fit, iterate = model.frame, model.fit, model.iterate
     step = BESIDE * np.minimum(1, 1 / frame.size) + 1e-15 * np.abs(frame.x) / frame.size
-    points = oracle.inside(frame, step * oracle.oracle.rng.uniform(-1, 1, (count, frame.x.size)))
     slope = np.abs(fit.jacobian) @ step
     least = ROUNDING * magnitude(fit) + slope
+
+    def more(samples: Array, count: int) -> Array:
+        points = oracle.inside(frame, step * oracle.oracle.rng.uniform(-1, 1, (count, frame.x.size)))
+        values = oracle.sample(points) - frame.steps(points) @ fit.jacobian.T
+        return np.concatenate((samples, values[~np.isnan(values[:, 0])]))
+
     first = count if oracle.noise.rough.any() else 1  # one point shows that there is nothing to average
-    values = oracle.sample(points[:first])
-    if first < count and not (np.abs(values - iterate.raw) <= 3 * least).all():
-        values = np.concatenate((values, oracle.sample(points[first:])))
-    samples = np.concatenate(
-        (iterate.raw[None], values - frame.steps(points[: len(values)]) @ fit.jacobian.T)
-    )
-    samples = pool(samples, oracle.noise.level.sigma + least)
+    samples = more(iterate.raw[None], first)
+    if (varying := (np.abs(samples - iterate.raw) > 3 * least).any(axis=0)).any() or len(samples) < 2:
+        samples = more(samples, count - first) if first < count else samples
+        if len(samples) < ENOUGH and _lopsided(samples, varying):
+            samples = more(samples, ENOUGH + 1 - len(samples))
+    taken, samples = len(samples), pool(samples, oracle.noise.level.sigma + least)
+    oracle.note_failed(taken - len(samples))
     if len(samples) < 2:
         return model
     scatter = samples.std(axis=0, ddof=1)

@@ -8,7 +8,7 @@ from ..oracle import Oracle
 from ..points import Iterate, Noise, Point
 from .model import Frame, Model
 from .noise import FittedNoise
-from .outliers import find_outliers, is_gross, is_sentinel
+from .outliers import AFTER_FAILURE, Doubt, find_outliers, is_gross, is_sentinel
 from .regression import Level, Regression
 from .sites import Sites
 from .transform import Transform, Transforms
@@ -20,16 +20,9 @@ NARROW_BOX = 200  # bounds within this many typical sizes say how far a variable
 POLYNOMIAL = 100.0  # a length at which the model is as good as quadratic
 LENGTH, LENGTH_RANGE, LENGTH_RATIO, LENGTH_CHANGE = 0.5, (0.01, 2.0), 6.0, 1.5  # the two others, ℓ and 6ℓ
 CONSTANT = 6.0  # the range of pure noise, in standard deviations
-OUTLIER, TRUST = (
-    10.0,
-    2.0,
-)  # the deviations by which a fit must miss a site, and their growth with a false alarm
-NEARR = 1.0
-MATTERS = 1.0  # an outlier nearer than this share of the sites is worth a second run
-BESIDE, AGREEMENT = (
-    1e-7,
-    0.3,
-)  # its distance in typical sizes, and the share of the miss within which it agrees
+MATTERS = 1.0  # an outlier within so many radii of the nearer half of the sites is worth a second run
+BESIDE = 1e-7  # its distance from the first, in typical sizes
+AGREEMENT = 0.3  # the share of the miss within which the two agree
 RETREAT, INWARD = 0.9, 0.2  # the shares of a failed step that its second try keeps, and turns inward
 
 
@@ -46,7 +39,7 @@ class FittedOracle:
         self._length = LENGTH
         self._log: Mask | None = None
         self._suspects: Indices = self.window
-        self._threshold = OUTLIER
+        self.doubt = Doubt()
         self._stepped = False  # whether a step was tried since the last fit
         self._failures = 0  # in a row, at the first try
         rows = oracle.rows
@@ -82,6 +75,12 @@ class FittedOracle:
             failed |= coded
         values[failed] = np.nan
         return values
+
+    def note_failed(self, count: int) -> None:
+        """So many values that looked like any other have proved to be failed runs."""
+        self.functions.count_failures(count)
+        if count:
+            self.doubt = AFTER_FAILURE
 
     def inside(self, frame: Frame, S: Array) -> Array:
         """The points at these steps. A step to a bound lands on it exactly."""
@@ -154,7 +153,7 @@ class FittedOracle:
         def regress(kept: Mask | slice) -> Regression:
             return Regression(S[kept], values[window[kept]], sites.counts[window[kept]], level, lengths, basis)
 
-        fit, outliers = find_outliers(sites, window, values, regress, self._threshold)
+        fit, outliers = find_outliers(sites, window, values, regress, self.doubt)
         self._suspects = window[outliers]
         self.window = window[~outliers]
         self.oracle.count_gradient()
@@ -180,7 +179,7 @@ class FittedOracle:
         """A second run beside an outlier tells a failed run from a surprise. Return whether any was made."""
         sites, frame = self.sites, model.frame
         S = frame.steps(sites.x[suspects])
-        near = np.abs(S).max(axis=1) <= MATTERS * np.median(np.abs(model.fit.S).max(axis=1)) + NEARR * self._radius
+        near = np.abs(S).max(axis=1) <= np.median(np.abs(model.fit.S).max(axis=1)) + MATTERS * self._radius
         if not near.any():
             return False
         suspects, S = suspects[near], S[near]
@@ -192,9 +191,9 @@ class FittedOracle:
         sites.confirm(suspects[real])
         new = ~real & ~np.isnan(values[:, 0])
         sites.add(points[new], values[new])
-        self.functions.count_failures(int(new.sum()))
-        # A function that has only ever surprised us earns more trust each time.
-        self._threshold = TRUST * self._threshold if real.all() else OUTLIER
+        self.note_failed(int(new.sum()))
+        if real.all():
+            self.doubt = self.doubt.after_false_alarm()
         return True
 
     def noisy_rows(self, model: Model) -> Mask:

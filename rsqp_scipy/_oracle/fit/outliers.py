@@ -1,6 +1,7 @@
 """Values that the fit must leave out: those of failed runs, and those beyond any polynomial's reach."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,21 @@ GROSS = 20  # a cliff or an exponential, whose value would spoil the fit everywh
 SENTINEL = 1e6  # a number that stands for "failed"
 SUSPECT = 3.5  # the leave-one-out t statistic from which a site is tested, by a fit without it
 SUSPECTS = 3  # tested at once, as outliers hide each other
-SPIKE = 0.3  # a miss below this share of the change that the slope could make may be new curvature
 LEAST_FREEDOM = 4  # with less, a fit cannot judge a site
+
+
+class Doubt(NamedTuple):
+    """By how much a fit must miss a site to leave it out."""
+
+    deviations: float = 10.0
+    slope_share: float = 0.3  # of the change that the slope could make: a smaller miss may be new curvature
+    failed: bool = False  # whether any run is known to have failed with a plausible value
+
+    def after_false_alarm(self) -> "Doubt":
+        return self._replace(deviations=self.deviations * (1.2 if self.failed else 2))
+
+
+AFTER_FAILURE = Doubt(4.0, 0.01, True)
 
 
 def _surprise(model: Model, S: Array, values: Array) -> Array:
@@ -40,9 +54,9 @@ def is_sentinel(model: Model, S: Array, values: Array) -> Mask:
 
 
 def find_outliers(
-    sites: Sites, window: Indices, values: Array, regress: Callable[[Mask | slice], Regression], threshold: float
+    sites: Sites, window: Indices, values: Array, regress: Callable[[Mask | slice], Regression], doubt: Doubt
 ) -> tuple[Regression, Mask]:
-    """The fit of a window without the sites that it misses by `threshold` deviations, and where those are."""
+    """The fit of a window without the sites that it misses by far, and where those are."""
     fit, outliers = regress(slice(None)), np.zeros(window.size, dtype=bool)
     share, n = fit.influence.max(axis=1), fit.S.shape[1]
     tested = sites.tested[window]
@@ -59,7 +73,7 @@ def find_outliers(
         miss = values[window[k], row] - without.predict(s)[0, row]
         slope = np.abs(without.jacobian[row]).sum() * np.abs(s).max()
         outliers[k] = (
-            abs(miss) > threshold * (posterior.error(s)[0] ** 2 + posterior.noise) ** 0.5 + SPIKE * slope
+            abs(miss) > doubt.deviations * (posterior.error(s)[0] ** 2 + posterior.noise) ** 0.5 + doubt.slope_share * slope
         )
     sites.mark(window[suspects], outliers[suspects])
     if outliers.any():

@@ -15,6 +15,7 @@ ON_ROW = 0.35  # the fitted violation allowed, in noise levels
 LEEWAY = 3.0  # the factor on that, once the steps have failed to get there
 STEPS, LONGEST = 8, 0.3  # the most steps, and their length in typical sizes
 PARALLEL = 0.05  # the relative singular value below which rows may differ by their noise alone
+PRICE = 5.0  # the factor on what the multipliers and the noise explain
 OVERSHOOT = 1.15  # a step aims at so many margins, lest the next fit find it just short
 
 
@@ -33,7 +34,14 @@ def restore(
     margins: Callable[[Model], Array] | None = None,
     last_call: float = np.inf,
 ) -> Model | None:
-    """The model at a feasible point nearby, or None if there is none. `margins` tighten the rows."""
+    """The model at a feasible point nearby, or None if there is none. `margins` tighten the rows.
+
+    Without them, f may rise by no more than the multipliers and the noise explain: at a degenerate row,
+    feasibility can be bought with a long step.
+    """
+    weights = np.append(1.0, step.multipliers)
+    price = weights @ (model.noise + np.append(0.0, np.maximum(model.value[1:], 0))) + ctol * scaling.objective
+    most = np.inf if margins else model.value[0] + PRICE * price
     active = directions(model, step, scaling).active
     for remaining in range(STEPS, -1, -1):
         noisy, margin = (
@@ -49,8 +57,8 @@ def restore(
         J, scale = model.jacobian[1:][rows] * (step.bound_multipliers == 0), scaling.rows[rows]
         s = _newton(J / scale[:, None], c[rows] / scale, (noisy * model.noise[1:])[rows] / scale)
         spent = oracle.functions.evaluator.calls[0] >= last_call
-        if spent or not remaining or not 0 < largest(np.abs(s)) <= LONGEST:
-            break
+        if spent or not remaining or not 0 < largest(np.abs(s)) <= LONGEST or model.at(s)[0] > most:
+            return None if margins or largest(excess(model, noisy, scaling, ctol, LEEWAY)) > 0 else model
         trial = oracle.evaluate(model, s[None])
         model = oracle.move(model, None if np.isnan(trial.f) else oracle.accept(trial), step.multipliers)
     return None

@@ -75,7 +75,8 @@ class FitRule:
             self._idle > PATIENCE * self._unit + 10
             or self._averaged > (AVERAGING if self.heavy else CHECKING) * self._unit + 20
         )
-        if slow or idle or region.radius < 1e-10 or (model.frame.size > self._far).any():
+        overflow = not np.isfinite(prediction.gain + prediction.band + step.multipliers.sum())
+        if slow or idle or overflow or region.radius < 1e-10 or (model.frame.size > self._far).any():
             raise Stop(Termination.STALLED, abs(prediction.gain), prediction.band)
         if measured := self._measure(model, step, prediction):
             return measured

@@ -22,6 +22,7 @@ from ..outcome import Outcome, conclude, until_stopped
 from .rule import FitRule
 
 BATCH_SHARE = 6  # by default, a batch has one point for so many variables
+RESTARTS = 2
 WITHIN_NOISE = 2.0  # noise levels by which a row may be over its limit
 FEASIBLE = 1e-4  # and the share of its scale
 
@@ -44,12 +45,18 @@ def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logboo
 
     def stage() -> NoReturn:
         nonlocal rule
-        model = first_model(fitted, found.point)
+        best = rule and rule.step and best_model(fitted, rule.step, rule.scaling)
+        fitted.reset_window()
+        model = best or first_model(fitted, found.point)
         parts, batch = model_parts(model, settings.constants), max(found.point.x.size // BATCH_SHARE, 1)
         rule = FitRule(fitted, parts, model, settings.ftol, settings.batch or batch)
         algorithm_1_on_models(model, fitted, parts, rule, log, settings.maxiter)
 
-    stop = until_stopped(stage)
+    # Differences cannot tell a failed run from a slope. So where there are such, a stall restarts the fit.
+    for _ in range(1 + RESTARTS):
+        stop = until_stopped(stage)
+        if not (stop.termination is Termination.STALLED and fitted.doubt.failed):
+            break
     if rule is None or rule.step is None or fitted.model is None or log.merit is None:
         return Fitted(conclude(stop, log, oracle.noise), fitted, False)
     model = fitted.model if stop.success else best_model(fitted, rule.step, rule.scaling)
@@ -57,7 +64,7 @@ def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logboo
     oracle.adopt_noise(BOUND * noise, fitted.noise.rounded or bool(fitted.noise.rough[noise > 0].any()))
     log.write(model.iterate, signed(model, rule.step.multipliers), log.merit)
     outcome = Outcome(stop, log.records[-1], log.nit, log.hessian_skips)
-    return Fitted(outcome, fitted, stop.termination is Termination.STALLED and not rule.heavy)
+    return Fitted(outcome, fitted, stop.termination is Termination.STALLED and not (rule.heavy or fitted.doubt.failed))
 
 
 def best_model(oracle: FittedOracle, step: ModelStep, scaling: Scaling) -> Model:

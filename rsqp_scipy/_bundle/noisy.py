@@ -1,0 +1,149 @@
+"""Along kinks under noise, where no difference is both accurate and clear of them.
+
+The planes come from a fit of scattered values, and a trust region takes the place of the metric.
+"""
+
+from typing import NoReturn
+
+import numpy as np
+
+from .._arrays import Array, every, largest
+from .._oracle.noise import BOUND
+from .._oracle.oracle import Oracle
+from .._oracle.points import Point
+from .._sqp.merit import Merit
+from .._sqp.record import Logbook
+from .._sqp.verdict import Stop, Termination
+from .method import MEASURE, write_record
+from .model import Combination, Planes, combine
+from .pieces import fit_pieces
+from .sampling import Sampler, stacked
+
+SPANS, SHARP = (0.004, 0.016, 0.064), 8.0  # of the test: over four times the span, a parabola bends 16 times
+LINES = 3
+FIRST_RADIUS, LARGEST_RADIUS = 0.03, 0.5
+POINTS, MOST_POINTS = 8, 24  # in a fit, for each n + 1
+CALLS, PATIENCE = 450, 12  # in all, for each n + 1; and steps without a gain above the noise
+FULL_STEP = 0.02  # the share of the objective's slope at which a step reaches the radius
+POOR, GOOD = 0.1, 0.5  # shares of the predicted gain
+WIDER = 4.0  # a verdict needs a look at so many times the radius
+FITTING = 3.0  # and planes that miss the values by no more than so many noise bands
+
+
+def shows_kink(oracle: Oracle, x: Array, noise: Array) -> bool:
+    """Whether a row of (f, c) bends in proportion to the span, on one of a few lines through x."""
+    sampler = Sampler(oracle, x)
+    for _ in range(LINES):
+        d = sampler.two_sided_step(x, SPANS[-1])
+        points = sampler.move(x, np.outer(np.concatenate(([0], SPANS, np.negative(SPANS))) / SPANS[-1], d))
+        values = sampler.values(points)
+        bends = values[1:].reshape(2, len(SPANS), -1).sum(axis=0) - 2 * values[0]
+        if ((bends[:-1] > SHARP * noise) & (SHARP * bends[:-1] > bends[1:]) & (bends[1:] > bends[:-1])).any():
+            return True
+    return False
+
+
+class NoisyBundle:
+    def __init__(self, oracle: Oracle, point: Point, noise: Array) -> None:
+        """`noise` has the levels of (f, c)."""
+        self.oracle, self.point, self.noise, self.radius = oracle, point, noise, FIRST_RADIUS
+        self._x, self._values = point.x[None], stacked(point)[None]
+        self._pieces: list[Array | None] = [None] * noise.size  # in the user's units, about the origin
+        self.merit: Merit | None = None
+
+    def run(self, log: Logbook, maxiter: int) -> NoReturn:
+        calls, unit = self.oracle.functions.evaluator.calls, self.point.x.size + 1
+        last_call, idle, settled, record = calls[0] + CALLS * unit, 0, 0.0, self.point
+        while True:
+            sampler = Sampler(self.oracle, self.point.x)
+            planes, misfit = self._fit(sampler)
+            merit, step = self._step(sampler, planes)
+            write_record(log, sampler, self.point, step, planes, merit)
+            weights = step.weights.sum(axis=0)
+            band, length = float(weights @ self.noise), largest(np.abs(step.d)) / self.radius
+            small = step.gain < band and every(self.point.c <= 1.5 * self.noise[1:] + 1e-9 * merit.rows)
+            if idle > PATIENCE or calls[0] > last_call:
+                raise Stop(Termination.STALLED, max(step.gain, weights @ misfit), band, MEASURE)
+            if log.nit >= maxiter:
+                raise Stop(Termination.ITERATION_LIMIT, log.nit, maxiter)
+            if small and settled and self.radius < WIDER * settled:
+                raise Stop(Termination.NOISE_FLOOR, step.gain, band, MEASURE)
+            if small and weights @ misfit < FITTING * band:
+                settled, self.radius, idle = self.radius, min(WIDER * self.radius, LARGEST_RADIUS), idle + 1
+                continue
+            gain, slack = self._try(sampler, planes, step, merit, log), merit.penalty / merit.rows
+            if gain > GOOD * step.gain and length > 0.9:
+                self.radius = min(2 * self.radius, LARGEST_RADIUS)
+            elif gain + band < POOR * step.gain or length < 0.3 or small:
+                self.radius /= 2
+            idle += 1
+            if merit(self.point) < merit(record) - 2 * (self.noise[0] + largest(slack * self.noise[1:])):
+                idle, settled, record = 0, 0.0, self.point
+
+    def _try(self, sampler: Sampler, planes: Planes, step: Combination, merit: Merit, log: Logbook) -> float:
+        """Move to the step's end, or to a second-order correction of it, if φ falls. Return its fall."""
+        x, start = self.point.x, merit(self.point)
+        trial = self._evaluate(sampler.move(x, step.d))
+        model = (planes.values - planes.errors + planes.gradients @ step.d)
+        if start - merit(trial) < GOOD * step.gain and not np.isnan(trial.f):
+            # Lift the planes by what they missed there.
+            lifted = planes._replace(values=planes.values + stacked(trial) - model.max(axis=0))
+            if (again := self._combine(sampler, lifted, merit)) is not None and not np.allclose(again.d, step.d):
+                trial = min(trial, self._evaluate(sampler.move(x, again.d)), key=merit)
+        if (gain := start - merit(trial)) > 0:
+            self.point = trial
+            log.accept(trial, 1.0)
+        return -np.inf if np.isnan(gain) else gain
+
+    def _evaluate(self, x: Array) -> Point:
+        if not np.isnan((point := self.oracle.evaluate(x)).f):
+            self._x, self._values = np.vstack((self._x, x)), np.vstack((self._values, stacked(point)))
+        return point
+
+    def _fit(self, sampler: Sampler) -> tuple[Planes, Array]:
+        """The planes of all rows from the points within the radius, and each row's misfit."""
+        x, unit, n = self.point.x, self.radius * sampler.size, self.point.x.size
+        inside = np.count_nonzero(np.abs((self._x - x) / unit).max(axis=1) <= 1)
+        count = max(POINTS * (n + 1) - inside, 2 * (n + 1))
+        points = self.oracle.inside(x, x + unit * self.oracle.rng.uniform(-1, 1, (count, n)))
+        values = sampler.values(points)
+        finite = np.isfinite(values).all(axis=1)
+        self._x, self._values = np.vstack((self._x, points[finite])), np.vstack((self._values, values[finite]))
+        near = (np.abs((self._x - x) / unit).max(axis=1) <= 1.01).nonzero()[0][-MOST_POINTS * (n + 1) :]
+        S, found, misfit = (self._x[near] - x) / unit, [], np.zeros(self.noise.size)
+        for row, (values, old) in enumerate(zip(self._values[near].T, self._pieces)):
+            if old is not None:
+                old = np.column_stack((old[:, 0] + old[:, 1:] @ x, old[:, 1:] * unit))
+            idle = row and values.max() < -np.ptp(values)  # one plane will do, far from the limit
+            sigma = np.inf if idle else self.noise[row] / BOUND + 1e-4 * values.std()
+            pieces, misfit[row] = fit_pieces(S, values, sigma, old)
+            slopes = pieces[:, 1:] / unit
+            self._pieces[row] = np.column_stack((pieces[:, 0] - slopes @ x, slopes))
+            found.append(pieces)
+        table = np.stack([np.resize(pieces, (max(map(len, found)), n + 1)) for pieces in found], axis=1)
+        heights = table[:, :, 0]
+        return Planes(stacked(self.point), heights.max(axis=0) - heights, table[:, :, 1:] / self.radius), misfit
+
+    def _step(self, sampler: Sampler, planes: Planes) -> tuple[Merit, Combination]:
+        """π starts from twice the last multipliers, and rises while that makes the step more feasible."""
+        slopes = np.abs(planes.gradients).sum(axis=2).max(axis=0) + self.noise + 1e-100
+        merit = self.merit or Merit(float(slopes[0]), slopes[1:])
+        best = self._combine(sampler, planes, merit._replace(penalty=1e3 * merit.penalty))
+        least = 0.0 if best is None else best.violation / (1e3 * merit.penalty)
+        for _ in range(8):
+            if (step := self._combine(sampler, planes, merit)) is None:
+                raise Stop(Termination.STALLED, np.inf, self.noise[0], MEASURE)
+            now, left = merit.violation(self.point.c), step.violation / merit.penalty
+            if left <= least + 0.1 * (now - least) + 0.1 * merit.violation(self.noise[1:]):
+                break
+            merit = merit._replace(penalty=3 * merit.penalty)
+        needed = 2 * float(step.weights.sum(axis=0)[1:] @ merit.rows) + 0.1 * slopes[0]
+        self.merit = merit._replace(penalty=max(needed, merit.penalty / 2))
+        return merit, step
+
+    def _combine(self, sampler: Sampler, planes: Planes, merit: Merit) -> Combination | None:
+        (normals, room), n = sampler.polyhedron(self.point.x), self.point.x.size
+        box = np.concatenate((normals, np.eye(n), -np.eye(n))), np.append(room, np.full(2 * n, self.radius))
+        slope = np.abs(planes.gradients[:, 0]).sum(axis=1).max() + self.noise[0] + 1e-100
+        Z, price = np.eye(n) * (self.radius / (FULL_STEP * slope)) ** 0.5, merit.penalty / merit.rows
+        return combine(planes, price, box, Z, 100 * self.radius * (slope + merit.penalty))
