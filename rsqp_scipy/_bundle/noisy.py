@@ -19,26 +19,29 @@ from .model import Combination, Planes, combine
 from .pieces import fit_pieces
 from .sampling import Sampler, stacked
 
-SPANS, SHARP = (0.004, 0.016, 0.064), 8.0  # of the test: over four times the span, a parabola bends 16 times
+SPANS, SHARP = (0.002, 0.008, 0.032), 9.0  # over four times the span a kink bends 4 times as much, not 16
+VISIBLE = 5.0  # the least bend, in noise levels
 LINES = 3
 FIRST_RADIUS, LARGEST_RADIUS = 0.03, 0.5
 POINTS, MOST_POINTS = 8, 24  # in a fit, for each n + 1
 CALLS, PATIENCE = 450, 12  # in all, for each n + 1; and steps without a gain above the noise
-FULL_STEP = 0.02  # the share of the objective's slope at which a step reaches the radius
+CURVATURE = 0.1  # of the model, over the objective's slope: low, so that no step looks short
 POOR, GOOD = 0.1, 0.5  # shares of the predicted gain
 WIDER = 4.0  # a verdict needs a look at so many times the radius
 FITTING = 3.0  # and planes that miss the values by no more than so many noise bands
 
 
-def shows_kink(oracle: Oracle, x: Array, noise: Array) -> bool:
-    """Whether a row of (f, c) bends in proportion to the span, on one of a few lines through x."""
-    sampler = Sampler(oracle, x)
+def shows_kink(oracle: Oracle, point: Point, noise: Array) -> bool:
+    """Whether a row of (f, c) bends in proportion to the span, on one of a few lines through the point."""
+    x, sampler = point.x, Sampler(oracle, point.x)
     for _ in range(LINES):
         d = sampler.two_sided_step(x, SPANS[-1])
-        points = sampler.move(x, np.outer(np.concatenate(([0], SPANS, np.negative(SPANS))) / SPANS[-1], d))
-        values = sampler.values(points)
-        bends = values[1:].reshape(2, len(SPANS), -1).sum(axis=0) - 2 * values[0]
-        if ((bends[:-1] > SHARP * noise) & (SHARP * bends[:-1] > bends[1:]) & (bends[1:] > bends[:-1])).any():
+        values = sampler.values(sampler.move(x, np.outer(np.outer((1, -1), SPANS) / SPANS[-1], d)))
+        bends = values.reshape(2, len(SPANS), -1).sum(axis=0) - 2 * stacked(point)
+        noise = np.maximum(noise, 1e-9 * np.abs(values).max(axis=0))
+        if (
+            (bends[:-1] > VISIBLE * noise) & (SHARP * bends[:-1] > bends[1:]) & (bends[1:] > bends[:-1])
+        ).any():
             return True
     return False
 
@@ -66,10 +69,13 @@ class NoisyBundle:
                 raise Stop(Termination.STALLED, max(step.gain, weights @ misfit), band, MEASURE)
             if log.nit >= maxiter:
                 raise Stop(Termination.ITERATION_LIMIT, log.nit, maxiter)
-            if small and settled and self.radius < WIDER * settled:
+            if small and settled and settled <= self.radius < WIDER * settled:
                 raise Stop(Termination.NOISE_FLOOR, step.gain, band, MEASURE)
             if small and weights @ misfit < FITTING * band:
-                settled, self.radius, idle = self.radius, min(WIDER * self.radius, LARGEST_RADIUS), idle + 1
+                # Within a smaller radius than this, the noise hides a slope that is worth a long step.
+                resolved = self.radius**2 * self._slope(planes) > CURVATURE * band
+                settled, idle = self.radius * resolved, idle + 1
+                self.radius = min(WIDER * self.radius, LARGEST_RADIUS)
                 continue
             gain, slack = self._try(sampler, planes, step, merit, log), merit.penalty / merit.rows
             if gain > GOOD * step.gain and length > 0.9:
@@ -84,11 +90,13 @@ class NoisyBundle:
         """Move to the step's end, or to a second-order correction of it, if φ falls. Return its fall."""
         x, start = self.point.x, merit(self.point)
         trial = self._evaluate(sampler.move(x, step.d))
-        model = (planes.values - planes.errors + planes.gradients @ step.d)
+        model = planes.values - planes.errors + planes.gradients @ step.d
         if start - merit(trial) < GOOD * step.gain and not np.isnan(trial.f):
             # Lift the planes by what they missed there.
             lifted = planes._replace(values=planes.values + stacked(trial) - model.max(axis=0))
-            if (again := self._combine(sampler, lifted, merit)) is not None and not np.allclose(again.d, step.d):
+            if (again := self._combine(sampler, lifted, merit)) is not None and not np.allclose(
+                again.d, step.d
+            ):
                 trial = min(trial, self._evaluate(sampler.move(x, again.d)), key=merit)
         if (gain := start - merit(trial)) > 0:
             self.point = trial
@@ -108,7 +116,10 @@ class NoisyBundle:
         points = self.oracle.inside(x, x + unit * self.oracle.rng.uniform(-1, 1, (count, n)))
         values = sampler.values(points)
         finite = np.isfinite(values).all(axis=1)
-        self._x, self._values = np.vstack((self._x, points[finite])), np.vstack((self._values, values[finite]))
+        self._x, self._values = (
+            np.vstack((self._x, points[finite])),
+            np.vstack((self._values, values[finite])),
+        )
         near = (np.abs((self._x - x) / unit).max(axis=1) <= 1.01).nonzero()[0][-MOST_POINTS * (n + 1) :]
         S, found, misfit = (self._x[near] - x) / unit, [], np.zeros(self.noise.size)
         for row, (values, old) in enumerate(zip(self._values[near].T, self._pieces)):
@@ -122,7 +133,9 @@ class NoisyBundle:
             found.append(pieces)
         table = np.stack([np.resize(pieces, (max(map(len, found)), n + 1)) for pieces in found], axis=1)
         heights = table[:, :, 0]
-        return Planes(stacked(self.point), heights.max(axis=0) - heights, table[:, :, 1:] / self.radius), misfit
+        return Planes(
+            stacked(self.point), heights.max(axis=0) - heights, table[:, :, 1:] / self.radius
+        ), misfit
 
     def _step(self, sampler: Sampler, planes: Planes) -> tuple[Merit, Combination]:
         """π starts from twice the last multipliers, and rises while that makes the step more feasible."""
@@ -144,6 +157,9 @@ class NoisyBundle:
     def _combine(self, sampler: Sampler, planes: Planes, merit: Merit) -> Combination | None:
         (normals, room), n = sampler.polyhedron(self.point.x), self.point.x.size
         box = np.concatenate((normals, np.eye(n), -np.eye(n))), np.append(room, np.full(2 * n, self.radius))
-        slope = np.abs(planes.gradients[:, 0]).sum(axis=1).max() + self.noise[0] + 1e-100
-        Z, price = np.eye(n) * (self.radius / (FULL_STEP * slope)) ** 0.5, merit.penalty / merit.rows
-        return combine(planes, price, box, Z, 100 * self.radius * (slope + merit.penalty))
+        slope = self._slope(planes)
+        Z, price = np.eye(n) * (CURVATURE * slope) ** -0.5, merit.penalty / merit.rows
+        return combine(planes, price, box, Z, 10 * self.radius * (slope + merit.penalty))
+
+    def _slope(self, planes: Planes) -> float:
+        return float(np.abs(planes.gradients[:, 0]).sum(axis=1).max() + self.noise[0]) + 1e-100

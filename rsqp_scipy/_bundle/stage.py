@@ -61,22 +61,28 @@ def along_kinks(outcome: Outcome, oracle: Oracle, log: Logbook, ftol: float | No
 
 
 def along_noisy_kinks(
-    outcome: Outcome, oracle: Oracle, level: Array, log: Logbook, maxiter: int
+    x: Array, oracle: Oracle, level: Array, log: Logbook, maxiter: int, suspected: bool = False
 ) -> Outcome | None:
-    """Go on from a point that lies on a kink, or return None. `level` is F's noise at a tiny spacing."""
-    x, noise, on_kink = outcome.best.x, oracle.rows.errors(level), True
+    """Go on from x if it lies on a kink. `level` is the noise that F has shown at a tiny spacing.
+
+    Where a kink is only `suspected`, the outcome counts if it is a success.
+    """
+    noise, on_kink = oracle.rows.errors(level), True
 
     def stage() -> NoReturn:
         nonlocal on_kink
-        if not (on_kink := shows_kink(oracle, x, noise + 1e-9 * np.abs(np.append(outcome.best.f, outcome.best.c)))):
-            raise outcome.stop
-        oracle.adopt_noise(level, True)
-        NoisyBundle(oracle, oracle.evaluate(x), noise).run(log, maxiter)
+        point = oracle.evaluate(x)
+        if not ((on_kink := shows_kink(oracle, point, noise)) or suspected):
+            raise Stop(Termination.STALLED)
+        NoisyBundle(oracle, point, noise).run(log, maxiter)
 
     if x.size > MOST_NOISY_VARIABLES or not level.any():
         return None
     stop = until_stopped(stage)
-    return best_feasible(conclude(stop, log, oracle.noise), oracle, log) if on_kink else None
+    if not (on_kink or stop.success):
+        return None
+    oracle.adopt_noise(level, True)
+    return best_feasible(conclude(stop, log, oracle.noise), oracle, log)
 
 
 def _least_merit(stop: Stop, log: Logbook) -> Outcome:

@@ -151,7 +151,9 @@ class FittedOracle:
         window, S = sites.window(frame, usable, count, self._radius)
 
         def regress(kept: Mask | slice) -> Regression:
-            return Regression(S[kept], values[window[kept]], sites.counts[window[kept]], level, lengths, basis)
+            return Regression(
+                S[kept], values[window[kept]], sites.counts[window[kept]], level, lengths, basis
+            )
 
         fit, outliers = find_outliers(sites, window, values, regress, self.doubt)
         self._suspects = window[outliers]
@@ -230,7 +232,9 @@ class FittedOracle:
             idle := idle[self._index] & (sign != 0) & (np.abs(value) < noise) & (np.arange(sign.size) > 0)
         ).any():
             value, sign, jacobian = np.where(idle, -noise, value), sign * ~idle, jacobian * ~idle[:, None]
-        return Model(iterate, frame, domain, value, jacobian, noise, fit, self._index, sign, ~exact, transform)
+        return Model(
+            iterate, frame, domain, value, jacobian, noise, fit, self._index, sign, ~exact, transform
+        )
 
     @staticmethod
     def _inward(model: Model) -> Array:

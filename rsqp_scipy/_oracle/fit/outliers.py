@@ -73,7 +73,9 @@ def find_outliers(
         miss = values[window[k], row] - without.predict(s)[0, row]
         slope = np.abs(without.jacobian[row]).sum() * np.abs(s).max()
         outliers[k] = (
-            abs(miss) > doubt.deviations * (posterior.error(s)[0] ** 2 + posterior.noise) ** 0.5 + doubt.slope_share * slope
+            abs(miss)
+            > doubt.deviations * (posterior.error(s)[0] ** 2 + posterior.noise) ** 0.5
+            + doubt.slope_share * slope
         )
     sites.mark(window[suspects], outliers[suspects])
     if outliers.any():

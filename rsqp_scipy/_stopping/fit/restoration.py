@@ -40,7 +40,9 @@ def restore(
     feasibility can be bought with a long step.
     """
     weights = np.append(1.0, step.multipliers)
-    price = weights @ (model.noise + np.append(0.0, np.maximum(model.value[1:], 0))) + ctol * scaling.objective
+    price = (
+        weights @ (model.noise + np.append(0.0, np.maximum(model.value[1:], 0))) + ctol * scaling.objective
+    )
     most = np.inf if margins else model.value[0] + PRICE * price
     active = directions(model, step, scaling).active
     for remaining in range(STEPS, -1, -1):

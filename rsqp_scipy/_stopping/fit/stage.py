@@ -4,6 +4,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._oracle.diagnostics import NoiseFound
 from ..._oracle.fit.model import Model
 from ..._oracle.fit.noise import FittedNoise
@@ -37,7 +38,7 @@ class Settings(NamedTuple):
 class Fitted(NamedTuple):
     outcome: Outcome
     oracle: FittedOracle  # its `model` is at the point of the outcome, if there is one
-    open: bool  # whether differences may yet do better
+    stuck: Array | None = None  # the iterate at a stall, if another method may yet do better
 
 
 def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logbook) -> Fitted:
@@ -45,9 +46,11 @@ def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logboo
 
     def stage() -> NoReturn:
         nonlocal rule
-        best = rule and rule.step and best_model(fitted, rule.step, rule.scaling)
         fitted.reset_window()
-        model = best or first_model(fitted, found.point)
+        if rule is None or rule.step is None:
+            model = first_model(fitted, found.point)
+        else:
+            model = best_model(fitted, rule.step, rule.scaling)
         parts, batch = model_parts(model, settings.constants), max(found.point.x.size // BATCH_SHARE, 1)
         rule = FitRule(fitted, parts, model, settings.ftol, settings.batch or batch)
         algorithm_1_on_models(model, fitted, parts, rule, log, settings.maxiter)
@@ -58,13 +61,15 @@ def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logboo
         if not (stop.termination is Termination.STALLED and fitted.doubt.failed):
             break
     if rule is None or rule.step is None or fitted.model is None or log.merit is None:
-        return Fitted(conclude(stop, log, oracle.noise), fitted, False)
+        return Fitted(conclude(stop, log, oracle.noise), fitted)
+    is_open = stop.termination is Termination.STALLED and not (rule.heavy or fitted.doubt.failed)
+    stuck = fitted.model.frame.x if is_open else None
     model = fitted.model if stop.success else best_model(fitted, rule.step, rule.scaling)
     noise = fitted.noise.evident(model.fit)
     oracle.adopt_noise(BOUND * noise, fitted.noise.rounded or bool(fitted.noise.rough[noise > 0].any()))
     log.write(model.iterate, signed(model, rule.step.multipliers), log.merit)
     outcome = Outcome(stop, log.records[-1], log.nit, log.hessian_skips)
-    return Fitted(outcome, fitted, stop.termination is Termination.STALLED and not (rule.heavy or fitted.doubt.failed))
+    return Fitted(outcome, fitted, stuck)
 
 
 def best_model(oracle: FittedOracle, step: ModelStep, scaling: Scaling) -> Model:
