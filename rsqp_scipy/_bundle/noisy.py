@@ -19,8 +19,8 @@ from .model import Combination, Planes, combine
 from .pieces import fit_pieces
 from .sampling import Sampler, stacked
 
-SPANS, SHARP = (0.002, 0.008, 0.032), 9.0  # over four times the span a kink bends 4 times as much, not 16
-VISIBLE = 5.0  # the least bend, in noise levels
+SPANS = 0.002, 0.008, 0.032  # of the test for a kink, in typical sizes
+VISIBLE, SHARP = 5.0, 0.4  # what a parabola may miss of a bend: so many noise levels, and this share
 LINES = 3
 FIRST_RADIUS, LARGEST_RADIUS = 0.03, 0.5
 POINTS, MOST_POINTS = 8, 24  # in a fit, for each n + 1
@@ -31,17 +31,20 @@ WIDER = 4.0  # a verdict needs a look at so many times the radius
 FITTING = 3.0  # and planes that miss the values by no more than so many noise bands
 
 
-def shows_kink(oracle: Oracle, point: Point, noise: Array) -> bool:
-    """Whether a row of (f, c) bends in proportion to the span, on one of a few lines through the point."""
+def shows_kink(oracle: Oracle, point: Point, noise: Array, nearby: bool) -> bool:
+    """Whether a row of (f, c) bends too much up close for a parabola, on one of a few lines through the point.
+
+    With `nearby` too little counts as well, as beside a kink. Steep smooth functions may pass for that.
+    """
     x, sampler = point.x, Sampler(oracle, point.x)
     for _ in range(LINES):
         d = sampler.two_sided_step(x, SPANS[-1])
         values = sampler.values(sampler.move(x, np.outer(np.outer((1, -1), SPANS) / SPANS[-1], d)))
         bends = values.reshape(2, len(SPANS), -1).sum(axis=0) - 2 * stacked(point)
         noise = np.maximum(noise, 1e-9 * np.abs(values).max(axis=0))
-        if (
-            (bends[:-1] > VISIBLE * noise) & (SHARP * bends[:-1] > bends[1:]) & (bends[1:] > bends[:-1])
-        ).any():
+        miss = bends[:-1] - bends[1:] / 16  # a parabola bends 16 times as much over four times the span
+        allowed = VISIBLE * noise + SHARP * np.abs(bends[:-1])
+        if (((np.abs(miss) if nearby else miss) > allowed) & (bends[1:] > bends[:-1])).any():
             return True
     return False
 
@@ -53,6 +56,7 @@ class NoisyBundle:
         self._x, self._values = point.x[None], stacked(point)[None]
         self._pieces: list[Array | None] = [None] * noise.size  # in the user's units, about the origin
         self.merit: Merit | None = None
+        self.gained = False  # more than the noise
 
     def run(self, log: Logbook, maxiter: int) -> NoReturn:
         calls, unit = self.oracle.functions.evaluator.calls, self.point.x.size + 1
@@ -84,7 +88,7 @@ class NoisyBundle:
                 self.radius /= 2
             idle += 1
             if merit(self.point) < merit(record) - 2 * (self.noise[0] + largest(slack * self.noise[1:])):
-                idle, settled, record = 0, 0.0, self.point
+                idle, settled, record, self.gained = 0, 0.0, self.point, True
 
     def _try(self, sampler: Sampler, planes: Planes, step: Combination, merit: Merit, log: Logbook) -> float:
         """Move to the step's end, or to a second-order correction of it, if φ falls. Return its fall."""

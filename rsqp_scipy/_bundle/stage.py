@@ -61,25 +61,25 @@ def along_kinks(outcome: Outcome, oracle: Oracle, log: Logbook, ftol: float | No
 
 
 def along_noisy_kinks(
-    x: Array, oracle: Oracle, level: Array, log: Logbook, maxiter: int, suspected: bool = False
+    x: Array, oracle: Oracle, level: Array, log: Logbook, maxiter: int, last: bool
 ) -> Outcome | None:
     """Go on from x if it lies on a kink. `level` is the noise that F has shown at a tiny spacing.
 
-    Where a kink is only `suspected`, the outcome counts if it is a success.
+    As the `last` stage it also looks for a kink beside x, and its outcome counts only if it has gained.
     """
-    noise, on_kink = oracle.rows.errors(level), True
-
-    def stage() -> NoReturn:
-        nonlocal on_kink
-        point = oracle.evaluate(x)
-        if not ((on_kink := shows_kink(oracle, point, noise)) or suspected):
-            raise Stop(Termination.STALLED)
-        NoisyBundle(oracle, point, noise).run(log, maxiter)
-
     if x.size > MOST_NOISY_VARIABLES or not level.any():
         return None
+    noise, method = oracle.rows.errors(level), None
+
+    def stage() -> NoReturn:
+        nonlocal method
+        if not shows_kink(oracle, point := oracle.evaluate(x), noise, nearby=last):
+            raise Stop(Termination.STALLED)
+        method = NoisyBundle(oracle, point, noise)
+        method.run(log, maxiter)
+
     stop = until_stopped(stage)
-    if not (on_kink or stop.success):
+    if stop.termination is Termination.STALLED and (method is None or (last and not method.gained)):
         return None
     oracle.adopt_noise(level, True)
     return best_feasible(conclude(stop, log, oracle.noise), oracle, log)

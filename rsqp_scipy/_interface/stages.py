@@ -11,7 +11,7 @@ from .._accuracy.errors import Errors
 from .._accuracy.stage import Request, accuracy_stage
 from .._bundle.stage import along_kinks, along_noisy_kinks
 from .._oracle.diagnostics import Diagnostics, NoiseFound
-from .._oracle.levels import CHANGED, Levels
+from .._oracle.levels import Levels
 from .._oracle.oracle import Oracle
 from .._oracle.points import Iterate, Summary
 from .._oracle.rows import Rows
@@ -53,12 +53,12 @@ def solve(
         outcome, fitted, stuck = fit_stage(found, oracle, settings, log)
         if stuck is not None and fitted.model is not None:
             rough, start = oracle.levels.values * oracle.levels.rough, fitted.model.iterate
-            kinked = along_noisy_kinks(stuck, oracle, rough, log, settings.maxiter)
-            outcome = kinked or line_search_stage(partial(oracle.restart_at, start), Diagnostics(oracle))
-            # Differences measure the noise on a line, where a kink passes for more of it.
-            if not kinked and (oracle.levels.values > CHANGED * rough)[rough > 0].any():
-                kinked = along_noisy_kinks(outcome.best.x, oracle, rough, log, settings.maxiter, True)
-                outcome = kinked or outcome
+            kinks = partial(along_noisy_kinks, oracle=oracle, level=rough, log=log, maxiter=settings.maxiter)
+            if (kinked := kinks(stuck, last=False)) is None:
+                outcome = line_search_stage(partial(oracle.restart_at, start), Diagnostics(oracle))
+                if outcome.stop.success or outcome.stop.termination is Termination.STALLED:
+                    kinked = kinks(outcome.best.x, last=True)
+            outcome = kinked or outcome
     if not paper:
         outcome = along_kinks(outcome, oracle, log, settings.ftol, settings.maxiter)
     request = Request(options["refine"], options["confidence"])

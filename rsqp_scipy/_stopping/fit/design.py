@@ -11,8 +11,8 @@ from .uncertainty import Bracket, Directions, directions, row_weights
 
 UNCERTAIN = 0.5  # the model's error, over the predicted gain, from which a point goes to improving it
 EDGE_WEIGHT = 0.3  # an error across the active rows costs less than one along them
-SPREADS = (0.7,)  # of such points, in radii
-NEAREST = 1.0
+SPREAD = 0.7  # of such points, in radii
+SCATTER = 0.2  # of points in no particular direction, in typical sizes
 BESIDE_STEP = 0.5  # and of those that go out with a step, in its lengths
 
 
@@ -20,7 +20,6 @@ def around_iterate(
     model: Model, step: ModelStep, scaling: Scaling, radius: float, gain: float, count: int
 ) -> Array:
     """Steps that improve the model within the radius. None, if its error there is small beside this gain."""
-    radius *= max(step.length, NEAREST)
     axes, posterior = directions(model, step, scaling), model.posterior(row_weights(model, step, scaling))
     targets, weights, candidates = _cross(model, axes, radius)
     if not len(candidates) or largest(weights * posterior.error(targets, change=True)) <= UNCERTAIN * gain:
@@ -54,12 +53,18 @@ def along_rays(
     return S[posterior.choose(targets, np.ones(len(rays)), S, max(count, (len(rays) + 2) // 3))]
 
 
+def scattered(model: Model, rng: np.random.Generator) -> Array:
+    """A few steps that move all variables at once, away from the bounds."""
+    S = SCATTER * rng.uniform(-1, 1, (2 + model.frame.x.size // 2, model.frame.x.size))
+    return np.where((S < model.domain.lower) | (S > model.domain.upper), -S, S)
+
+
 def _cross(model: Model, axes: Directions, radius: float) -> tuple[Array, Array, Array]:
     """The ends of the rays at this radius, how much each matters, and the points to choose from."""
     weights = np.full(len(axes.rays), EDGE_WEIGHT if len(axes.tangents) else 1.0)
     weights[: 2 * len(axes.tangents)] = 1
     both_ways = np.concatenate((axes.rays, -axes.edges))
-    candidates = model.inside(np.concatenate([spread * radius * both_ways for spread in SPREADS]))
+    candidates = model.inside(SPREAD * radius * both_ways)
     return (
         model.inside(radius * axes.rays),
         weights,

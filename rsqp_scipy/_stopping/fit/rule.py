@@ -18,7 +18,7 @@ from ..._sqp.model_step import CANCELLING, ModelStep
 from ..._sqp.trust_region import Prediction, predict
 from ..._sqp.verdict import Stop, Termination
 from ..optimality import DEFAULT_FTOL, NOISY_FTOL
-from .design import along_rays, around_iterate, around_step
+from .design import along_rays, around_iterate, around_step, scattered
 from .restoration import excess, restore
 from .uncertainty import bracket, directions, row_weights
 
@@ -54,6 +54,7 @@ class FitRule:
         self._steps = self._idle = self._averaged = self._settling = self._leaps = 0
         self._sampled = False  # whether the last evaluations went to improving the model
         self._scale, self.ctol = 0.0, max(1e-3 * (DEFAULT_FTOL if ftol is None else ftol), 100 * EPS)
+        self._unexplored = first.frame.x is oracle.oracle.first.x  # until a step gains
         self.heavy = False
         self.step: ModelStep | None = None  # the latest
 
@@ -97,9 +98,13 @@ class FitRule:
         self._sampled, self._steps, self._idle = False, self._steps + 1, self._idle + 1
         if gain > 2 * prediction.band and (not self.heavy or gain > 4 * prediction.band):
             self._idle = self._averaged = self._settling = self._leaps = 0
+            self._unexplored = False
             self.oracle.reset_window()
 
     def _at_floor(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
+        if self._unexplored:  # a start may be a saddle, or a corner of kinks, which no ray would show
+            self._unexplored = False
+            return self._sample(model, step, scattered(model, self.oracle.oracle.rng))
         weights, axes = row_weights(model, step, self.scaling), directions(model, step, self.scaling)
         posterior = model.posterior(weights, UNSEEN_CURVATURE)
         band = float(np.linalg.norm(weights * model.noise)) + self.tolerance(model)
