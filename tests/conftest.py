@@ -1,5 +1,6 @@
 """Settings for the whole suite."""
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
@@ -16,3 +17,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("repeatable")
+
+
+@pytest.fixture
+def silent_numpy():
+    """As inside a run, for tests that drive a part alone."""
+    with np.errstate(all="ignore"):
+        yield

@@ -8,6 +8,9 @@ from rsqp_scipy._evaluation.functions import Functions
 from rsqp_scipy._interface.options import read_options
 from rsqp_scipy._interface.problem import read_bounds, read_constraints
 from rsqp_scipy._interface.stages import build_oracle
+from rsqp_scipy._oracle.fit.noise import FittedNoise
+from rsqp_scipy._oracle.fit.oracle import FittedOracle
+from rsqp_scipy._oracle.noise import BOUND
 from rsqp_scipy._oracle.points import Domain, Iterate, Noise, Point
 from rsqp_scipy._oracle.rows import Rows
 from rsqp_scipy._sqp.presets import PRESETS, Constants
@@ -66,3 +69,19 @@ class Formulas:
 def make_parts(formulas, preset, delta=1e3):
     """The parts of a preset, as they are at the first iterate."""
     return PRESETS[preset](formulas.domain, formulas.first, None, Constants(0.1, 0.01, delta, None))
+
+
+def make_fit(fun, x, points, sigma=0.0, **problem):
+    """A fitted oracle with these points as its sites, and its model around x. `sigma` is f's stated noise."""
+    oracle = make_oracle(fun, x, noise_f=BOUND * sigma, noise_c=0, **problem)
+    fitted = FittedOracle(oracle, FittedNoise(oracle.levels))
+    fitted.sites.add(oracle.first.x[None], oracle.first.raw[None])
+    fitted.sites.add(points, fitted.sample(points))
+    fitted.widen_window(len(points))
+    return fitted, fitted.fit(oracle.with_supplied(oracle.first))
+
+
+def exact_model(fun, x, **problem):
+    """A model that reproduces quadratic functions, within the bounds."""
+    points = np.array(x) + np.random.default_rng(0).uniform(-1, 1, (10 * len(x) + 10, len(x)))
+    return make_fit(fun, x, np.clip(points, *read_bounds(problem.get("bounds"), len(x))), **problem)[1]
