@@ -27,6 +27,9 @@ On a budget, rsqp and COBYLA run anew with it as their limit, and so does COBYQA
 COBYQA is scored at the best point that it has reported to its callback. SLSQP and trust-constr have no limit
 on calls, and are scored at their last accepted iterate. A run that ends sooner keeps its answer.
 
+In SciPy 1.17, COBYLA and COBYQA call the constraints without the variables that the bounds fix. That is an
+exception on three problems with n ≤ 8, which count as not solved.
+
 Runs are stored in benchmarks/results/. The peers' are reused, and --rerun with no name reuses those of rsqp
 too. --profiles, unchanged, draws to docs/images/, and with any other selection to benchmarks/results/.
 """
@@ -64,10 +67,10 @@ BESIDE_SLSQP = {
 # COBYLA and COBYQA are slow, so they get the smallest problems. They cannot use derivatives.
 PROFILES = BESIDE_SLSQP | {
     "solvers": (*OURS, "SLSQP", "SLSQP-tuned", "COBYLA", "COBYQA"),
-    "conditions": ("exact-fd", "blackbox", "rounded"),
+    "conditions": ("exact-fd", "blackbox"),
     "max_n": 8,
 }
-FAILING = PROFILES | {"solvers": ("rsqp", "SLSQP-tuned", "COBYLA", "COBYQA"), "conditions": tuple(FAILURES)}
+FAILING = PROFILES | {"solvers": ("rsqp", "SLSQP-tuned", "COBYLA"), "conditions": tuple(FAILURES)}
 QUICK = {"max_n": 2, "every": 11}
 STYLES = {  # lines often lie on one another, so their dashes differ too
     "rsqp": ("rsqp", output.BLUE, "-"),
@@ -166,7 +169,7 @@ def draw_profile(axes: Axes, solver: str, runs: Runs) -> None:
     name, colour, dashes = STYLES[solver]
     style = {"linewidth": 2.8, "zorder": 3} if solver == "rsqp" else {"linewidth": 1.7}
     axes.semilogx(PROFILE, profile(runs), dashes, color=colour, label=name, clip_on=False, **style)
-    axes.set(xlim=(PROFILE[0], PROFILE[-1]), ylim=(-2, 100))
+    axes.set(xlim=(PROFILE[0], PROFILE[-1]), ylim=(-2, 104))
     axes.set_xticks(PROFILE, map(str, PROFILE))
     axes.minorticks_off()
 

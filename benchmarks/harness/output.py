@@ -69,7 +69,7 @@ def save(figure: Figure, name: str, publish: bool) -> None:
     drawn = io.BytesIO()
     figure.savefig(drawn, format="png", dpi=100)
     picture = Image.open(drawn).convert("RGB")
-    for colours in (64, 32, 16):
+    for colours in (256, 64, 32, 16):
         picture.quantize(colours, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
         if path.stat().st_size < MOST_BYTES:
             break
