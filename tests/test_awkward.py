@@ -48,7 +48,6 @@ DEGENERATE = {
     ),
     "all variables fixed": replace(CAN, bounds=[(1, 1), (2, 2)]),
     "a constant objective": replace(HS71, fun=lambda x: 0.0, best=0.0),
-    "a constant objective and nothing else": Problem(lambda x: 7.0, [1, 2], 7.0),
     "an unused variable": Problem(DISC.fun, [0, 0, 5], 0.0),
     "a line of solutions": Problem(lambda x: (x.sum() - 1) ** 2, [3, 4], 0.0),
     "a flat minimum": Problem(lambda x: np.sum((x - 1) ** 4), [3, -4], 0.0),

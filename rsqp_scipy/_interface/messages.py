@@ -34,7 +34,7 @@ def explain(outcome: Outcome, errors: Errors, summary: Summary, rows: Rows) -> s
                 f"Optimization terminated successfully at the noise floor: {test}. "
                 f"Noise levels: {_levels(summary)}. {_error_bars(errors)}{advice}"
             )
-        case Termination.INFEASIBLE | Termination.STALLED if stop.margin:
+        case Termination.INFEASIBLE | Termination.STALLED if stop.cause.startswith("confidence"):
             message = (
                 f"No point was found that is safe enough: {stop.cause} in {worst}, and x falls "
                 f"{stop.measured:.2g} short of it. Lower confidence or the noise, or loosen that constraint."
@@ -43,7 +43,7 @@ def explain(outcome: Outcome, errors: Errors, summary: Summary, rows: Rows) -> s
             message = (
                 f"The constraints look infeasible: {worst} is violated by {stop.measured:.3g}, against a "
                 f"tolerance of {stop.threshold:.2g}, and no step nearby reduces the violation. "
-                "Loosen that constraint or those it conflicts with, or try another x0."
+                f"Loosen that constraint or those it conflicts with, or try another x0. {stop.cause}"
             )
         case Termination.STALLED if stop.cause:
             message = f"No progress, and x is not known to be a solution: {stop.cause}"

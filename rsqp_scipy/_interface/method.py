@@ -20,7 +20,7 @@ from .options import read_options
 from .problem import read_bounds, read_constraints, read_function, read_start
 from .report import Reporter
 from .result import build_result
-from .stages import build_oracle, solve
+from .stages import Run, build_oracle
 
 
 def rsqp(
@@ -139,7 +139,7 @@ def rsqp(
         with np.errstate(all="ignore"):
             functions = Functions(evaluator, x, lower, upper)
             oracle = build_oracle(Rows(constraints, functions), options, x.size)
-            outcome, errors, summary = solve(oracle, options, partial(reporter, functions))
+            outcome, errors, summary = Run(oracle, options, partial(reporter, functions)).solve()
             result = build_result(outcome, errors, summary, oracle.rows)
         if reporter.history is not None:
             result.history = reporter.history

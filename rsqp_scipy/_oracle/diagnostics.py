@@ -17,6 +17,7 @@ from .probes import (
     probe_up_close,
     random_line,
     shrink_sizes,
+    step_agrees,
     undo_enlargement,
     wrong_derivatives,
 )
@@ -46,6 +47,7 @@ class Diagnostics:
         self._calibrated: Iterate | None = None
         self._anticipated: Iterate | None = None  # where the last probe was taken ahead of time
         self._passed = False  # and whether it found all well
+        self._probed_ahead = False  # whether that was a probe, and not a step that did its work
 
     def start(self) -> Iterate:
         """The iterate at x0, with the sizes checked and a first test for noise."""
@@ -63,11 +65,18 @@ class Diagnostics:
             return iterate
         return oracle.refresh(self._complete_stated(iterate) if oracle.noisy else self._detect(iterate))
 
+    def start_at(self, point: Point) -> Iterate:
+        """The same at a later point, where the functions may be of another nature."""
+        oracle = self.oracle
+        iterate = oracle.linearize(oracle.with_supplied(point), None)
+        return iterate if oracle.noisy else oracle.refresh(self._detect(iterate))
+
     def anticipate(self, iterate: Iterate) -> None:
         """Once, probe supplied derivatives just before the end, so that the last call is at the answer."""
         oracle = self.oracle
-        if self._anticipated is None and not (oracle.differenced or oracle.noisy):
-            self._anticipated = iterate
+        known = self._passed and self._is_near(iterate, self._anticipated, NOISE_RADIUS / 2, False)
+        if not (self._probed_ahead or known or oracle.differenced or oracle.noisy):
+            self._anticipated, self._probed_ahead = iterate, True
             self._passed = probe_smoothness(oracle, iterate, random_line(oracle, iterate.x)).smooth
 
     def reassess(self, iterate: Iterate, stagnant: bool) -> bool:
@@ -85,6 +94,9 @@ class Diagnostics:
         return not probe.smooth and self._estimate(iterate, line)
 
     def moved(self, old: Iterate, new: Iterate) -> None:
+        doubted = self._probed_ahead and not self._passed
+        if not (self.oracle.differenced or new.noisy or doubted) and step_agrees(old, new):
+            self._anticipated, self._passed = new, True
         if not self._may_fit or new.noisy:
             return
         # A row that changes, though it has no slope at either end, is a count or is saturated.

@@ -154,5 +154,10 @@ def estimate(
         if not np.isfinite(far[flat]).all():
             break
         if (far != centre)[flat].any():
+            # Rounded output is flat out there too. A row with a slope there has only left a plateau.
+            slope = np.abs(sample(wide, NODES[-1:] * TWIN, flat)[0] - far)
+            bound[left := flat & (slope > 0) & (FAILED * slope < np.abs(far - centre))] = np.nan
+            flat &= ~left
+        if (far != centre)[flat].any():
             flat, span = look(wide, flat)[0], wide
     return bound, span

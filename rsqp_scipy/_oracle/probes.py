@@ -106,6 +106,15 @@ def probe_smoothness(oracle: Oracle, iterate: Iterate, line: Line, thorough: boo
     return Smoothness(every(agrees), bool(flat.any()), oversized, curvature, gap)
 
 
+def step_agrees(old: Iterate, new: Iterate) -> bool:
+    """Whether a step has done a probe's work: it moved all variables, and the trapezoid rule holds."""
+    s = new.x - old.x
+    if not every(np.abs(s) >= TINY_SPAN * new.size):
+        return False
+    miss = np.abs(new.raw - old.raw - (old.raw_jacobian + new.raw_jacobian).dot(s) / 2)
+    return every(miss <= 1e-11 * np.abs(new.raw_jacobian).dot(new.size) + 20 * EPS * np.abs(old.raw))
+
+
 class Roughness(NamedTuple):
     """Noise that the first calls have shown."""
 

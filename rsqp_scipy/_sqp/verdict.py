@@ -37,11 +37,6 @@ class Stop(Exception):
     refined: int = 0  # the points that `refine` added
 
     @property
-    def margin(self) -> bool:
-        """Whether the row is only short of the margin that `cause` names."""
-        return bool(self.cause) and self.row is not None
-
-    @property
     def success(self) -> bool:
         return self.termination in (Termination.CONVERGED, Termination.NOISE_FLOOR)
 

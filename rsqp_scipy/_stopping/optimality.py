@@ -43,7 +43,7 @@ class Optimality:
         self.oracle, self.subproblems = oracle, subproblems
         self.scaling, self.ftol = subproblems.scaling, ftol
         self.ctol = 1e-3 * (DEFAULT_FTOL if ftol is None else ftol)  # feasibility, relative to a row's scale
-        self._first_f, self._first_scale = first.f, self.scaling.objective
+        self._first_f, self._first_scale = first.f, max(self.scaling.objective, EPS)  # a saddle has none
         self._far = UNBOUNDED * max(largest(np.abs(first.x)), 1.0)
 
     def kink(self, iterate: Iterate, step: Step, peak_gradient: Array, probed: Array | float) -> Stop | None:

@@ -15,9 +15,11 @@ from .._sqp.step import Step
 from .._sqp.verdict import Finding
 from .optimality import Gap, Optimality
 from .progress import Progress
+from .saddles import Unexplored
 
 STALLS = 20  # after this many, no more remedies are tried
 RESTARTS = 5  # of H, at most
+ESCAPES = 50  # from saddles and flat cells, at most
 NEARLY_SOLVED = 1e-6  # a start that promises less than this share of f is likely an earlier answer
 PERTURBATION = 0.3  # in typical sizes: enough to leave a saddle of v
 
@@ -39,6 +41,7 @@ class Remedies:
         self.oracle, self.scaling = diagnostics.oracle, tests.scaling
         self._restarts: list[Iterate] = []
         self._relocated = False
+        self._saddles: list[float] = []  # f at each that was left
 
     def before_any_verdict(self, state: State) -> Iterate | None:
         if not state.iterate.x.size and state.finding is Finding.OPTIMAL:
@@ -46,6 +49,17 @@ class Remedies:
         return self._first(
             state, self._precondition, self._replace_failed, self._rescale, self._remeasure, self._refine
         )
+
+    def before_success(self, state: State) -> Iterate | None:
+        """Leave a saddle or a maximum, unless the run has come back from leaving the last one."""
+        iterate, gap, saddles = state.iterate, state.gap, self._saddles
+        if len(saddles) >= ESCAPES or (saddles and iterate.f > saddles[-1] - gap.threshold):
+            return None
+        if (point := Unexplored(self.tests, iterate, state.step, gap).descent()) is None:
+            return None
+        saddles.append(iterate.f)
+        self.progress.reset_references(new := self.oracle.linearize(point, state.weights))
+        return self._reset_all(new, state.weights)
 
     def before_failure(self, state: State) -> Iterate | None:
         return self._first(state, self._restart, self._relocate) if state.iterate.x.size else None

@@ -1,8 +1,8 @@
 """The stopping rule, which the paper leaves open. `Rule.resolve` is Algorithm 1's only way to success.
 
 CONVERGED, NOISE_FLOOR   optimal (if stuck, at ten times the thresholds); no remedy changes anything;
-                         no derivative in use is known to be wrong or straddles a kink; and restoration
-                         ends at a feasible point
+                         no derivative in use is known to be wrong or straddles a kink; no untried
+                         direction leads down; and restoration ends at a feasible point
 INFEASIBLE               stuck, at a stationary point of the violation, and no feasible point was ever seen
 STALLED                  stuck in any other way
 UNBOUNDED                x or f has run away at a feasible point (`Rule.test`)
@@ -61,6 +61,10 @@ class Rule:
                 raise Stop(Termination.STALLED, gap.gain, gap.threshold)
             if kink := tests.kink(iterate, step, self.progress.peak_gradient, self.diagnostics.slope_gap):
                 raise kink
+            if lower := self.remedies.before_success(
+                State(iterate, step, merit, self._gap, finding, weights)
+            ):
+                return lower
             if last := restore(tests, iterate, step, merit, average=at_floor):
                 success = Termination.NOISE_FLOOR if at_floor else Termination.CONVERGED
                 self._verdict = Stop(success, gap.gain, gap.threshold)

@@ -1,0 +1,202 @@
+"""Functions that are flat around the answer. A gradient of zero says nothing there, so a verdict needs more.
+
+The search polls ever wider circles. It hands a point with a slope back to Algorithm 1, or says what it saw.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NoReturn
+
+import numpy as np
+
+from .._arrays import Array, Mask, every, largest
+from .._oracle.failures import LEAST_CODE
+from .._oracle.noise import grid_bound, rounding_unit
+from .._oracle.oracle import Oracle
+from .._oracle.points import Noise, Point
+from .._sqp.record import Logbook, Record
+from .._sqp.verdict import Stop, Termination
+from .outcome import Outcome, until_stopped
+
+FLAT = 1e-3  # in typical sizes: a value that comes back from this far is no accident of rounding
+WIDE, NEAR = 0.05, 0.5  # a step that is no fine structure, and the reach of a row that says no
+RADII = 0.1, 0.2, 0.45, 0.9, 2.0, 5.0, 20.0
+AXES, RANDOM = 10, 3  # the most variables that are polled alone at one radius, and further directions
+MOVES = 20  # from one flat cell to a better one, for each variable
+BISECTIONS, EXITS = 12, 3
+VERDICTS = Termination.CONVERGED, Termination.NOISE_FLOOR, Termination.STALLED, Termination.INFEASIBLE
+
+
+class Exit(Exception):
+    """The argument is a better point, from which Algorithm 1 can go on."""
+
+
+def off_plateaus(
+    outcome: Outcome, oracle: Oracle, log: Logbook, descend: Callable[[Point], Outcome]
+) -> Outcome:
+    """The outcome as it stands or amended, or that of a new run from a better point."""
+    for exits in range(EXITS, -1, -1):
+        if outcome.stop.termination not in VERDICTS or not outcome.best.x.size:
+            break
+        stepped = _stepped_rows(outcome, oracle)
+        if not (stepped.any() or _is_flat(outcome.best, oracle)):
+            break
+        search = Search(outcome, oracle, stepped, exits > 0)
+        try:
+            stop = until_stopped(search.along_rows if stepped.any() else search.along_objective)
+            return outcome._replace(stop=stop, best=search.record())
+        except Exit as found:
+            (point,) = found.args
+        log.accept(point, 1.0)
+        outcome = descend(point)
+    return outcome
+
+
+def _is_flat(best: Record, oracle: Oracle) -> bool:
+    noisy = oracle.levels.noisy[0]
+    if best.g.any() and not noisy:
+        return False
+    x, values, _ = oracle.functions.table.latest()
+    levels = np.unique(values[np.isfinite(values[:, 0]), 0])
+    if best.f == 0 and (noisy or levels[0] == 0 < oracle.first.f):  # the floor of a loss
+        return False
+    distance, same = np.abs((x - best.x) / oracle.sizes.at(best.x)).max(axis=1), values[:, 0] == best.f
+    width, beside = distance[same].max(initial=0.0), (distance > 0) & (distance < FLAT / 100)
+    if not noisy or width <= WIDE:
+        return bool(width > FLAT and not noisy and 2 * same[beside].sum() >= beside.sum() > 0)
+    # Wide steps pass for noise, but only those of rounded output are.
+    return levels.size > 2 and not rounding_unit(np.array([best.f]))[0] and np.isnan(grid_bound(levels[:4]))
+
+
+def _stepped_rows(outcome: Outcome, oracle: Oracle) -> Mask:
+    """The rows of c that may have decided the verdict, though they have only ever said yes or no."""
+    best, rows = outcome.best, oracle.rows
+    tolerance, source = best.allowance(Noise(0.0, 0 * best.c)), rows.index[1:]
+    stepped = (best.c > tolerance) | (oracle.noise.c > 0) | (not outcome.stop.success)
+    if (stepped := stepped & (source < oracle.functions.rows)).any():
+        x, values, _ = oracle.functions.table.latest()
+        c = (rows.sign[1:] * (values[:, source * stepped] - rows.limit[1:]))[:, stepped]
+        extreme = (c == np.nanmin(c, axis=0)) | (c == np.nanmax(c, axis=0))
+        near = (np.abs(x - best.x) <= NEAR * oracle.sizes.at(best.x)).all(axis=1)
+        two_valued = (extreme | np.isnan(c)).all(axis=0) & (extreme.sum(axis=0) > 5)
+        stepped[stepped] = two_valued & (c[near] > tolerance[stepped]).any(axis=0)
+    return stepped
+
+
+class Search:
+    """`point` is the best so far: the least violated, and of those the lowest."""
+
+    def __init__(self, outcome: Outcome, oracle: Oracle, stepped: Mask, may_exit: bool) -> None:
+        self.stop, self.best, self.oracle, self.stepped = outcome.stop, outcome.best, oracle, stepped
+        self.functions, self.may_exit = oracle.functions, may_exit
+        self.allowed = self.best.allowance(Noise(0.0, oracle.noise.c * ~stepped))
+        self.point = Point(self.best.x, self.best.f, self.best.c, np.empty(0))
+
+    def record(self) -> Record:
+        if (point := self.point).x is self.best.x:
+            return self.best
+        unknown = np.full(point.x.size, np.nan)
+        return self.best._replace(
+            x=point.x, f=point.f, c=point.c, g=unknown, supplied_g=None, residual=unknown
+        )
+
+    def along_objective(self) -> NoReturn:
+        functions, coded = self.functions, abs(self.point.f) >= 1e3 * LEAST_CODE
+        # A constant that the user wrote, to ask for a feasible point, gets only a glance.
+        asked = bool(self.point.c.size) and not coded and not self._others().size
+        if not (asked and 0 in self.oracle.supplied):
+            for _ in range(MOVES * self.point.x.size):
+                if not self._lower(0 if asked and not self._others().size else AXES):
+                    break
+        f, others = self.point.f, self._others()
+        if not others.size:
+            seen = f"fun is flat: it was {f:.6g} at all {functions.evaluator.calls[0]} points, near x and far"
+            if asked:
+                raise (
+                    replace(self.stop, cause=f"{seen}, so x is merely feasible.")
+                    if self.stop.success
+                    else self.stop
+                )
+            raise Stop(Termination.STALLED, cause=f"{seen}. Start where it varies.")
+        if self.point.x is self.best.x and not coded and self._slopes(others[0]):
+            raise self.stop  # the flat bottom of a continuous function
+        raise Stop(
+            Termination.STALLED,
+            cause="fun is flat around x and changes in jumps, as a step function or a tree model does. No "
+            "point tried is lower. Smooth it, or use a method for discontinuous functions.",
+        )
+
+    def along_rows(self) -> NoReturn:
+        oracle, end = self.oracle, self.point
+        name = oracle.rows.describe(int(np.argmax(np.where(self.stepped, end.c, -np.inf))))
+        for x, values in zip(*self.functions.table.latest()[:2]):
+            self._take(oracle.point(x, values))
+        if self._violation(self.point) > 0:
+            feasible = any(
+                self._take(oracle.evaluate(x)) and not self._violation(self.point) for x in self._poll(AXES)
+            )
+            if feasible and self.may_exit:
+                raise Exit(self.point)
+        if not self._violation(self.point):
+            beyond = end.x
+            for _ in range(BISECTIONS if end.f < self.point.f else 0):
+                middle = oracle.evaluate((self.point.x + beyond) / 2)
+                beyond = beyond if self._take(middle) else middle.x
+            seen = "jumps between two values and is flat otherwise. x is the best feasible point seen"
+        else:
+            seen = "is violated, and flat around x. No point tried, near or far, is feasible"
+        cause = f"{name} {seen}. Return how far x is from the limit, and not only on which side."
+        stands = self.stop.termination is Termination.INFEASIBLE and self._violation(self.point)
+        raise replace(self.stop, cause=cause) if stands else Stop(Termination.STALLED, cause=cause)
+
+    def _lower(self, axes: int) -> bool:
+        """Move to a lower point. The constraints are asked only there."""
+        points, values, _ = self.functions.table.latest()
+        known = points[values[:, 0] < self.point.f][np.argsort(values[values[:, 0] < self.point.f, 0])][:1]
+        fresh = (x for x in self._poll(axes) if self._objective(x) < self.point.f)
+        for x in (x for source in (known, fresh) for x in source):
+            if (point := self.oracle.evaluate(x)).f < self.point.f:
+                if self.may_exit and self._slopes(x, point.f):
+                    raise Exit(point)
+                if self._take(point):
+                    return True
+        return False
+
+    def _poll(self, axes: int) -> Iterator[Array]:
+        """Along x itself, along some variables and at random, to both sides, at one radius after another."""
+        oracle, x, n = self.oracle, self.point.x, self.point.x.size
+        size, width, seen = oracle.sizes.widest(x), oracle.sizes.width, {x.tobytes()}
+        for radius in RADII:
+            chosen = np.equal.outer(oracle.rng.permutation(n)[:axes], np.arange(n))
+            random = oracle.rng.uniform(-1, 1, (RANDOM if axes else 1, n))
+            D = np.concatenate(([np.where(x > 0, -1.0, 1.0)], chosen, random))
+            # Between bounds, the last radii are shares of the box.
+            reach = np.where(
+                width < 1e3 * size, np.clip(radius * size, width * radius / 20, width / 2), radius * size
+            )
+            for point in oracle.inside(x, x + np.concatenate((D, -D)) * reach):
+                if point.tobytes() not in seen:
+                    seen.add(point.tobytes())
+                    yield point
+
+    def _others(self) -> Array:
+        """The points at which f was seen to differ, the nearest first."""
+        x, values, _ = self.functions.table.latest()
+        x = x[np.isfinite(values[:, 0]) & (values[:, 0] != self.point.f)]
+        return x[np.argsort(np.abs((x - self.point.x) / self.oracle.sizes.at(self.point.x)).max(axis=1))]
+
+    def _slopes(self, x: Array, f: float | None = None) -> bool:
+        """Whether f changes beside x."""
+        return self._objective(x + 1e-6 * (self.point.x - x)) != (self._objective(x) if f is None else f)
+
+    def _objective(self, x: Array) -> float:
+        return float(self.functions.values(x[None], (0,))[0, 0])
+
+    def _violation(self, point: Point) -> float:
+        return largest((point.c - self.allowed) / (self.best.rows + 1e-300))
+
+    def _take(self, point: Point) -> bool:
+        better = (self._violation(point), point.f) < (self._violation(self.point), self.point.f)
+        if better := better and every(np.isfinite(point.raw)):
+            self.point = point
+        return better
