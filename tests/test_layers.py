@@ -55,5 +55,6 @@ def test_algorithm_1_knows_the_oracle_only_by_what_it_hands_out():
     while more := {b for a, b in EDGES if a in reached} - reached:
         reached |= more
     outside = {module for module in reached if layer(module) != "_sqp"}
-    handed_out = {"_oracle.points", "_oracle.fit.model", "_oracle.fit.regression", "_oracle.fit.posterior"}
+    model = ("model", "regression", "posterior", "transform")
+    handed_out = {"_oracle.points", *(f"_oracle.fit.{name}" for name in model)}
     assert outside == {f"rsqp_scipy.{name}" for name in (*handed_out, "_projection", "_arrays")}

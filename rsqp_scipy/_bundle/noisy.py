@@ -27,12 +27,13 @@ POINTS, MOST_POINTS = 8, 24  # in a fit, for each n + 1
 CALLS, PATIENCE = 450, 12  # in all, for each n + 1; and steps without a gain above the noise
 CURVATURE = 0.1  # of the model, over the objective's slope: low, so that no step looks short
 POOR, GOOD = 0.1, 0.5  # shares of the predicted gain
+RAISES = 7  # of π, in one step
 WIDER = 4.0  # a verdict needs a look at so many times the radius
 FITTING = 3.0  # and planes that miss the values by no more than so many noise bands
 
 
 def shows_kink(oracle: Oracle, point: Point, noise: Array, nearby: bool) -> bool:
-    """Whether a row of (f, c) bends too much up close for a parabola, on one of a few lines through the point.
+    """Whether a row of (f, c) bends too much up close for a parabola, on a few lines through the point.
 
     With `nearby` too little counts as well, as beside a kink. Steep smooth functions may pass for that.
     """
@@ -101,7 +102,7 @@ class NoisyBundle:
             if (again := self._combine(sampler, lifted, merit)) is not None and not np.allclose(
                 again.d, step.d
             ):
-                trial = min(trial, self._evaluate(sampler.move(x, again.d)), key=merit)
+                trial = min(trial, self._evaluate(sampler.move(x, again.d)), key=lambda point: merit(point))
         if (gain := start - merit(trial)) > 0:
             self.point = trial
             log.accept(trial, 1.0)
@@ -115,7 +116,7 @@ class NoisyBundle:
     def _fit(self, sampler: Sampler) -> tuple[Planes, Array]:
         """The planes of all rows from the points within the radius, and each row's misfit."""
         x, unit, n = self.point.x, self.radius * sampler.size, self.point.x.size
-        inside = np.count_nonzero(np.abs((self._x - x) / unit).max(axis=1) <= 1)
+        inside = int(np.count_nonzero(np.abs((self._x - x) / unit).max(axis=1) <= 1))
         count = max(POINTS * (n + 1) - inside, 2 * (n + 1))
         points = self.oracle.inside(x, x + unit * self.oracle.rng.uniform(-1, 1, (count, n)))
         values = sampler.values(points)
@@ -147,13 +148,14 @@ class NoisyBundle:
         merit = self.merit or Merit(float(slopes[0]), slopes[1:])
         best = self._combine(sampler, planes, merit._replace(penalty=1e3 * merit.penalty))
         least = 0.0 if best is None else best.violation / (1e3 * merit.penalty)
-        for _ in range(8):
+        for remaining in range(RAISES, -1, -1):
             if (step := self._combine(sampler, planes, merit)) is None:
                 raise Stop(Termination.STALLED, np.inf, self.noise[0], MEASURE)
             now, left = merit.violation(self.point.c), step.violation / merit.penalty
-            if left <= least + 0.1 * (now - least) + 0.1 * merit.violation(self.noise[1:]):
+            if not remaining or left <= least + 0.1 * (now - least) + 0.1 * merit.violation(self.noise[1:]):
                 break
             merit = merit._replace(penalty=3 * merit.penalty)
+        assert step is not None
         needed = 2 * float(step.weights.sum(axis=0)[1:] @ merit.rows) + 0.1 * slopes[0]
         self.merit = merit._replace(penalty=max(needed, merit.penalty / 2))
         return merit, step

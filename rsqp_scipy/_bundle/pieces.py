@@ -46,14 +46,14 @@ def _split(A: Array, values: Array, plane: Array) -> Array:
 
 
 def _alternate(A: Array, values: Array, planes: Array) -> tuple[Array, float]:
-    best, least, before = planes, np.inf, None
+    best, least, before = planes, np.inf, np.empty(0)
     for _ in range(ROUNDS):
         heights = A @ planes.T
         owner, misfit = heights.argmax(axis=1), float(np.mean((values - heights.max(axis=1)) ** 2)) ** 0.5
         used = np.unique(owner)
         if misfit < least:
             best, least = planes[used], misfit
-        if np.array_equal(owner, before):  # type: ignore[arg-type]
+        if np.array_equal(owner, before):
             break
         planes, before = np.array([_refit(A[owner == k], values[owner == k], planes[k]) for k in used]), owner
     return best, least

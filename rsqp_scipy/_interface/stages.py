@@ -48,7 +48,9 @@ class Run:
             outcome = off_plateaus(outcome, oracle, self.log, self._descend)
         request = Request(self.options["refine"], self.options["confidence"])
         outcome, errors = accuracy_stage(outcome, oracle, self.fitted, self.settings, request, self.log)
-        if outcome.stop.termination is Termination.NOISE_FLOOR and not oracle.noisy:  # it proved to be rounding
+        if (
+            outcome.stop.termination is Termination.NOISE_FLOOR and not oracle.noisy
+        ):  # it proved to be rounding
             outcome = outcome._replace(stop=replace(outcome.stop, termination=Termination.CONVERGED))
         leave_at_answer(outcome, oracle)
         return outcome, errors, oracle.summary(outcome.best.x)
@@ -72,7 +74,9 @@ class Run:
 
         def stage() -> NoReturn:
             first = start()
-            parts = PRESETS[self.options["preset"]](oracle.domain, first, oracle.curvature(None), settings.constants)
+            parts = PRESETS[self.options["preset"]](
+                oracle.domain, first, oracle.curvature(None), settings.constants
+            )
             rule = PaperRule() if self.paper else Rule(diagnostics, parts, first, settings.ftol)
             algorithm_1(first, oracle, parts, rule, log, settings.maxiter)
 
@@ -86,10 +90,14 @@ class Run:
         if stuck is None or self.fitted.model is None:
             return outcome
         rough = oracle.levels.values * oracle.levels.rough
-        kinks = partial(along_noisy_kinks, oracle=oracle, level=rough, log=self.log, maxiter=self.settings.maxiter)
+        kinks = partial(
+            along_noisy_kinks, oracle=oracle, level=rough, log=self.log, maxiter=self.settings.maxiter
+        )
         if kinked := kinks(stuck, last=False):
             return kinked
-        outcome = self._line_search(partial(oracle.restart_at, self.fitted.model.iterate), Diagnostics(oracle))
+        outcome = self._line_search(
+            partial(oracle.restart_at, self.fitted.model.iterate), Diagnostics(oracle)
+        )
         if outcome.stop.success or outcome.stop.termination is Termination.STALLED:
             return kinks(outcome.best.x, last=True) or outcome
         return outcome

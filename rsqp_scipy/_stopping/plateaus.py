@@ -61,7 +61,7 @@ def _is_flat(best: Record, oracle: Oracle) -> bool:
     if best.f == 0 and (noisy or levels[0] == 0 < oracle.first.f):  # the floor of a loss
         return False
     distance, same = np.abs((x - best.x) / oracle.sizes.at(best.x)).max(axis=1), values[:, 0] == best.f
-    width, beside = distance[same].max(initial=0.0), (distance > 0) & (distance < FLAT / 100)
+    width, beside = distance[same].max(initial=0.0), (distance > 0) & (distance < FLAT / 10)
     if not noisy or width <= WIDE:
         return bool(width > FLAT and not noisy and 2 * same[beside].sum() >= beside.sum() > 0)
     # Wide steps pass for noise, but only those of rounded output are.

@@ -43,7 +43,7 @@ class FittedOracle:
         self._stepped = False  # whether a step was tried since the last fit
         self._failures = 0  # in a row, at the first try
         rows = oracle.rows
-        self._transforms = Transforms(rows, oracle.is_supplied)
+        self._transforms = Transforms(rows.index, rows.limit, rows.sign, oracle.is_supplied)
         nonlinear = rows.index < self.functions.rows
         self._index, self._sign = rows.index * nonlinear, rows.sign * nonlinear
 

@@ -18,6 +18,7 @@ SEPARABLE = 3.0  # the extra prior weight of terms in one variable: most functio
 RATIOS = 10.0 ** np.arange(-28, 3.1, 0.75)  # the values of σ²/a that are tried, over the largest variance
 NOISE_CAP = 30.0  # σ stays below this many measured levels, lest a poor fit pass for noise
 JITTER = 1e-13  # the share of its diagonal that keeps a covariance matrix definite
+ACCURATE, REFINEMENTS = 0.1, 4  # the share of σ to which the mean is computed, in at most so many passes
 RESOLVED = 1e-11  # an eigenvalue above this share of the largest needs no singular value decomposition
 
 
@@ -88,13 +89,11 @@ class Regression:
             self.costs[k], scale, ratio = _likeliest(eigenvalues, z, ratios, prior, rounding / unit)
             if (best := (self.costs.argmin(axis=0) == k).nonzero()[0]).size:
                 precision, z = 1 / (eigenvalues[:, None] + ratio[best]), z[:, best]
-                alpha[:, best] = found = W @ (z * precision)
-                plane[:, best] = inverse @ (y[:, best] - K @ found)
-                amplitude[best], variance[best], self.length[best] = (
-                    scale[best],
-                    (scale * ratio)[best],
-                    length,
-                )
+                enough = ACCURATE * np.sqrt(scale * ratio)[best]
+                found, curved = _solve(K, W, precision, ratio[best], y[:, best], enough)
+                alpha[:, best], plane[:, best] = found, inverse @ (y[:, best] - curved)
+                amplitude[best], variance[best] = scale[best], (scale * ratio)[best]
+                self.length[best] = length
                 misfit = (z * z * precision).sum(axis=0) + scale[best]
                 self.influence[:, best] = found * found / (((W * W) @ precision + 1e-300) * misfit)
         # −2·log(likelihood), in the units of the values.
@@ -164,6 +163,23 @@ def _eigen(K: Array, contrasts: Array) -> tuple[Array, Array]:
         V, roots = dgesdd(contrasts.T @ dpotrf(K, lower=True)[0], full_matrices=False)[:2]
         eigenvalues = roots * roots
     return eigenvalues, contrasts @ V
+
+
+def _solve(
+    K: Array, W: Array, precision: Array, ratio: Array, y: Array, enough: Array
+) -> tuple[Array, Array]:
+    """The weights α = W·precision·Wᵀ·y of the points, and K·α.
+
+    Those of near points can be so large that their rounding swamps the others, hence iterative refinement.
+    """
+    alpha = W @ ((W.T @ y) * precision)
+    curved = K @ alpha
+    for _ in range(REFINEMENTS):
+        correction = W @ ((W.T @ (y - curved - ratio * alpha)) * precision)
+        alpha, curved = alpha + correction, curved + (change := K @ correction)
+        if (np.abs(change) <= enough).all():
+            break
+    return alpha, curved
 
 
 def _likeliest(

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Indices, Mask
-from ..rows import Rows
 from .regression import Regression
 
 HEADROOM = 1.2  # s over the largest margin: a row that saturates there must keep a finite logarithm
@@ -43,11 +42,12 @@ class Transform(NamedTuple):
 class Transforms:
     """Chooses the rows. Only those with one limit and no supplied derivative qualify."""
 
-    def __init__(self, rows: Rows, supplied: Mask) -> None:
-        single = np.append(np.bincount(rows.index, minlength=supplied.size)[: supplied.size] == 1, False)
+    def __init__(self, index: Indices, limit: Array, sign: Array, supplied: Mask) -> None:
+        """Each row of (f, c) is sign·(F[index] − limit). An index beyond F is that of a linear row."""
+        single = np.append(np.bincount(index, minlength=supplied.size)[: supplied.size] == 1, False)
         single[:-1] &= ~supplied
-        places = (single[np.minimum(rows.index, supplied.size)] & (rows.index > 0)).nonzero()[0]
-        self._rows, self._limit, self._sign = rows.index[places], rows.limit[places], rows.sign[places]
+        places = (single[np.minimum(index, supplied.size)] & (index > 0)).nonzero()[0]
+        self._rows, self._limit, self._sign = index[places], limit[places], sign[places]
         self._chosen = np.zeros(places.size, dtype=bool)
 
     def at(self, centre: Array, seen: Array, which: Mask | None = None) -> Transform:

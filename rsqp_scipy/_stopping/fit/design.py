@@ -56,7 +56,7 @@ def along_rays(
 def scattered(model: Model, rng: np.random.Generator) -> Array:
     """A few steps that move all variables at once, away from the bounds."""
     S = SCATTER * rng.uniform(-1, 1, (2 + model.frame.x.size // 2, model.frame.x.size))
-    return np.where((S < model.domain.lower) | (S > model.domain.upper), -S, S)
+    return np.where((model.domain.lower > S) | (model.domain.upper < S), -S, S)
 
 
 def _cross(model: Model, axes: Directions, radius: float) -> tuple[Array, Array, Array]:

@@ -70,7 +70,8 @@ class FitRule:
         self.step, region = step, self.region
         if inherited := inherited_model(self.oracle, model):
             return inherited
-        self.heavy = prediction.band > HEAVY * self._scale and self._noisy(model)
+        if not step.relaxation:  # else the multipliers say nothing of how much the noise matters
+            self.heavy = prediction.band > HEAVY * self._scale and self._noisy(model)
         slow = self._steps > SLOW * self._unit * (4 if self.heavy else 1)
         idle = (
             self._idle > PATIENCE * self._unit + 10
@@ -219,12 +220,13 @@ class FitRule:
         """Whether a level measured there holds here. Noise often shrinks with f or its excess."""
         if other is None or self.step is None:
             return False
-        change, noise = (
-            abs(model.value[0] - other.value[0]),
-            float(np.append(1, self.step.multipliers) @ model.noise),
+        change = abs(model.value[0] - other.value[0])
+        noise = float(np.append(1, self.step.multipliers) @ model.noise)
+        distance = largest(np.abs(model.frame.steps(other.frame.x)))
+        near = distance <= MEASURED_RADIUS * (5 if self.heavy else 1)
+        return distance == 0 or (
+            near and change < min(MEASURED_GAIN * noise, noise + abs(model.value[0]) / 2)
         )
-        near = largest(np.abs(model.frame.steps(other.frame.x))) <= MEASURED_RADIUS * (5 if self.heavy else 1)
-        return near and change < min(MEASURED_GAIN * noise, noise + abs(model.value[0]) / 2)
 
     def _sample(self, model: Model, step: ModelStep, S: Array) -> Model:
         self._sampled = True

@@ -16,6 +16,7 @@ from ..._sqp.model_loop import algorithm_1_on_models, model_parts, signed
 from ..._sqp.model_step import ModelStep
 from ..._sqp.penalty import MARGIN
 from ..._sqp.presets import Constants
+from ..._sqp.record import FEASIBLE as EXACTLY_FEASIBLE
 from ..._sqp.record import Logbook
 from ..._sqp.scaling import Scaling
 from ..._sqp.verdict import Termination
@@ -25,7 +26,7 @@ from .rule import FitRule
 BATCH_SHARE = 6  # by default, a batch has one point for so many variables
 RESTARTS = 2
 WITHIN_NOISE = 2.0  # noise levels by which a row may be over its limit
-FEASIBLE = 1e-4  # and the share of its scale
+FEASIBLE = 1e-4  # and the share of its scale, unless its noise shows up close and so is known
 
 
 class Settings(NamedTuple):
@@ -84,7 +85,8 @@ def best_model(oracle: FittedOracle, step: ModelStep, scaling: Scaling) -> Model
     fitted = np.isin(index, oracle.window)
     smoothed = model.at(model.frame.steps(sites.x[index[fitted]]))
     values[fitted] += np.clip(smoothed - values[fitted], -model.noise, model.noise)
-    feasible = (values[:, 1:] <= WITHIN_NOISE * model.noise[1:] + FEASIBLE * scaling.rows).all(axis=1)
+    share = np.where(oracle.noise.rough[model.source[1:]] | (model.sign[1:] == 0), EXACTLY_FEASIBLE, FEASIBLE)
+    feasible = (values[:, 1:] <= WITHIN_NOISE * model.noise[1:] + share * scaling.rows).all(axis=1)
     if not feasible.any():
         return model
     multipliers = step.multipliers * (not step.relaxation)
