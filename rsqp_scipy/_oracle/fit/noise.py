@@ -11,7 +11,7 @@ from .regression import Level, Regression
 STATED_FREEDOM = 50.0  # the weight of a stated level: the fit hardly moves it
 MOST_FREEDOM = 8.0  # and the most weight of measured ones, as the level may change along the path
 AGREE = 6.0  # two estimates from a few samples each seldom differ by this factor
-UNMEASURED = 1e-3  # without a measurement, it is at most this share of a row's slope
+UNMEASURED = 1e-6  # without a measurement, the most for a level over the slope: misfit must not pass for it
 PLAUSIBLE = 0.01  # a level above this share of a row's value and slope may stem from a remote start
 ROUNDING = 300 * EPS  # of a row's magnitude
 

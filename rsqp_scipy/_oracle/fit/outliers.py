@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Indices, Mask
+from ..failures import LEAST_CODE
 from .model import Model
 from .posterior import Posterior
 from .regression import Regression
@@ -50,7 +51,7 @@ def is_gross(model: Model, S: Array, values: Array) -> Mask:
 
 
 def is_sentinel(model: Model, S: Array, values: Array) -> Mask:
-    return _surprise(model, S, values) > SENTINEL
+    return (_surprise(model, S, values) > SENTINEL) & (np.abs(values).max(axis=1) >= LEAST_CODE)
 
 
 def find_outliers(

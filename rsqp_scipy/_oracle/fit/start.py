@@ -5,6 +5,7 @@ from scipy.linalg import orth
 
 from ..._arrays import Array, Mask
 from ..._evaluation.functions import NotFinite
+from ..failures import LEAST_CODE
 from ..points import Iterate, Point
 from ..probes import OFFSET
 from .model import Frame, Model
@@ -116,7 +117,8 @@ def _failed(oracle: FittedOracle, point: Point | Iterate, changes: Array) -> Mas
     """Without a model, a number that stands for "failed" is told by its size alone."""
     usual = np.quantile(np.nan_to_num(np.abs(changes)), 0.3, axis=0) if len(changes) else 0.0
     scale = np.abs(point.raw) + usual + 1e3 * oracle.noise.level.sigma
-    return ~np.asarray((np.abs(changes) <= np.where(scale > 0, SENTINEL * scale, np.inf)).all(axis=1))
+    usable = np.abs(changes) <= np.where(scale > 0, np.maximum(SENTINEL * scale, LEAST_CODE), np.inf)
+    return ~np.asarray(usable.all(axis=1))
 
 
 def _steps(oracle: FittedOracle, point: Point | Iterate, frame: Frame, S: Array) -> tuple[Array, Array]:
