@@ -8,6 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from .._arrays import Array, every, largest
+from .._oracle.failures import may_be_code
 from .._oracle.noise import BOUND
 from .._oracle.oracle import Oracle
 from .._oracle.points import Point
@@ -41,6 +42,8 @@ def shows_kink(oracle: Oracle, point: Point, noise: Array, nearby: bool) -> bool
     for _ in range(LINES):
         d = sampler.two_sided_step(x, SPANS[-1])
         values = sampler.values(sampler.move(x, np.outer(np.outer((1, -1), SPANS) / SPANS[-1], d)))
+        if may_be_code(values, stacked(point)).any():  # the edge of where runs fail is no kink
+            continue
         bends = values.reshape(2, len(SPANS), -1).sum(axis=0) - 2 * stacked(point)
         noise = np.maximum(noise, 1e-9 * np.abs(values).max(axis=0))
         miss = bends[:-1] - bends[1:] / 16  # a parabola bends 16 times as much over four times the span

@@ -92,6 +92,10 @@ class TrustRegion:
             self.radius, self._may_widen = min(2 * self.radius, LARGEST_RADIUS), False
         return wider
 
+    def reopen(self) -> None:
+        """Points far out have joined the model, so earlier failures no longer speak against a wider look."""
+        self._may_widen = True
+
     def accepts(self, prediction: Prediction, gain: float) -> bool:
         """The paper's test: φ(x) − φ(x + s) ≥ θ₂·(the model's decrease) − 2ε_R."""
         return gain >= self.theta2 * prediction.gain - 2 * prediction.band

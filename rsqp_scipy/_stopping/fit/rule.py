@@ -121,6 +121,7 @@ class FitRule:
             S = along_rays(found, posterior, RAY_GAIN * band, count, self.oracle.oracle.rng)
             self._averaged += len(S)
             self.oracle.widen_window(len(S))
+            self.region.reopen()
             return self._sample(model, step, S)
         if found.descent is not None and self._leaps < LEAPS and (beyond := self._leap(model, found.descent)):
             return beyond
