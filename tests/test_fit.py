@@ -238,3 +238,23 @@ def test_a_feasible_start_comes_back_feasible_on_any_budget():
 def test_a_bad_value_is_refused_by_name_before_any_call(name, value):
     with pytest.raises((TypeError, ValueError), match=f"^{name} must be"):
         solve(lambda x: pytest.fail("evaluated"), START, options={name: value})
+
+
+@pytest.mark.parametrize("miss", [0.0, 1e-8])
+def test_sparse_rows_that_hold_at_the_start_are_no_failed_runs(miss):
+    rows = equality(lambda x: x[:3] - np.sin(x[3:]) ** 2 + miss)
+    start = np.r_[np.full(3, 0.5), np.full(3, np.pi / 4)]
+    result = solve(
+        lambda x: np.sum((x[:3] - 0.8) ** 2), start, constraints=rows, options={"diff_scheme": "fit"}
+    )
+    assert result.x[:3] == pytest.approx(0.8, abs=1e-3) and "failed" not in result.message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_heavy_noise_ends_near_the_minimum(seed):
+    """Σ(x + 1/x) in 13 variables has the minimum 26, and is 106 at the start."""
+    rng = np.random.default_rng(seed)
+    result = solve(
+        lambda x: np.sum(x + 1 / x) * (1 + 0.02 * rng.normal()), np.full(13, 8.0), bounds=[(0.01, 20)] * 13
+    )
+    assert np.sum(result.x + 1 / result.x) < 28

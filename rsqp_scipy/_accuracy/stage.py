@@ -18,7 +18,7 @@ from .._sqp.model_loop import model_parts, signed
 from .._sqp.model_step import ModelStep
 from .._sqp.record import Logbook
 from .._sqp.trust_region import FIRST_RADIUS, predict
-from .._sqp.verdict import Stop, Termination
+from .._sqp.verdict import SHORTFALL, Stop, Termination
 from .._stopping.fit.restoration import OVERSHOOT, restore
 from .._stopping.fit.stage import Settings
 from .._stopping.optimality import DEFAULT_FTOL
@@ -182,4 +182,4 @@ class Accuracy:
         hopeless = step.relaxation > 0 or ((margins > 0) & (step.value[1:] + margins > 0)).any()
         verdict = Termination.INFEASIBLE if hopeless else Termination.STALLED
         cause = f"confidence = {self.confidence:g} asks for a margin of {margins[row]:.2g}"
-        return Stop(verdict, model.value[1 + row] + margins[row], 0.0, "the violation", cause, row)
+        return Stop(verdict, model.value[1 + row] + margins[row], 0.0, SHORTFALL, cause, row)

@@ -8,7 +8,7 @@ from .._accuracy.errors import Errors
 from .._evaluation.adapters import Adapter
 from .._oracle.points import Summary
 from .._oracle.rows import Rows
-from .._sqp.verdict import JUMP, STAIR, Stop, Termination
+from .._sqp.verdict import JUMP, SHORTFALL, STAIR, Stop, Termination
 from .._stopping.optimality import SLOPE_GAP
 from .._stopping.outcome import Outcome
 
@@ -34,7 +34,7 @@ def explain(outcome: Outcome, errors: Errors, summary: Summary, rows: Rows) -> s
                 f"Optimization terminated successfully at the noise floor: {test}. "
                 f"Noise levels: {_levels(summary)}. {_error_bars(errors)}{advice}"
             )
-        case Termination.INFEASIBLE | Termination.STALLED if stop.cause.startswith("confidence"):
+        case Termination.INFEASIBLE | Termination.STALLED if stop.measure == SHORTFALL:
             message = (
                 f"No point was found that is safe enough: {stop.cause} in {worst}, and x falls "
                 f"{stop.measured:.2g} short of it. Lower confidence or the noise, or loosen that constraint."

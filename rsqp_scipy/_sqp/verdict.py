@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 JUMP, STAIR = "a jump in a value", "the gain further along a variable without slope"  # measures of a `Stop`
+SHORTFALL = "what a row lacks of its margin"
 
 
 class Termination(str, Enum):

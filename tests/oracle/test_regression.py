@@ -133,3 +133,12 @@ def test_the_points_chosen_lie_where_the_data_are_missing():
     assert set(posterior.choose(targets, np.ones(6), cross, 2)) == {1, 4}
     chosen = posterior.choose(targets, np.ones(6), cross, 99, given=1)
     assert chosen[0] == 0 and sorted(chosen) == list(range(6))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_crowded_points_do_not_drown_the_far_ones_in_rounding(seed):
+    rng = np.random.default_rng(seed)
+    S = rng.uniform(-1, 1, (190, 2)) * np.logspace(-5, 0.3, 190)[:, None]
+    quartic = 100 * (S[:, 1] - 2 * S[:, 0] - S[:, 0] ** 2) ** 2 + S[:, 0] ** 2
+    fit = regress(S, quartic + rng.normal(0, 1e-5, 190), 1e-5, 8)
+    assert abs(fit.value[0]) < 3e-5 and np.abs(fit.jacobian).max() < 1e-2

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._arrays import Array, Mask
 from .. import noise as line_noise
-from ..probes import random_line
+from ..probes import CLOSER, random_line
 from .model import Model
 from .noise import AGREE, ROUNDING, magnitude
 from .oracle import FittedOracle
@@ -43,8 +43,8 @@ def replicate(oracle: FittedOracle, model: Model, count: int) -> Model:
     slope = np.abs(fit.jacobian) @ step
     least = ROUNDING * magnitude(fit) + slope
 
-    def more(samples: Array, count: int) -> Array:
-        points = oracle.inside(frame, step * oracle.oracle.rng.uniform(-1, 1, (count, frame.x.size)))
+    def more(samples: Array, count: int, share: float = 1.0) -> Array:
+        points = oracle.inside(frame, share * step * oracle.oracle.rng.uniform(-1, 1, (count, frame.x.size)))
         values = oracle.sample(points) - frame.steps(points) @ fit.jacobian.T
         return np.concatenate((samples, values[~np.isnan(values[:, 0])]))
 
@@ -62,6 +62,9 @@ def replicate(oracle: FittedOracle, model: Model, count: int) -> Model:
     # Noise that is smooth up close has a slope of its own, which says nothing of its level.
     other = slope + np.maximum(oracle.noise.level.sigma, fit.sigma) / FAR_OFF
     rough = scatter > ROUNDING * magnitude(fit) + other * ~oracle.noise.rough
+    # The fit's level may be a kink's misfit. Only rough noise is as large at a far smaller distance.
+    if (unclear := ~rough & (scatter > 3 * least) & (oracle.noise.level.freedom == 0)).any():
+        rough |= unclear & (np.abs(more(iterate.raw[None], 1, CLOSER)[-1] - iterate.raw) > scatter / FAR_OFF)
     oracle.noise.rough = rough
     _adopt(oracle, scatter, len(samples) - 1, rough)
     if oracle.noise.rounded:  # the last place of a number moves with its size
