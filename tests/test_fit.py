@@ -258,3 +258,13 @@ def test_heavy_noise_ends_near_the_minimum(seed):
         lambda x: np.sum(x + 1 / x) * (1 + 0.02 * rng.normal()), np.full(13, 8.0), bounds=[(0.01, 20)] * 13
     )
     assert np.sum(result.x + 1 / result.x) < 28
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e6])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_active_row_of_few_variables_may_have_large_units(unit, seed):
+    centre, row = 1000 * np.arange(1.0, 7.0), noisy(lambda x: unit * (x[0] + x[1] - 8000), LEVEL, [seed, 1])
+    fun = noisy(lambda x: np.sum((x - centre) ** 2) / 1e6, LEVEL, seed)
+    result = solve(fun, np.full(6, 4000.0), constraints=inequality(row))
+    assert result.success and result.x == pytest.approx([3500, 4500, *centre[2:]], abs=30)
+    assert "failed" not in result.message

@@ -12,7 +12,7 @@ from .model_step import ModelStep
 from .penalty import DECAY, MARGIN, Penalty
 from .scaling import VALUE_SHARE, Scaling
 
-FIRST_RADIUS, LARGEST_RADIUS = 0.3, 3.0  # in typical sizes
+FIRST_RADIUS, RESTART_RADIUS, LARGEST_RADIUS = 0.3, 0.03, 3.0  # in typical sizes
 POOR, GOOD = 0.1, 0.6  # shares of the predicted gain
 EDGE, SHORT = 0.9, 0.3  # shares of the radius
 HYSTERESIS = 4.0  # a row keeps its scale while that is within this factor, or φ could fall round a circle
@@ -91,6 +91,9 @@ class TrustRegion:
         if wider := self._may_widen and prediction.within_noise and step.length > EDGE:
             self.radius, self._may_widen = min(2 * self.radius, LARGEST_RADIUS), False
         return wider
+
+    def restart(self) -> None:
+        self.radius, self.failures = max(self.radius, RESTART_RADIUS), 0
 
     def reopen(self) -> None:
         """Points far out have joined the model, so earlier failures no longer speak against a wider look."""

@@ -59,12 +59,12 @@ def replicate(oracle: FittedOracle, model: Model, count: int) -> Model:
     if len(samples) < 2:
         return model
     scatter = samples.std(axis=0, ddof=1)
-    # Noise that is smooth up close has a slope of its own, which says nothing of its level.
-    other = slope + np.maximum(oracle.noise.level.sigma, fit.sigma) / FAR_OFF
-    rough = scatter > ROUNDING * magnitude(fit) + other * ~oracle.noise.rough
-    # The fit's level may be a kink's misfit. Only rough noise is as large at a far smaller distance.
-    if (unclear := ~rough & (scatter > 3 * least) & (oracle.noise.level.freedom == 0)).any():
-        rough |= unclear & (np.abs(more(iterate.raw[None], 1, CLOSER)[-1] - iterate.raw) > scatter / FAR_OFF)
+    # Noise that is smooth up close has a slope of its own, which says nothing of its level. Where the level
+    # so far leaves that open, a far nearer point decides.
+    rough = (scatter > least) & (scatter > oracle.noise.level.sigma / FAR_OFF * ~oracle.noise.rough)
+    if (unclear := rough & ~(oracle.noise.rough & (scatter > oracle.noise.level.sigma / FAR_OFF))).any():
+        nearer = more(iterate.raw[None], 1, CLOSER)[1:]
+        rough &= ~unclear | (np.abs(nearer - iterate.raw) > scatter / (UNLUCKY * FAR_OFF)).all(axis=0)
     oracle.noise.rough = rough
     _adopt(oracle, scatter, len(samples) - 1, rough)
     if oracle.noise.rounded:  # the last place of a number moves with its size

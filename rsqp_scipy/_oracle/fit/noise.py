@@ -59,4 +59,4 @@ class FittedNoise:
 
 
 def magnitude(fit: Regression) -> Array:
-    return np.abs(fit.value) + np.abs(fit.jacobian).sum(axis=1) + np.sqrt(fit.amplitude)
+    return np.abs(fit.value) + np.abs(fit.jacobian).sum(axis=1) + fit.spread

@@ -70,7 +70,8 @@ class Regression:
         self.terms, self.remainder = kernel(S, S), remainder(S)
         self.design = self.plane_terms(S)
         weight, origin = np.sqrt(counts)[:, None], values[self.remainder.argmin()]
-        unit = np.abs(values - origin).max(axis=0) + np.maximum(level.sigma, 1e-150)  # keeps squares in range
+        self.spread = np.abs(values - origin).max(axis=0)
+        unit = self.spread + np.maximum(level.sigma, 1e-150)  # keeps squares in range
         y = (values - origin) * (weight / unit)
         inverse, contrasts = _split(self.design * weight)
         self.freedom = contrasts.shape[1]

@@ -16,6 +16,7 @@ from .outliers import SENTINEL
 FIRST_STEP = 0.1  # in typical sizes
 USEFUL = (0.03, 1.0)  # sites at these distances stand in for such a step
 VISIBLE = 5.0  # the change, in standard deviations, that shows a variable's effect
+LEADING = 0.02  # and the share of a row's largest change from which one can show a size to be too large
 RESIZE, RESIZES = 20.0, 4  # the factor by which a doubtful size is tried again, and how often
 RETRIES = (0.7, -0.7, 0.1, -0.1)  # for a step at which the functions fail
 HEAVY = 0.1  # noise above this share of the first steps' changes is heavy
@@ -115,8 +116,11 @@ def adopt(oracle: FittedOracle, point: Point | Iterate, x: Array, values: Array)
 
 def _failed(oracle: FittedOracle, point: Point | Iterate, changes: Array) -> Mask:
     """Without a model, a number that stands for "failed" is told by its size alone."""
-    usual = np.quantile(np.nan_to_num(np.abs(changes)), 0.3, axis=0) if len(changes) else 0.0
-    scale = np.abs(point.raw) + usual + 1e3 * oracle.noise.level.sigma
+    sizes, noise = np.nan_to_num(np.abs(changes)), 1e3 * oracle.noise.level.sigma
+    usual = np.quantile(sizes, 0.3, axis=0) if len(changes) else 0.0
+    # A row of few variables mostly does not change. Its least change is usual too, unless it recurs exactly.
+    least = np.where(sizes > noise, sizes, np.inf).min(axis=0, initial=np.inf)
+    scale = np.abs(point.raw) + usual + noise + np.where((sizes == least).sum(axis=0) == 1, least, 0.0)
     usable = np.abs(changes) <= np.where(scale > 0, np.maximum(SENTINEL * scale, LEAST_CODE), np.inf)
     return ~np.asarray(usable.all(axis=1))
 
@@ -152,8 +156,9 @@ def _resize(oracle: FittedOracle, point: Point | Iterate, points: Array, changes
         trial = np.where(small, np.minimum(RESIZE * size, sizes.default), size / RESIZE)
         again, change = _steps(oracle, point, Frame(x, trial), FIRST_STEP * identity[columns])
         # Over a size that is right, a far shorter step makes a far smaller change.
-        saturated = (np.abs(change) > np.maximum(np.abs(changes[columns]) / 4, visible)).any(axis=1)
-        large[columns] &= saturated
+        # The first level is rough, so the change must also be large beside those of the other variables.
+        least = np.maximum(visible, LEADING * np.nan_to_num(np.abs(changes)).max(axis=0))
+        large[columns] &= (np.abs(change) > np.maximum(np.abs(changes[columns]) / 4, least)).any(axis=1)
         changed = (small | large)[columns]
         oracle.sites.add_distinct(again[~changed], change[~changed] + point.raw, size)
         points[columns[changed]], changes[columns[changed]] = again[changed], change[changed]

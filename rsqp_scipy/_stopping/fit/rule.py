@@ -11,6 +11,7 @@ import numpy as np
 from ..._arrays import EPS, Array, every, largest
 from ..._oracle.fit.measure import measure_on_line, replicate
 from ..._oracle.fit.model import Model
+from ..._oracle.fit.noise import AGREE
 from ..._oracle.fit.oracle import FittedOracle
 from ..._oracle.fit.start import inherited_model
 from ..._sqp.model_loop import ModelParts
@@ -61,7 +62,12 @@ class FitRule:
     def tolerance(self, model: Model) -> float:
         """What `ftol` allows, relative to |f| but within what f varies by."""
         fit = model.fit
-        self._scale = scale = max(self.scaling.objective, float(fit.amplitude[0]) ** 0.5 * (fit.freedom > 0))
+        # With a long ℓ, the amplitude may stand for terms of higher degree, far above the curvature.
+        bend = min(
+            float(fit.amplitude[0]) ** 0.5,
+            float(np.abs(model.hessian(0 * model.frame.x, np.zeros(model.value.size - 1))).sum(axis=1).max()),
+        )
+        self._scale = scale = max(self.scaling.objective, bend * (fit.freedom > 0))
         ftol = self.ftol if self.ftol is not None else NOISY_FTOL if self._noisy(model) else DEFAULT_FTOL
         return 0.1 * ftol * max(min(abs(model.value[0]), scale), 1e-4 * scale) + 1e-13 * scale
 
@@ -81,6 +87,8 @@ class FitRule:
         if slow or idle or overflow or region.radius < 1e-10 or (model.frame.size > self._far).any():
             raise Stop(Termination.STALLED, abs(prediction.gain), prediction.band)
         if measured := self._measure(model, step, prediction):
+            if np.append(1, step.multipliers) @ measured.noise > AGREE * prediction.band:
+                region.restart()  # the steps that shrank it had only met the noise
             return measured
         if prediction.within_noise and model.fit.freedom > 1:
             return self._at_floor(model, step, prediction)
