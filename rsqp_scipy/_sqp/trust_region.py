@@ -18,6 +18,7 @@ EDGE, SHORT = 0.9, 0.3  # shares of the radius
 HYSTERESIS = 4.0  # a row keeps its scale while that is within this factor, or φ could fall round a circle
 SCALE_GROWTH = 2.0  # the most that it grows with one move
 LEAST_PENALTY = 0.3  # of the objective's scale: a row that the model takes for inactive may prove not to be
+RELAXED_PENALTY = 30.0  # the same for a step that cannot meet the rows, which is judged mostly by them
 
 
 class ModelScaling(Scaling):
@@ -75,6 +76,8 @@ def predict(model: Model, step: ModelStep, penalty: Penalty, tolerance: float) -
     psi_o, psi_v = model.value[0] - step.value[0], violation - largest((step.value[1:] - noise) / rows)
     # The multipliers of a relaxed step answer to the box and the LP's margin, not to the problem.
     pi = penalty.update(psi_o, psi_v, step.multipliers * (not step.relaxation))
+    if step.relaxation:
+        pi = max(pi, RELAXED_PENALTY * penalty.scaling.objective)
     band = model.noise[0] + min(step.multipliers.dot(noise), pi * largest(noise / rows)) + tolerance
     start = model.value[0] + pi * violation
     return Prediction(Merit(pi, rows), noise, start, psi_o + pi * psi_v, band, pi * violation <= band)

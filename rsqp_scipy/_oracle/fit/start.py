@@ -116,11 +116,8 @@ def adopt(oracle: FittedOracle, point: Point | Iterate, x: Array, values: Array)
 
 def _failed(oracle: FittedOracle, point: Point | Iterate, changes: Array) -> Mask:
     """Without a model, a number that stands for "failed" is told by its size alone."""
-    sizes, noise = np.nan_to_num(np.abs(changes)), 1e3 * oracle.noise.level.sigma
-    usual = np.quantile(sizes, 0.3, axis=0) if len(changes) else 0.0
-    # A row of few variables mostly does not change. Its least change is usual too, unless it recurs exactly.
-    least = np.where(sizes > noise, sizes, np.inf).min(axis=0, initial=np.inf)
-    scale = np.abs(point.raw) + usual + noise + np.where((sizes == least).sum(axis=0) == 1, least, 0.0)
+    usual = np.quantile(np.nan_to_num(np.abs(changes)), 0.3, axis=0) if len(changes) else 0.0
+    scale = np.abs(point.raw) + usual + 1e3 * oracle.noise.level.sigma
     usable = np.abs(changes) <= np.where(scale > 0, np.maximum(SENTINEL * scale, LEAST_CODE), np.inf)
     return ~np.asarray(usable.all(axis=1))
 
@@ -131,12 +128,16 @@ def _steps(oracle: FittedOracle, point: Point | Iterate, frame: Frame, S: Array)
     S = np.where((ahead < 0.99 * behind)[:, None], -S, S)
     points = oracle.inside(frame, S)
     changes = oracle.sample(points) - point.raw
+    steep = np.zeros(len(S), dtype=bool)
     for factor in RETRIES:
-        changes[_failed(oracle, point, changes)] = np.nan
         again = oracle.inside(frame, factor * S)
-        if (failed := np.isnan(changes[:, 0]) & (again != point.x).any(axis=1)).any():
+        if (failed := _failed(oracle, point, changes) & ~steep & (again != point.x).any(axis=1)).any():
+            before = np.abs(changes[failed]).max(axis=1)
             points[failed], changes[failed] = again[failed], oracle.sample(again[failed]) - point.raw
-    changes[_failed(oracle, point, changes)] = np.nan
+            # A huge change that shrinks with the step is the slope of a row with large units.
+            share = np.abs(changes[failed]).max(axis=1) / before
+            steep[failed] = (abs(factor) ** 4 < share) & (share < abs(factor) ** 0.25)
+    changes[_failed(oracle, point, changes) & ~steep] = np.nan
     return points, changes
 
 
