@@ -17,6 +17,7 @@ from .noisy import NoisyBundle, shows_kink
 from .sampling import NOISE_SHARE, Sampler
 
 MOST_VARIABLES, MOST_ENTRIES = 200, 2_000_000  # of the bundle's gradients: beyond, its QP is too slow
+EQUALITY_COST = 20  # in rows: all the planes of an equality are nearly active, so none can be left out
 MOST_NOISY_VARIABLES = 20  # beyond, too many points are needed to tell the planes apart
 FLOOR = 3.0  # a gain of this many noise levels refutes a noise floor
 
@@ -91,6 +92,7 @@ def _least_merit(stop: Stop, log: Logbook) -> Outcome:
 
 def _is_worth_a_look(outcome: Outcome, oracle: Oracle) -> bool:
     levels, n, rows = oracle.levels, outcome.best.x.size, 1 + outcome.best.c.size
+    rows += EQUALITY_COST * oracle.domain.equalities
     termination = outcome.stop.termination
     stated = (levels.stated > 0).any() or (levels.stated_derivatives > 0).any()
     return bool(

@@ -59,6 +59,7 @@ class Prediction(NamedTuple):
     gain: float  # the decrease of φ
     band: float  # ε_R: what the noise hides of it
     feasible: bool
+    blocked: bool  # whether the step can neither meet the rows nor get visibly nearer to them
 
     @property
     def within_noise(self) -> bool:
@@ -80,7 +81,10 @@ def predict(model: Model, step: ModelStep, penalty: Penalty, tolerance: float) -
         pi = max(pi, RELAXED_PENALTY * penalty.scaling.objective)
     band = model.noise[0] + min(step.multipliers.dot(noise), pi * largest(noise / rows)) + tolerance
     start = model.value[0] + pi * violation
-    return Prediction(Merit(pi, rows), noise, start, psi_o + pi * psi_v, band, pi * violation <= band)
+    blocked = step.relaxation > 0 and psi_v < 2 * largest(noise / rows) < violation
+    return Prediction(
+        Merit(pi, rows), noise, start, psi_o + pi * psi_v, band, pi * violation <= band, blocked
+    )
 
 
 class TrustRegion:

@@ -149,6 +149,10 @@ class Optimality:
                     return test
         return None
 
+    @property
+    def has_run_away(self) -> bool:
+        return largest(self.scaling.size) > self._far
+
     def _untried(self, iterate: Iterate) -> Mask:
         """The variables that have hardly left a start at zero. They may be far larger than was guessed."""
         sizes = self.oracle.sizes

@@ -126,6 +126,7 @@ class Rule:
         if progress.idle >= (SHORT_PATIENCE if refinable else PATIENCE):
             return Finding.STAGNANT
         out_of_reach = step.relaxation > 0 and step.psi_v <= 1e-7 * min(step.violation, 1.0)
+        out_of_reach |= step.relaxation > 0 and self.tests.has_run_away  # noisy rows always seem within reach
         if out_of_reach and not self.tests.feasible(iterate):
             return Finding.STAGNANT
         return Finding.SLOW if progress.steps >= progress.slow_at and oracle.differenced else None

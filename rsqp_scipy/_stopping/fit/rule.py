@@ -34,6 +34,7 @@ MEASURED_RADIUS = 0.1  # a measurement of the noise holds within this many typic
 REPLICATES = 3, 6  # for a measurement of light noise, and of heavy noise, whose level matters more
 MEASURED_GAIN = 20  # and until f has fallen by this many levels
 FAILURES = 3, 6  # poor steps in a row that cast doubt on the level of rough noise, and of any other
+COLLAPSED, LEAST_RADIUS = 1e-5, 1e-10  # below the first radius one poor step does, and the second is a stall
 TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
 PATIENCE = 8  # points for each n + 1, without a gain above the noise
 SLOW = 30  # and in all, before differences get their turn
@@ -78,13 +79,7 @@ class FitRule:
             return inherited
         if not step.relaxation:  # else the multipliers say nothing of how much the noise matters
             self.heavy = prediction.band > HEAVY * self._scale and self._noisy(model)
-        slow = self._steps > SLOW * self._unit * (4 if self.heavy else 1)
-        idle = (
-            self._idle > PATIENCE * self._unit + 10
-            or self._averaged > (AVERAGING if self.heavy else CHECKING) * self._unit + 20
-        )
-        overflow = not np.isfinite(prediction.gain + prediction.band + step.multipliers.sum())
-        if slow or idle or overflow or region.radius < 1e-10 or (model.frame.size > self._far).any():
+        if self._is_stalled(model, step, prediction):
             raise Stop(Termination.STALLED, abs(prediction.gain), prediction.band)
         if measured := self._measure(model, step, prediction):
             if np.append(1, step.multipliers) @ measured.noise > AGREE * prediction.band:
@@ -105,10 +100,21 @@ class FitRule:
 
     def stepped(self, prediction: Prediction, gain: float) -> None:
         self._sampled, self._steps, self._idle = False, self._steps + 1, self._idle + 1
-        if gain > 2 * prediction.band and (not self.heavy or gain > 4 * prediction.band):
+        if gain > (4 if self.heavy else 2) * prediction.band and not prediction.blocked:
             self._idle = self._averaged = self._settling = self._leaps = 0
             self._unexplored = False
             self.oracle.reset_window()
+
+    def _is_stalled(self, model: Model, step: ModelStep, prediction: Prediction) -> bool:
+        return bool(
+            self._steps > SLOW * self._unit * (4 if self.heavy else 1)
+            or self._idle > PATIENCE * self._unit + 10
+            or self._averaged > (AVERAGING if self.heavy else CHECKING) * self._unit + 20
+            or self.region.radius < LEAST_RADIUS
+            or (self._idle > 2 and not (step.solved or step.length or prediction.within_noise))
+            or (model.frame.size > self._far).any()
+            or not np.isfinite(prediction.gain + prediction.band + step.multipliers.sum())
+        )
 
     def _at_floor(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
         if self._unexplored:  # a start may be a saddle, or a corner of kinks, which no ray would show
@@ -196,31 +202,20 @@ class FitRule:
 
     def _measure(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
         """Measure the noise before it ends the run, and when steps keep failing."""
-        noise = self.oracle.noise
-        if not (prediction.within_noise or self.region.failures >= FAILURES[0]):
+        noise, failures = self.oracle.noise, self.region.failures
+        failing = failures >= FAILURES[1] or (failures > 0 and self.region.radius < COLLAPSED)
+        doubted = failing or (failures >= FAILURES[0] and noise.rough.any())
+        if not (prediction.within_noise or doubted):
             return None
         weights = row_weights(model, step, self.scaling)
         # `ftol` may be met before any noise matters.
         limiting = prediction.within_noise and weights.dot(model.noise) > self.tolerance(model) / 2
-        failing = (
-            self.region.failures >= FAILURES[0] if noise.rough.any() else self.region.failures >= FAILURES[1]
-        )
-        if (limiting or failing) and not self._is_near(model, self._replicated):
+        if (limiting or doubted) and not self._is_near(model, self._replicated):
             self._replicated = model
             return replicate(self.oracle, model, REPLICATES[bool(self.heavy)])
-        smooth = (
-            model.gather(np.abs(weights * model.sign))
-            * model.fit.sigma
-            * ~noise.rough
-            * ~noise.borne_out(model.fit)
-        )
-        matters = smooth.sum() > 0.1 * prediction.band or self.region.failures >= FAILURES[1]
-        if (
-            (limiting or self.region.failures >= FAILURES[1])
-            and matters
-            and not every(noise.rough)
-            and not self._is_near(model, self._lined)
-        ):
+        unknown = model.fit.sigma * ~noise.rough * ~noise.borne_out(model.fit)
+        matters = limiting and model.gather(np.abs(weights * model.sign)) @ unknown > 0.1 * prediction.band
+        if (matters or failing) and not every(noise.rough) and not self._is_near(model, self._lined):
             self._lined = model
             return measure_on_line(self.oracle, model)
         return None
