@@ -37,7 +37,7 @@ FAILURES = 3, 6  # poor steps in a row that cast doubt on the level of rough noi
 COLLAPSED, LEAST_RADIUS = 1e-5, 1e-10  # below the first radius one poor step does, and the second is a stall
 TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
 PATIENCE = 8  # points for each n + 1, without a gain above the noise
-SLOW = 30  # and in all, before differences get their turn
+SLOW = 40  # and in all steps, before differences get their turn. A batch counts as three at most
 CHECKING, AVERAGING = 8, 60  # and at most, to close the rays at one place: under light noise, and heavy
 AVERAGING_GROWTH = 8  # batches grow to this share of those points, as each fit gets dearer
 HEAVY = 0.02  # noise above this share of the objective's scale defeats differences
@@ -107,7 +107,7 @@ class FitRule:
 
     def _is_stalled(self, model: Model, step: ModelStep, prediction: Prediction) -> bool:
         return bool(
-            self._steps > SLOW * self._unit * (4 if self.heavy else 1)
+            self._steps * min(self._batch, 3) > SLOW * self._unit * (4 if self.heavy else 1)
             or self._idle > PATIENCE * self._unit + 10
             or self._averaged > (AVERAGING if self.heavy else CHECKING) * self._unit + 20
             or self.region.radius < LEAST_RADIUS
