@@ -33,7 +33,7 @@ UNSEEN_CURVATURE = 1.0  # in slopes: what a verdict allows for, however straight
 MEASURED_RADIUS = 0.1  # a measurement of the noise holds within this many typical sizes
 REPLICATES = 3, 6  # for a measurement of light noise, and of heavy noise, whose level matters more
 MEASURED_GAIN = 20  # and until f has fallen by this many levels
-FAILURES = 3, 6  # poor steps in a row that cast doubt on the level of rough noise, and of any other
+FAILURES = 3, 6  # poor steps in a row that call for a look at the noise up close, and on a line
 COLLAPSED, LEAST_RADIUS = 1e-5, 1e-10  # below the first radius one poor step does, and the second is a stall
 TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
 PATIENCE = 8  # points for each n + 1, without a gain above the noise
@@ -204,7 +204,7 @@ class FitRule:
         """Measure the noise before it ends the run, and when steps keep failing."""
         noise, failures = self.oracle.noise, self.region.failures
         failing = failures >= FAILURES[1] or (failures > 0 and self.region.radius < COLLAPSED)
-        doubted = failing or (failures >= FAILURES[0] and noise.rough.any())
+        doubted = failing or failures >= FAILURES[0]
         if not (prediction.within_noise or doubted):
             return None
         weights = row_weights(model, step, self.scaling)
