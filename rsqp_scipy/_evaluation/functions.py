@@ -37,6 +37,8 @@ class Functions:
         self.first_values = np.concatenate(first)
         self.table = Table(self.free.size, self.rows)
         self.table.append(self.x0, self.first_values)
+        self._announced: Array | None = None
+        self._ahead: tuple[Array, Array] | None = None  # those points and F there, once they have gone out
 
     def expand(self, x: Array) -> Array:
         """Points in the user's space, along the last axis: the fixed variables are put back."""
@@ -54,7 +56,19 @@ class Functions:
 
     def values(self, points: Array, which: Sequence[int]) -> Array:
         """F at a batch of points, with shape (points, rows). Rows of adapters not in `which` are zero."""
-        return self.sample(points, which, ())[0]
+        announced, ahead, self._announced = self._announced, self._ahead, None
+        if ahead is not None and which == self.everyone and np.array_equal(points, ahead[0]):
+            self._ahead = None
+            return self._decode(ahead[1])
+        if announced is None or which != self.everyone or np.array_equal(points, announced):
+            return self.sample(points, which, ())[0]
+        values = self.sample(np.concatenate((points, announced)), which, ())[0]
+        self._ahead = announced, values[len(points) :]
+        return values[: len(points)]
+
+    def announce(self, points: Array) -> None:
+        """These will be asked for after the next batch. They go out with it, which saves workers a round."""
+        self._announced = points
 
     def sample(
         self, points: Array, which: Sequence[int], supplied: Sequence[int]

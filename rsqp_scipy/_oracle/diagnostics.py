@@ -12,6 +12,7 @@ from .oracle import Oracle
 from .points import Iterate, Point
 from .probes import (
     Roughness,
+    announce_probe,
     probe_new_slopes,
     probe_smoothness,
     probe_up_close,
@@ -55,15 +56,19 @@ class Diagnostics:
         if not every(np.isfinite(point.raw)):
             culprit = oracle.functions.owners(~np.isfinite(point.raw))[0]
             raise NotFinite(f"{oracle.functions.adapters[culprit].name} is NaN or inf at x0")
-        point = oracle.with_supplied(point)
+        point, line = oracle.with_supplied(point), None
         if self._may_fit:
             rough = None if every(oracle.levels.stated[~oracle.is_supplied] > 0) else probe_up_close(oracle)
             if rough is not None or oracle.noisy_values or self._fit == "always":
                 raise NoiseFound(point, rough)
+            if not (
+                oracle.supplied or oracle.noisy or oracle.sizes.may_be_small
+            ):  # nothing will come between
+                line = announce_probe(oracle, point.x)
         iterate = oracle.linearize(point, None)
         if not point.x.size:
             return iterate
-        return oracle.refresh(self._complete_stated(iterate) if oracle.noisy else self._detect(iterate))
+        return oracle.refresh(self._complete_stated(iterate) if oracle.noisy else self._detect(iterate, line))
 
     def start_at(self, point: Point) -> Iterate:
         """The same at a later point, where the functions may be of another nature."""
@@ -122,10 +127,10 @@ class Diagnostics:
             iterate = oracle.difference(iterate, None)
         return self._enlarge_sizes(iterate)
 
-    def _detect(self, iterate: Iterate) -> Iterate:
+    def _detect(self, iterate: Iterate, line: Line | None = None) -> Iterate:
         """Probe for noise. Sizes that are far too large look like it, and are ruled out first."""
         oracle, first, iterate = self.oracle, iterate, self._enlarge_sizes(iterate)
-        probe = probe_smoothness(oracle, iterate, line := random_line(oracle, iterate.x))
+        probe = probe_smoothness(oracle, iterate, line := line or random_line(oracle, iterate.x))
         if probe.oversized or not probe.agrees:
             before = oracle.sizes.save()
             if undo_enlargement(oracle, first) | (probe.oversized and shrink_sizes(oracle, iterate)):

@@ -106,6 +106,13 @@ def probe_smoothness(oracle: Oracle, iterate: Iterate, line: Line, thorough: boo
     return Smoothness(every(agrees), bool(flat.any()), oversized, curvature, gap)
 
 
+def announce_probe(oracle: Oracle, x: Array) -> Line:
+    """The line for a probe at x, whose points go out with the differences that it is to check."""
+    line = random_line(oracle, x)
+    oracle.functions.announce(line.points(SPAN, NODES[_PAIR]))
+    return line
+
+
 def step_agrees(old: Iterate, new: Iterate) -> bool:
     """Whether a step has done a probe's work: it moved all variables, and the trapezoid rule holds."""
     s = new.x - old.x

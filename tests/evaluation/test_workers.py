@@ -352,3 +352,15 @@ def test_dask_starts_no_more_points_after_an_exception(client, tmp_path):
     with pytest.raises(OSError, match="licence"):
         minimize(fun, np.ones(40), method=rsqp, options={"workers": client.map, "journal": tmp_path / "run"})
     assert len((tmp_path / "calls").read_text().split()) <= sum(client.nthreads().values())
+
+
+@pytest.mark.parametrize("n", [2, 4, 9])
+def test_the_first_probe_goes_out_with_the_first_differences(n):
+    batches = []
+
+    def counting_map(function, items):
+        batches.append(len(items := list(items)))
+        return map(function, items)
+
+    minimize(lambda x: np.sum((x - 1) ** 4), np.zeros(n), method=rsqp, options={"workers": counting_map})
+    assert batches[0] == (n - 1) + 2  # one difference has gone ahead, to show any rough noise
