@@ -52,7 +52,9 @@ def replicate(oracle: FittedOracle, model: Model, count: int) -> Model:
     samples = more(iterate.raw[None], first)
     if (varying := (np.abs(samples - iterate.raw) > 3 * least).any(axis=0)).any() or len(samples) < 2:
         samples = more(samples, count - first) if first < count else samples
-        if len(samples) < ENOUGH and _lopsided(samples, varying):
+        # A few samples may agree by luck, so a far lower level needs more of them.
+        fallen = oracle.noise.rough & (AGREE * samples.std(axis=0) < oracle.noise.level.sigma)
+        if len(samples) < ENOUGH and (fallen.any() or _lopsided(samples, varying)):
             samples = more(samples, ENOUGH + 1 - len(samples))
     taken, samples = len(samples), pool(samples, oracle.noise.level.sigma + least)
     oracle.note_failed(taken - len(samples))

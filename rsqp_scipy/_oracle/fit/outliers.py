@@ -51,7 +51,8 @@ def is_gross(model: Model, S: Array, values: Array) -> Mask:
 
 
 def is_sentinel(model: Model, S: Array, values: Array) -> Mask:
-    return (_surprise(model, S, values) > SENTINEL) & (np.abs(values).max(axis=1) >= LEAST_CODE)
+    huge = np.abs(values).max(axis=1) >= LEAST_CODE
+    return huge & (_surprise(model, S, values) > SENTINEL) if huge.any() else huge
 
 
 def find_outliers(

@@ -81,21 +81,24 @@ class Regression:
         self.length, self.costs = np.full(rows, lengths[-1]), np.full((len(lengths), rows), np.inf)
         self.influence = np.zeros((size, rows))  # the share of each row's misfit that is due to each point
         prior = Level(level.sigma / unit, level.freedom)
+        weights, tried = weight * weight.T, []
         for k, length in enumerate(lengths if self.freedom else ()):
             K = weigh(np.array((1, length**-2, length**-4)), self.terms)
             K.flat[:: size + 1] += self.remainder / length**6 + JITTER * K.diagonal() + 1e-100
-            K *= weight * weight.T
+            K *= weights
             eigenvalues, W = _eigen(K, contrasts)
             z, ratios = W.T @ y, RATIOS * K.diagonal().max()
             self.costs[k], scale, ratio = _likeliest(eigenvalues, z, ratios, prior, rounding / unit)
-            if (best := (self.costs.argmin(axis=0) == k).nonzero()[0]).size:
-                precision, z = 1 / (eigenvalues[:, None] + ratio[best]), z[:, best]
-                enough = ACCURATE * np.sqrt(scale * ratio)[best]
-                found, curved = _solve(K, W, precision, ratio[best], y[:, best], enough)
+            tried.append((K, eigenvalues, W, z, scale, ratio))
+        chosen = self.costs.argmin(axis=0)
+        for k, (K, eigenvalues, W, z, scale, ratio) in enumerate(tried):
+            if (best := (chosen == k).nonzero()[0]).size:
+                z, scale, ratio = z[:, best], scale[best], ratio[best]
+                precision = 1 / (eigenvalues[:, None] + ratio)
+                found, curved = _solve(K, W, precision, ratio, y[:, best], ACCURATE * np.sqrt(scale * ratio))
                 alpha[:, best], plane[:, best] = found, inverse @ (y[:, best] - curved)
-                amplitude[best], variance[best] = scale[best], (scale * ratio)[best]
-                self.length[best] = length
-                misfit = (z * z * precision).sum(axis=0) + scale[best]
+                amplitude[best], variance[best], self.length[best] = scale, scale * ratio, lengths[k]
+                misfit = (z * z * precision).sum(axis=0) + scale
                 self.influence[:, best] = found * found / (((W * W) @ precision + 1e-300) * misfit)
         # −2·log(likelihood), in the units of the values.
         scaling = 2 * (self.freedom + level.freedom) * np.log(unit)

@@ -57,20 +57,18 @@ class FitRule:
         self._sampled = False  # whether the last evaluations went to improving the model
         self._scale, self.ctol = 0.0, max(1e-3 * (DEFAULT_FTOL if ftol is None else ftol), 100 * EPS)
         self._unexplored = first.frame.x is oracle.oracle.first.x  # until a step gains
-        self.heavy = False
+        self._tolerated: Model | None = None
+        self._tolerance, self.heavy = 0.0, False
         self.step: ModelStep | None = None  # the latest
 
     def tolerance(self, model: Model) -> float:
         """What `ftol` allows, relative to |f| but within what f varies by."""
-        fit = model.fit
-        # With a long ℓ, the amplitude may stand for terms of higher degree, far above the curvature.
-        bend = min(
-            float(fit.amplitude[0]) ** 0.5,
-            float(np.abs(model.hessian(0 * model.frame.x, np.zeros(model.value.size - 1))).sum(axis=1).max()),
-        )
-        self._scale = scale = max(self.scaling.objective, bend * (fit.freedom > 0))
-        ftol = self.ftol if self.ftol is not None else NOISY_FTOL if self._noisy(model) else DEFAULT_FTOL
-        return 0.1 * ftol * max(min(abs(model.value[0]), scale), 1e-4 * scale) + 1e-13 * scale
+        if model is not self._tolerated:
+            self._tolerated, self._scale = model, max(self.scaling.objective, _curvature(model))
+            default = NOISY_FTOL if self._noisy(model) else DEFAULT_FTOL
+            size = max(min(abs(model.value[0]), self._scale), 1e-4 * self._scale)
+            self._tolerance = 0.1 * (default if self.ftol is None else self.ftol) * size + 1e-13 * self._scale
+        return self._tolerance
 
     def improve(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
         """Raise Stop, or return a better model to go on from. None if the step is to be tried."""
@@ -239,3 +237,12 @@ class FitRule:
 
     def _noisy(self, model: Model) -> bool:
         return bool(self.oracle.noisy_rows(model).any())
+
+
+def _curvature(model: Model) -> float:
+    """The objective's. With a long ℓ the amplitude may stand for terms of higher degree, and be far above."""
+    fit = model.fit
+    if not fit.freedom:
+        return 0.0
+    H = fit.hessian(0 * model.frame.x, np.eye(1, fit.value.size)[0])
+    return min(float(fit.amplitude[0]) ** 0.5, float(np.abs(H).sum(axis=1).max()))
