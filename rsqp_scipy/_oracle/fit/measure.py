@@ -63,9 +63,9 @@ def replicate(oracle: FittedOracle, model: Model, count: int) -> Model:
     scatter = samples.std(axis=0, ddof=1)
     # Noise that is smooth up close has a slope of its own, which says nothing of its level. Where the level
     # so far leaves that open, a far nearer point decides.
-    known, sizeable = oracle.noise.rough, scatter > oracle.noise.level.sigma / FAR_OFF
-    rough = np.where(known, scatter > least - slope, (scatter > least) & sizeable)
-    if (unclear := rough & ~(known & sizeable)).any():
+    known, level = oracle.noise.rough, oracle.noise.level.sigma
+    rough = scatter > np.where(known, least - slope, np.maximum(least, level / FAR_OFF))
+    if (unclear := rough & ~(known & (UNLUCKY * scatter > level))).any():
         nearer = more(iterate.raw[None], 1, CLOSER)[1:]
         rough &= ~unclear | (np.abs(nearer - iterate.raw) > scatter / (UNLUCKY * FAR_OFF)).all(axis=0)
     oracle.noise.rough = rough
