@@ -88,7 +88,7 @@ class Refinement:
                 frame.points(mean[:, :n]), fit.predict(mean[:, :n]) + mean[:, n:], 1 if shared else len(group)
             )
         oracle.widen_window(len(groups) + 2)
-        return oracle.fit(model.iterate, step.multipliers)
+        return oracle.fit(model.iterate)
 
 
 def _pooled(S: Array, residuals: Array, which: Mask, sigma: Array) -> Array:

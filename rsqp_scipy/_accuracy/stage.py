@@ -137,7 +137,7 @@ class Accuracy:
                 oracle.evaluate(model, step.s[None]),
             )
             accepted = prediction.achieved(trial) > min(prediction.gain, 0) - 4 * prediction.band
-            model = oracle.move(model, oracle.accept(trial) if accepted else None, step.multipliers)
+            model = oracle.move(model, oracle.accept(trial) if accepted else None)
         last = restore(oracle, model, step, self.parts.scaling, self._ctol, self._margins, last_call)
         if last is None and not self.safe:
             raise self._no_safe_point(model)

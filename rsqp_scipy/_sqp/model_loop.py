@@ -50,7 +50,7 @@ def algorithm_1_on_models(
         trial = oracle.evaluate(model, rule.batch(model, step))  # 5
         gain = prediction.achieved(trial)
         accepted = oracle.accept(trial) if region.accepts(prediction, gain) else None
-        model = oracle.move(model, accepted, step.multipliers, region.radius)  # 6
+        model = oracle.move(model, accepted, region.radius)  # 6
         if model.iterate.x is not trial.x:
             gain = -np.inf
         elif not next(moves) % per_iteration:

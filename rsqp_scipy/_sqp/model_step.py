@@ -52,21 +52,13 @@ class ModelSubproblems:
         self._multipliers = step.multipliers
         return step
 
-    def solve_from(self, model: Model, start: Array) -> ModelStep:
-        """The model's solution near another step, within twice its length."""
-        return self._passes(model, 2 * largest(np.abs(start)), self._multipliers, None, start)
-
-    def _passes(
-        self, model: Model, radius: float, multipliers: Array, room: Array | None, start: Array | None = None
-    ) -> ModelStep:
+    def _passes(self, model: Model, radius: float, multipliers: Array, room: Array | None) -> ModelStep:
         rows, unit, n = self.scaling.rows, self.scaling.objective, model.frame.x.size
         lower, upper = np.maximum(model.domain.lower, -radius), np.minimum(model.domain.upper, radius)
         shift, box = 0 * rows if room is None else room, np.concatenate((np.eye(n), -np.eye(n)))
         duals: Array = np.concatenate((multipliers * rows, np.zeros(2 * n)))
         s: Array = 0 * lower
         value, jacobian = model.value, model.jacobian
-        if start is not None:
-            s, value, jacobian = start, model.at(start), model.jacobian_at(start)
         c: Array = (value[1:] - shift) / rows
         first, relaxation, penalty, reach = largest(c), 0.0, 0.0, np.inf
         solved = False

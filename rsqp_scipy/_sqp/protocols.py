@@ -45,7 +45,7 @@ class ModelOracle(Protocol):
     def accept(self, point: Point) -> Point | None:
         """As for `Oracle`."""
 
-    def move(self, model: Model, point: Point | None, multipliers: Array, radius: float) -> Model:
+    def move(self, model: Model, point: Point | None, radius: float) -> Model:
         """The model at an accepted point, or the next one at the old iterate."""
 
 

@@ -17,8 +17,7 @@ WINDOW, LEAST_WINDOW = 6, 20  # the sites in a fit: so many for each n + 1, and 
 WIDEST_WINDOW = 400  # a fit costs the cube of this
 MEMORY = 4  # the sites kept, in widest windows: the work for a point does not grow with the run
 NARROW_BOX = 200  # bounds within this many typical sizes say how far a variable may have to move
-POLYNOMIAL = 100.0  # a length at which the model is as good as quadratic
-LENGTH, LENGTH_RANGE, LENGTH_RATIO, LENGTH_CHANGE = 0.5, (0.01, 2.0), 6.0, 1.5  # the two others, ℓ and 6ℓ
+LENGTHS = 0.5, 3.0, 100.0  # the values of ℓ to choose from. At the last, the model is as good as quadratic
 CONSTANT = 6.0  # the range of pure noise, in standard deviations
 MATTERS = 1.0  # an outlier within so many radii of the nearer half of the sites is worth a second run
 BESIDE = 1e-7  # its distance from the first, in typical sizes
@@ -36,7 +35,6 @@ class FittedOracle:
         self.model: Model | None = None  # the latest
         self.window: Indices = np.empty(0, dtype=np.intp)
         self._extra, self._radius = 0, 1.0
-        self._length = LENGTH
         self._log: Mask | None = None
         self._suspects: Indices = self.window
         self.doubt = Doubt()
@@ -119,9 +117,7 @@ class FittedOracle:
     def accept(self, point: Point) -> Point | None:
         return self.oracle.accept(point)
 
-    def fit(
-        self, point: Point | Iterate, multipliers: Array | None = None, radius: float | None = None
-    ) -> Model:
+    def fit(self, point: Point | Iterate, radius: float | None = None) -> Model:
         """The model around a point, from the sites nearest to it."""
         self._radius = radius or self._radius
         frame, sites, n = self.frame(point.x), self.sites, point.x.size
@@ -131,15 +127,12 @@ class FittedOracle:
             self.window = self.window[:0]
         usable, level = ~sites.outlier, self.noise.level
         seen, basis = sites.values[usable], self.oracle.region.basis(frame.size)
-        if self.model is not None:
-            self._adapt_length(self.model, multipliers)
-        lengths = self._length, LENGTH_RATIO * self._length, POLYNOMIAL
         if self.model is None or (point.x is self.model.frame.x and self._stepped):
             window, S = sites.window(frame, usable, count, self._radius)
 
             def regress_rows(values: Array, rows: Indices) -> Regression:
                 known = Level(level.sigma[rows], level.freedom[rows])
-                return Regression(S, values, sites.counts[window], known, lengths, basis)
+                return Regression(S, values, sites.counts[window], known, LENGTHS, basis)
 
             self._transforms.choose(point.raw, seen, sites.values[window], regress_rows)
         self._stepped, transform = False, self._transforms.at(point.raw, seen)
@@ -152,7 +145,7 @@ class FittedOracle:
 
         def regress(kept: Mask | slice) -> Regression:
             return Regression(
-                S[kept], values[window[kept]], sites.counts[window[kept]], level, lengths, basis
+                S[kept], values[window[kept]], sites.counts[window[kept]], level, LENGTHS, basis
             )
 
         fit, outliers = find_outliers(sites, window, values, regress, self.doubt)
@@ -162,12 +155,10 @@ class FittedOracle:
         self.model = self._model(point, frame, fit, transform)
         return self.model
 
-    def move(
-        self, model: Model, point: Point | None, multipliers: Array, radius: float | None = None
-    ) -> Model:
+    def move(self, model: Model, point: Point | None, radius: float | None = None) -> Model:
         """The model at an accepted point. Without one, or if its run had failed, at the old iterate."""
         for centre in (model.iterate,) if point is None else (point, model.iterate):
-            moved = self.fit(centre, multipliers, radius)
+            moved = self.fit(centre, radius)
             there = (self.sites.x == centre.x).all(axis=1)
             failed = self.sites.outlier[there].any()
             if self._suspects.size and self._run_again(moved, self._suspects):
@@ -201,16 +192,6 @@ class FittedOracle:
     def noisy_rows(self, model: Model) -> Mask:
         """The rows of (f, c) in which a measurement has shown more than rounding."""
         return self.oracle.rows.errors(self.noise.evident(model.fit)) > 0
-
-    def _adapt_length(self, model: Model, multipliers: Array | None) -> None:
-        """ℓ moves toward the length that the curved rows of the Lagrangian prefer."""
-        fit = model.fit
-        if multipliers is not None and fit.freedom > model.frame.x.size:
-            weights = model.gather(np.abs(np.concatenate(([1.0], multipliers)) * model.sign))
-            if (weights := weights * np.sqrt(fit.amplitude) * (fit.length < POLYNOMIAL)).any():
-                longer = (fit.costs[1] - fit.costs[0]) @ weights < 0
-                length = self._length * (LENGTH_CHANGE if longer else 1 / LENGTH_CHANGE)
-                self._length = min(max(length, LENGTH_RANGE[0]), LENGTH_RANGE[1])
 
     def _model(self, point: Point | Iterate, frame: Frame, fit: Regression, transform: Transform) -> Model:
         oracle, rows, x = self.oracle, self.oracle.rows, point.x

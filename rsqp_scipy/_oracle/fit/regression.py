@@ -78,7 +78,7 @@ class Regression:
         rounding = 2 * EPS * (np.abs(origin) + unit)
         alpha, plane = np.zeros((size, rows)), inverse @ y
         amplitude, variance = np.zeros(rows), (np.maximum(level.sigma, rounding) / unit) ** 2
-        self.length, self.costs = np.full(rows, lengths[-1]), np.full((len(lengths), rows), np.inf)
+        self.length, costs = np.full(rows, lengths[-1]), np.full((len(lengths), rows), np.inf)
         self.influence = np.zeros((size, rows))  # the share of each row's misfit that is due to each point
         prior = Level(level.sigma / unit, level.freedom)
         weights, tried = weight * weight.T, []
@@ -88,9 +88,9 @@ class Regression:
             K *= weights
             eigenvalues, W = _eigen(K, contrasts)
             z, ratios = W.T @ y, RATIOS * K.diagonal().max()
-            self.costs[k], scale, ratio = _likeliest(eigenvalues, z, ratios, prior, rounding / unit)
+            costs[k], scale, ratio = _likeliest(eigenvalues, z, ratios, prior, rounding / unit)
             tried.append((K, eigenvalues, W, z, scale, ratio))
-        chosen = self.costs.argmin(axis=0)
+        chosen = costs.argmin(axis=0)
         for k, (K, eigenvalues, W, z, scale, ratio) in enumerate(tried):
             if (best := (chosen == k).nonzero()[0]).size:
                 z, scale, ratio = z[:, best], scale[best], ratio[best]
@@ -102,7 +102,7 @@ class Regression:
                 self.influence[:, best] = found * found / (((W * W) @ precision + 1e-300) * misfit)
         # −2·log(likelihood), in the units of the values.
         scaling = 2 * (self.freedom + level.freedom) * np.log(unit)
-        self.deviance = self.costs.min(axis=0) + scaling if self.freedom else np.zeros(rows)
+        self.deviance = costs.min(axis=0) + scaling if self.freedom else np.zeros(rows)
         plane *= unit
         self.value, self.sigma = origin + plane[0], np.sqrt(variance) * unit
         self.jacobian = plane[1:].T if basis is None else (basis @ plane[1:]).T

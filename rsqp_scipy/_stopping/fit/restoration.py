@@ -62,7 +62,7 @@ def restore(
         if spent or not remaining or not 0 < largest(np.abs(s)) <= LONGEST or model.at(s)[0] > most:
             return None if margins or largest(excess(model, noisy, scaling, ctol, LEEWAY)) > 0 else model
         trial = oracle.evaluate(model, s[None])
-        model = oracle.move(model, None if np.isnan(trial.f) else oracle.accept(trial), step.multipliers)
+        model = oracle.move(model, None if np.isnan(trial.f) else oracle.accept(trial))
     return None
 
 

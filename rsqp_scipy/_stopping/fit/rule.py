@@ -16,7 +16,7 @@ from ..._oracle.fit.oracle import FittedOracle
 from ..._oracle.fit.start import inherited_model
 from ..._sqp.model_loop import ModelParts
 from ..._sqp.model_step import CANCELLING, ModelStep
-from ..._sqp.trust_region import Prediction, predict
+from ..._sqp.trust_region import Prediction
 from ..._sqp.verdict import Stop, Termination
 from ..optimality import DEFAULT_FTOL, NOISY_FTOL
 from .design import along_rays, around_iterate, around_step, scattered
@@ -26,7 +26,6 @@ from .uncertainty import bracket, directions, row_weights
 # In units of the noise of the Lagrangian, the most that may be left:
 RAY_GAIN, TOTAL_GAIN = 1.25, 2.0  # unseen, along one ray and along all
 STEP_GAIN = 0.1  # to the model's step
-LEAPS = 3  # tries beyond a dip of the model, at one place
 SETTLING = 4  # steps within the noise that may try to get there
 RESTORABLE = 1e-3  # the violation, in a row's scale, that may be left to `restore`
 UNSEEN_CURVATURE = 1.0  # in slopes: what a verdict allows for, however straight the data look
@@ -48,12 +47,12 @@ class FitRule:
     def __init__(
         self, oracle: FittedOracle, parts: ModelParts, first: Model, ftol: float | None, batch: int
     ) -> None:
-        self.oracle, self.parts, self.scaling, self.region = oracle, parts, parts.scaling, parts.region
+        self.oracle, self.scaling, self.region = oracle, parts.scaling, parts.region
         self.ftol, self._batch, self._far = ftol, batch, RUNAWAY * np.maximum(first.frame.size, 1)
         self._unit = first.frame.x.size + 1
         self._replicated: Model | None = None  # where the noise was last measured up close
         self._lined: Model | None = None  # and on a line
-        self._steps = self._idle = self._averaged = self._settling = self._leaps = 0
+        self._steps = self._idle = self._averaged = self._settling = 0
         self._sampled = False  # whether the last evaluations went to improving the model
         self._scale, self.ctol = 0.0, max(1e-3 * (DEFAULT_FTOL if ftol is None else ftol), 100 * EPS)
         self._unexplored = first.frame.x is oracle.oracle.first.x  # until a step gains
@@ -87,7 +86,7 @@ class FitRule:
             return self._at_floor(model, step, prediction)
         if (region.failures or step.length < TOO_SHORT or prediction.within_noise) and not self._sampled:
             S = around_iterate(model, step, self.scaling, region.radius, prediction.gain, self._batch)
-            return self._sample(model, step, S) if len(S) else None
+            return self._sample(model, S) if len(S) else None
         return None
 
     def batch(self, model: Model, step: ModelStep) -> Array:
@@ -99,7 +98,7 @@ class FitRule:
     def stepped(self, prediction: Prediction, gain: float) -> None:
         self._sampled, self._steps, self._idle = False, self._steps + 1, self._idle + 1
         if gain > (4 if self.heavy else 2) * prediction.band and not prediction.blocked:
-            self._idle = self._averaged = self._settling = self._leaps = 0
+            self._idle = self._averaged = self._settling = 0
             self._unexplored = False
             self.oracle.reset_window()
 
@@ -117,7 +116,7 @@ class FitRule:
     def _at_floor(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
         if self._unexplored:  # a start may be a saddle, or a corner of kinks, which no ray would show
             self._unexplored = False
-            return self._sample(model, step, scattered(model, self.oracle.oracle.rng))
+            return self._sample(model, scattered(model, self.oracle.oracle.rng))
         weights, axes = row_weights(model, step, self.scaling), directions(model, step, self.scaling)
         posterior = model.posterior(weights, UNSEEN_CURVATURE)
         band = float(np.linalg.norm(weights * model.noise)) + self.tolerance(model)
@@ -134,9 +133,7 @@ class FitRule:
             self._averaged += len(S)
             self.oracle.widen_window(len(S))
             self.region.reopen()
-            return self._sample(model, step, S)
-        if found.descent is not None and self._leaps < LEAPS and (beyond := self._leap(model, found.descent)):
-            return beyond
+            return self._sample(model, S)
         violated = largest(excess(model, self.oracle.noisy_rows(model)[1:], self.scaling, RESTORABLE)) > 0
         unsettled = gain > STEP_GAIN * band or abs(change[0]) > prediction.band / 4 or violated
         if unsettled and self._settling < SETTLING:
@@ -152,20 +149,6 @@ class FitRule:
         asked = not self._noisy(last) or self.tolerance(last) > band / 2
         success = Termination.CONVERGED if asked else Termination.NOISE_FLOOR
         raise Stop(success, gain + found.total, max(TOTAL_GAIN * band + prediction.band, gain + found.total))
-
-    def _leap(self, model: Model, start: Array) -> Model | None:
-        """Try the model's solution beyond a dip, if that promises more than the noise."""
-        self._leaps += 1
-        step = self.parts.subproblems.solve_from(model, start)
-        prediction = predict(model, step, self.parts.penalty, self.tolerance(model))
-        if not prediction.gain > prediction.band:
-            return None
-        trial = self.oracle.evaluate(model, step.s[None])
-        self.stepped(prediction, gain := prediction.achieved(trial))
-        self.oracle.widen_window(1)
-        return self.oracle.move(
-            model, self.oracle.accept(trial) if gain > prediction.band else None, step.multipliers
-        )
 
     def _sound(self, model: Model, step: ModelStep) -> bool:
         """Multipliers that are made of errors can balance any gradient, and so can a wrong derivative."""
@@ -230,10 +213,10 @@ class FitRule:
             near and change < min(MEASURED_GAIN * noise, noise + abs(model.value[0]) / 2)
         )
 
-    def _sample(self, model: Model, step: ModelStep, S: Array) -> Model:
+    def _sample(self, model: Model, S: Array) -> Model:
         self._sampled = True
         self.oracle.evaluate(model, S)
-        return self.oracle.move(model, None, step.multipliers, self.region.radius)
+        return self.oracle.move(model, None, self.region.radius)
 
     def _noisy(self, model: Model) -> bool:
         return bool(self.oracle.noisy_rows(model).any())

@@ -84,7 +84,6 @@ class Bracket(NamedTuple):
     points: Array  # the steps along each ray, with shape (rays, rungs, n)
     rung: Indices  # where that gain could be, or first exceeds its limit
     closed: Mask  # whether the rise was seen
-    descent: Array | None  # a step at which f probably lies lower
 
 
 def bracket(
@@ -111,13 +110,8 @@ def bracket(
     weights, values = np.concatenate(([1.0], step.multipliers)), model.at(S) - model.value
     curved = ((values - S @ model.jacobian.T) @ weights).reshape(t.shape)
     expected = CURVATURE_SHARE * np.maximum(curved, 0) + rise[:, None] * t
-    change = curved + np.concatenate((np.zeros(2 * count), axes.rise))[:, None] * t
     error = DEVIATIONS * posterior.error(S, change=True).reshape(t.shape)
     risen = expected - error > band
-    # Beyond a dip the model may fall again, where no step from the iterate would take it.
-    lowest = change + error / DEVIATIONS
-    lowest = np.where(np.logical_or.accumulate(risen, axis=1), np.inf, lowest).ravel()
-    descent = S[lowest.argmin()] if lowest.size and lowest.min() < -band else None
     inactive = np.concatenate(([False], ~axes.active[: model.domain.distinct])).nonzero()[0]
     ended = (
         ((model.value + S @ model.jacobian.T)[:, inactive] > model.noise[inactive])
@@ -132,4 +126,4 @@ def bracket(
     rung = np.where((gains > limit).any(axis=1), (gains > limit).argmax(axis=1), gains.argmax(axis=1))
     gain = gains[np.arange(len(rays)), rung]
     total = np.maximum(gain[:count], gain[count : 2 * count]).sum() + gain[2 * count :].sum()
-    return Bracket(gain, float(total), S.reshape(*t.shape, rays.shape[1]), rung, risen.any(axis=1), descent)
+    return Bracket(gain, float(total), S.reshape(*t.shape, rays.shape[1]), rung, risen.any(axis=1))
