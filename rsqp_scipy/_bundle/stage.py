@@ -62,11 +62,12 @@ def along_kinks(outcome: Outcome, oracle: Oracle, log: Logbook, ftol: float | No
 
 
 def along_noisy_kinks(
-    x: Array, oracle: Oracle, level: Array, log: Logbook, maxiter: int, last: bool
+    x: Array, oracle: Oracle, level: Array, log: Logbook, maxiter: int, last: bool, seen: bool = False
 ) -> Outcome | None:
     """Go on from x if it lies on a kink. `level` is the noise that F has shown at a tiny spacing.
 
-    As the `last` stage it also looks for a kink beside x, and its outcome counts only if it has gained.
+    As the `last` stage it also looks for a kink beside x, and a stall counts only if it has gained.
+    A kink that the fit has `seen` needs no test.
     """
     if x.size > MOST_NOISY_VARIABLES or not level.any():
         return None
@@ -74,7 +75,8 @@ def along_noisy_kinks(
 
     def stage() -> NoReturn:
         nonlocal method
-        if not shows_kink(oracle, point := oracle.evaluate(x), noise, nearby=last):
+        point = oracle.evaluate(x)
+        if not (seen or shows_kink(oracle, point, noise, nearby=last)):
             raise Stop(Termination.STALLED)
         method = NoisyBundle(oracle, point, noise)
         method.run(log, maxiter)

@@ -86,13 +86,13 @@ class Run:
     def _fit(self, found: NoiseFound) -> Outcome:
         """Where the fit stalls, there is a kink, or a function on which differences do better."""
         oracle = self.oracle
-        outcome, self.fitted, stuck = fit_stage(found, oracle, self.settings, self.log)
-        if stuck is None or self.fitted.model is None:
-            return outcome
+        outcome, self.fitted, stuck, misfit = fit_stage(found, oracle, self.settings, self.log)
         rough = oracle.levels.values * oracle.levels.rough
         kinks = partial(
             along_noisy_kinks, oracle=oracle, level=rough, log=self.log, maxiter=self.settings.maxiter
         )
+        if stuck is None or self.fitted.model is None:
+            return (kinks(outcome.best.x, last=True, seen=True) if misfit else None) or outcome
         if kinked := kinks(stuck, last=False):
             return kinked
         outcome = self._line_search(

@@ -72,14 +72,16 @@ def _stepped_rows(outcome: Outcome, oracle: Oracle) -> Mask:
     """The rows of c that may have decided the verdict, though they have only ever said yes or no."""
     best, rows = outcome.best, oracle.rows
     tolerance, source = best.allowance(Noise(0.0, 0 * best.c)), rows.index[1:]
-    stepped = (best.c > tolerance) | (oracle.noise.c > 0) | (not outcome.stop.success)
+    suspect = (best.c > tolerance) | (oracle.noise.c > 0) | (not outcome.stop.success)
+    # Any other row without a derivative may have too, if it says no right beside x.
+    reach, stepped = np.where(suspect, NEAR, WIDE), suspect | bool(oracle.differenced)
     if (stepped := stepped & (source < oracle.functions.rows)).any():
         x, values, _ = oracle.functions.table.latest()
         c = (rows.sign[1:] * (values[:, source * stepped] - rows.limit[1:]))[:, stepped]
         extreme = (c == np.nanmin(c, axis=0)) | (c == np.nanmax(c, axis=0))
-        near = (np.abs(x - best.x) <= NEAR * oracle.sizes.at(best.x)).all(axis=1)
+        near = np.abs((x - best.x) / oracle.sizes.at(best.x)).max(axis=1)[:, None] <= reach[stepped]
         two_valued = (extreme | np.isnan(c)).all(axis=0) & (extreme.sum(axis=0) > 5)
-        stepped[stepped] = two_valued & (c[near] > tolerance[stepped]).any(axis=0)
+        stepped[stepped] = two_valued & (near & (c > tolerance[stepped])).any(axis=0)
     return stepped
 
 

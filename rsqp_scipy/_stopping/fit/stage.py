@@ -25,6 +25,7 @@ from .rule import FitRule
 
 BATCH_SHARE = 6  # by default, a batch has one point for so many variables
 RESTARTS = 2
+MISFIT = 3.0  # the fitted noise over the measured one. On smooth functions it is seldom above 2
 WITHIN_NOISE = 2.0  # noise levels by which a row may be over its limit
 FEASIBLE = 1e-4  # and the share of its scale, unless its noise shows up close and so is known
 
@@ -40,6 +41,7 @@ class Fitted(NamedTuple):
     outcome: Outcome
     oracle: FittedOracle  # its `model` is at the point of the outcome, if there is one
     stuck: Array | None = None  # the iterate at a stall, if another method may yet do better
+    misfit: bool = False  # whether a success rests on a model that misses its data, as across a kink
 
 
 def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logbook) -> Fitted:
@@ -70,7 +72,12 @@ def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logboo
     oracle.adopt_noise(BOUND * noise, fitted.noise.rounded or bool(fitted.noise.rough[noise > 0].any()))
     log.write(model.iterate, signed(model, rule.step.multipliers), log.merit)
     outcome = Outcome(stop, log.records[-1], log.nit, log.hessian_skips)
-    return Fitted(outcome, fitted, stuck)
+    weights = model.gather(np.abs(np.append(1.0, rule.step.multipliers) * model.sign)) * fitted.noise.rough
+    missed, measured = (
+        np.linalg.norm(weights * sigma) for sigma in (model.fit.sigma, fitted.noise.level.sigma)
+    )
+    misfit = stop.success and not (rule.heavy or fitted.doubt.failed) and bool(missed > MISFIT * measured)
+    return Fitted(outcome, fitted, stuck, misfit)
 
 
 def best_model(oracle: FittedOracle, step: ModelStep, scaling: Scaling) -> Model:
