@@ -88,6 +88,14 @@ def along_noisy_kinks(
     return best_feasible(conclude(stop, log, oracle.noise), oracle, log)
 
 
+def confirmed(floor: Outcome, kinked: Outcome | None) -> Outcome:
+    """A noise floor stands unless the stage has found far more. Planes stall on smooth functions too."""
+    if kinked is None:
+        return floor
+    slight = floor.best.f - kinked.best.f <= FLOOR * floor.stop.threshold
+    return floor if slight and kinked.stop.termination is Termination.STALLED else kinked
+
+
 def _least_merit(stop: Stop, log: Logbook) -> Outcome:
     return conclude(stop, log, Noise(0.0, np.zeros(log.records[-1].c.size)))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._accuracy.errors import Errors
 from .._accuracy.stage import Request, accuracy_stage
-from .._bundle.stage import along_kinks, along_noisy_kinks
+from .._bundle.stage import along_kinks, along_noisy_kinks, confirmed
 from .._oracle.diagnostics import Diagnostics, NoiseFound
 from .._oracle.fit.oracle import FittedOracle
 from .._oracle.levels import Levels
@@ -92,7 +92,7 @@ class Run:
             along_noisy_kinks, oracle=oracle, level=rough, log=self.log, maxiter=self.settings.maxiter
         )
         if stuck is None or self.fitted.model is None:
-            return (kinks(outcome.best.x, last=True, seen=True) if misfit else None) or outcome
+            return confirmed(outcome, kinks(outcome.best.x, last=True, seen=True)) if misfit else outcome
         if kinked := kinks(stuck, last=False):
             return kinked
         outcome = self._line_search(
