@@ -6,7 +6,7 @@ from parts import exact_model, make_fit
 from problems import inequality
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from rsqp_scipy._oracle.fit.model import Frame
+from rsqp_scipy._oracle.fit.model import Coordinates
 
 pytestmark = pytest.mark.usefixtures("silent_numpy")
 
@@ -27,7 +27,7 @@ def noisy_fit(seed, spikes=()):
 
 @pytest.mark.parametrize("log", [None, np.array([True, False])])
 def test_steps_and_points_are_inverse(log):
-    frame, S = Frame(X, np.array([2.0, 10.0]), log), np.array([[0.0, 0.0], [-3.0, 0.4]])
+    frame, S = Coordinates(X, np.array([2.0, 10.0]), log), np.array([[0.0, 0.0], [-3.0, 0.4]])
     assert frame.steps(frame.points(S)) == pytest.approx(S)
     assert (frame.points(S)[1, 0] > 0) == (log is not None)
 

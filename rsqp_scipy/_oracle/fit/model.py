@@ -13,7 +13,7 @@ from .transform import Transform
 BOUNDARY_SHARE = 0.7  # a sample goes at most this far toward a bound, on which many functions are singular
 
 
-class Frame(NamedTuple):
+class Coordinates(NamedTuple):
     """Steps s from x: in typical sizes or, for the variables in `log`, in the logarithm."""
 
     x: Array
@@ -35,7 +35,7 @@ class Model(NamedTuple):
     """
 
     iterate: Iterate  # with the sampled values, in the user's units
-    frame: Frame
+    frame: Coordinates
     domain: Domain  # with the bounds on s
     value: Array
     jacobian: Array

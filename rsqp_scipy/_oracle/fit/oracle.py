@@ -6,9 +6,9 @@ from ..._arrays import Array, Indices, Mask
 from ..noise import BOUND
 from ..oracle import Oracle
 from ..points import Iterate, Noise, Point
-from .model import Frame, Model
+from .model import Coordinates, Model
 from .noise import FittedNoise
-from .outliers import AFTER_FAILURE, Doubt, find_outliers, is_gross, is_sentinel
+from .outliers import AFTER_FAILURE, OutlierTest, find_outliers, is_gross, is_sentinel
 from .regression import Level, Regression
 from .sites import Sites
 from .transform import Transform, Transforms
@@ -37,7 +37,7 @@ class FittedOracle:
         self._extra, self._radius = 0, 1.0
         self._log: Mask | None = None
         self._suspects: Indices = self.window
-        self.doubt = Doubt()
+        self.outlier_test = OutlierTest()
         self._stepped = False  # whether a step was tried since the last fit
         self._failures = 0  # in a row, at the first try
         rows = oracle.rows
@@ -45,13 +45,13 @@ class FittedOracle:
         nonlinear = rows.index < self.functions.rows
         self._index, self._sign = rows.index * nonlinear, rows.sign * nonlinear
 
-    def frame(self, x: Array) -> Frame:
+    def frame(self, x: Array) -> Coordinates:
         sizes = self.oracle.sizes
         size = sizes.at(x)
         size = np.where(
             sizes.width < NARROW_BOX * np.maximum(size, sizes.start), np.sqrt(size * sizes.width), size
         )
-        return Frame(x, size) if self._log is None else Frame(x, np.where(self._log, x, size), self._log)
+        return Coordinates(x, size if self._log is None else np.where(self._log, x, size), self._log)
 
     def use_logarithms(self, which: Mask) -> None:
         self._log = which if which.any() else None
@@ -78,9 +78,9 @@ class FittedOracle:
         """So many values that looked like any other have proved to be failed runs."""
         self.functions.count_failures(count)
         if count:
-            self.doubt = AFTER_FAILURE
+            self.outlier_test = AFTER_FAILURE
 
-    def inside(self, frame: Frame, S: Array) -> Array:
+    def inside(self, frame: Coordinates, S: Array) -> Array:
         """The points at these steps. A step to a bound lands on it exactly."""
         points, lower, upper = frame.points(S), self.functions.lower, self.functions.upper
         points = np.where(frame.steps(lower) >= S, lower, np.where(frame.steps(upper) <= S, upper, points))
@@ -148,7 +148,7 @@ class FittedOracle:
                 S[kept], values[window[kept]], sites.counts[window[kept]], level, LENGTHS, basis
             )
 
-        fit, outliers = find_outliers(sites, window, values, regress, self.doubt)
+        fit, outliers = find_outliers(sites, window, values, regress, self.outlier_test)
         self._suspects = window[outliers]
         self.window = window[~outliers]
         self.oracle.count_gradient()
@@ -186,14 +186,16 @@ class FittedOracle:
         sites.add(points[new], values[new])
         self.note_failed(int(new.sum()))
         if real.all():
-            self.doubt = self.doubt.after_false_alarm()
+            self.outlier_test = self.outlier_test.after_false_alarm()
         return True
 
     def noisy_rows(self, model: Model) -> Mask:
         """The rows of (f, c) in which a measurement has shown more than rounding."""
         return self.oracle.rows.errors(self.noise.evident(model.fit)) > 0
 
-    def _model(self, point: Point | Iterate, frame: Frame, fit: Regression, transform: Transform) -> Model:
+    def _model(
+        self, point: Point | Iterate, frame: Coordinates, fit: Regression, transform: Transform
+    ) -> Model:
         oracle, rows, x = self.oracle, self.oracle.rows, point.x
         slopes, supplied_g = fit.jacobian / frame.size, None
         exact = oracle.is_supplied & (point.supplied is not None and not oracle.noisy_derivatives)

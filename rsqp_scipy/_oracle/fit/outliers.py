@@ -20,18 +20,18 @@ SUSPECTS = 3  # tested at once, as outliers hide each other
 LEAST_FREEDOM = 4  # with less, a fit cannot judge a site
 
 
-class Doubt(NamedTuple):
+class OutlierTest(NamedTuple):
     """By how much a fit must miss a site to leave it out."""
 
     deviations: float = 10.0
     slope_share: float = 0.3  # of the change that the slope could make: a smaller miss may be new curvature
     failed: bool = False  # whether any run is known to have failed with a plausible value
 
-    def after_false_alarm(self) -> "Doubt":
+    def after_false_alarm(self) -> "OutlierTest":
         return self._replace(deviations=self.deviations * (1.2 if self.failed else 2))
 
 
-AFTER_FAILURE = Doubt(4.0, 0.01, True)
+AFTER_FAILURE = OutlierTest(4.0, 0.01, True)
 
 
 def _surprise(model: Model, S: Array, values: Array) -> Array:
@@ -56,7 +56,11 @@ def is_sentinel(model: Model, S: Array, values: Array) -> Mask:
 
 
 def find_outliers(
-    sites: Sites, window: Indices, values: Array, regress: Callable[[Mask | slice], Regression], doubt: Doubt
+    sites: Sites,
+    window: Indices,
+    values: Array,
+    regress: Callable[[Mask | slice], Regression],
+    test: OutlierTest,
 ) -> tuple[Regression, Mask]:
     """The fit of a window without the sites that it misses by far, and where those are."""
     fit, outliers = regress(slice(None)), np.zeros(window.size, dtype=bool)
@@ -76,8 +80,8 @@ def find_outliers(
         slope = np.abs(without.jacobian[row]).sum() * np.abs(s).max()
         outliers[k] = (
             abs(miss)
-            > doubt.deviations * (posterior.error(s)[0] ** 2 + posterior.noise) ** 0.5
-            + doubt.slope_share * slope
+            > test.deviations * (posterior.error(s)[0] ** 2 + posterior.noise) ** 0.5
+            + test.slope_share * slope
         )
     sites.mark(window[suspects], outliers[suspects])
     if outliers.any():

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
 from ..._arrays import Array, Indices, Mask
-from .model import Frame
+from .model import Coordinates
 
 BESIDE = 1e-5  # points nearer than this many typical sizes, such as a difference stencil's, are one site
 
@@ -46,7 +46,7 @@ class Sites:
     def confirm(self, which: Indices) -> None:
         self.outlier[which], self.tested[which] = False, np.inf
 
-    def window(self, frame: Frame, usable: Mask, count: int, radius: float) -> tuple[Indices, Array]:
+    def window(self, frame: Coordinates, usable: Mask, count: int, radius: float) -> tuple[Indices, Array]:
         """The nearest usable sites, and any farther ones that the gradient needs. Also the steps to them."""
         index = usable.nonzero()[0]
         S = frame.steps(self.x[index])

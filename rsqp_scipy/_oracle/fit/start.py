@@ -8,7 +8,7 @@ from ..._evaluation.functions import NotFinite
 from ..failures import LEAST_CODE
 from ..points import Iterate, Point
 from ..probes import OFFSET
-from .model import Frame, Model
+from .model import Coordinates, Model
 from .noise import ROUNDING
 from .oracle import MEMORY, WIDEST_WINDOW, FittedOracle
 from .outliers import SENTINEL
@@ -122,7 +122,7 @@ def _failed(oracle: FittedOracle, point: Point | Iterate, changes: Array) -> Mas
     return ~np.asarray(usable.all(axis=1))
 
 
-def _steps(oracle: FittedOracle, point: Point | Iterate, frame: Frame, S: Array) -> tuple[Array, Array]:
+def _steps(oracle: FittedOracle, point: Point | Iterate, frame: Coordinates, S: Array) -> tuple[Array, Array]:
     """The points at these steps, or at their opposites where those have more room, and the changes of F."""
     ahead, behind = (np.linalg.norm(frame.steps(oracle.inside(frame, side)), axis=1) for side in (S, -S))
     S = np.where((ahead < 0.99 * behind)[:, None], -S, S)
@@ -155,7 +155,7 @@ def _resize(oracle: FittedOracle, point: Point | Iterate, points: Array, changes
         if not (columns := (small | large).nonzero()[0]).size:
             break
         trial = np.where(small, np.minimum(RESIZE * size, sizes.default), size / RESIZE)
-        again, change = _steps(oracle, point, Frame(x, trial), FIRST_STEP * identity[columns])
+        again, change = _steps(oracle, point, Coordinates(x, trial), FIRST_STEP * identity[columns])
         # Over a size that is right, a far shorter step makes a far smaller change.
         # The first level is rough, so the change must also be large beside those of the other variables.
         least = np.maximum(visible, LEADING * np.nan_to_num(np.abs(changes)).max(axis=0))

@@ -16,8 +16,7 @@ from ..._sqp.model_loop import algorithm_1_on_models, model_parts, signed
 from ..._sqp.model_step import ModelStep
 from ..._sqp.penalty import MARGIN
 from ..._sqp.presets import Constants
-from ..._sqp.record import FEASIBLE as EXACTLY_FEASIBLE
-from ..._sqp.record import Logbook
+from ..._sqp.record import FEASIBLE, Logbook
 from ..._sqp.scaling import Scaling
 from ..._sqp.verdict import Termination
 from ..outcome import Outcome, conclude, until_stopped
@@ -27,7 +26,7 @@ BATCH_SHARE = 6  # by default, a batch has one point for so many variables
 RESTARTS = 2
 MISFIT = 3.0  # the fitted noise over the measured one. On smooth functions it is seldom above 2
 WITHIN_NOISE = 2.0  # noise levels by which a row may be over its limit
-FEASIBLE = 1e-4  # and the share of its scale, unless its noise shows up close and so is known
+NEARLY_FEASIBLE = 1e-4  # and the share of its scale, unless its noise shows up close and so is known
 
 
 class Settings(NamedTuple):
@@ -61,11 +60,12 @@ def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logboo
     # Differences cannot tell a failed run from a slope. So where there are such, a stall restarts the fit.
     for _ in range(1 + RESTARTS):
         stop = until_stopped(stage)
-        if not (stop.termination is Termination.STALLED and fitted.doubt.failed):
+        if not (stop.termination is Termination.STALLED and fitted.outlier_test.failed):
             break
     if rule is None or rule.step is None or fitted.model is None or log.merit is None:
         return Fitted(conclude(stop, log, oracle.noise), fitted)
-    is_open = stop.termination is Termination.STALLED and not (rule.heavy or fitted.doubt.failed)
+    may_hand_over = not (rule.heavy or fitted.outlier_test.failed)
+    is_open = stop.termination is Termination.STALLED and may_hand_over
     stuck = fitted.model.frame.x if is_open else None
     model = fitted.model if stop.success else best_model(fitted, rule.step, rule.scaling)
     noise = fitted.noise.evident(model.fit)
@@ -76,7 +76,7 @@ def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logboo
     missed, measured = (
         np.linalg.norm(weights * sigma) for sigma in (model.fit.sigma, fitted.noise.level.sigma)
     )
-    misfit = stop.success and not (rule.heavy or fitted.doubt.failed) and bool(missed > MISFIT * measured)
+    misfit = stop.success and may_hand_over and bool(missed > MISFIT * measured)
     return Fitted(outcome, fitted, stuck, misfit)
 
 
@@ -92,7 +92,7 @@ def best_model(oracle: FittedOracle, step: ModelStep, scaling: Scaling) -> Model
     fitted = np.isin(index, oracle.window)
     smoothed = model.at(model.frame.steps(sites.x[index[fitted]]))
     values[fitted] += np.clip(smoothed - values[fitted], -model.noise, model.noise)
-    share = np.where(oracle.noise.rough[model.source[1:]] | (model.sign[1:] == 0), EXACTLY_FEASIBLE, FEASIBLE)
+    share = np.where(oracle.noise.rough[model.source[1:]] | (model.sign[1:] == 0), FEASIBLE, NEARLY_FEASIBLE)
     feasible = (values[:, 1:] <= WITHIN_NOISE * model.noise[1:] + share * scaling.rows).all(axis=1)
     if not feasible.any():
         return model
