@@ -5,15 +5,20 @@ import numpy as np
 from ..._arrays import Array, Mask
 from .. import noise as line_noise
 from ..probes import CLOSER, random_line
-from .model import Model
+from .model import Coordinates, Model
 from .noise import AGREE, ROUNDING, magnitude
 from .oracle import FittedOracle
 
 BESIDE = 1e-8  # their distance in typical sizes: within SLSQP's step, yet no cache takes two for one point
+RESOLVED = 1e-15  # plus this share of |x|, lest rounding undo the step
+VARYING = 3  # a change of so many times what rounding and the slope explain calls for more samples
 FAR_OFF = 30  # a sample this many times the others' scatter away from them is a failed run
 ENOUGH, UNLUCKY = 6, 4.0  # the scatter of so many samples is seldom too small by this factor
+ROUNDED_SITES = 3  # that show the last place of rounded output, as one value may end in zeros
+ROUNDED_FREEDOM = 2  # the weight of the level that they give
 LINE_FREEDOM = 4.0  # what is left of a line's points once its trend is removed
 LONGEST_LINE = 0.5  # in typical sizes, for rows that look flat
+LEAST_FALL = 1e-5  # bounds the discount of earlier sites, which keep some weight if the noise vanishes
 
 
 def pool(residuals: Array, sigma: Array) -> Array:
@@ -39,46 +44,72 @@ def _lopsided(samples: Array, rows: Mask) -> bool:
 def replicate(oracle: FittedOracle, model: Model, count: int) -> Model:
     """Evaluate right beside the iterate. The mean is its value, and the scatter is the rough noise."""
     frame, fit, iterate = model.frame, model.fit, model.iterate
-    step = BESIDE * np.minimum(1, 1 / frame.size) + 1e-15 * np.abs(frame.x) / frame.size
-    slope = np.abs(fit.jacobian) @ step
+    slope = np.abs(fit.jacobian) @ _spacing(frame)
     least = ROUNDING * magnitude(fit) + slope
-
-    def more(samples: Array, count: int, share: float = 1.0) -> Array:
-        points = oracle.inside(frame, share * step * oracle.oracle.rng.uniform(-1, 1, (count, frame.x.size)))
-        values = oracle.sample(points) - frame.steps(points) @ fit.jacobian.T
-        return np.concatenate((samples, values[~np.isnan(values[:, 0])]))
-
-    first = count if oracle.noise.rough.any() else 1  # one point shows that there is nothing to average
-    samples = more(iterate.raw[None], first)
-    if (varying := (np.abs(samples - iterate.raw) > 3 * least).any(axis=0)).any() or len(samples) < 2:
-        samples = more(samples, count - first) if first < count else samples
-        # A few samples may agree by luck, so a far lower level needs more of them.
-        fallen = oracle.noise.rough & (AGREE * samples.std(axis=0) < oracle.noise.level.sigma)
-        if len(samples) < ENOUGH and (fallen.any() or _lopsided(samples, varying)):
-            samples = more(samples, ENOUGH + 1 - len(samples))
+    samples = _replicates(oracle, model, count, least)
     taken, samples = len(samples), pool(samples, oracle.noise.level.sigma + least)
     oracle.note_failed(taken - len(samples))
     if len(samples) < 2:
         return model
     scatter = samples.std(axis=0, ddof=1)
-    # Noise that is smooth up close has a slope of its own, which says nothing of its level. Where the level
-    # so far leaves that open, a far nearer point decides.
-    known, level = oracle.noise.rough, oracle.noise.level.sigma
-    rough = scatter > np.where(known, least - slope, np.maximum(least, level / FAR_OFF))
-    if (unclear := rough & ~(known & (UNLUCKY * scatter > level))).any():
-        nearer = more(iterate.raw[None], 1, CLOSER)[1:]
-        rough &= ~unclear | (np.abs(nearer - iterate.raw) > scatter / (UNLUCKY * FAR_OFF)).all(axis=0)
-    oracle.noise.rough = rough
+    oracle.noise.rough = rough = _rough_rows(oracle, model, scatter, least, slope)
     _adopt(oracle, scatter, len(samples) - 1, rough)
     if oracle.noise.rounded:  # the last place of a number moves with its size
-        nearest = np.argsort(np.abs(frame.steps(oracle.sites.x)).max(axis=1))[:3]
-        units = np.array([line_noise.rounding_unit(values) for values in oracle.sites.values[nearest]])
-        unit = np.where(units > 0, units, np.inf).min(axis=0) / 12**0.5
-        _adopt(oracle, unit, 2, ~rough & (AGREE * unit < oracle.noise.level.sigma))
+        sigma = _rounding_level(oracle, frame)
+        _adopt(oracle, sigma, ROUNDED_FREEDOM, ~rough & (AGREE * sigma < oracle.noise.level.sigma))
     # A repeatable row keeps its own sample, unless that came from a failed run.
     mean = np.where(rough, samples.mean(axis=0), samples[0])
     oracle.sites.replace(frame.x, mean, len(samples) if rough.any() else 1)
     return oracle.fit(oracle.oracle.point(frame.x, mean)._replace(supplied=iterate.supplied))
+
+
+def _spacing(frame: Coordinates) -> Array:
+    return BESIDE * np.minimum(1, 1 / frame.size) + RESOLVED * np.abs(frame.x) / frame.size
+
+
+def _beside(oracle: FittedOracle, model: Model, count: int, share: float = 1.0) -> Array:
+    """F less its fitted slope, at random points within this share of the spacing. NaNs are left out."""
+    frame = model.frame
+    S = share * _spacing(frame) * oracle.oracle.rng.uniform(-1, 1, (count, frame.x.size))
+    points = oracle.inside(frame, S)
+    values = oracle.sample(points) - frame.steps(points) @ model.fit.jacobian.T
+    return values[~np.isnan(values[:, 0])]
+
+
+def _replicates(oracle: FittedOracle, model: Model, count: int, least: Array) -> Array:
+    """The iterate's sample, and about `count` more. Rounding and the slope explain a change of `least`."""
+    raw, noise = model.iterate.raw, oracle.noise
+    first = count if noise.rough.any() else 1  # one point shows that there is nothing to average
+    samples = np.vstack((raw, _beside(oracle, model, first)))
+    if (varying := (np.abs(samples - raw) > VARYING * least).any(axis=0)).any() or len(samples) < 2:
+        if first < count:
+            samples = np.vstack((samples, _beside(oracle, model, count - first)))
+        # A few samples may agree by luck, so a far lower level needs more of them.
+        fallen = noise.rough & (AGREE * samples.std(axis=0) < noise.level.sigma)
+        if len(samples) < ENOUGH and (fallen.any() or _lopsided(samples, varying)):
+            samples = np.vstack((samples, _beside(oracle, model, ENOUGH + 1 - len(samples))))
+    return samples
+
+
+def _rough_rows(oracle: FittedOracle, model: Model, scatter: Array, least: Array, slope: Array) -> Mask:
+    """The rows whose scatter is their noise.
+
+    Noise that is smooth up close has a slope of its own, which says nothing of its level. Where the level
+    so far leaves that open, a far nearer point decides.
+    """
+    known, level = oracle.noise.rough, oracle.noise.level.sigma
+    rough = scatter > np.where(known, least - slope, np.maximum(least, level / FAR_OFF))
+    if (unclear := rough & ~(known & (UNLUCKY * scatter > level))).any():
+        nearer = _beside(oracle, model, 1, CLOSER)
+        rough &= ~unclear | (np.abs(nearer - model.iterate.raw) > scatter / (UNLUCKY * FAR_OFF)).all(axis=0)
+    return rough
+
+
+def _rounding_level(oracle: FittedOracle, frame: Coordinates) -> Array:
+    """unit/√12, for the finest last place at the nearest sites. Infinite for a row that shows none."""
+    nearest = np.argsort(np.abs(frame.steps(oracle.sites.x)).max(axis=1))[:ROUNDED_SITES]
+    units = np.array([line_noise.rounding_unit(values) for values in oracle.sites.values[nearest]])
+    return np.where(units > 0, units, np.inf).min(axis=0) / 12**0.5
 
 
 def measure_on_line(oracle: FittedOracle, model: Model) -> Model:
@@ -114,4 +145,4 @@ def _adopt(oracle: FittedOracle, found: Array, freedom: float, rows: Mask) -> No
     fall = (oracle.noise.level.sigma / before)[rows & (before > 0)]
     # With many rows, one such estimate is chance.
     if fall.size and (typical := float(np.median(fall))) < 1 / AGREE:
-        oracle.sites.discount(max(AGREE * typical, 1e-5) ** 2)
+        oracle.sites.discount(max(AGREE * typical, LEAST_FALL) ** 2)
