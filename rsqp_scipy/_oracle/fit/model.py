@@ -11,6 +11,7 @@ from .regression import Regression
 from .transform import Transform
 
 BOUNDARY_SHARE = 0.7  # a sample goes at most this far toward a bound, on which many functions are singular
+PARALLEL = 1e-9  # a step that crosses a linear row by this share of its length runs along it
 
 
 class Coordinates(NamedTuple):
@@ -75,6 +76,6 @@ class Model(NamedTuple):
             length = np.linalg.norm(J, axis=1) + 1e-300
             room = np.concatenate((np.maximum(-self.value[linear], 0) / length, upper, -lower))
             rise = S @ np.concatenate((J / length[:, None], identity, -identity)).T
-            blocked = rise > room + 1e-9 * np.abs(S).max(axis=1, keepdims=True)
+            blocked = rise > room + PARALLEL * np.abs(S).max(axis=1, keepdims=True)
             S = S * np.where(blocked, room / rise, 1.0).min(axis=1, keepdims=True)
         return np.minimum(np.maximum(S, lower), upper)

@@ -10,6 +10,8 @@ from .regression import Level, Regression
 
 STATED_FREEDOM = 50.0  # the weight of a stated level: the fit hardly moves it
 MOST_FREEDOM = 8.0  # and the most weight of measured ones, as the level may change along the path
+FIRST_FREEDOM = 2  # the weight of the level that the first difference showed
+BELOW, ABOVE = 2, 3  # the factors within which the fit's level bears a measured one out
 AGREE = 6.0  # two estimates from a few samples each seldom differ by this factor
 UNMEASURED = 1e-6  # without a measurement, the most for a level over the slope: misfit must not pass for it
 PLAUSIBLE = 0.01  # a level above this share of a row's value and slope may stem from a remote start
@@ -27,7 +29,7 @@ class FittedNoise:
         self.rough = levels.noisy & levels.rough  # the rows whose noise shows at any spacing
         self.rounded = first is not None and first.rounded
         if first is not None:
-            self.update(first.sigma, 2, first.sigma > 0)
+            self.update(first.sigma, FIRST_FREEDOM, first.sigma > 0)
             self.rough = (first.sigma > 0) & (not first.rounded)
 
     def in_force(self, fit: Regression) -> Array:
@@ -44,7 +46,7 @@ class FittedNoise:
     def borne_out(self, fit: Regression) -> Mask:
         """The rows in which the fit, with data to spare, agrees with the level that was measured."""
         sigma = self.level.sigma
-        agrees = (sigma / 2 < fit.sigma) & (fit.sigma < 3 * sigma) & (fit.freedom > MOST_FREEDOM)
+        agrees = (sigma / BELOW < fit.sigma) & (fit.sigma < ABOVE * sigma) & (fit.freedom > MOST_FREEDOM)
         return agrees & (sigma < PLAUSIBLE * (np.abs(fit.value) + np.abs(fit.jacobian).sum(axis=1)))
 
     def update(self, found: Array, freedom: float, rows: Mask) -> None:

@@ -15,6 +15,7 @@ from .transform import Transform, Transforms
 
 WINDOW, LEAST_WINDOW = 6, 20  # the sites in a fit: so many for each n + 1, and at least so many
 WIDEST_WINDOW = 400  # a fit costs the cube of this
+PER_VARIABLE = 3  # but it may always have so many sites for each variable
 MEMORY = 4  # the sites kept, in widest windows: the work for a point does not grow with the run
 NARROW_BOX = 200  # bounds within this many typical sizes say how far a variable may have to move
 LENGTHS = 0.5, 3.0, 100.0  # the values of ℓ to choose from. At the last, the model is as good as quadratic
@@ -29,9 +30,8 @@ class FittedOracle:
     def __init__(self, oracle: Oracle, noise: FittedNoise) -> None:
         self.oracle, self.noise, self.functions = oracle, noise, oracle.functions
         self.sites = Sites(self.functions.free.size, self.functions.rows)
-        self.walls = np.empty(
-            (0, self.functions.free.size)
-        )  # where the functions failed, and again beside it
+        # Where the functions failed, and again beside it.
+        self.walls = np.empty((0, self.functions.free.size))
         self.model: Model | None = None  # the latest
         self.window: Indices = np.empty(0, dtype=np.intp)
         self._extra, self._radius = 0, 1.0
@@ -48,9 +48,8 @@ class FittedOracle:
     def frame(self, x: Array) -> Coordinates:
         sizes = self.oracle.sizes
         size = sizes.at(x)
-        size = np.where(
-            sizes.width < NARROW_BOX * np.maximum(size, sizes.start), np.sqrt(size * sizes.width), size
-        )
+        narrow = sizes.width < NARROW_BOX * np.maximum(size, sizes.start)
+        size = np.where(narrow, np.sqrt(size * sizes.width), size)
         return Coordinates(x, size if self._log is None else np.where(self._log, x, size), self._log)
 
     def use_logarithms(self, which: Mask) -> None:
@@ -101,9 +100,8 @@ class FittedOracle:
         values = self.sample(points)
         if (failed := np.isnan(values[:, 0])).any():
             self._failures += int(failed.sum())
-            S = RETREAT * S[failed] + INWARD * np.abs(S[failed]).max(axis=1, keepdims=True) * self._inward(
-                model
-            )
+            length = np.abs(S[failed]).max(axis=1, keepdims=True)
+            S = RETREAT * S[failed] + INWARD * length * self._inward(model)
             points[failed] = self.inside(model.frame, S)
             values[failed] = self.sample(points[failed])
             failed = np.isnan(values[:, 0])
@@ -121,7 +119,7 @@ class FittedOracle:
         """The model around a point, from the sites nearest to it."""
         self._radius = radius or self._radius
         frame, sites, n = self.frame(point.x), self.sites, point.x.size
-        count = min(max(WINDOW * (n + 1), LEAST_WINDOW) + self._extra, max(WIDEST_WINDOW, 3 * n))
+        count = min(max(WINDOW * (n + 1), LEAST_WINDOW) + self._extra, max(WIDEST_WINDOW, PER_VARIABLE * n))
         if len(sites.x) > (MEMORY + 1) * max(WIDEST_WINDOW, count):
             sites.keep(sites.window(frame, ~sites.outlier, MEMORY * max(WIDEST_WINDOW, count), 1.0)[0])
             self.window = self.window[:0]
@@ -144,9 +142,8 @@ class FittedOracle:
         window, S = sites.window(frame, usable, count, self._radius)
 
         def regress(kept: Mask | slice) -> Regression:
-            return Regression(
-                S[kept], values[window[kept]], sites.counts[window[kept]], level, LENGTHS, basis
-            )
+            index = window[kept]
+            return Regression(S[kept], values[index], sites.counts[index], level, LENGTHS, basis)
 
         fit, outliers = find_outliers(sites, window, values, regress, self.outlier_test)
         self._suspects = window[outliers]
@@ -211,9 +208,8 @@ class FittedOracle:
         # A row that has shown nothing but noise around its limit would pin the step with a slope made of it.
         spread = np.ptp(self.sites.values[self.window], axis=0)
         idle = (spread < CONSTANT * fit.sigma) & ~exact & (self.noise.level.freedom > 0)
-        if (
-            idle := idle[self._index] & (sign != 0) & (np.abs(value) < noise) & (np.arange(sign.size) > 0)
-        ).any():
+        idle = idle[self._index] & (sign != 0) & (np.abs(value) < noise) & (np.arange(sign.size) > 0)
+        if idle.any():
             value, sign, jacobian = np.where(idle, -noise, value), sign * ~idle, jacobian * ~idle[:, None]
         return Model(
             iterate, frame, domain, value, jacobian, noise, fit, self._index, sign, ~exact, transform

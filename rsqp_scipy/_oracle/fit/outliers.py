@@ -12,12 +12,15 @@ from .posterior import Posterior
 from .regression import Regression
 from .sites import Sites
 
-# In units of the change that the model could account for:
+NOISE_SCALE = 30  # the change that the model could account for includes so many standard deviations
+# In units of that change:
 GROSS = 20  # a cliff or an exponential, whose value would spoil the fit everywhere else
 SENTINEL = 1e6  # a number that stands for "failed"
 SUSPECT = 3.5  # the leave-one-out t statistic from which a site is tested, by a fit without it
 SUSPECTS = 3  # tested at once, as outliers hide each other
 LEAST_FREEDOM = 4  # with less, a fit cannot judge a site
+RETEST = 2  # new sites for each n + 1, after which one that passed may be tested again
+FALSE_ALARM = 2, 1.2  # the growth of the test's deviations after one: less, once a failure is known
 
 
 class OutlierTest(NamedTuple):
@@ -28,7 +31,7 @@ class OutlierTest(NamedTuple):
     failed: bool = False  # whether any run is known to have failed with a plausible value
 
     def after_false_alarm(self) -> "OutlierTest":
-        return self._replace(deviations=self.deviations * (1.2 if self.failed else 2))
+        return self._replace(deviations=self.deviations * FALSE_ALARM[self.failed])
 
 
 AFTER_FAILURE = OutlierTest(4.0, 0.01, True)
@@ -42,7 +45,7 @@ def _surprise(model: Model, S: Array, values: Array) -> Array:
     change = fit.predict(S) - fit.value
     expected = np.abs(change) + np.abs(S).max(axis=1)[:, None] * np.abs(fit.jacobian).sum(axis=1)
     # A row at its limit that has shown no change at all has no scale yet.
-    scale = expected + margin + 30 * fit.sigma
+    scale = expected + margin + NOISE_SCALE * fit.sigma
     return np.where(scale > 1e-100, np.abs(values - fit.value - change) / scale, 0.0).max(axis=1)
 
 
@@ -66,7 +69,7 @@ def find_outliers(
     fit, outliers = regress(slice(None)), np.zeros(window.size, dtype=bool)
     share, n = fit.influence.max(axis=1), fit.S.shape[1]
     tested = sites.tested[window]
-    due = (tested == 0) | (len(sites.x) > tested + 2 * (n + 1))
+    due = (tested == 0) | (len(sites.x) > tested + RETEST * (n + 1))
     suspects = ((fit.freedom * share > SUSPECT**2 * (1 - share)) & due).nonzero()[0]
     suspects = suspects[np.argsort(-share[suspects])][: max(min(SUSPECTS, fit.freedom - LEAST_FREEDOM), 0)]
     if not suspects.size:
@@ -78,11 +81,8 @@ def find_outliers(
         posterior = Posterior(without, np.eye(1, fit.value.size, row)[0])
         miss = values[window[k], row] - without.predict(s)[0, row]
         slope = np.abs(without.jacobian[row]).sum() * np.abs(s).max()
-        outliers[k] = (
-            abs(miss)
-            > test.deviations * (posterior.error(s)[0] ** 2 + posterior.noise) ** 0.5
-            + test.slope_share * slope
-        )
+        deviation = (posterior.error(s)[0] ** 2 + posterior.noise) ** 0.5
+        outliers[k] = abs(miss) > test.deviations * deviation + test.slope_share * slope
     sites.mark(window[suspects], outliers[suspects])
     if outliers.any():
         fit = without if outliers[suspects].all() else regress(~outliers)

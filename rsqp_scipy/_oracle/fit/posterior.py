@@ -6,6 +6,8 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from ..._arrays import Array, Indices
 from .regression import JITTER, SEPARABLE, Regression, kernel, remainder, weigh
 
+RIDGE = 1e-12  # keeps the plane's covariance finite along directions that the sites do not span
+
 
 class Posterior:
     """The error of a weighted sum of the fitted rows, by universal kriging.
@@ -26,7 +28,7 @@ class Posterior:
         self._whiten = dtrtri(dpotrf(C, lower=True)[0], lower=True)[0]
         self._design = self._whiten @ fit.design
         length = np.sqrt(np.einsum("ij,ij->j", self._design, self._design)) + 1e-300
-        R = np.linalg.qr(np.concatenate((self._design / length, 1e-12 * np.eye(length.size))), mode="r")
+        R = np.linalg.qr(np.concatenate((self._design / length, RIDGE * np.eye(length.size))), mode="r")
         self._root = dtrtri(R)[0].T / length  # the plane's covariance is rootᵀ·root
 
     @property
@@ -49,9 +51,8 @@ class Posterior:
         squares, (a2, a3, a4, a5) = T * T, self._amplitudes
         r = squares.sum(axis=1)
         prior = r * r * (a2 / 2 + r * (a3 / 6 + r * (a4 / 24 + r * a5 / 120)))
-        prior += SEPARABLE * (squares * squares * (a2 / 2 + squares * (a3 / 6 + squares * a4 / 24))).sum(
-            axis=1
-        )
+        separate = squares * squares * (a2 / 2 + squares * (a3 / 6 + squares * a4 / 24))
+        prior += SEPARABLE * separate.sum(axis=1)
         return np.sqrt(np.maximum(prior - (explained**2).sum(axis=0), 0) + (plane**2).sum(axis=0))
 
     def choose(

@@ -20,6 +20,8 @@ NOISE_CAP = 30.0  # σ stays below this many measured levels, lest a poor fit pa
 JITTER = 1e-13  # the share of its diagonal that keeps a covariance matrix definite
 ACCURATE, REFINEMENTS = 0.1, 4  # the share of σ to which the mean is computed, in at most so many passes
 RESOLVED = 1e-11  # an eigenvalue above this share of the largest needs no singular value decomposition
+DEPENDENT = 1e-13  # the relative singular value below which the points do not fix the plane
+ASSUMED_DECAY = 0.1  # the share of an assumed amplitude that outlives each degree of freedom
 
 
 class Level(NamedTuple):
@@ -107,7 +109,7 @@ class Regression:
         self.value, self.sigma = origin + plane[0], np.sqrt(variance) * unit
         self.jacobian = plane[1:].T if basis is None else (basis @ plane[1:]).T
         # Until the data show the curvature, it is taken to be as large as the slope.
-        assumed = np.einsum("ij,ij->i", self.jacobian, self.jacobian) / n * 0.1**self.freedom
+        assumed = np.einsum("ij,ij->i", self.jacobian, self.jacobian) / n * ASSUMED_DECAY**self.freedom
         self.amplitude = np.maximum(amplitude * unit**2, assumed)
         # The mean is plane + Σ_p Σ_k C_pk·(v_k·s)^p, where the v_k are the points and the unit vectors.
         alpha *= weight * unit
@@ -149,13 +151,13 @@ def _split(design: Array) -> tuple[Array, Array]:
     size, count = design.shape
     if size >= count:
         factors, tau = dgeqrf(design)[:2]
-        if (diagonal := np.abs(factors.diagonal())).min() > 1e-13 * diagonal.max():
+        if (diagonal := np.abs(factors.diagonal())).min() > DEPENDENT * diagonal.max():
             Q = np.zeros((size, size), order="F")
             Q[:, :count] = factors
             Q = dorgqr(Q, tau, overwrite_a=True)[0]
             return dtrtri(np.triu(factors[:count]))[0] @ Q[:, :count].T, Q[:, count:]
     U, values, Vt = np.linalg.svd(design)
-    rank = np.count_nonzero(values > 1e-13 * values[0])
+    rank = np.count_nonzero(values > DEPENDENT * values[0])
     return (Vt[:rank].T / values[:rank]) @ U[:, :rank].T, U[:, rank:]
 
 
@@ -198,11 +200,7 @@ def _likeliest(
     misfit = (z * z).T @ (1 / variances) + extra * known / ratios
     most = np.where(extra > 0, NOISE_CAP**2 * known + least, np.inf)
     amplitude = np.minimum(np.maximum(misfit / count, least / ratios), most / ratios)
-    cost = (
-        count * np.log(amplitude)
-        + np.log(variances).sum(axis=0)
-        + extra * np.log(ratios)
-        + misfit / amplitude
-    )
+    log_determinant = count * np.log(amplitude) + np.log(variances).sum(axis=0) + extra * np.log(ratios)
+    cost = log_determinant + misfit / amplitude
     best = np.arange(len(cost)), cost.argmin(axis=1)
     return cost[best], amplitude[best], ratios[best[1]]

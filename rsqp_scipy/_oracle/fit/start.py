@@ -15,12 +15,21 @@ from .outliers import SENTINEL
 
 FIRST_STEP = 0.1  # in typical sizes
 USEFUL = (0.03, 1.0)  # sites at these distances stand in for such a step
+SPANNED, MISSING = 0.1, 0.5  # singular values from which those span a direction, and one is left to step in
+MORE_ROOM = 0.99  # a step is reversed if it gets less than this share as far as its opposite
 VISIBLE = 5.0  # the change, in standard deviations, that shows a variable's effect
 LEADING = 0.02  # and the share of a row's largest change from which one can show a size to be too large
 RESIZE, RESIZES = 20.0, 4  # the factor by which a doubtful size is tried again, and how often
+SATURATED = 0.25  # a size is too large if the shorter step still makes this share of the change
 RETRIES = (0.7, -0.7, 0.1, -0.1)  # for a step at which the functions fail
+POWERS = 0.25, 4  # a change that shrinks as a power of the step between these is no failure
+USUAL = 0.3  # the quantile of the changes that sets a row's scale: low, as many runs may have failed
+NOISE_SCALE = 1e3  # the standard deviations added to that scale, lest noise pass for a failure
 HEAVY = 0.1  # noise above this share of the first steps' changes is heavy
 WIDE_RANGE = 10  # of a positive variable's bounds, for a fit in its logarithm
+OFF_BOUND = 2  # and the least for x over its lower bound
+VALUE_SHARE = 1e-3  # of a row's value, in the scale that compares sites: a flat row needs one too
+OFF_ROWS = 1e-9  # in typical sizes: a point further from the linear equalities is not on them
 
 
 def first_model(oracle: FittedOracle, point: Point | Iterate) -> Model:
@@ -57,7 +66,7 @@ def better_site(oracle: FittedOracle, model: Model) -> Point | None:
     sites, base = oracle.sites, oracle.oracle
     index = (~sites.outlier).nonzero()[0]
     values = np.array([base.rows.values(sites.x[k], sites.values[k]) for k in index])
-    scales = np.abs(model.jacobian).sum(axis=1) + model.noise + 1e-3 * np.abs(model.value) + 1e-300
+    scales = np.abs(model.jacobian).sum(axis=1) + model.noise + VALUE_SHARE * np.abs(model.value) + 1e-300
     violation = np.maximum((values[:, 1:] - model.noise[1:]) / scales[1:], 0).max(axis=1, initial=0.0)
     merit = values[:, 0] / (scales[0] + np.ptp(values[:, 0])) + violation / FIRST_STEP
     here = (sites.x[index] == model.frame.x).all(axis=1)
@@ -77,8 +86,9 @@ def _spanning_model(oracle: FittedOracle, point: Point | Iterate) -> Model:
         basis = np.eye(point.x.size)
     directions = basis.T
     if useful.any():
-        spanned = orth((S[useful] / distance[useful, None]).T, 0.1)
-        directions = orth(basis - spanned @ (spanned.T @ basis), 0.5).T[: basis.shape[1] - spanned.shape[1]]
+        spanned = orth((S[useful] / distance[useful, None]).T, SPANNED)
+        rest = basis - spanned @ (spanned.T @ basis)
+        directions = orth(rest, MISSING).T[: basis.shape[1] - spanned.shape[1]]
     if len(directions):
         step = np.maximum(FIRST_STEP, base.differences.least_step(point.x, 0 * point.x) / frame.size)
         points, changes = _steps(oracle, point, frame, step * directions)
@@ -92,9 +102,8 @@ def _spanning_model(oracle: FittedOracle, point: Point | Iterate) -> Model:
             # Heavy noise forces steps as long as x itself, over which power laws are far from polynomial.
             lower, upper = base.domain.lower, base.domain.upper
             unlinked = ~base.region.A.any(axis=0)
-            oracle.use_logarithms(
-                (lower > 0) & (upper > WIDE_RANGE * lower) & (point.x > 2 * lower) & unlinked
-            )
+            wide = (lower > 0) & (upper > WIDE_RANGE * lower)
+            oracle.use_logarithms(wide & (point.x > OFF_BOUND * lower) & unlinked)
     return oracle.fit(point)
 
 
@@ -109,15 +118,15 @@ def adopt(oracle: FittedOracle, point: Point | Iterate, x: Array, values: Array)
     frame = oracle.frame(point.x)
     S, usable = frame.steps(x), np.asarray(np.isfinite(values).all(axis=1))
     if (basis := oracle.oracle.region.basis(frame.size)) is not None:
-        usable &= np.abs(S - S @ basis @ basis.T).max(axis=1) < 1e-9
+        usable &= np.abs(S - S @ basis @ basis.T).max(axis=1) < OFF_ROWS
     usable[usable] = ~_failed(oracle, point, values[usable] - point.raw)
     oracle.sites.add_distinct(x[usable], values[usable], frame.size)
 
 
 def _failed(oracle: FittedOracle, point: Point | Iterate, changes: Array) -> Mask:
     """Without a model, a number that stands for "failed" is told by its size alone."""
-    usual = np.quantile(np.nan_to_num(np.abs(changes)), 0.3, axis=0) if len(changes) else 0.0
-    scale = np.abs(point.raw) + usual + 1e3 * oracle.noise.level.sigma
+    usual = np.quantile(np.nan_to_num(np.abs(changes)), USUAL, axis=0) if len(changes) else 0.0
+    scale = np.abs(point.raw) + usual + NOISE_SCALE * oracle.noise.level.sigma
     usable = np.abs(changes) <= np.where(scale > 0, np.maximum(SENTINEL * scale, LEAST_CODE), np.inf)
     return ~np.asarray(usable.all(axis=1))
 
@@ -125,7 +134,7 @@ def _failed(oracle: FittedOracle, point: Point | Iterate, changes: Array) -> Mas
 def _steps(oracle: FittedOracle, point: Point | Iterate, frame: Coordinates, S: Array) -> tuple[Array, Array]:
     """The points at these steps, or at their opposites where those have more room, and the changes of F."""
     ahead, behind = (np.linalg.norm(frame.steps(oracle.inside(frame, side)), axis=1) for side in (S, -S))
-    S = np.where((ahead < 0.99 * behind)[:, None], -S, S)
+    S = np.where((ahead < MORE_ROOM * behind)[:, None], -S, S)
     points = oracle.inside(frame, S)
     changes = oracle.sample(points) - point.raw
     steep = np.zeros(len(S), dtype=bool)
@@ -136,7 +145,7 @@ def _steps(oracle: FittedOracle, point: Point | Iterate, frame: Coordinates, S: 
             points[failed], changes[failed] = again[failed], oracle.sample(again[failed]) - point.raw
             # A huge change that shrinks with the step is the slope of a row with large units.
             share = np.abs(changes[failed]).max(axis=1) / before
-            steep[failed] = (abs(factor) ** 4 < share) & (share < abs(factor) ** 0.25)
+            steep[failed] = (abs(factor) ** POWERS[1] < share) & (share < abs(factor) ** POWERS[0])
     changes[_failed(oracle, point, changes) & ~steep] = np.nan
     return points, changes
 
@@ -159,7 +168,8 @@ def _resize(oracle: FittedOracle, point: Point | Iterate, points: Array, changes
         # Over a size that is right, a far shorter step makes a far smaller change.
         # The first level is rough, so the change must also be large beside those of the other variables.
         least = np.maximum(visible, LEADING * np.nan_to_num(np.abs(changes)).max(axis=0))
-        large[columns] &= (np.abs(change) > np.maximum(np.abs(changes[columns]) / 4, least)).any(axis=1)
+        least = np.maximum(SATURATED * np.abs(changes[columns]), least)
+        large[columns] &= (np.abs(change) > least).any(axis=1)
         changed = (small | large)[columns]
         oracle.sites.add_distinct(again[~changed], change[~changed] + point.raw, size)
         points[columns[changed]], changes[columns[changed]] = again[changed], change[changed]

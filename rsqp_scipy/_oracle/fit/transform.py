@@ -13,8 +13,10 @@ from ..._arrays import Array, Indices, Mask
 from .regression import Regression
 
 HEADROOM = 1.2  # s over the largest margin: a row that saturates there must keep a finite logarithm
+WORTH_TRYING = 2  # a violation of so many margins: over a narrower range the logarithm changes little
 BLOW_UP = 20.0  # a violation of so many s speaks for the logarithm, while there are too few data to tell
 EVIDENCE = 4.0  # the gain in −2·log(likelihood) that the logarithm must show
+AT_LIMIT = 1e-6  # within this share of the margin from the limit, the factor is its limiting value of 1
 
 
 class Transform(NamedTuple):
@@ -59,7 +61,7 @@ class Transforms:
         margin = (sign * (limit - seen[:, rows])).max(axis=0, initial=1e-100)
         plain = Transform(rows, limit, HEADROOM * sign * margin, np.ones(rows.size))
         excess, logarithm = centre[rows] - limit, plain(centre)[rows] - limit
-        return plain._replace(factor=np.where(np.abs(excess) > 1e-6 * margin, excess / logarithm, 1.0))
+        return plain._replace(factor=np.where(np.abs(excess) > AT_LIMIT * margin, excess / logarithm, 1.0))
 
     def choose(
         self, centre: Array, seen: Array, values: Array, regress: Callable[[Array, Indices], Regression]
@@ -67,7 +69,7 @@ class Transforms:
         """Compare the fits of `values` with and without the logarithm, for the rows where they differ."""
         margin = (self._sign * (self._limit - seen[:, self._rows])).max(axis=0, initial=0.0)
         violation = (self._sign * (values[:, self._rows] - self._limit)).max(axis=0)
-        if not (tried := self._chosen | ((violation > 2 * margin) & (margin > 0))).any():
+        if not (tried := self._chosen | ((violation > WORTH_TRYING * margin) & (margin > 0))).any():
             return
         transform = self.at(centre, seen, tried)
         rows = transform.rows
