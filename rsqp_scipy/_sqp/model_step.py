@@ -1,5 +1,6 @@
 """Steps 2 and 3 on a fitted model: the same LP and QP, repeated along its curvature at no evaluation."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,18 +9,29 @@ from scipy.linalg.lapack import dsyevd
 from .._arrays import Array, Mask, largest
 from .._oracle.fit.model import Model
 from .._projection import project
+from .penalty import DECAY, MARGIN, ROUNDING
 from .relaxation import Relaxation
 from .scaling import Scaling
 
 PASSES = 8  # at most; most steps take two or three
 SETTLED = 0.003  # the share of the gain so far, and of the noise, below which a further pass is pointless
+MET, BEND = 0.05, 1e-3  # once each row is met to this share of its noise, plus this share of ‖s‖∞²
+NEGLIGIBLE = 0.02  # a pass that moves s by less than this share of its length is the last too
+REACH_GROWTH = 2  # after backtracking, each pass may go so many times as far as the one before
 INTERIOR = 0.05  # the share of the LP's gain that is given up, so that the QP has an interior
+LEAST_RELAXATION = 1e-9  # of the violation, for the same end where the LP meets the rows
+SLACK, LOOSE_SLACK = 1e-14, 1e-9  # of the QP's rows: the second is for when quadprog refuses the first
 NEGATIVE = 0.3  # negative curvature counts as this share of its size, so that steps along it are long
 LEAST_CURVATURE = 1e-7  # of the slope over the radius: H must be definite
+SMALL_RADIUS = 1e-3  # below it, that curvature grows no further
+LEAST_PENALTY = 1e-6  # of the objective's scale: φ must never ignore v
+THETA1, THETA2 = 0.1, 0.01  # the paper's θ₁ and θ₂, for the passes
 BACKTRACKING = (1.0, 0.5, 0.2, 0.05, 0.01, 0.001)
+ON_BOUND = 1e-9  # in radii: a side of the box within this of a bound is that bound
 RELAXED = 1e3  # the most for ‖λ‖ over the slope, in a step that cannot meet the rows
 SPURIOUS = 0.3  # multipliers that fall to this share when the rows get room for their noise were made of it
 CANCELLING, NOISY_ROWS = 20.0, 0.003  # ‖λ‖ over the slope, and λ·ε over the gain, from which that is tried
+WITHIN_NOISE = 2  # and the most for r, in noise levels, that noise may explain
 
 
 class ModelStep(NamedTuple):
@@ -45,7 +57,8 @@ class ModelSubproblems:
         band = step.multipliers.dot(noise)
         doubtful = band > NOISY_ROWS * scaling.objective * radius or step.relaxation > 0
         doubtful = doubtful or step.multipliers.dot(scaling.rows) > CANCELLING * scaling.objective
-        if (not step.solved or (doubtful and band > 0)) and step.relaxation < 2 * scaling.violation(noise):
+        doubtful = not step.solved or (doubtful and band > 0)
+        if doubtful and step.relaxation < WITHIN_NOISE * scaling.violation(noise):
             # Rows that only their noise sets apart pin s to where it crosses, with huge multipliers.
             roomy = self._passes(model, radius, 0 * noise, noise)
             step = roomy if not step.solved or roomy.multipliers.dot(noise) < SPURIOUS * band else step
@@ -56,86 +69,84 @@ class ModelSubproblems:
         rows, unit, n = self.scaling.rows, self.scaling.objective, model.frame.x.size
         lower, upper = np.maximum(model.domain.lower, -radius), np.minimum(model.domain.upper, radius)
         shift, box = 0 * rows if room is None else room, np.concatenate((np.eye(n), -np.eye(n)))
+
+        def trial(s: Array, value: Array) -> _Trial:
+            return _Trial(s, value, (value[1:] - shift) / rows)
+
         duals: Array = np.concatenate((multipliers * rows, np.zeros(2 * n)))
-        s: Array = 0 * lower
-        value, jacobian = model.value, model.jacobian
-        c: Array = (value[1:] - shift) / rows
-        first, relaxation, penalty, reach = largest(c), 0.0, 0.0, np.inf
-        solved = False
+        here, jacobian, m = trial(0 * lower, model.value), model.jacobian, rows.size
+        first, relaxation, penalty, reach, solved = largest(here.c), 0.0, 0.0, np.inf, False
         for _ in range(PASSES):
-            J, H, violation = (
-                jacobian[1:] / rows[:, None],
-                model.hessian(s, duals[: c.size] / rows),
-                largest(c),
-            )
-            normals, limits = (
-                np.concatenate((J, box)),
-                np.maximum(np.concatenate((s - upper, lower - s)), -reach),
-            )
-            least = LEAST_CURVATURE * (unit + duals[: c.size].sum()) / max(radius, 1e-3)
+            s, c = here.s, here.c
+            g, J, H = jacobian[0], jacobian[1:] / rows[:, None], model.hessian(s, duals[:m] / rows)
+            normals = np.concatenate((J, box))
+            limits = np.maximum(np.concatenate((s - upper, lower - s)), -reach)
+            least = LEAST_CURVATURE * (unit + duals[:m].sum()) / max(radius, SMALL_RADIUS)
             Z = inverse_factor(H, normals[duals > 0], least)
-            qp = _QP(jacobian[0].dot(Z), normals.dot(Z), limits, model, room is None and not relaxation)
-            if (solution := qp.solve(c - relaxation)) is None:
-                rho = self._lp.solve(c, J, limits[n:], -limits[:n])[0]
-                relaxation = rho + (
-                    INTERIOR * (violation - rho) if rho > 1e-9 * violation else 1e-9 * violation
-                )
-                qp = qp._replace(with_equalities=False)
-                if (solution := qp.solve(c - relaxation) or qp.solve(c - relaxation, 1e-9)) is None:
+            qp = _QP(Z, g.dot(Z), normals.dot(Z), limits, model, relaxation, room is None and not relaxation)
+            if (solution := qp.solve(c)) is None:
+                relaxation = self._relaxation(c, J, limits[n:], -limits[:n])
+                qp = qp._replace(relaxation=relaxation, with_equalities=False)
+                if (solution := qp.solve(c) or qp.solve(c, LOOSE_SLACK)) is None:
                     break
-            d, duals, solved = -Z.dot(solution[0]), solution[1], True
+            (d, duals), solved = solution, True
             change = J.dot(d)
-            psi_v, psi_o = violation - largest(c + change), -jacobian[0].dot(d) - max(d.dot(H).dot(d), 0) / 2
-            penalty = max(1.5 * duals[: c.size].sum(), 0.3 * penalty, 1e-6 * unit)
-            penalty = max(penalty, -psi_o / (0.9 * psi_v)) if psi_v > 1e-13 else penalty
+            psi_v, psi_o = largest(c) - largest(c + change), -g.dot(d) - max(d.dot(H).dot(d), 0) / 2
+            penalty = _penalty(penalty, duals[:m], unit, psi_o, psi_v)
             if relaxation > 0:  # the multipliers answer to H, and H to them
-                duals = duals / max(duals[: c.size].sum() / (RELAXED * unit), 1.0)
-            decrease, merit, correction = psi_o + penalty * psi_v, value[0] + penalty * violation, None
-            for alpha in (1.0, *BACKTRACKING):
-                trial = s + alpha * d if correction is None else s + alpha * d + alpha**2 * correction
-                there = model.at(trial)
-                c_there = (there[1:] - shift) / rows
-                if there[0] + penalty * largest(c_there) <= merit - 0.01 * alpha * decrease:
-                    break
-                if correction is None:  # of second order, for the curvature of the rows
-                    bent = qp.solve(c_there - change - relaxation) if c.size else None
-                    correction = 0 * d if bent is None else -Z.dot(bent[0]) - d
-            else:
+                duals = duals / max(duals[:m].sum() / (RELAXED * unit), 1.0)
+            decrease = psi_o + penalty * psi_v
+            found = _backtrack(lambda s: trial(s, model.at(s)), here, qp, d, change, penalty, decrease)
+            if found is None:
                 break
-            s, value, c = np.minimum(np.maximum(trial, lower), upper), there, c_there
-            moved, length = largest(np.abs(d)), largest(np.abs(s))
-            reach = 2 * (reach if alpha == 1 else alpha * moved)
-            gained = model.value[0] - value[0] + penalty * (first - largest(c))
-            band = model.noise[0] + duals[: c.size].dot(model.noise[1:] / rows)
-            met = relaxation > 0 or largest(c - 0.05 * model.noise[1:] / rows) <= 1e-3 * length**2
-            if moved < 0.02 * length or (decrease < SETTLED * (gained + band) and met):
+            alpha, there = found
+            here = there._replace(s=np.minimum(np.maximum(there.s, lower), upper))
+            moved, length = largest(np.abs(d)), largest(np.abs(here.s))
+            reach = REACH_GROWTH * (reach if alpha == 1 else alpha * moved)
+            gained = model.value[0] - here.value[0] + penalty * (first - largest(here.c))
+            band = model.noise[0] + duals[:m].dot(model.noise[1:] / rows)
+            met = relaxation > 0 or largest(here.c - MET * model.noise[1:] / rows) <= BEND * length**2
+            if moved < NEGLIGIBLE * length or (decrease < SETTLED * (gained + band) and met):
                 break
-            jacobian = model.jacobian_at(s)
-        held = duals[c.size :].reshape(2, n) * (
-            np.abs(s - (model.domain.upper, model.domain.lower)) < 1e-9 * radius
-        )
-        s = np.where(held[0] > 0, model.domain.upper, np.where(held[1] > 0, model.domain.lower, s))
+            jacobian = model.jacobian_at(here.s)
+        s, held = _onto_bounds(model, here.s, duals[m:], radius)
         return ModelStep(
-            s,
-            duals[: c.size] / rows,
-            held[0] - held[1],
-            value,
-            relaxation,
-            largest(np.abs(s)) / radius,
-            solved,
+            s, duals[:m] / rows, held, here.value, relaxation, largest(np.abs(s)) / radius, solved
         )
+
+    def _relaxation(self, c: Array, J: Array, lower: Array, upper: Array) -> float:
+        """Step 2: r is a little above the LP's optimum."""
+        rho, violation = self._lp.solve(c, J, lower, upper)[0], largest(c)
+        least = LEAST_RELAXATION * violation
+        return rho + (INTERIOR * (violation - rho) if rho > least else least)
+
+
+class _Trial(NamedTuple):
+    s: Array
+    value: Array  # the model's (f, c)
+    c: Array  # in the rows' scales, and less any room for their noise
+
+    def merit(self, penalty: float) -> float:
+        return self.value[0] + penalty * largest(self.c)
 
 
 class _QP(NamedTuple):
     """One pass, in the coordinates in which H is I."""
 
+    Z: Array  # from those coordinates to steps
     target: Array
     normals: Array  # of the rows of c, and then of the box
     limits: Array  # of the box
     model: Model
+    relaxation: float
     with_equalities: bool  # if not, each is two rows
 
-    def solve(self, c: Array, slack: float = 1e-14) -> tuple[Array, Array] | None:
+    def solve(self, c: Array, slack: float = SLACK) -> tuple[Array, Array] | None:
+        """The step d with c + J·d ≤ r, and the multipliers of the rows and the box."""
+        solution = self._project(c - self.relaxation, slack)
+        return None if solution is None else (-self.Z.dot(solution[0]), solution[1])
+
+    def _project(self, c: Array, slack: float) -> tuple[Array, Array] | None:
         limits, domain = np.concatenate((c, self.limits)), self.model.domain
         count, distinct = domain.equalities, domain.distinct
         if not (self.with_equalities and count):
@@ -147,6 +158,40 @@ class _QP(NamedTuple):
         duals = np.zeros(limits.size)
         duals[kept], duals[~kept] = solution[1], -solution[1][:count]
         return solution[0], np.maximum(duals, 0)
+
+
+def _penalty(last: float, multipliers: Array, unit: float, psi_o: float, psi_v: float) -> float:
+    """Step 4, for the passes alone. `unit` is the objective's scale."""
+    penalty = max(MARGIN * multipliers.sum(), DECAY * last, LEAST_PENALTY * unit)
+    return max(penalty, -psi_o / ((1 - THETA1) * psi_v)) if psi_v > ROUNDING else penalty
+
+
+def _backtrack(
+    at: Callable[[Array], _Trial],
+    here: _Trial,
+    qp: _QP,
+    d: Array,
+    change: Array,
+    penalty: float,
+    decrease: float,
+) -> tuple[float, _Trial] | None:
+    """Step 5 on the model: the first α at which φ falls enough, and the trial there. `change` is J·d."""
+    merit, correction = here.merit(penalty), None
+    for alpha in (1.0, *BACKTRACKING):
+        there = at(here.s + alpha * d if correction is None else here.s + alpha * d + alpha**2 * correction)
+        if there.merit(penalty) <= merit - THETA2 * alpha * decrease:
+            return alpha, there
+        if correction is None:  # of second order, for the curvature of the rows
+            bent = qp.solve(there.c - change) if change.size else None
+            correction = 0 * d if bent is None else bent[0] - d
+    return None
+
+
+def _onto_bounds(model: Model, s: Array, duals: Array, radius: float) -> tuple[Array, Array]:
+    """s, exactly on the bounds that hold it, and their multipliers. `duals` are those of the whole box."""
+    lower, upper = model.domain.lower, model.domain.upper
+    held = duals.reshape(2, s.size) * (np.abs(s - (upper, lower)) < ON_BOUND * radius)
+    return np.where(held[0] > 0, upper, np.where(held[1] > 0, lower, s)), held[0] - held[1]
 
 
 def inverse_factor(H: Array, active: Array, least: float) -> Array:

@@ -8,6 +8,9 @@ from .scaling import Scaling
 GROWTH = 1.1  # the paper's least increase
 MARGIN = 1.5  # π over ‖λ‖₁: room for the multipliers to change
 DECAY = 0.3  # π keeps this share of its last value, lest it swing with λ, unless that is far too large
+FAR_TOO_LARGE = 100  # that is, so many times its target plus the objective's scale
+LEAST = 1e-8  # of the objective's scale: φ must never ignore v
+ROUNDING = 1e-13  # a ψ_v at this level is no reason to raise π
 
 
 class Penalty:
@@ -20,8 +23,7 @@ class Penalty:
     def update(self, psi_o: float, psi_v: float, multipliers: Array) -> float:
         """Keep π if q(0) − q(d) = ψ_o + π·ψ_v ≥ θ₁·π·ψ_v. Otherwise take the least π ≥ 1.1·π that passes."""
         self.value = self._start(multipliers)
-        # A ψ_v at the level of rounding is no reason to raise π.
-        if psi_v > 1e-13 and psi_o + (1 - self.theta1) * self.value * psi_v < 0:
+        if psi_v > ROUNDING and psi_o + (1 - self.theta1) * self.value * psi_v < 0:
             self.value = max(GROWTH * self.value, -psi_o / ((1 - self.theta1) * psi_v))
         return self.value
 
@@ -37,8 +39,8 @@ class FollowingPenalty(Penalty):
 
     def _start(self, multipliers: Array) -> float:
         scaling = self.scaling
-        least = 1e-8 * scaling.objective  # φ must never ignore v
+        least = LEAST * scaling.objective
         if self.penalty0 is not None and scaling.rows.size:
             least = self.penalty0 * float(scaling.rows.min())
         target = MARGIN * float(np.abs(multipliers).dot(scaling.rows))
-        return max(target, min(DECAY * self.value, 100 * (target + scaling.objective)), least)
+        return max(target, min(DECAY * self.value, FAR_TOO_LARGE * (target + scaling.objective)), least)

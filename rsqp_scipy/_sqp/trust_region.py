@@ -8,13 +8,16 @@ from .._arrays import Array, largest
 from .._oracle.fit.model import Model
 from .._oracle.points import Point
 from .merit import Merit
-from .model_step import ModelStep
+from .model_step import WITHIN_NOISE, ModelStep
 from .penalty import DECAY, MARGIN, Penalty
 from .scaling import VALUE_SHARE, Scaling
 
 FIRST_RADIUS, RESTART_RADIUS, LARGEST_RADIUS = 0.3, 0.03, 3.0  # in typical sizes
 POOR, GOOD = 0.1, 0.6  # shares of the predicted gain
 EDGE, SHORT = 0.9, 0.3  # shares of the radius
+RESIZE = 2  # the factor on the radius after a good step to the edge, and its divisor after a short one
+CUT, CUTS = 0.75, (0.2, 0.5)  # after a poor step it is this share of the step, but within these of itself
+SLOPED = 10  # a row's first scale to be kept has a slope of so many times the least that a scale may be
 HYSTERESIS = 4.0  # a row keeps its scale while that is within this factor, or φ could fall round a circle
 SCALE_GROWTH = 2.0  # the most that it grows with one move
 LEAST_PENALTY = 0.3  # of the objective's scale: a row that the model takes for inactive may prove not to be
@@ -35,11 +38,10 @@ class ModelScaling(Scaling):
         self.objective, rows = float(scales[0]), scales[1:]
         # A point beyond a cliff steepens the fit, which must not make the next such point look mild.
         growth = SCALE_GROWTH if model.frame.x is not self._x else 1.0
-        kept = np.minimum(
-            np.maximum(self.rows, np.minimum(rows / HYSTERESIS, growth * self.rows)), rows * HYSTERESIS
-        )
+        lowest = np.minimum(rows / HYSTERESIS, growth * self.rows)
+        kept = np.minimum(np.maximum(self.rows, lowest), rows * HYSTERESIS)
         self.rows = np.where(self._sloped, kept, rows)
-        self._sloped, self._x = self._sloped | (slopes > 10 * least)[1:], model.frame.x
+        self._sloped, self._x = self._sloped | (slopes > SLOPED * least)[1:], model.frame.x
 
 
 class ModelPenalty(Penalty):
@@ -81,10 +83,9 @@ def predict(model: Model, step: ModelStep, penalty: Penalty, tolerance: float) -
         pi = max(pi, RELAXED_PENALTY * penalty.scaling.objective)
     band = model.noise[0] + min(step.multipliers.dot(noise), pi * largest(noise / rows)) + tolerance
     start = model.value[0] + pi * violation
-    blocked = step.relaxation > 0 and psi_v < 2 * largest(noise / rows) < violation
-    return Prediction(
-        Merit(pi, rows), noise, start, psi_o + pi * psi_v, band, pi * violation <= band, blocked
-    )
+    blocked = step.relaxation > 0 and psi_v < WITHIN_NOISE * largest(noise / rows) < violation
+    gain, feasible = psi_o + pi * psi_v, pi * violation <= band
+    return Prediction(Merit(pi, rows), noise, start, gain, band, feasible, blocked)
 
 
 class TrustRegion:
@@ -96,7 +97,7 @@ class TrustRegion:
     def widen(self, step: ModelStep, prediction: Prediction) -> bool:
         """A step that reaches the edge, yet is too short to be judged, calls for a wider look."""
         if wider := self._may_widen and prediction.within_noise and step.length > EDGE:
-            self.radius, self._may_widen = min(2 * self.radius, LARGEST_RADIUS), False
+            self.radius, self._may_widen = min(RESIZE * self.radius, LARGEST_RADIUS), False
         return wider
 
     def restart(self) -> None:
@@ -118,8 +119,8 @@ class TrustRegion:
         self.failures = self.failures + 1 if judged and ratio < POOR else 0
         self._may_widen = not self.failures
         if self.failures:
-            self.radius *= max(min(0.75 * step.length, 0.5), 0.2)
+            self.radius *= max(min(CUT * step.length, CUTS[1]), CUTS[0])
         elif judged and ratio > GOOD and step.length > EDGE:
-            self.radius = min(2 * self.radius, LARGEST_RADIUS)
+            self.radius = min(RESIZE * self.radius, LARGEST_RADIUS)
         elif judged and step.length < SHORT:
-            self.radius /= 2
+            self.radius /= RESIZE
