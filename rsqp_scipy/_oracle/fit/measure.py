@@ -81,7 +81,8 @@ def _replicates(oracle: FittedOracle, model: Model, count: int, least: Array) ->
     raw, noise = model.iterate.raw, oracle.noise
     first = count if noise.rough.any() else 1  # one point shows that there is nothing to average
     samples = np.vstack((raw, _beside(oracle, model, first)))
-    if (varying := (np.abs(samples - raw) > VARYING * least).any(axis=0)).any() or len(samples) < 2:
+    varying = np.asarray((np.abs(samples - raw) > VARYING * least).any(axis=0))
+    if varying.any() or len(samples) < 2:
         if first < count:
             samples = np.vstack((samples, _beside(oracle, model, count - first)))
         # A few samples may agree by luck, so a far lower level needs more of them.
