@@ -16,8 +16,24 @@ from .._sqp.verdict import Stop, Termination
 KINK_CURVATURE, KINK_GAP = 1e3, 0.01  # over the scale of L's terms, and over f's steepest slope so far
 SLOPE_GAP = "the gap between the slopes on the two sides of x"
 DEFAULT_FTOL, NOISY_FTOL = 1e-6, 1e-10  # SLSQP's; and one so small that the noise ends the run
+GAIN_SHARE, CTOL_SHARE = 0.1, 1e-3  # of ftol: the gain that may be left, and a row's violation
+LEAST_SCALE = 1e-6  # of the objective's recent scale: the least that ftol is relative to
+VANISHED = 10  # in tolerances: a smaller |f| counts as zero
+LOOSEST = 100  # in ftol·|f|: the most for the tolerance at any larger |f|
+ROUNDING = 1e-13  # of f or its scale: a smaller change may be rounding
 NOISE_MARGIN = 3  # in noise levels: the sample that a step aimed at, the present one, and one to spare
 GRADIENT_FALL = 1e-2  # each entry of ∇L must fall to this share of the largest that ∂f/∂x_j has been
+NOISE_SHARE = 0.01  # of the noise: the gain that an entry of ∇L may leave, if the tolerance is less
+LEAST_CURVATURE = 1e-2  # of the objective's scale: the least κ that turns such an entry into a gain
+ERROR_SHARE = 0.7  # of its error bound, what an entry of ∇L is allowed on top
+FORWARD_ERROR = 3e-8  # of scale over size: and for the truncation error of forward differences, about 2·√EPS
+MULTIPLIER_ERROR, NOISY_MULTIPLIER_ERROR = 0.1, 2  # the most for the error of Jᵀλ over the size of g
+TINY, WIDE = 1e-3, 1e3  # in guessed sizes: a variable is untried if |x| is so tiny and its bounds so wide
+UNTRIED_SHARE = 1e-6  # of the slope that is excused in other variables, what is in an untried one
+RESOLVED = 3  # in error bounds: a smaller derivative cannot be told from zero
+COARSE = 1e-5  # of the objective's scale: a larger error of g over the typical sizes vouches for nothing
+LP_RADII = 1e-3, 1.0  # in typical sizes: of a short step and a long one that try to reduce v
+SHORT_FALL, LONG_FALL = 1e-4, 0.1  # v is stationary if it falls no more, in units of √min(v, 1) and min(v, 1)
 UNBOUNDED = 1e18  # the growth of x that counts as unbounded; for f it is the square
 
 
@@ -42,7 +58,7 @@ class Optimality:
         assert isinstance(subproblems.scaling, AutomaticScaling)
         self.oracle, self.subproblems = oracle, subproblems
         self.scaling, self.ftol = subproblems.scaling, ftol
-        self.ctol = 1e-3 * (DEFAULT_FTOL if ftol is None else ftol)  # feasibility, relative to a row's scale
+        self.ctol = CTOL_SHARE * (DEFAULT_FTOL if ftol is None else ftol)  # feasibility, in a row's scale
         self._first_f, self._first_scale = first.f, max(self.scaling.objective, EPS)  # a saddle has none
         self._far = UNBOUNDED * max(largest(np.abs(first.x)), 1.0)
 
@@ -71,13 +87,13 @@ class Optimality:
             slope_error = float(spread @ spread) ** 0.5
         # The objective's own scale is |f|, but not above what f varies by, lest a constant hide everything,
         # and not far below, as f may vanish at the solution.
-        scale = max(min(abs(iterate.f), self.scaling.objective), 1e-6 * self.scaling.recent)
+        scale = max(min(abs(iterate.f), self.scaling.objective), LEAST_SCALE * self.scaling.recent)
         ftol = self.ftol if self.ftol is not None else NOISY_FTOL if iterate.noisy else DEFAULT_FTOL
         gain = abs(step.slope) + float(weights.dot(np.abs(iterate.c)))
         noise = iterate.noise.f + float(weights.dot(iterate.noise.c))
-        tolerance = 0.1 * ftol * scale
-        if abs(iterate.f) > 10 * tolerance:  # f has not vanished, however steep a wrong size makes it look
-            tolerance = min(tolerance, 100 * ftol * abs(iterate.f))
+        tolerance = GAIN_SHARE * ftol * scale
+        if abs(iterate.f) > VANISHED * tolerance:  # not zero, however steep a wrong size makes f look
+            tolerance = min(tolerance, LOOSEST * ftol * abs(iterate.f))
         return Gap(gain, tolerance, noise, slope_error, error)
 
     def at_noise_floor(self, gap: Gap) -> bool:
@@ -98,17 +114,18 @@ class Optimality:
     def stationary(self, iterate: Iterate, step: Step, gap: Gap, peak: Array, leeway: float) -> bool:
         """Whether each entry of ∇L is small. H has no say here, as a large H makes any step look short."""
         domain, size, scale = self.oracle.domain, self.scaling.size, self.scaling.objective
-        gain = max(gap.tolerance, 0.01 * gap.noise)
+        gain = max(gap.tolerance, NOISE_SHARE * gap.noise)
         # At curvature κ a residual r leaves a gain of r²/2κ. κ is taken well below the objective's scale.
-        allowed = (gain * max(min(abs(iterate.f), scale), 1e-2 * scale)) ** 0.5 / size
+        allowed = (gain * max(min(abs(iterate.f), scale), LEAST_CURVATURE * scale)) ** 0.5 / size
         # A variable in small units could pass that test untouched, so its slope must also have fallen from
         # its `peak`. One that gains nothing over a typical size is excused, unless that is an untried guess.
         excused = gain / size
-        if (untried := self._untried(iterate) & (peak > 1e-13 * scale / size)).any():
-            excused[untried] *= 1e-6
+        if (untried := self._untried(iterate) & (peak > ROUNDING * scale / size)).any():
+            excused[untried] *= UNTRIED_SHARE
         allowed = np.minimum(allowed, np.maximum(GRADIENT_FALL * peak, excused))
         if gap.error is not None:  # plain forward differences also err by h times the curvature
-            allowed = allowed + 0.7 * gap.error + (0 if self.oracle.central else 3e-8 * scale / size)
+            truncation = 0 if self.oracle.central else FORWARD_ERROR * scale / size
+            allowed = allowed + ERROR_SHARE * gap.error + truncation
 
         def balanced(multipliers: Array) -> bool:
             residual = iterate.g + multipliers @ iterate.J
@@ -122,21 +139,22 @@ class Optimality:
             if not balanced(least_squares_multipliers(iterate, step, domain.equalities, weight)):
                 return False
         # Multipliers that are made of errors can balance any gradient.
-        return self.subproblems.multiplier_error(iterate, step) <= (2 * leeway if iterate.noisy else 0.1)
+        most = NOISY_MULTIPLIER_ERROR * leeway if iterate.noisy else MULTIPLIER_ERROR
+        return self.subproblems.multiplier_error(iterate, step) <= most
 
     def unresolved(self, iterate: Iterate) -> bool:
         """Whether rounding leaves the differences too coarse to vouch for a solution."""
         if iterate.error is None:
             return False
-        unseen = (np.abs(iterate.jacobian) <= 3 * iterate.error).all(axis=0) & self._untried(iterate)
-        coarse = iterate.error[0] @ self.scaling.size > 1e-5 * self.scaling.scales[0]
+        unseen = (np.abs(iterate.jacobian) <= RESOLVED * iterate.error).all(axis=0) & self._untried(iterate)
+        coarse = iterate.error[0] @ self.scaling.size > COARSE * self.scaling.scales[0]
         return bool(coarse or (unseen.any() and not self.oracle.central))
 
     def violation_is_stationary(self, iterate: Iterate, step: Step) -> bool:
         """Whether no short step reduces v, or no long one by much."""
         least, unit = step.violation - 2 * self.scaling.violation(iterate.noise.c), min(step.violation, 1.0)
-        near, far = (least - self.subproblems.least_violation(iterate, delta)[0] for delta in (1e-3, 1.0))
-        return near <= 1e-4 * unit**0.5 or far <= 0.1 * unit
+        near, far = (least - self.subproblems.least_violation(iterate, delta)[0] for delta in LP_RADII)
+        return near <= SHORT_FALL * unit**0.5 or far <= LONG_FALL * unit
 
     def unbounded(self, iterate: Iterate) -> tuple[float, float, str] | None:
         """If f has fallen and x or f has run away at a feasible point: the measure, its limit and name."""
@@ -156,4 +174,4 @@ class Optimality:
     def _untried(self, iterate: Iterate) -> Mask:
         """The variables that have hardly left a start at zero. They may be far larger than was guessed."""
         sizes = self.oracle.sizes
-        return sizes.guessed & (np.abs(iterate.x) < 1e-3 * sizes.start) & (sizes.width > 1e3 * sizes.start)
+        return sizes.guessed & (np.abs(iterate.x) < TINY * sizes.start) & (sizes.width > WIDE * sizes.start)

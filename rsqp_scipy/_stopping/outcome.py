@@ -16,6 +16,7 @@ from .._sqp.record import Logbook, Record, least_and_latest
 from .._sqp.verdict import Stop, Termination
 
 PAPER_WINDOW = 100  # the iterates from which the paper picks its answer
+STEP_SLACK = 1e-6  # relative: a last call one difference step from the answer is near, however it rounds
 CUT_SHORT = (
     Termination.ITERATION_LIMIT,
     Termination.EVALUATION_LIMIT,
@@ -67,7 +68,7 @@ def best_feasible(outcome: Outcome, oracle: Oracle, log: Logbook) -> Outcome:
 def leave_at_answer(outcome: Outcome, oracle: Oracle) -> None:
     if outcome.stop.termination not in (Termination.EVALUATION_LIMIT, Termination.TIME_LIMIT):
         x = outcome.best.x
-        oracle.functions.leave_at(x, ROOT_EPS * np.minimum(oracle.sizes.at(x), 1.0) * (1 + 1e-6))
+        oracle.functions.leave_at(x, ROOT_EPS * np.minimum(oracle.sizes.at(x), 1.0) * (1 + STEP_SLACK))
 
 
 def _best_feasible(oracle: Oracle, log: Logbook) -> Record | None:

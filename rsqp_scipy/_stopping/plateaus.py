@@ -19,8 +19,15 @@ from .._sqp.verdict import Stop, Termination
 from .outcome import Outcome, until_stopped
 
 FLAT = 1e-3  # in typical sizes: a value that comes back from this far is no accident of rounding
+BESIDE = FLAT / 10  # and of the points this near, at least half must have that value too
 WIDE, NEAR = 0.05, 0.5  # a step that is no fine structure, and the reach of a row that says no
-RADII = 0.1, 0.2, 0.45, 0.9, 2.0, 5.0, 20.0
+GRID_LEVELS = 4  # the lowest values of f that are tested for lying on a grid, as rounded output does
+TWO_VALUED = 5  # a row says only yes or no if more samples than this show no third value
+SURE_CODE = 1e3 * LEAST_CODE  # a flat |f| from this size is taken for the code of a failed run
+TINY_STEP = 1e-6  # of the way to the best point: the step that shows whether f has a slope
+WIDEST = 20.0  # in typical sizes: the last radius of the poll
+RADII = 0.1, 0.2, 0.45, 0.9, 2.0, 5.0, WIDEST
+BOX = 1e3  # in typical sizes: between narrower bounds, the radii are scaled to the box
 AXES, RANDOM = 10, 3  # the most variables that are polled alone at one radius, and further directions
 MOVES = 20  # from one flat cell to a better one, for each variable
 BISECTIONS, EXITS = 12, 3
@@ -61,11 +68,12 @@ def _is_flat(best: Record, oracle: Oracle) -> bool:
     if best.f == 0 and (noisy or levels[0] == 0 < oracle.first.f):  # the floor of a loss
         return False
     distance, same = np.abs((x - best.x) / oracle.sizes.at(best.x)).max(axis=1), values[:, 0] == best.f
-    width, beside = distance[same].max(initial=0.0), (distance > 0) & (distance < FLAT / 10)
+    width, beside = distance[same].max(initial=0.0), (distance > 0) & (distance < BESIDE)
     if not noisy or width <= WIDE:
         return bool(width > FLAT and not noisy and 2 * same[beside].sum() >= beside.sum() > 0)
     # Wide steps pass for noise, but only those of rounded output are.
-    return levels.size > 2 and not rounding_unit(np.array([best.f]))[0] and np.isnan(grid_bound(levels[:4]))
+    lowest = levels[:GRID_LEVELS]
+    return levels.size > 2 and not rounding_unit(np.array([best.f]))[0] and np.isnan(grid_bound(lowest))
 
 
 def _stepped_rows(outcome: Outcome, oracle: Oracle) -> Mask:
@@ -80,7 +88,7 @@ def _stepped_rows(outcome: Outcome, oracle: Oracle) -> Mask:
         c = (rows.sign[1:] * (values[:, source * stepped] - rows.limit[1:]))[:, stepped]
         extreme = (c == np.nanmin(c, axis=0)) | (c == np.nanmax(c, axis=0))
         near = np.abs((x - best.x) / oracle.sizes.at(best.x)).max(axis=1)[:, None] <= reach[stepped]
-        two_valued = (extreme | np.isnan(c)).all(axis=0) & (extreme.sum(axis=0) > 5)
+        two_valued = (extreme | np.isnan(c)).all(axis=0) & (extreme.sum(axis=0) > TWO_VALUED)
         stepped[stepped] = two_valued & (near & (c > tolerance[stepped])).any(axis=0)
     return stepped
 
@@ -103,7 +111,7 @@ class Search:
         )
 
     def along_objective(self) -> NoReturn:
-        functions, coded = self.functions, abs(self.point.f) >= 1e3 * LEAST_CODE
+        functions, coded = self.functions, abs(self.point.f) >= SURE_CODE
         # A constant that the user wrote, to ask for a feasible point, gets only a glance.
         asked = bool(self.point.c.size) and not coded and not self._others().size
         if not (asked and 0 in self.oracle.supplied):
@@ -174,7 +182,7 @@ class Search:
             D = np.concatenate(([np.where(x > 0, -1.0, 1.0)], chosen, random))
             # Between bounds, the last radii are shares of the box.
             reach = np.where(
-                width < 1e3 * size, np.clip(radius * size, width * radius / 20, width / 2), radius * size
+                width < BOX * size, np.clip(radius * size, width * radius / WIDEST, width / 2), radius * size
             )
             for point in oracle.inside(x, x + np.concatenate((D, -D)) * reach):
                 if point.tobytes() not in seen:
@@ -189,7 +197,7 @@ class Search:
 
     def _slopes(self, x: Array, f: float | None = None) -> bool:
         """Whether f changes beside x."""
-        return self._objective(x + 1e-6 * (self.point.x - x)) != (self._objective(x) if f is None else f)
+        return self._objective(x + TINY_STEP * (self.point.x - x)) != (self._objective(x) if f is None else f)
 
     def _objective(self, x: Array) -> float:
         return float(self.functions.values(x[None], (0,))[0, 0])

@@ -9,9 +9,10 @@ from .._oracle.points import Iterate
 from .._sqp.merit import Merit
 from .._sqp.step import Step
 from .._sqp.verdict import Finding
+from .optimality import ROUNDING
 
 MEMORY = 8  # the past points that φ must beat: π and the scaling change, so φ could fall round a circle
-SLOW = 30  # steps after which a run counts as slow, and again at three times as many
+SLOW, SLOW_GROWTH = 30, 3  # steps after which a run counts as slow, and the factor to the next such count
 CRAWL = 0.02  # near a minimum of v, steps with a smaller α can gain a little for ever, unless noise hides it
 
 
@@ -36,7 +37,7 @@ class Progress:
         references = self._references if self.idle or new.noisy else [self._references[-1]]
         best = min(f + merit.penalty * merit.violation(c) for f, c in references)
         crawling = step.relaxation > 0 and alpha < CRAWL and not new.noisy
-        if merit(new) < best - (2 * merit(new.noise) + 1e-13 * abs(new.f)) and not crawling:
+        if merit(new) < best - (2 * merit(new.noise) + ROUNDING * abs(new.f)) and not crawling:
             self._references.append((new.f, new.c))
             self.idle = self.reversals = 0
         else:
@@ -45,7 +46,7 @@ class Progress:
     def interrupted(self, finding: Finding) -> None:
         self.idle, self._last = 0, None
         self.stalls += finding in (Finding.SEARCH_FAILED, Finding.STAGNANT)
-        self.slow_at *= 3 if finding is Finding.SLOW else 1
+        self.slow_at *= SLOW_GROWTH if finding is Finding.SLOW else 1
 
     def count_reversal(self, step: Step, size: Array) -> None:
         if self._last is not None and (step.d / size**2) @ self._last.d < 0:

@@ -19,8 +19,10 @@ from .saddles import Unexplored
 
 STALLS = 20  # after this many, no more remedies are tried
 RESTARTS = 5  # of H, at most
+GAIN = 4  # in noise levels of φ, beyond the tolerance: what a restart must gain to earn another
 ESCAPES = 50  # from saddles and flat cells, at most
 NEARLY_SOLVED = 1e-6  # a start that promises less than this share of f is likely an earlier answer
+FIRST_STEPS, CURVED = 2, 100  # within so many steps, a curvature of so many slopes becomes the scale of f
 PERTURBATION = 0.3  # in typical sizes: enough to leave a saddle of v
 
 
@@ -130,7 +132,7 @@ class Remedies:
         """A fresh H deserves a try, unless the last one gained no more than the noise."""
         iterate, merit = state.iterate, state.merit
         gained = merit(self._restarts[-1]) - merit(iterate) if self._restarts else np.inf
-        if len(self._restarts) >= RESTARTS or not gained > 4 * merit(iterate.noise) + state.gap.tolerance:
+        if len(self._restarts) >= RESTARTS or not gained > GAIN * merit(iterate.noise) + state.gap.tolerance:
             return None
         self._restarts.append(iterate)
         return self.reset_hessian(iterate, state.weights)
@@ -154,7 +156,7 @@ class Remedies:
     def raise_scale(self, iterate: Iterate, curvature: float) -> bool:
         """A start at the solution has no slope to take a scale from, only the curvature seen first."""
         slope = self.scaling.objective
-        if seen := self.progress.steps <= 2 and 100 * slope < curvature < np.inf:
+        if seen := self.progress.steps <= FIRST_STEPS and CURVED * slope < curvature < np.inf:
             self.scaling.raise_objective(curvature)
             if slope * slope < 1e-10 * abs(iterate.f) * curvature:  # nothing to gain: g fell before the start
                 self.progress.reset_peak(curvature / self.scaling.size)

@@ -9,6 +9,10 @@ from .optimality import Optimality
 
 PAIRS = 4  # with x itself, nine samples: their mean has a third of the noise
 STEPS, CONTRACTION = 8, 0.3  # the most steps, and the share of v that a step worth repeating leaves
+NEAR = 4  # in noise levels: a noisy row this near to its limit calls for the mean
+MERIT_SLACK = 1e-12  # of |f|: what φ may rise by beyond its noise, for rounding
+PLAUSIBLE = 10  # f may fall by so many times its noise and what the gradient allows
+FALL_SLACK = 1e-6  # and by this share of its scale
 
 
 def restore(tests: Optimality, iterate: Iterate, step: Step, merit: Merit, average: bool) -> Iterate | None:
@@ -19,22 +23,21 @@ def restore(tests: Optimality, iterate: Iterate, step: Step, merit: Merit, avera
     """
     oracle, c, noise = tests.oracle, iterate.c, iterate.noise
     aim = 1e-3 * tests.ctol  # a call or two more make a row's scale immaterial
-    if average and iterate.x.size and noise.c[c > -4 * noise.c].any():
+    if average and iterate.x.size and noise.c[c > -NEAR * noise.c].any():
         c = oracle.mean_constraints(iterate, PAIRS)
     elif tests.feasible(iterate, aim):
         return iterate
     last, found = iterate, iterate if tests.feasible(iterate) else None
-    ceiling = merit(iterate) + 2 * merit(noise) + 1e-12 * abs(iterate.f)
+    ceiling = merit(iterate) + 2 * merit(noise) + MERIT_SLACK * abs(iterate.f)
     for _ in range(STEPS):
         normal, before = tests.subproblems.normal(last, c, step), merit.violation(c)
         if normal is None or not normal.length > 0:
             break
         point = oracle.evaluate(np.clip(last.x + normal.d, oracle.domain.lower, oracle.domain.upper))
         # So short a step changes f as the gradient says, unless the run has failed.
-        plausible = 10 * float(np.abs(iterate.g) @ np.abs(point.x - iterate.x)) + 10 * noise.f
-        if not (
-            merit(point) <= ceiling and iterate.f - point.f <= plausible + 1e-6 * tests.scaling.objective
-        ):
+        plausible = PLAUSIBLE * float(np.abs(iterate.g) @ np.abs(point.x - iterate.x)) + PLAUSIBLE * noise.f
+        most = plausible + FALL_SLACK * tests.scaling.objective
+        if not (merit(point) <= ceiling and iterate.f - point.f <= most):
             break
         # Only a surprise beyond a row's noise calls for another step.
         expected = c + iterate.J @ normal.d

@@ -20,7 +20,7 @@ from .._sqp.multipliers import row_weights
 from .._sqp.presets import Parts
 from .._sqp.step import Step
 from .._sqp.verdict import Finding, Stop, Termination
-from .optimality import Gap, Optimality
+from .optimality import ROUNDING, Gap, Optimality
 from .progress import Progress
 from .remedies import Remedies, State
 from .restoration import restore
@@ -32,6 +32,8 @@ HAND_OVER = 40_000  # n²·rows up to which the stage for kinks is sure to take 
 LAST_STEPS, ENDGAME = 0.02, 1e5  # near the end: a step this short, and a gain this many times the goal
 REVERSALS = 5  # after this many, the steps have averaged away what noise they can
 INACCURATE, ACCURATE = 3, 100  # a step's worth over its error: below, central differences; above, forward
+FORWARD_ALPHA = 0.1  # the way back to forward differences also needs a step with a larger α
+OUT_OF_REACH = 1e-7  # of min(v, 1): a relaxed step that gains no more feasibility is stagnant
 
 
 class Rule:
@@ -104,7 +106,7 @@ class Rule:
         self.remedies.raise_scale(new, self.search.curvature)
         self.progress.moved(new, step, merit, alpha)
         accurate = new.noisy and step.curvature + self._gap.gain > ACCURATE * self._gap.slope_error
-        if accurate and alpha > 0.1 and not self.progress.idle:
+        if accurate and alpha > FORWARD_ALPHA and not self.progress.idle:
             self.oracle.use_central(False)
 
     @property
@@ -125,7 +127,7 @@ class Rule:
             return Finding.INACCURATE
         if progress.idle >= (SHORT_PATIENCE if refinable else PATIENCE):
             return Finding.STAGNANT
-        out_of_reach = step.relaxation > 0 and step.psi_v <= 1e-7 * min(step.violation, 1.0)
+        out_of_reach = step.relaxation > 0 and step.psi_v <= OUT_OF_REACH * min(step.violation, 1.0)
         out_of_reach |= step.relaxation > 0 and self.tests.has_run_away  # noisy rows always seem within reach
         if out_of_reach and not self.tests.feasible(iterate):
             return Finding.STAGNANT
@@ -147,7 +149,7 @@ class Rule:
         """If the wider thresholds are met, the gap with the one that was applied, for the message."""
         scaling = self.tests.scaling
         terms = scaling.objective + float(np.abs(step.multipliers) @ scaling.scales[1:])
-        wide = gap._replace(tolerance=max(gap.tolerance, 10 * EPS * abs(iterate.f) + 1e-13 * terms))
+        wide = gap._replace(tolerance=max(gap.tolerance, 10 * EPS * abs(iterate.f) + ROUNDING * terms))
         if wide.gain <= ACCEPTABLE * wide.threshold and self._is_kkt_point(iterate, step, wide, ACCEPTABLE):
             return gap._replace(slope_error=ACCEPTABLE * wide.threshold)
         return None

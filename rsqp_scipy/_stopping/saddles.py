@@ -20,6 +20,8 @@ RADIUS, NOISY_RADIUS = 0.05, 0.3  # of the look
 WIDER = 0.05 * 2.0 ** np.arange(7)  # the radii that follow along a variable that has changed nothing
 AXES, FEW_AXES = 12, 6  # the most directions that are tried alone
 PAIRED = 5  # and in pairs: the flattest of those
+DEPENDENT = 1e-6  # the relative singular value below which binding rows add nothing to the others
+LEAST_LENGTH = 0.01  # a unit direction is dropped if no more of it runs along those rows
 
 
 class Unexplored:
@@ -99,10 +101,10 @@ class Unexplored:
         normals = (iterate.J * iterate.size * free)[self._binding()]
         if (normals := normals[normals.any(axis=1)]).size:
             _, values, basis = np.linalg.svd(normals / np.abs(normals).max(axis=1)[:, None], False)
-            basis = basis[values > 1e-6 * values[0]]
+            basis = basis[values > DEPENDENT * values[0]]
             D -= D @ basis.T @ basis
         lengths = np.abs(D).max(axis=1)
-        return D[lengths > 0.01] / lengths[lengths > 0.01, None]
+        return D[lengths > LEAST_LENGTH] / lengths[lengths > LEAST_LENGTH, None]
 
     def _try(self, d: Array, turn: bool = True) -> float:
         """The change of L beyond its slope. With `turn`, d is reversed if it has more room that way."""
