@@ -14,6 +14,8 @@ EDGE_WEIGHT = 0.3  # an error across the active rows costs less than one along t
 SPREAD = 0.7  # of such points, in radii
 SCATTER = 0.2  # of points in no particular direction, in typical sizes
 BESIDE_STEP = 0.5  # and of those that go out with a step, in its lengths
+LEAST_STEP = 1e-6  # in radii: a candidate that the domain cuts to this length is dropped
+RUNG_OFFSETS = np.arange(-1, 3)  # the candidates on a ray, counted from the rung where a gain may hide
 
 
 def around_iterate(
@@ -46,10 +48,11 @@ def along_rays(
 ) -> Array:
     """Steps that would close the rays that hide more than `limit`, or more than their share."""
     rays = (found.gain > min(limit, found.total / len(found.gain) / 2)).nonzero()[0]
-    rungs = np.clip(found.rung[rays, None] + np.arange(-1, 3), 0, found.points.shape[1] - 1)
+    rungs = np.clip(found.rung[rays, None] + RUNG_OFFSETS, 0, found.points.shape[1] - 1)
     S = found.points[rays[:, None], rungs].reshape(rungs.size, -1)
     S = S * rng.uniform(0.8, 1, (len(S), 1))  # never the same point twice
     targets = np.concatenate((0 * S[:1], found.points[rays, found.rung[rays]]))
+    # At least one point for every three rays, rounded up.
     return S[posterior.choose(targets, np.ones(len(rays)), S, max(count, (len(rays) + 2) // 3))]
 
 
@@ -68,5 +71,5 @@ def _cross(model: Model, axes: Directions, radius: float) -> tuple[Array, Array,
     return (
         model.inside(radius * axes.rays),
         weights,
-        candidates[np.abs(candidates).max(axis=1) > 1e-6 * radius],
+        candidates[np.abs(candidates).max(axis=1) > LEAST_STEP * radius],
     )

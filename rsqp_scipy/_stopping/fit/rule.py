@@ -18,7 +18,7 @@ from ..._sqp.model_loop import ModelParts
 from ..._sqp.model_step import CANCELLING, ModelStep
 from ..._sqp.trust_region import Prediction
 from ..._sqp.verdict import Stop, Termination
-from ..optimality import DEFAULT_FTOL, NOISY_FTOL
+from ..optimality import CTOL_SHARE, DEFAULT_FTOL, GAIN_SHARE, NOISY_FTOL, ROUNDING
 from .design import along_rays, around_iterate, around_step, scattered
 from .restoration import excess, restore
 from .uncertainty import bracket, directions, row_weights
@@ -27,18 +27,27 @@ from .uncertainty import bracket, directions, row_weights
 RAY_GAIN, TOTAL_GAIN = 1.25, 2.0  # unseen, along one ray and along all
 STEP_GAIN = 0.1  # to the model's step
 SETTLING = 4  # steps within the noise that may try to get there
+SETTLED = 4  # they also go on while the step changes f by more than the noise band over this
+LEAST_SCALE = 1e-4  # of the objective's scale: the least that ftol is relative to, as f may vanish
 RESTORABLE = 1e-3  # the violation, in a row's scale, that may be left to `restore`
 UNSEEN_CURVATURE = 1.0  # in slopes: what a verdict allows for, however straight the data look
+SLOPE_SHARE, OWN_VARIANCES = 0.1, 30  # the variance of Jᵀλ may be this share of ‖g‖², plus so many of g's
+MISS, MISS_SHARE = 6, 1e-3  # a supplied gradient may miss the fit's by so many deviations, plus this share
 MEASURED_RADIUS = 0.1  # a measurement of the noise holds within this many typical sizes
-REPLICATES = 3, 6  # for a measurement of light noise, and of heavy noise, whose level matters more
+HEAVY_RADIUS = 5  # or so many times as far under heavy noise
 MEASURED_GAIN = 20  # and until f has fallen by this many levels
+REPLICATES = 3, 6  # for a measurement of light noise, and of heavy noise, whose level matters more
+UNMEASURED = 0.1  # of the noise band: more noise that no measurement bears out calls for a line
 FAILURES = 3, 6  # poor steps in a row that call for a look at the noise up close, and on a line
 COLLAPSED, LEAST_RADIUS = 1e-5, 1e-10  # below the first radius one poor step does, and the second is a stall
 TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
-PATIENCE = 8  # points for each n + 1, without a gain above the noise
-SLOW = 40  # and in all steps, before differences get their turn. A batch counts as three at most
+PROGRESS, HEAVY_PROGRESS = 2, 4  # in noise bands, the gain that is progress: under light noise, and heavy
+PATIENCE = 8  # points for each n + 1, without such a gain
+SLOW, HEAVY_SLOW = 40, 4  # and in all steps, before differences get their turn; its factor under heavy noise
 CHECKING, AVERAGING = 8, 60  # and at most, to close the rays at one place: under light noise, and heavy
 AVERAGING_GROWTH = 8  # batches grow to this share of those points, as each fit gets dearer
+EXTRA_IDLE, EXTRA_AVERAGED = 10, 20  # points on top of PATIENCE, and of CHECKING or AVERAGING, whatever n is
+PER_BATCH = 3  # towards SLOW, a batch counts as so many points at most
 HEAVY = 0.02  # noise above this share of the objective's scale defeats differences
 RUNAWAY = 1e6  # the growth of a size from which the problem may be unbounded
 
@@ -54,7 +63,7 @@ class FitRule:
         self._lined: Model | None = None  # and on a line
         self._steps = self._idle = self._averaged = self._settling = 0
         self._sampled = False  # whether the last evaluations went to improving the model
-        self._scale, self.ctol = 0.0, max(1e-3 * (DEFAULT_FTOL if ftol is None else ftol), 100 * EPS)
+        self._scale, self.ctol = 0.0, max(CTOL_SHARE * (DEFAULT_FTOL if ftol is None else ftol), 100 * EPS)
         self._unexplored = first.frame.x is oracle.oracle.first.x  # until a step gains
         self._tolerated: Model | None = None
         self._tolerance, self.heavy = 0.0, False
@@ -65,8 +74,9 @@ class FitRule:
         if model is not self._tolerated:
             self._tolerated, self._scale = model, max(self.scaling.objective, _curvature(model))
             default = NOISY_FTOL if self._noisy(model) else DEFAULT_FTOL
-            size = max(min(abs(model.value[0]), self._scale), 1e-4 * self._scale)
-            self._tolerance = 0.1 * (default if self.ftol is None else self.ftol) * size + 1e-13 * self._scale
+            size = max(min(abs(model.value[0]), self._scale), LEAST_SCALE * self._scale)
+            ftol = default if self.ftol is None else self.ftol
+            self._tolerance = GAIN_SHARE * ftol * size + ROUNDING * self._scale
         return self._tolerance
 
     def improve(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
@@ -97,16 +107,16 @@ class FitRule:
 
     def stepped(self, prediction: Prediction, gain: float) -> None:
         self._sampled, self._steps, self._idle = False, self._steps + 1, self._idle + 1
-        if gain > (4 if self.heavy else 2) * prediction.band and not prediction.blocked:
+        if gain > (HEAVY_PROGRESS if self.heavy else PROGRESS) * prediction.band and not prediction.blocked:
             self._idle = self._averaged = self._settling = 0
             self._unexplored = False
             self.oracle.reset_window()
 
     def _is_stalled(self, model: Model, step: ModelStep, prediction: Prediction) -> bool:
         return bool(
-            self._steps * min(self._batch, 3) > SLOW * self._unit * (4 if self.heavy else 1)
-            or self._idle > PATIENCE * self._unit + 10
-            or self._averaged > (AVERAGING if self.heavy else CHECKING) * self._unit + 20
+            self._steps * min(self._batch, PER_BATCH) > SLOW * self._unit * (HEAVY_SLOW if self.heavy else 1)
+            or self._idle > PATIENCE * self._unit + EXTRA_IDLE
+            or self._averaged > (AVERAGING if self.heavy else CHECKING) * self._unit + EXTRA_AVERAGED
             or self.region.radius < LEAST_RADIUS
             or (self._idle > 2 and not (step.solved or step.length or prediction.within_noise))
             or (model.frame.size > self._far).any()
@@ -135,7 +145,7 @@ class FitRule:
             self.region.reopen()
             return self._sample(model, S)
         violated = largest(excess(model, self.oracle.noisy_rows(model)[1:], self.scaling, RESTORABLE)) > 0
-        unsettled = gain > STEP_GAIN * band or abs(change[0]) > prediction.band / 4 or violated
+        unsettled = gain > STEP_GAIN * band or abs(change[0]) > prediction.band / SETTLED or violated
         if unsettled and self._settling < SETTLING:
             self._settling += 1
             return None
@@ -159,7 +169,8 @@ class FitRule:
             ]
             own = model.posterior(np.eye(1, model.value.size)[0]).plane_covariance.diagonal()[1:]
             free = step.bound_multipliers == 0
-            if errors[free].sum() > 0.1 * (model.jacobian[0] ** 2)[free].sum() + 30 * own[free].sum():
+            allowed = SLOPE_SHARE * (model.jacobian[0] ** 2)[free].sum() + OWN_VARIANCES * own[free].sum()
+            if errors[free].sum() > allowed:
                 return False
         if step.multipliers.dot(self.scaling.rows) > CANCELLING * self.scaling.objective:
             active, free = step.multipliers > 0, step.bound_multipliers == 0
@@ -177,7 +188,7 @@ class FitRule:
             miss = miss if fit.basis is None else fit.basis @ (fit.basis.T @ miss)
             alone = model._replace(fitted=np.arange(supplied.size) == row)
             error = alone.posterior(np.ones(model.value.size), 1.0).plane_covariance.diagonal()[1:] ** 0.5
-            if (np.abs(miss) > 6 * error + 1e-3 * largest(np.abs(stated))).any():
+            if (np.abs(miss) > MISS * error + MISS_SHARE * largest(np.abs(stated))).any():
                 return False
         return True
 
@@ -195,7 +206,8 @@ class FitRule:
             self._replicated = model
             return replicate(self.oracle, model, REPLICATES[bool(self.heavy)])
         unknown = model.fit.sigma * ~noise.rough * ~noise.borne_out(model.fit)
-        matters = limiting and model.gather(np.abs(weights * model.sign)) @ unknown > 0.1 * prediction.band
+        negligible = UNMEASURED * prediction.band
+        matters = limiting and model.gather(np.abs(weights * model.sign)) @ unknown > negligible
         if (matters or failing) and not every(noise.rough) and not self._is_near(model, self._lined):
             self._lined = model
             return measure_on_line(self.oracle, model)
@@ -208,7 +220,7 @@ class FitRule:
         change = abs(model.value[0] - other.value[0])
         noise = float(np.append(1, self.step.multipliers) @ model.noise)
         distance = largest(np.abs(model.frame.steps(other.frame.x)))
-        near = distance <= MEASURED_RADIUS * (5 if self.heavy else 1)
+        near = distance <= MEASURED_RADIUS * (HEAVY_RADIUS if self.heavy else 1)
         return distance == 0 or (
             near and change < min(MEASURED_GAIN * noise, noise + abs(model.value[0]) / 2)
         )

@@ -11,6 +11,7 @@ from ..._sqp.model_step import ModelStep
 from ..._sqp.scaling import Scaling
 
 DEPENDENT = 1e-3  # the relative singular value below which active rows add nothing to the others
+LEAST_EDGE = 1e-6  # an edge that is no longer, before it is normalized, has no direction
 NEAR = 0.1  # a row within this share of its scale from its limit may become active
 NEAR_WEIGHT = 0.02  # and then all such rows together weigh this share of the Lagrangian
 EQUALITY_WEIGHT = 0.1  # an equality's least weight: Newton's method needs its slope whatever its multiplier
@@ -19,7 +20,9 @@ CURVATURE_SHARE = 0.5  # of the fitted curvature, what a verdict relies on: it m
 DEVIATIONS = 2.0  # how many standard deviations the model may be off
 LADDER = 2.8 ** np.arange(-1, 8)  # the distances tried, in units of that at which the rise equals the noise
 FIRST_RUNG, REACH = 0.025, 10.0  # the most for that unit, and for any distance, in typical sizes
+EDGE_RISE = 3  # in noise bands: the most that the slope along an edge may add within that unit
 WIDE = 0.8  # beyond this distance, a constraint that the model expects to be violated ends a ray
+NEAR_WALL = 0.6  # so does a failed point, within this share of the distance along the ray
 
 
 class Directions(NamedTuple):
@@ -64,7 +67,7 @@ def directions(model: Model, step: ModelStep, scaling: Scaling) -> Directions:
     edges = -inverse if model.fit.basis is None else -inverse @ model.fit.basis @ model.fit.basis.T
     size = np.linalg.norm(edges, axis=1)
     rise = np.concatenate(((weights / scaling.rows)[active] * length, np.abs(step.bound_multipliers[held])))
-    open_ = size > 1e-6
+    open_ = size > LEAST_EDGE
     edges, rise = edges[open_] / size[open_, None], rise[open_] / size[open_]
     return Directions(tangents, edges, rise, active, inverse[: length.size].T / length, H)
 
@@ -103,7 +106,7 @@ def bracket(
     rise = np.concatenate((np.zeros(2 * count), EDGE_SHARE * axes.rise))
     curvature = np.abs(np.einsum("ij,ij->i", rays @ axes.H, rays))
     unit = np.minimum(
-        np.minimum(np.sqrt(2 * band / (curvature + 1e-300)), 3 * band / (rise + 1e-300)), FIRST_RUNG
+        np.minimum(np.sqrt(2 * band / (curvature + 1e-300)), EDGE_RISE * band / (rise + 1e-300)), FIRST_RUNG
     )
     t = np.minimum(unit[:, None] * LADDER, REACH)
     S = model.inside((t[:, :, None] * rays[:, None]).reshape(t.size, rays.shape[1]))
@@ -121,7 +124,7 @@ def bracket(
     ended[:, 1:] = ended[:, :-1] & (t[:, :-1] > WIDE)
     ended[:, 0] = False
     if len(walls):
-        ended |= np.linalg.norm(S[:, None] - walls, axis=2).min(axis=1).reshape(t.shape) < 0.6 * t
+        ended |= np.linalg.norm(S[:, None] - walls, axis=2).min(axis=1).reshape(t.shape) < NEAR_WALL * t
     gains = np.where(np.logical_or.accumulate(risen | ended, axis=1), 0, np.maximum(error - expected, 0))
     rung = np.where((gains > limit).any(axis=1), (gains > limit).argmax(axis=1), gains.argmax(axis=1))
     gain = gains[np.arange(len(rays)), rung]
