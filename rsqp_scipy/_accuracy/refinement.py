@@ -16,6 +16,9 @@ from .._stopping.fit.uncertainty import bracket, directions, row_weights
 JITTER = 0.3  # a site's samples scatter by this share of the distance at which curvature equals the noise
 JITTERS = 1e-7, 0.01  # and within these typical sizes: enough to cross rounding, and to keep a cache apart
 WIDER, WIDEST = 4.0, 0.05  # the scatter grows so, and so far, while the noise looks smooth within it
+SMOOTH = 3  # it looks so if the fitted σ is over so many times the scatter of the values within the sites
+FREEDOM = 3  # which counts only with more degrees of freedom than this
+RCOND = 1e-6  # the relative singular value below which the samples show no slope along a direction
 ITERATE_SHARE = 1.0  # with noisy active rows, the samples at the iterate for each one elsewhere
 CHUNK = 64  # points in a batch: a budget that ends a round wastes no more than its own samples
 
@@ -73,15 +76,16 @@ class Refinement:
         # The scatter within the sites is the noise, once the error of the fitted gradient is taken out of it.
         n, centred = step.s.size, np.concatenate([group - group.mean(axis=0) for group in groups])
         centred = (
-            centred[:, n:] - centred[:, :n] @ np.linalg.lstsq(centred[:, :n], centred[:, n:], rcond=1e-6)[0]
+            centred[:, n:] - centred[:, :n] @ np.linalg.lstsq(centred[:, :n], centred[:, n:], rcond=RCOND)[0]
         )
         freedom = len(centred) - len(groups) - n
         within = np.sqrt((centred**2).sum(axis=0) / max(freedom, 1))
         noisy = oracle.noise.evident(fit) > 0
-        smooth = noisy & (within < fit.sigma / 3) & (freedom > 3)  # the samples of a site share their error
+        # With smooth noise, the samples of a site share their error.
+        smooth = noisy & (within < fit.sigma / SMOOTH) & (freedom > FREEDOM)
         shared = weights @ (fit.sigma * smooth) > weights @ fit.sigma / 2
         self._widening *= WIDER if shared else 1.0
-        oracle.noise.update(within, freedom, noisy & ~smooth & (freedom > 3))
+        oracle.noise.update(within, freedom, noisy & ~smooth & (freedom > FREEDOM))
         for group in groups:
             mean = group.mean(axis=0, keepdims=True)
             oracle.sites.add(

@@ -21,7 +21,7 @@ from .._sqp.trust_region import FIRST_RADIUS, predict
 from .._sqp.verdict import SHORTFALL, Stop, Termination
 from .._stopping.fit.restoration import OVERSHOOT, restore
 from .._stopping.fit.stage import Settings
-from .._stopping.optimality import DEFAULT_FTOL
+from .._stopping.optimality import CTOL_SHARE, DEFAULT_FTOL
 from .._stopping.outcome import Outcome, until_stopped
 from .errors import Z95, Errors, value_errors, x_errors
 from .refinement import Refinement
@@ -31,6 +31,9 @@ FIRST_SAMPLES, GROWTH = 2, 1.6  # at each site in the first round, and from roun
 RESERVE = 3  # points kept back, for the last steps
 REPLICATES = 7  # for a margin: they fix both a row's value and its level
 NEAR = 4.0  # a row further from its limit than so many margins of one sample needs none
+LEAST_FREEDOM = 3.0  # for Student's quantile, which is huge with fewer degrees of freedom
+LEAST_QUANTILE = 1e-3  # keeps a margin positive at confidence = 0.5, whose quantile is zero
+MERIT_SLACK = 4  # in noise bands: how far φ may rise, beyond any predicted rise, on the step to the solution
 
 
 class Request(NamedTuple):
@@ -102,7 +105,7 @@ class Accuracy:
     ):
         self.oracle, self.model, self.confidence, self.log = oracle, model, confidence, log
         self.parts, self._maxiter = model_parts(model, settings.constants), settings.maxiter
-        self._ctol = max(1e-3 * (DEFAULT_FTOL if settings.ftol is None else settings.ftol), 100 * EPS)
+        self._ctol = max(CTOL_SHARE * (DEFAULT_FTOL if settings.ftol is None else settings.ftol), 100 * EPS)
         self.safe, self.moved, self.spent = confidence is None, False, 0
 
     def run(self, points: int) -> None:
@@ -136,7 +139,7 @@ class Accuracy:
                 predict(model, step, self.parts.penalty, 0.0),
                 oracle.evaluate(model, step.s[None]),
             )
-            accepted = prediction.achieved(trial) > min(prediction.gain, 0) - 4 * prediction.band
+            accepted = prediction.achieved(trial) > min(prediction.gain, 0) - MERIT_SLACK * prediction.band
             model = oracle.move(model, oracle.accept(trial) if accepted else None)
         last = restore(oracle, model, step, self.parts.scaling, self._ctol, self._margins, last_call)
         if last is None and not self.safe:
@@ -164,7 +167,7 @@ class Accuracy:
         if self.confidence is not None:
             noise, equalities, distinct = self.oracle.noise, model.domain.equalities, model.domain.distinct
             # The level is an estimate, so Student's distribution takes the place of the normal one.
-            quantile = stdtrit(np.maximum(noise.level.freedom, 3.0)[model.source], self.confidence)
+            quantile = stdtrit(np.maximum(noise.level.freedom, LEAST_FREEDOM)[model.source], self.confidence)
             rows = self.oracle.noisy_rows(model) & (
                 model.value > -NEAR * (1 + quantile) * model.noise / BOUND
             )
@@ -172,7 +175,7 @@ class Accuracy:
             # Points near each other share the error of noise that is smooth up close.
             shared = ~noise.rough[model.source] & (not self.spent)
             errors = np.maximum(value_errors(model, rows), rows * shared * model.noise / BOUND)
-            margins = np.maximum(quantile, 1e-3) * errors
+            margins = np.maximum(quantile, LEAST_QUANTILE) * errors
         return margins[1:]
 
     def _no_safe_point(self, model: Model) -> Stop:
