@@ -21,6 +21,17 @@ FIRST_STEP = 0.03  # with noise, in typical sizes: the ideal step for a relative
 TOO_LONG, TOO_SHORT = 5, 8  # a step that is off the ideal by these factors is worth two more points
 LEAST_CROSSING = 1e-12  # in typical sizes: a shorter step across a linear row would be lost in rounding
 THIN = 1e-3  # noise hides what happens along an axis with less room than this share of its step
+SHORTEST_STEP, LONGEST_STEP = 1e-11, 0.5  # the limits of the ideal step, in typical sizes
+CORRECTIONS, MOST_SHRINKAGE = 4, 30  # rounds for steps that are far off, and the most that one divides by
+BEND_NOISE = 4  # times ε/|a·(a − b)|: half the bound on what noise adds to a curvature
+TURNED = 0.05  # axes with an entry that has changed by more, in typical sizes, are other axes
+KINK_STEP = 8  # the test for a kink takes a step this many times as long
+LEAST_FALL, MOST_FALL = 2, 25  # and the curvature must fall by a factor between these: a jump's falls by 64
+CALIBRATIONS = 3  # the most rounds of comparing two steps
+LONGER, SHORTER = 4, 3  # the second step is so many times longer than the first or, without room, shorter
+ROOM_TO_GROW = 8  # in steps: with more room than this, the longer step takes under half of it
+RECALIBRATE = 2.5  # a step that is still this many times the ideal gets another round
+HIDDEN_GAP = 4  # the gap between two slopes counts as at least their larger noise over this
 
 
 @dataclass(frozen=True)
@@ -67,11 +78,12 @@ class Differences:
         if largest(gaps) <= allowed:
             return 0.0
         column = gaps.argmax(keepdims=True)
-        wider = self._stencils.parabolas(site, column, 8 * fit.step[column])
+        wider = self._stencils.parabolas(site, column, KINK_STEP * fit.step[column])
         near, far = (site.weights @ np.abs(bend) for bend in (fit.curvature[:, column], wider.curvature))
-        return largest(gaps) if near[0] / 25 < far[0] < near[0] / 2 else 0.0
+        return largest(gaps) if near[0] / MOST_FALL < far[0] < near[0] / LEAST_FALL else 0.0
 
     def _evident(self, site: Site, fit: Parabolas) -> Array:
+        # Noise adds at most 4ε/h² to a central second difference, where |a·(a − b)| = 2h².
         error = 8 * self._noise(site, fit.slope)[:, None] / np.abs(fit.a * (fit.a - fit.b))
         return np.where(np.abs(fit.curvature) > error, np.abs(fit.curvature), 0.0)
 
@@ -95,7 +107,7 @@ class Differences:
         self._axes = None if frame is None else frame.axes
         if frame is None:
             return scheme(site)
-        if old is None or np.abs((frame.axes - old) * size / size[:, None]).max() > 0.05:
+        if old is None or np.abs((frame.axes - old) * size / size[:, None]).max() > TURNED:
             self.curvature = self._last = None  # they were measured along other axes
         closed = frame.room.max(axis=0) < THIN * step if site.noisy else np.zeros(x.size, dtype=bool)
         room = frame.room
@@ -142,12 +154,13 @@ class Differences:
         if self._step is None:
             self._step = self.least_step(site.x, EPS ** (1 / 3) * self.sizes.at(site.x))
         fit = self._stencils.parabolas(site, self._columns, self._step)
-        for _ in range(4):
+        for _ in range(CORRECTIONS):
             ideal = self._ideal_step(site, fit)
             off = ((fit.step > TOO_LONG * ideal) | (ideal > TOO_SHORT * fit.step)).nonzero()[0]
             if not off.size:
                 break
-            fit.replace(off, self._stencils.parabolas(site, off, np.maximum(ideal, fit.step / 30)[off]))
+            step = np.maximum(ideal, fit.step / MOST_SHRINKAGE)[off]
+            fit.replace(off, self._stencils.parabolas(site, off, step))
         return self._conclude(site, fit)
 
     def calibrate(self, site: Site) -> tuple[Array, Array]:
@@ -165,15 +178,15 @@ class Differences:
         if site.axes is not None:
             straight &= site.axes.any(axis=0)
         widest = np.where(straight, np.maximum(self.sizes.room / 2, most), most)
-        step = np.where(2 * fit.step <= widest, np.minimum(4 * fit.step, widest), fit.step / 3)
-        for _ in range(3):
+        step = np.where(2 * fit.step <= widest, np.minimum(LONGER * fit.step, widest), fit.step / SHORTER)
+        for _ in range(CALIBRATIONS):
             improved = self._compare(site, fit, columns, step[columns])
             step = self._ideal_step(site, fit)
             straight &= improved & (site.weights @ self._evident(site, fit) == 0)
-            faint = straight & (2 * fit.step > most) & (8 * fit.step < self.sizes.room)
+            faint = straight & (2 * fit.step > most) & (ROOM_TO_GROW * fit.step < self.sizes.room)
             self.sizes.widen(site.x, 2 * fit.step)
-            step = np.where(faint, 4 * fit.step, step)
-            columns = columns[((step < fit.step / 2.5) | faint)[columns]]
+            step = np.where(faint, LONGER * fit.step, step)
+            columns = columns[((step < fit.step / RECALIBRATE) | faint)[columns]]
             if not columns.size:
                 break
         return self._conclude(site, fit)
@@ -186,7 +199,7 @@ class Differences:
         spread = np.abs(fit.a * fit.b)[columns] / 6, np.abs(other.a * other.b) / 6
         # The two slopes differ by T·|a₁b₁ − a₂b₂|/6, of which their noise may hide a part.
         gap = site.weights @ np.abs(fit.slope[:, columns] - other.slope)
-        third = np.maximum(gap, np.maximum(*scatter) / 4) / np.abs(spread[0] - spread[1])
+        third = np.maximum(gap, np.maximum(*scatter) / HIDDEN_GAP) / np.abs(spread[0] - spread[1])
         ratio = third / (site.weights @ self._third(site.x, fit.slope, fit.curvature))[columns]
         self._third_ratio[columns] *= np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0)
         better = (scatter[1] + third * spread[1] < scatter[0] + third * spread[0]).nonzero()[0]
@@ -214,16 +227,16 @@ class Differences:
         # What the noise alone could have put into the fit is no reason for a shorter step.
         rows = site.noise[:, None]
         slope = np.maximum(np.abs(fit.slope) - rows * fit.amplification, 0)
-        curvature = np.maximum(np.abs(fit.curvature) - 4 * rows / np.abs(fit.a * (fit.a - fit.b)), 0)
+        curvature = np.maximum(np.abs(fit.curvature) - BEND_NOISE * rows / np.abs(fit.a * (fit.a - fit.b)), 0)
         step = np.cbrt(3 * noise / (site.weights @ self._third(site.x, slope, curvature)))
         least, most = self._step_limits(site)
         return np.maximum(np.minimum(np.where(np.isnan(step), fit.step, step), most), least)
 
     def _step_limits(self, site: Site) -> tuple[Array, Array]:
         """On a quadratic the ideal step is infinite, so it needs a cap."""
-        most = 0.5 * self.sizes.widest(site.x)
+        most = LONGEST_STEP * self.sizes.widest(site.x)
         most = np.minimum(most, self.sizes.width / 2)
-        return self.least_step(site.x, 1e-11 * self.sizes.at(site.x)), most
+        return self.least_step(site.x, SHORTEST_STEP * self.sizes.at(site.x)), most
 
     def least_step(self, x: Array, default: Array) -> Array:
         if self.options.absolute is not None:

@@ -13,6 +13,7 @@ from .polyhedron import DEPENDENT, Polyhedron
 
 BLOCKED = 0.1  # an axis with less room than this share of its step is tilted inward
 PIVOT = 1e-7  # the least entry by which a unit row counts as independent of those before it
+BESIDE_BOUND = 0.01  # the weight, in the choice of a pivot, of a variable within a step of its bound
 
 
 class Frame(NamedTuple):
@@ -36,7 +37,7 @@ def frame_at(region: Polyhedron, x: Array, size: Array, step: Array) -> Frame | 
     distance = np.where(equal, -1.0, slacks / (np.abs(normals) * step).max(axis=1))  # in steps
     order = np.argsort(distance, kind="stable")
     # A variable beside its bound should keep its axis for that bound.
-    preference = np.where(distance[: 2 * n].reshape(2, n).min(axis=0) < 1, 0.01, 1.0)
+    preference = np.where(distance[: 2 * n].reshape(2, n).min(axis=0) < 1, BESIDE_BOUND, 1.0)
     axes, free, leaving = _edges(normals, order[distance[order] < 1], equal, preference)
     blocked = leaving & (_room(normals, slacks, axes).max(axis=0) < BLOCKED * step)
     if blocked.any():

@@ -10,6 +10,8 @@ from .rows import Rows
 
 ON_ROW = 1e-10  # a point this far beyond a row, as a share of its terms, is on it
 DEPENDENT = 1e-10  # the singular value below which unit rows add nothing to the others
+SLACK, LOOSE_SLACK = 1e-14, 1e-10  # of the projection's rows: the second is for when the first fails
+NEAR_ROW = 10 * ON_ROW  # a projected point is kept if it is no further beyond any row
 
 
 class Polyhedron:
@@ -58,11 +60,11 @@ class Polyhedron:
         origin = np.zeros(moves.shape[1])
         for k in outside:
             x = points[k] + inverse @ (b[equal] - A[equal] @ points[k])
-            for slack in (1e-14, 1e-10):
+            for slack in (SLACK, LOOSE_SLACK):
                 found = project(origin, -normals @ moves, normals @ x - limits, 0, None, slack)
                 if found is not None:
                     x = np.clip(x + moves @ found[0], self.lower, self.upper)
-                    if every(A @ x - b <= 10 * ON_ROW * np.abs(A) @ (np.abs(x) + size)):
+                    if every(A @ x - b <= NEAR_ROW * np.abs(A) @ (np.abs(x) + size)):
                         nearest[k] = x
                     break
         return nearest

@@ -5,6 +5,8 @@ import numpy as np
 from .._arrays import Array, Mask
 
 LEEWAY = 100  # how far a size may lie above what x itself suggests
+ZERO_START = 1e-100  # a start no larger than this counts as zero
+ENLARGED = 3  # a size of more than this many times its start counts as enlarged
 
 
 class Sizes:
@@ -14,7 +16,7 @@ class Sizes:
         self._x0, self.width = x0, upper - lower
         self.default = np.minimum(self.width, 1.0)
         magnitude = np.abs(x0)
-        self.guessed = magnitude <= 1e-100
+        self.guessed = magnitude <= ZERO_START
         self._origin: Array | float = 0.0
         self._set(np.where(self.guessed, self.default, magnitude))
         self.room = np.minimum(self.width, LEEWAY * np.maximum(self.start, self.default))  # for `widen`
@@ -55,7 +57,7 @@ class Sizes:
 
     @property
     def enlarged(self) -> Mask:
-        return ~self.guessed & (self.start > 3 * np.abs(self._x0))
+        return ~self.guessed & (self.start > ENLARGED * np.abs(self._x0))
 
     def save(self) -> tuple[Array | float, Array, Array]:
         return self._origin, self.start, self._least

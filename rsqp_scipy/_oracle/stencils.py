@@ -13,6 +13,11 @@ from .failures import FAILED
 
 OPINIONS = 0.6, -0.7, 0.45  # factors on the offset of a value that may come from a failed run
 RETRIES = -0.7, 0.6, -0.2, 0.15, -0.01, 0.008  # factors on a failed offset: each side in turn, ever nearer
+ROOM_SHARE = 0.9  # of the distance to a bound, the most that a shortened stencil takes
+ONE_SIDED_SHARE = 0.45  # half of that, for h where the offsets are h and 2h
+MOST_SHORTENING = 3  # the side near a bound is used if that shortens its step by less than this factor
+SAME_OFFSET = 1e-3  # the relative gap within which a secant's point serves for a parabola
+POWER_LAW = 0.02  # a change is real if it shrinks as the offset or its square does, to this share of itself
 
 
 class FailedCentre(Exception):
@@ -86,9 +91,9 @@ class Stencils:
         inward = np.where(above >= below, 1.0, -1.0)
         near, far = np.minimum(above, below), np.maximum(above, below)
         # The near side still serves if it has some room, but not on the bound, where many functions fail.
-        both = near > step / 3
-        a = inward * np.minimum(step, np.where(both, 0.9, 0.45) * far)
-        b = np.where(both, -0.9 * inward * near, 2 * a)
+        both = near > step / MOST_SHORTENING
+        a = inward * np.minimum(step, np.where(both, ROOM_SHARE, ONE_SIDED_SHARE) * far)
+        b = np.where(both, -ROOM_SHARE * inward * near, 2 * a)
         return np.where(cramped, a, step), np.where(cramped, b, -step)
 
     def parabolas(self, site: Site, columns: Indices, step: Array) -> Parabolas:
@@ -96,7 +101,7 @@ class Stencils:
         a, b = self._offsets(site.x, site.limits, step, columns)
         known, self._secants = self._secants, None
         here = known and known[0].x is site.x and known[0].which == site.which and known[1].shape == a.shape
-        if known and here and known[0].axes is site.axes and np.allclose(known[1], a, 1e-3, 0):
+        if known and here and known[0].axes is site.axes and np.allclose(known[1], a, SAME_OFFSET, 0):
             a, at_a = known[1:]
             b, at_b = self._shifted(site, columns, b)
         else:
@@ -167,7 +172,7 @@ class Stencils:
                     # Two runs may have failed alike, and this one in another row.
                     self.functions.discard([point for _, point in others])
                     return self._screen(site, columns, moved, shifted, limits)
-                if not others and np.abs(change / changes[row, k] - [factor, factor**2]).min() < 0.02:
+                if not others and np.abs(change / changes[row, k] - [factor, factor**2]).min() < POWER_LAW:
                     return
                 others.append((change, self._points(site, column, again)[0]))
             seen = np.append(changes[row], [change for change, _ in others])
