@@ -16,6 +16,9 @@ LEAST_CODE, CODE_FACTOR = 999, 30  # a code is a large number, and this many tim
 BESIDE = 1e-9  # in typical sizes: the distance of a second opinion
 OPINIONS = 3  # at most: one of them may fail too
 WALL, CLUSTER = 0.05, 0.15  # failures mark an edge if, this near x, they are this share of the runs
+LEAST_CLUSTER = 3  # and at least so many
+TANGENT_MARGIN = 1.2  # a change may miss the mean of its two tangents by this many times their mean size
+LEAST_GAP = 0.1  # the share of a surprising change by which a second opinion must differ to refute it
 
 
 def magnitude(iterate: Iterate) -> Array:
@@ -55,10 +58,10 @@ class Failures:
             # Unless a row bends both ways, its change lies between what its two tangents predict.
             s = point.x - near.x
             old, new = near.raw_jacobian.dot(s), point.supplied[:, self.functions.free].dot(s)
-            miss = np.abs(2 * change - old - new) - 1.2 * (np.abs(old) + np.abs(new))
+            miss = np.abs(2 * change - old - new) - TANGENT_MARGIN * (np.abs(old) + np.abs(new))
             if (missed := supplied & (miss > 0)).any():
                 surprising |= missed & (miss > FAILED * BESIDE * magnitude(near))
-        least = np.where(surprising, 0.1 * np.abs(change), np.inf)
+        least = np.where(surprising, LEAST_GAP * np.abs(change), np.inf)
         return bool(surprising.any()) and self.contradict(near, point, least) is not None
 
     def contradict(self, near: Iterate, point: Point | Iterate, least: Array) -> Array | None:
@@ -84,7 +87,7 @@ class Failures:
             return None
         points, values, called = self.functions.table.latest()
         failed = (called & ~np.isfinite(values))[(np.abs(points - x) <= WALL * size).all(axis=1)]
-        if np.count_nonzero(failed.any(axis=1)) < max(3, CLUSTER * len(failed)):
+        if np.count_nonzero(failed.any(axis=1)) < max(LEAST_CLUSTER, CLUSTER * len(failed)):
             return None
         return self.functions.owners(failed.sum(axis=0) == failed.sum(axis=0).max())[0]
 

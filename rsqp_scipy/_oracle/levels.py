@@ -12,6 +12,13 @@ FAR_TOO_SMALL = 10.0  # a measured level must be this many times the stated one 
 CHANGED = 4.0  # two estimates of one level seldom differ by this factor
 NEGLIGIBLE = 300 * EPS  # noise below this share of a row's magnitude is ordinary rounding
 CHUNK = 4096  # entries of a Jacobian that are fitted at a time: a fit takes several copies of its data
+LONGEST_LINE = 0.5  # in typical sizes, for rows that look flat
+WIDEST_START = 6 * noise.SPAN  # an estimate begins at the span that the last one needed, up to this
+ROUGH_SPAN = noise.SPAN / 36  # or at this one, if the noise is rough
+ROUGH_SHARE = 0.03  # noise is rough if this share of its level shows at a tiny spacing
+STILL_ROUGH = 30  # and counts as rough until its level has grown by this factor
+MAGNITUDE_CAP = 1e4  # a row's remembered magnitude is at most this many times its values on the line
+LEAST_DERIVATIVE_NOISE = 1e-9  # as a share of the entry: less is ignored
 
 Screen = Callable[[Array, Array], Array]  # from points and F there, F with NaN for the runs that have failed
 
@@ -61,17 +68,17 @@ class Levels:
             return table
 
         # A flat row is not followed far, where the other rows of its function might fail.
-        longest = np.minimum(line.longest, np.where(np.arange(functions.rows) == 0, np.inf, 0.5))
+        longest = np.minimum(line.longest, np.where(np.arange(functions.rows) == 0, np.inf, LONGEST_LINE))
         found, self.reach = noise.estimate(sample, values, self._span, longest)
-        self._span = min(self.reach, 6 * noise.SPAN)
+        self._span = min(self.reach, WIDEST_START)
         # The values at a remote start must not make real noise pass for rounding.
-        self.magnitude = np.clip(self.magnitude, nearby, 1e4 * np.where(nearby > 0, nearby, np.inf))
+        self.magnitude = np.clip(self.magnitude, nearby, MAGNITUDE_CAP * np.where(nearby > 0, nearby, np.inf))
         old, was_noisy = self.values, self.noisy
         self.values = self._merge(old, found, self.stated, False)
         self.noisy = (self.values > NEGLIGIBLE * self.magnitude) | (self.stated > 0)
-        if self.noisy.any() and (line.fine_noise > 0.03 * self.values)[self.noisy].all():
+        if self.noisy.any() and (line.fine_noise > ROUGH_SHARE * self.values)[self.noisy].all():
             # The noise shows at any spacing, and a short line follows a varying level best.
-            self._rough, self._span = self.values, noise.SPAN / 36
+            self._rough, self._span = self.values, ROUGH_SPAN
         changed = _differ(old, self.values)[self.noisy | was_noisy].any()
         if supplied:
             changed |= self._measure_derivatives(jacobians)
@@ -80,7 +87,7 @@ class Levels:
     @property
     def rough(self) -> bool:
         """Whether noise of about the present level is known to show at any spacing."""
-        return bool((self.noisy & (self.values < 30 * self._rough)).any())
+        return bool((self.noisy & (self.values < STILL_ROUGH * self._rough)).any())
 
     def forget(self) -> None:
         self.values, self.derivatives = np.zeros_like(self.values), np.zeros_like(self.derivatives)
@@ -103,7 +110,7 @@ class Levels:
             sigma, shown = noise.deviation(noise.NODES[finite], table)
             # An entry that only looks noisy beside its own smooth change is left alone: a narrower line would
             # cost as many derivative calls again.
-            shown &= sigma > 1e-9 * np.abs(table).max(axis=0)
+            shown &= sigma > LEAST_DERIVATIVE_NOISE * np.abs(table).max(axis=0)
             found[start : start + CHUNK] = np.where(shown, noise.BOUND * sigma, 0.0)
         old, found = self.derivatives, found.reshape(jacobians[0].shape)
         self.derivatives = self._merge(old, found, self.stated_derivatives[:, None], True)

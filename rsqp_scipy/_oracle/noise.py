@@ -21,6 +21,15 @@ JUMP = 300  # a rise this many times the median is a jump or a blow-up, though i
 DIGITS = 11  # one float64 in 10,000 has so few by chance
 TWIN = 1 - 1e-9  # times a node: another run, at all but the same point
 BOUND = 2.0  # an error bound, in standard deviations
+ROOM_SHARE = 0.9  # of the distance to a bound, the most that a line takes
+FIRST_NARROWING, NARROWING = 8, 100  # divisors of the span, while the smooth part hides the noise
+WIDENING = 6  # its factor, while a row is flat
+LEVEL_NEXT, LEVEL_LATER = 3, 30  # the most that a level tail's mean square falls, one and three degrees on
+ON_GRID = 1e-3  # in spacings: how far a gap between values on a grid may be from a whole number
+LEAST_DISTINCT = 3  # a row with fewer distinct values on a line is flat, as one gap shows no grid
+STRAY_FIT = 6  # strays are measured from the cubic that best fits so many of the points
+STRAY = 10 * FAILED  # a stray misses it by this many times the largest miss of those
+LEAST_STRAY = 1e-6  # and by this share of its column's magnitude
 
 # The line starts beside x, so that a kink or a singularity at x itself does not pass for noise.
 NODES = (np.arange(1, POINTS + 1) - 0.6 * (np.sqrt(np.arange(POINTS, 0, -1) + 0.3) * 7 % 1)) / POINTS
@@ -49,7 +58,7 @@ class Line:
 
     def offset(self, span: float) -> Array:
         """From x to the end of a line of this span."""
-        return self._direction * np.minimum(0.9 * self._room, span)
+        return self._direction * np.minimum(ROOM_SHARE * self._room, span)
 
     def points(self, span: float, nodes: Array = NODES) -> Array:
         points = self.x + nodes[:, None] * self.offset(span)
@@ -70,8 +79,8 @@ def deviation(nodes: Array, table: Array) -> tuple[Array, Mask]:
     tails = np.cumsum(squares[::-1], axis=0)[::-1] / np.arange(count, 0, -1)[:, None]  # mean from degree k up
     # The noise starts at the first degree from which the tail is level: it loses little to the next two.
     first = np.arange(2, count - 3)
-    level = tails[first] <= 3 * tails[first + 1]
-    level &= tails[first] <= 30 * tails[np.minimum(first + 3, count - 3)]
+    level = tails[first] <= LEVEL_NEXT * tails[first + 1]
+    level &= tails[first] <= LEVEL_LATER * tails[np.minimum(first + 3, count - 3)]
     shown = level.any(axis=0)
     degree = np.where(shown, first[level.argmax(axis=0)], count - 3)
     sigma = unit * np.sqrt(tails[degree, np.arange(table.shape[1])])
@@ -85,13 +94,13 @@ def strays(nodes: Array, table: Array) -> list[tuple[int, int, float]]:
     powers, table = np.vander(2 * nodes[usable] - 1, 4), table[usable]
     unit = np.median(np.abs(table), axis=0) + np.median(np.abs(np.diff(table, axis=0)), axis=0) + 1e-300
     roughness = np.abs(table - powers @ np.linalg.pinv(powers) @ table).max(axis=0) / unit
-    if not roughness[column := int(roughness.argmax())] > 1e-6:
+    if not roughness[column := int(roughness.argmax())] > LEAST_STRAY:
         return []
-    values, kept = table[:, column], np.array(list(combinations(range(usable.size), 6)))
+    values, kept = table[:, column], np.array(list(combinations(range(usable.size), STRAY_FIT)))
     misses = values - (powers @ np.linalg.pinv(powers[kept]) @ values[kept][..., None])[..., 0]
     scatter = np.abs(np.take_along_axis(misses, kept, 1)).max(axis=1)
     miss = misses[scatter.argmin()]
-    far = np.abs(miss) > max(10 * FAILED * scatter.min(), 1e-6 * unit[column])
+    far = np.abs(miss) > max(STRAY * scatter.min(), LEAST_STRAY * unit[column])
     return [(int(usable[k]), column, float(miss[k])) for k in far.nonzero()[0]]
 
 
@@ -99,7 +108,7 @@ def grid_bound(column: Array) -> float:
     """Half the spacing of the grid on which the values lie, or NaN if they lie on none."""
     gaps = np.diff(np.unique(column))
     multiples = gaps / gaps.min()
-    return float(gaps.min() / 2) if np.abs(multiples - np.round(multiples)).max() < 1e-3 else np.nan
+    return float(gaps.min() / 2) if np.abs(multiples - np.round(multiples)).max() < ON_GRID else np.nan
 
 
 def rounding_unit(values: Array) -> Array:
@@ -140,15 +149,15 @@ def estimate(
         shown &= rises.max(axis=0) < JUMP * np.median(rises, axis=0)
         fine = rows & ~coarse
         bound[fine] = np.where(shown, BOUND * sigma, np.nan)[fine]
-        return coarse & ((distinct < 3) | np.isnan(bound)), fine & ~shown
+        return coarse & ((distinct < LEAST_DISTINCT) | np.isnan(bound)), fine & ~shown
 
     flat, hidden = look(span, np.ones(centre.size, dtype=bool))
     narrow = wide = span
     while hidden.any() and narrow > NARROWEST:
-        narrow /= 8 if narrow == span else 100
+        narrow /= FIRST_NARROWING if narrow == span else NARROWING
         hidden = look(narrow, hidden)[1]
     while (flat := flat & (wide < longest)).any():
-        wide *= 6
+        wide *= WIDENING
         # One point at the far end tells whether a whole line is worth its cost.
         far = sample(wide, NODES[-1:], flat)[0]
         if not np.isfinite(far[flat]).all():

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._arrays import Array, Mask
 from .. import noise as line_noise
+from ..levels import LONGEST_LINE
 from ..probes import CLOSER, random_line
 from .model import Coordinates, Model
 from .noise import AGREE, ROUNDING, magnitude
@@ -13,11 +14,11 @@ BESIDE = 1e-8  # their distance in typical sizes: within SLSQP's step, yet no ca
 RESOLVED = 1e-15  # plus this share of |x|, lest rounding undo the step
 VARYING = 3  # a change of so many times what rounding and the slope explain calls for more samples
 FAR_OFF = 30  # a sample this many times the others' scatter away from them is a failed run
+LEAST_POOL = 3  # among fewer samples, none can be told from the others as a failed run
 ENOUGH, UNLUCKY = 6, 4.0  # the scatter of so many samples is seldom too small by this factor
 ROUNDED_SITES = 3  # that show the last place of rounded output, as one value may end in zeros
 ROUNDED_FREEDOM = 2  # the weight of the level that they give
 LINE_FREEDOM = 4.0  # what is left of a line's points once its trend is removed
-LONGEST_LINE = 0.5  # in typical sizes, for rows that look flat
 LEAST_FALL = 1e-5  # bounds the discount of earlier sites, which keep some weight if the noise vanishes
 
 
@@ -27,7 +28,7 @@ def pool(residuals: Array, sigma: Array) -> Array:
     The level so far speaks only where they are too few or too alike, as failed runs may have inflated it.
     """
     residuals = residuals[np.isfinite(residuals[:, 0])]
-    if len(residuals) < 3:
+    if len(residuals) < LEAST_POOL:
         return residuals
     miss = np.abs(residuals - np.median(residuals, axis=0))
     usual = np.median(miss, axis=0)
