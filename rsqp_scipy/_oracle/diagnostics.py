@@ -26,6 +26,7 @@ from .probes import (
 NOISE_RADIUS = 0.05  # an estimate of the noise holds within this many typical sizes
 STEP_RADIUS = 0.3  # and so do calibrated difference steps
 OUTGROWN = 30  # a size that grows by this factor had far too short a difference step
+F_NOISE = 10  # the noise levels by which f may change, on top of |f|, between points that count as near
 
 
 @dataclass(eq=False)
@@ -184,5 +185,5 @@ class Diagnostics:
         return (
             other is not None
             and bool((np.abs(iterate.x - other.x) <= radius * iterate.size).all())
-            and (not by_f or abs(iterate.f - other.f) <= abs(iterate.f) + 10 * self.oracle.noise.f)
+            and (not by_f or abs(iterate.f - other.f) <= abs(iterate.f) + F_NOISE * self.oracle.noise.f)
         )

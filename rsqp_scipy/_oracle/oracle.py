@@ -23,6 +23,8 @@ Scheme = Callable[[Site], tuple[Array, Array]]  # a method of `Differences`: the
 RECENTRINGS = 3  # neighbours that may stand in, one after the other, for an iterate whose run has failed
 FLAT_SPAN = 10  # if f is flat over this many typical sizes, they are too small
 MEAN_RADIUS = 0.01  # the widest scatter of the points of a mean, in typical sizes
+MEAN_SHARE = 0.1  # that scatter over √(relative noise), so that curvature adds a hundredth of the noise
+ZERO_MAGNITUDE = 1e-14  # a row whose magnitude is no larger counts as being at zero
 
 
 class Oracle:
@@ -134,7 +136,7 @@ class Oracle:
             site = Site(x, at.raw * on, self.differenced, self.noisy_values, noise, weights)
             usual = np.abs(at.raw) if self._latest is None else np.abs(at.raw) + magnitude(self._latest)
             # A row at zero has shown no magnitude yet. A wrong guess costs one call.
-            steepest = FAILED * np.where(usual > 1e-14, usual, 1.0), self.sizes.at(x)
+            steepest = FAILED * np.where(usual > ZERO_MAGNITUDE, usual, 1.0), self.sizes.at(x)
             site = site._replace(steepest=steepest, new=new)
             slope, bound = self.differences.inside(self.region, site, scheme)
             jacobian = np.where(on[:, None], slope, jacobian) if self.supplied else slope
@@ -162,8 +164,7 @@ class Oracle:
         x, size, noise, lower, upper = iterate.x, iterate.size, self.noise.c, *self.domain[:2]
         terms = np.abs(iterate.J) @ size
         relative = (noise / terms)[(noise > 0) & (terms > 0)]
-        # At a tenth of √noise, curvature adds a hundredth of the noise.
-        radius = min(0.1 * np.median(relative) ** 0.5, MEAN_RADIUS) if relative.size else MEAN_RADIUS
+        radius = min(MEAN_SHARE * np.median(relative) ** 0.5, MEAN_RADIUS) if relative.size else MEAN_RADIUS
         frame = frame_at(self.region, x, size, radius * size)
         room = np.minimum(x - lower, upper - x) if frame is None else frame.room.min(axis=0)
         shifts = np.minimum(radius * size, room) * self.rng.uniform(-1, 1, (pairs, x.size))

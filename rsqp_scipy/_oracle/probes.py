@@ -20,6 +20,41 @@ STEEP = 30  # a slope of more values than this for each typical size may be nois
 LEAP = 1e3  # and so may one of this many times its last size
 CLOSER = 1e-4  # at this share of the difference step, no slope or curvature can pass for noise
 OFFSET = 30  # a larger start may be an offset, and not a size
+CONFIRMED = 100  # noise keeps a miss at the nearer point that is this many times what a slope would leave
+
+# What a probe lets a row miss its Jacobian by. A row's terms are |J|·size.
+NOISE_LEVELS = 4  # so many times its known noise
+TERMS_SHARE = 1e-11  # up close: this share of its terms
+MAGNITUDE_SHARE = 1e-13  # and this share of the largest magnitude seen, as such terms may cancel
+CURVATURE_SHARE = 1e-9  # and this share of its quadratic term at SPAN, once that is known
+WIDE_TERMS_SHARE, WIDE_CURVATURE_SHARE = 2e-7, 0.02  # at SPAN: these shares of its terms and quadratic term
+
+# How a probe reads the rest.
+MAY_BE_CUBIC = 0.3  # a misfit below this share of the quadratic term is worth a third point
+SAME_CUBIC = 0.2  # and is explained if two estimates of the cubic term agree to this share
+DIFFERENCE_ERROR = 1e-7  # of the terms: stands for the miss up close, which is not measured with differences
+RESOLVED = 0.01  # a quadratic term is no noise if that miss is below this share of it
+OVERSIZED = 10  # a quadratic term of this many times the value and the slope says that sizes are too large
+OVERSIZED_MISFIT = 0.1  # and this share of them does, in a row that misses its Jacobian
+STRAIGHT = 3  # a row is straight, yet off its differences, if its misfit is this many quadratic terms
+
+# Sizes that are too large.
+SHRINK_ROUNDS = 4  # at most, each with a call for every suspect variable
+LEAST_SIZE = 1e-15  # for a size that was guessed
+WORTH_SHRINKING = 3  # a size within this factor of its least is left alone
+NONLINEAR = 0.5  # a row is far from linear if its quadratic term exceeds this share of its change and slope
+EXCESS, GUESSED_EXCESS = 0.01, 1e3  # and this many times its value: the second at first, for a guessed size
+LEAST_LENGTH = 1e-3  # in steps: the least size that one round may give
+VISIBLE = 10 * ROOT_EPS  # the share of a row's largest term from which a quadratic term is above rounding
+SIZE_SHARE = 0.1  # a size over the length at which the quadratic term rivals the largest term
+
+# The test of a supplied derivative.
+STRETCH_NODES, STRETCH_LENGTH = [0.4, 0.7, 1], 0.6  # Simpson's nodes on the line, and the last less the first
+NOISY_SPAN = 20  # with noise, the line is this many times as long
+SECOND_STRETCH = 0.97  # the factor on those nodes for a second stretch
+SAME_MISS = 0.3  # whose miss must agree with the first to this share
+QUADRATURE_ERROR = 3  # a miss is excused up to so many gaps between Simpson's and the trapezoid rule
+CHANGE_SHARE, STRETCH_NOISE = 1e-3, 6  # plus this share of the changes, plus so many noise levels
 
 
 class Smoothness(NamedTuple):
@@ -63,11 +98,11 @@ def probe_smoothness(oracle: Oracle, iterate: Iterate, line: Line, thorough: boo
     terms = np.abs(jacobian) @ oracle.sizes.at(iterate.x)
     magnitude = np.abs(values) + terms
     levels.note_magnitude(magnitude)
-    rounding = 20 * EPS * magnitude + 4 * levels.values
+    rounding = 20 * EPS * magnitude + NOISE_LEVELS * levels.values
     if not oracle.differenced:
         x = line.points(TINY_SPAN, NODES[-1:])[0]
         miss = np.abs(functions.value(x) - values - jacobian @ (x - iterate.x))
-        excused = rounding + 1e-11 * terms + 1e-13 * levels.magnitude
+        excused = rounding + TERMS_SHARE * terms + MAGNITUDE_SHARE * levels.magnitude
         if every(miss <= excused) and not thorough:
             return Smoothness(agrees=True)
     # Tiny differences cannot see noise that is smooth up close, so these points lie far wider apart.
@@ -76,33 +111,34 @@ def probe_smoothness(oracle: Oracle, iterate: Iterate, line: Line, thorough: boo
     near, far = (table - values) / nodes[:, None]
     quadratic = (far - near) / (nodes[1] - nodes[0])  # the parabola's slope at x is near − node·quadratic
     slope = jacobian @ offset
-    allowed = 0.02 * np.abs(quadratic) + 2e-7 * terms + rounding / nodes[0]
+    allowed = WIDE_CURVATURE_SHARE * np.abs(quadratic) + WIDE_TERMS_SHARE * terms + rounding / nodes[0]
     if iterate.raw_error is not None:
         allowed += iterate.raw_error @ np.abs(offset)
     misfit = np.abs(near - nodes[0] * quadratic - slope)
     agrees = misfit <= allowed
     known = dict(zip(_PAIR, table))
-    if not every(agrees) and every(agrees | (misfit < 0.3 * np.abs(quadratic))):
+    if not every(agrees) and every(agrees | (misfit < MAY_BE_CUBIC * np.abs(quadratic))):
         known[_THIRD] = oracle.values(line.points(SPAN, NODES[[_THIRD]]), iterate)[0]
         t = NODES[list(known), None]
         bends = ((np.array(list(known.values())) - values) / t - slope) / t
         cubic = np.diff(bends, axis=0) / np.diff(t, axis=0)  # twice over, from either pair of points
-        agrees |= np.abs(cubic[1] - cubic[0]) < 0.2 * np.abs(cubic[0])
+        agrees |= np.abs(cubic[1] - cubic[0]) < SAME_CUBIC * np.abs(cubic[0])
     line.remember(known, misfit * (ROOT_EPS / SPAN) if oracle.differenced else miss)
     # Sizes are too large if the quadratic term rivals the value itself, though all is smooth up close.
-    resolved = (1e-7 * terms if oracle.differenced else miss) < 0.01 * np.abs(quadratic)
-    limit = np.where(agrees, 10 * (np.abs(values) + np.abs(slope)), 0.1 * (np.abs(values) + np.abs(near)))
+    resolved = (DIFFERENCE_ERROR * terms if oracle.differenced else miss) < RESOLVED * np.abs(quadratic)
+    by_slope, by_secant = np.abs(values) + np.abs(slope), np.abs(values) + np.abs(near)
+    limit = np.where(agrees, OVERSIZED * by_slope, OVERSIZED_MISFIT * by_secant)
     curved = resolved & (np.abs(quadratic) > limit) & (values != 0)
     oversized = bool((curved | ~np.isfinite(quadratic)).any())
     curvature = abs(float(quadratic[0])) / SPAN**2
     if not oracle.differenced:  # a row without slope misses by its curvature and its rounding, even up close
-        agrees &= miss <= excused + 1e-9 * np.abs(quadratic)
+        agrees &= miss <= excused + CURVATURE_SHARE * np.abs(quadratic)
         return Smoothness(every(agrees), False, oversized, curvature)
     flat = ((near == 0) & (far == 0)) | ~jacobian.any(axis=1)
     # A constraint that is constant here, and has room to spare, has nothing to measure yet.
     tight = oracle.rows.gather(np.concatenate(([1.0], iterate.c >= 0))) > 0
     flat &= tight | (near != 0) | (far != 0)
-    gap = misfit / SPAN * (~agrees & (misfit > 3 * np.abs(quadratic)))
+    gap = misfit / SPAN * (~agrees & (misfit > STRAIGHT * np.abs(quadratic)))
     return Smoothness(every(agrees), bool(flat.any()), oversized, curvature, gap)
 
 
@@ -119,7 +155,7 @@ def step_agrees(old: Iterate, new: Iterate) -> bool:
     if not every(np.abs(s) >= TINY_SPAN * new.size):
         return False
     miss = np.abs(new.raw - old.raw - (old.raw_jacobian + new.raw_jacobian).dot(s) / 2)
-    return every(miss <= 1e-11 * np.abs(new.raw_jacobian).dot(new.size) + 20 * EPS * np.abs(old.raw))
+    return every(miss <= TERMS_SHARE * np.abs(new.raw_jacobian).dot(new.size) + 20 * EPS * np.abs(old.raw))
 
 
 class Roughness(NamedTuple):
@@ -154,7 +190,7 @@ def confirm_roughness(
     """Whether the change from x to a point of its stencil is noise, by one call far nearer to x."""
     nearer = oracle.functions.values(x[None] + CLOSER * (point - x), oracle.differenced)[0]
     change, second = np.abs(values - start), np.abs(nearer - start - CLOSER * (values - start))
-    rough = second > 100 * CLOSER * change + NEGLIGIBLE * np.abs(start)
+    rough = second > CONFIRMED * CLOSER * change + NEGLIGIBLE * np.abs(start)
     failed = np.maximum(change, second) > FAILED * np.minimum(change, second)
     failed |= (FAILED * np.abs(nearer - values) < change) & (nearer != values)  # the run at x itself
     if rough.any() and every(change + second < np.inf) and not failed[rough].all():
@@ -185,12 +221,12 @@ def shrink_sizes(oracle: Oracle, first: Iterate) -> bool:
     """
     functions, sizes, x = oracle.functions, oracle.sizes, first.x
     suspect, shrunk = sizes.guessed | (sizes.start > OFFSET), False
-    least = np.where(sizes.guessed, 1e-15, 1.0)
+    least = np.where(sizes.guessed, LEAST_SIZE, 1.0)
     # Noise too may outweigh a value that happens to be near zero, but not a thousandfold.
-    excess = np.where(sizes.guessed, 1e3, 0.01)
+    excess = np.where(sizes.guessed, GUESSED_EXCESS, EXCESS)
     inward = np.where(functions.upper - x >= x - functions.lower, 1.0, -1.0)
-    for _ in range(4):
-        columns = (suspect & (sizes.start > 3 * least)).nonzero()[0]
+    for _ in range(SHRINK_ROUNDS):
+        columns = (suspect & (sizes.start > WORTH_SHRINKING * least)).nonzero()[0]
         if not columns.size:
             break
         step = (SPAN * sizes.start * inward)[columns]
@@ -198,15 +234,15 @@ def shrink_sizes(oracle: Oracle, first: Iterate) -> bool:
         change = functions.values(points, functions.everyone) - first.raw
         linear, value = (points - x) @ first.raw_jacobian.T, np.abs(first.raw)
         quadratic = np.abs(change - linear)
-        curved = quadratic > 0.5 * np.maximum(np.abs(change), np.abs(linear))
+        curved = quadratic > NONLINEAR * np.maximum(np.abs(change), np.abs(linear))
         curved &= (quadratic > excess[columns, None] * value) & (value > 0)
         # The length, in steps, over which the quadratic term catches up with the slope or with the value.
         lengths = np.where(curved, np.maximum(np.abs(linear) / quadratic, np.sqrt(value / quadratic)), 0)
-        length = np.where(lengths.any(axis=1), np.clip(lengths.max(axis=1), 1e-3, 1), 0.0)
+        length = np.where(lengths.any(axis=1), np.clip(lengths.max(axis=1), LEAST_LENGTH, 1), 0.0)
         length[~np.isfinite(change).all(axis=1)] = 1
         size = np.zeros(x.size)
         size[columns] = length * np.abs(step)
-        suspect, excess[:] = size > 0, 0.01
+        suspect, excess[:] = size > 0, EXCESS
         sizes.shrink(suspect, np.maximum(size, least))
         shrunk |= bool(suspect.any())
     return shrunk
@@ -226,10 +262,10 @@ def undo_enlargement(oracle: Oracle, first: Iterate) -> bool:
         functions.values(x + moves, functions.everyone) - first.raw - moves @ first.raw_jacobian.T
     )
     terms = np.maximum(np.abs(first.raw), np.abs(first.raw_jacobian * first.size).max(axis=1))
-    # A size is a tenth of the length over which the quadratic term, if above rounding, rivals the largest.
-    lengths = np.where(quadratic > 10 * ROOT_EPS * terms, np.sqrt(terms / quadratic), np.inf).min(axis=1)
+    # The length, in steps, over which the quadratic term, if above rounding, rivals the largest.
+    lengths = np.where(quadratic > VISIBLE * terms, np.sqrt(terms / quadratic), np.inf).min(axis=1)
     size = np.full(x.size, np.inf)
-    size[columns] = np.maximum(0.1 * lengths * SPAN, 1.0) * np.abs(x[columns])
+    size[columns] = np.maximum(SIZE_SHARE * lengths * SPAN, 1.0) * np.abs(x[columns])
     sizes.shrink(curved := size < sizes.start / 2, size, from_start=False)
     return bool(curved.any())
 
@@ -241,23 +277,23 @@ def wrong_derivatives(oracle: Oracle, iterate: Iterate, line: Line) -> list[int]
     """
     if (miss := _miss(oracle, iterate, line, 1.0)).any():
         # One failed run would do the same, so a second stretch must agree.
-        miss *= np.abs(_miss(oracle, iterate, line, 0.97) - miss) < 0.3 * np.abs(miss)
+        miss *= np.abs(_miss(oracle, iterate, line, SECOND_STRETCH) - miss) < SAME_MISS * np.abs(miss)
     return oracle.functions.owners(miss != 0)
 
 
 def _miss(oracle: Oracle, iterate: Iterate, line: Line, share: float) -> Array:
     levels, supplied = oracle.levels, oracle.supplied
-    span = 20 * SPAN if levels.noisy.any() else SPAN
-    points = line.points(span, share * np.array([0.4, 0.7, 1]))
+    span = NOISY_SPAN * SPAN if levels.noisy.any() else SPAN
+    points = line.points(span, share * np.array(STRETCH_NODES))
     table, jacobians = oracle.functions.sample(points, supplied, supplied)
     table = oracle.failures.screen(iterate, points, table)
-    offset = 0.6 * share * line.offset(span)
+    offset = STRETCH_LENGTH * share * line.offset(span)
     start, middle, end = (jacobian @ offset for jacobian in jacobians)
     simpson, trapezoid, change = (start + 4 * middle + end) / 6, (start + end) / 2, table[2] - table[0]
     allowed = (
-        3 * np.abs(simpson - trapezoid)
-        + 1e-3 * (np.abs(change) + np.abs(simpson))
-        + 6 * levels.values
+        QUADRATURE_ERROR * np.abs(simpson - trapezoid)
+        + CHANGE_SHARE * (np.abs(change) + np.abs(simpson))
+        + STRETCH_NOISE * levels.values
         + 2 * (levels.derivatives * np.abs(offset)).sum(axis=1)
         + NEGLIGIBLE * levels.magnitude
     )
