@@ -10,6 +10,10 @@ from ._arrays import Array, largest
 
 WARM_FROM = 40  # with fewer variables, quadprog is faster than a test of the last active set
 SLACK = 1e-14
+SHORT = 1e-7  # a u below this share of the data's scale is solved for again, magnified
+LEAST_UNIT = 1e-12  # the unit of that second problem is ‖u‖, but at least this
+GUESSES = 10  # active sets that are tried before quadprog takes over
+LEAST_PIVOT = 1e-5  # of the Cholesky factor: below it, the active unit rows count as dependent
 
 
 def project(
@@ -45,10 +49,10 @@ def project(
     if solution is None:
         return None
     u, multipliers = solution
-    if 0 < (short := float(u.dot(u)) ** 0.5) < 1e-7:
+    if 0 < (short := float(u.dot(u)) ** 0.5) < SHORT:
         # The slack and the rounding are now large beside u. Every target on the ray from u through this one
         # has the same nearest point, so a near one gives it again, more accurately.
-        near = max(short, 1e-12)
+        near = max(short, LEAST_UNIT)
         again = _solve(u / near + target - u, normals, limits / near, equalities, multipliers, slack)
         if again is not None:
             u = again[0] * near
@@ -86,7 +90,7 @@ def _from_guess(
     quadprog always starts cold, which costs far more.
     """
     active = np.zeros(limits.size, dtype=bool) if guess is None else guess != 0
-    for _ in range(10):
+    for _ in range(GUESSES):
         active[:equalities] = True
         rows = normals[active]
         if len(rows) > target.size:
@@ -94,7 +98,7 @@ def _from_guess(
         u, multipliers = target, np.zeros(limits.size)
         if len(rows):
             factor, failed = dpotrf(rows @ rows.T)
-            if failed or factor.diagonal().min() < 1e-5:
+            if failed or factor.diagonal().min() < LEAST_PIVOT:
                 return None
             for _ in range(3):  # the normal equations lose accuracy, and refinement wins it back
                 correction = dpotrs(factor, limits[active] - rows @ u)[0]

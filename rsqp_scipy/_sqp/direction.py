@@ -16,6 +16,15 @@ CONSISTENT = 1e-9  # a ρ below this share of v is zero, to the LP's accuracy
 HELD_ROOM = 1e-11  # in a row's scale: keeps the two halves of a held equality apart
 CUT_BACK = 0.1  # a step with a smaller α asked too much of the linearized constraints
 LEAST_DELTA, DELTA_GROWTH = 0.01, 4  # how far Δ may then shrink, and how fast it recovers
+DELTA_MARGIN = 3  # it shrinks to so many times the step that was taken
+LEAST_R = 1e-8  # r over v where ρ is zero, so that the QP still has an interior
+SLACKS = SLACK, 1e-12, 1e-10, 1e-7  # of the relaxed QP's rows, tried in turn while quadprog refuses it
+RETRY_RELAXATION = 0.1  # each refusal also moves r this share of the way to v
+MOST_ROOM = 0.1  # of v: the most room that a row gets for the error of its gradient along the step
+EXACT_ERROR, LEAST_ERROR = 1e-12, 1e-7  # of a gradient's 1-norm, in the rank test: if J is exact, and if not
+DEPENDENT_NOISE = 4  # an equality that was left out as dependent may be missed by so many noise levels
+MISS_SHARE, MISS_PER_STEP, LEAST_MISS = 0.01, 1e-7, 1e-12  # plus these times v, the step's length and 1
+SLOPE_ERRORS = 3  # the size of g includes so many of its error bounds
 
 
 class Subproblems:
@@ -49,7 +58,7 @@ class Subproblems:
             room = iterate.noise.c
             if iterate.error is not None:
                 along_step = iterate.error[1:] @ np.abs(step.d)
-                room = room + np.minimum(along_step, 0.1 * violation * self.scaling.rows)
+                room = room + np.minimum(along_step, MOST_ROOM * violation * self.scaling.rows)
             form = Form(slice(None), 0, step.relaxation, room)
             widened = self._quadratic(iterate, iterate.c, violation, form)
             if widened is not None and self.multiplier_error(iterate, widened) < error / 2:
@@ -83,7 +92,7 @@ class Subproblems:
     def adapt(self, step: Step, alpha: float) -> None:
         """Choose the next Δ."""
         if self._adaptive and alpha < CUT_BACK and step.violation > 0:
-            self.delta = min(max(3 * alpha * step.length, LEAST_DELTA), self._largest_delta)
+            self.delta = min(max(DELTA_MARGIN * alpha * step.length, LEAST_DELTA), self._largest_delta)
         else:
             self.delta = min(DELTA_GROWTH * self.delta, self._largest_delta)
 
@@ -99,12 +108,12 @@ class Subproblems:
         rho, d = self.least_violation(iterate, self.delta)
         if step is not None and rho <= CONSISTENT * violation:
             return step
-        r = rho + INTERIOR * (violation - rho) if rho > CONSISTENT * violation else 1e-8 * violation
-        for slack in (SLACK, 1e-12, 1e-10, 1e-7):
+        r = rho + INTERIOR * (violation - rho) if rho > CONSISTENT * violation else LEAST_R * violation
+        for slack in SLACKS:
             form = Form(slice(None), 0, r, slack=slack)
             if (step := self._quadratic(iterate, iterate.c, violation, form)) is not None:
                 return step
-            r += 0.1 * (violation - r)
+            r += RETRY_RELAXATION * (violation - r)
         # The LP's step is feasible for the QP, and so stands in if quadprog refuses everything.
         Z = self.hessian.Z
         u = np.linalg.lstsq(Z, d, rcond=None)[0] if np.isfinite(Z).all() and d.any() else np.zeros(d.size)
@@ -125,15 +134,15 @@ class Subproblems:
         if step is None:
             return None
         # The rows left out must follow from the others, as far as their errors let anyone tell.
-        excused = 4 * iterate.noise.c * self._adaptive + 100 * EPS * ~iterate.J.any(axis=1)
+        excused = DEPENDENT_NOISE * iterate.noise.c * self._adaptive + 100 * EPS * ~iterate.J.any(axis=1)
         missed = self.scaling.violation(iterate.c + iterate.J @ step.d - excused)
-        return step if missed <= 0.01 * violation + 1e-7 * step.length + 1e-12 else None
+        return step if missed <= MISS_SHARE * violation + MISS_PER_STEP * step.length + LEAST_MISS else None
 
     def _independent_equalities(self, iterate: Iterate) -> Indices:
         """Those whose gradients stand out from the span of the others by more than their error."""
         count, size = self._equalities, self.scaling.size
         rows = iterate.J[:count] * size
-        error = (1e-12 if iterate.error is None else 1e-7) * np.abs(rows).sum(axis=1)
+        error = (EXACT_ERROR if iterate.error is None else LEAST_ERROR) * np.abs(rows).sum(axis=1)
         if iterate.error is not None and self._adaptive:
             error += np.linalg.norm(iterate.error[1 : count + 1] * size, axis=1)
         factor, order = dgeqp3(rows.T / np.maximum(error, 1e-300))[:2]
@@ -145,7 +154,7 @@ class Subproblems:
             return 0.0
         size = self.scaling.size
         error = np.linalg.norm(np.abs(step.multipliers) @ iterate.error[1:] * size)
-        slope = np.linalg.norm((np.abs(iterate.g) + 3 * iterate.error[0]) * size)
+        slope = np.linalg.norm((np.abs(iterate.g) + SLOPE_ERRORS * iterate.error[0]) * size)
         return float(error / (slope + 1e-6 * self.scaling.objective))  # a constant objective has no slope
 
     def _quadratic(

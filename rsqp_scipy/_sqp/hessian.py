@@ -15,6 +15,15 @@ from .step import Step
 LEAST_CURVATURE = 1e-3  # the paper skips an update whose yᵀs is below this share of sᵀHs
 DAMPING, NOISY_DAMPING = 0.01, 0.1  # we raise yᵀs to this share instead; to more if it is lost in the noise
 QUADRATIC = 0.01  # L counts as quadratic along s if it leaves its parabola by less than this share of yᵀs
+LEAST_SLOPE = 0.01  # of the objective's scale: the first H comes from a larger slope, or else from the scale
+LEAST_ENTRY = 1e-4  # of the geometric mean of the positive measured curvatures, for those entries of H
+OTHER_ENTRY = 0.1  # of the same mean, for the other entries
+LEAST_FIRST_FACTOR, MOST_FIRST_FACTOR = 0.01, 1e8  # of the self-scaling that corrects a guessed H
+LEAST_FACTOR = 0.5  # of any other self-scaling
+SR1_NOISE, SR1_COSINE = 10, 0.01  # SR1 needs |vᵀs| above so many errors of yᵀs, plus this share of ‖v‖·‖s‖
+LEAST_EIGENVALUE, MOST_EIGENVALUE = 0.005, 1e9  # of the SR1 update along v
+MOST_GAIN = 1e8  # gᵀH⁻¹g over the objective's scale, beyond which the singular values of Z are clipped
+SINGULAR_VALUES = 1e-6, 1e3  # to this range, in typical sizes over the root of that scale
 
 
 class SkippingBFGS:
@@ -61,12 +70,12 @@ class DampedBFGS(SkippingBFGS):
         """A diagonal H: the measured curvature if there is any, else one whose step is a typical size."""
         size, scale = self.scaling.size, self.scaling.objective
         slope = largest(np.abs(iterate.g * size))
-        diagonal: Array | float = slope if slope > 0.01 * scale else scale  # for each typical size squared
+        diagonal: Array | float = slope if slope > LEAST_SLOPE * scale else scale  # per typical size squared
         known = None if curvature is None else curvature * size**2
         self._guessed, self._updates = known is None or not (known > 0).any(), 0
         if known is not None and not self._guessed:
             typical = np.exp(np.log(known[known > 0]).mean())
-            diagonal = np.where(known > 0, np.maximum(known, 1e-4 * typical), 0.1 * typical)
+            diagonal = np.where(known > 0, np.maximum(known, LEAST_ENTRY * typical), OTHER_ENTRY * typical)
         self.Z = np.diag(size / np.sqrt(diagonal))
 
     def update(self, old: Iterate, new: Iterate, step: Step, u: Array) -> bool:
@@ -86,9 +95,9 @@ class DampedBFGS(SkippingBFGS):
         # BFGS is quick to learn that H is too small and slow to learn that it is too large.
         factor = max(curvature, noise) / expected
         if self._guessed and curvature > noise:
-            factor = min(max(factor, 0.01), 1e8)
+            factor = min(max(factor, LEAST_FIRST_FACTOR), MOST_FIRST_FACTOR)
         else:
-            factor = 1.0 if quadratic else min(max(factor, 0.5), 1.0)
+            factor = 1.0 if quadratic else min(max(factor, LEAST_FACTOR), 1.0)
         self._guessed, self._updates = False, self._updates + 1
         if factor != 1:
             root = factor**0.5
@@ -110,10 +119,10 @@ class DampedBFGS(SkippingBFGS):
         """
         v = y - s
         along, squared = float(v.dot(s)), float(v.dot(v))
-        if not abs(along) > 10 * noise + 0.01 * (squared * float(s.dot(s))) ** 0.5:
+        if not abs(along) > SR1_NOISE * noise + SR1_COSINE * (squared * float(s.dot(s))) ** 0.5:
             return False
         eigenvalue = 1 + squared / along
-        if not (0.005 < eigenvalue < 1e9 and squared > 0):
+        if not (LEAST_EIGENVALUE < eigenvalue < MOST_EIGENVALUE and squared > 0):
             return False
         self.Z += self.Z.dot(v)[:, None] * (v * ((eigenvalue**-0.5 - 1) / squared))
         return True
@@ -121,7 +130,7 @@ class DampedBFGS(SkippingBFGS):
     def _limit(self, g: Array) -> None:
         """Along straight directions H shrinks without end, and the QP would drown in its own rounding."""
         slope = g.dot(self.Z)
-        if 1e8 * self.scaling.objective < slope.dot(slope) < np.inf:
+        if MOST_GAIN * self.scaling.objective < slope.dot(slope) < np.inf:
             unit = self.scaling.size[:, None] / self.scaling.objective**0.5
             directions, lengths, _ = np.linalg.svd(self.Z / unit)
-            self.Z = unit * directions * np.clip(lengths, 1e-6, 1e3)
+            self.Z = unit * directions * np.clip(lengths, *SINGULAR_VALUES)

@@ -15,6 +15,10 @@ REACH = 3.0  # the longest first trial, in typical sizes
 TRIALS = 30  # then new derivatives are more use than more trials
 FUNNEL, NARROWING = 1e-2, 0.95  # the violation that a Lagrangian step may leave, and its fall with each use
 DECREASE = 0.1  # what such a step must gain, as a share of α·dᵀHd
+AGREE = 0.7, 1.4  # two trials agree on the parabola if the ratio of its curvatures is in this range
+SAFEGUARD, LEAST_CUT = 0.1, 1e-6  # the least factor on α from one trial to the next, and if they agree
+SHORTEST = 1e-14  # the search ends at a shorter step, in typical sizes
+BACKTRACKED, SHORTEST_BACKTRACKED = 1e-3, 1e-6  # or, once α is below this share of the first, at this length
 
 
 class Move(NamedTuple):
@@ -92,11 +96,11 @@ class Interpolation(Halving):
             # The minimum of the parabola with φ's value and slope at 0 and its value here. The usual
             # safeguard keeps it within [0.1, 0.5]·α, unless two trials agree on the parabola.
             excess = rise - alpha * slope
-            least = 1e-6 if 0.7 * parabola < excess / square < 1.4 * parabola else 0.1
+            least = LEAST_CUT if AGREE[0] * parabola < excess / square < AGREE[1] * parabola else SAFEGUARD
             parabola = excess / square
             alpha *= min(max(-0.5 * alpha * slope / excess, least), 0.5) if excess > 0 else 0.5
             # After much backtracking, so short a step more likely follows noise than the function.
-            shortest = 1e-6 if alpha < 1e-3 * first else 1e-14
+            shortest = SHORTEST_BACKTRACKED if alpha < BACKTRACKED * first else SHORTEST
             if alpha * step.length < shortest or -alpha * slope < rounding:
                 break
         return None

@@ -10,6 +10,7 @@ from .._oracle.points import Iterate, Noise, Point
 from .merit import Merit
 
 FEASIBLE = 1e-7  # in a row's scale
+FEASIBLE_NOISE = 3  # plus so many of its noise levels
 KEPT_NUMBERS = 500  # records that hold more entries of x and c than this are thinned out
 
 
@@ -36,7 +37,7 @@ class Record(NamedTuple):
 
     def allowance(self, noise: Noise) -> Array:
         """The largest c_i that a run which is cut short may return as feasible."""
-        return FEASIBLE * self.rows + 3 * noise.c + 100 * EPS
+        return FEASIBLE * self.rows + FEASIBLE_NOISE * noise.c + 100 * EPS
 
 
 class Logbook:

@@ -5,6 +5,7 @@ import numpy as np
 
 from .._arrays import Array, Indices
 
+LARGEST_BOUND = 1e9  # on d in the LP's unit, which may be a tiny violation
 _OPTIONS: dict[str, bool | str | int] = {
     "output_flag": False,
     "presolve": "off",
@@ -45,8 +46,8 @@ class Relaxation:
         lp = highspy.HighsLp()
         lp.num_col_, lp.num_row_ = n + 1, m
         lp.col_cost_ = np.append(np.zeros(n), 1.0)
-        lp.col_lower_ = [*np.maximum(lower / unit, -1e9), 0.0]
-        lp.col_upper_ = [*np.minimum(upper / unit, 1e9), np.inf]
+        lp.col_lower_ = [*np.maximum(lower / unit, -LARGEST_BOUND), 0.0]
+        lp.col_upper_ = [*np.minimum(upper / unit, LARGEST_BOUND), np.inf]
         lp.row_lower_, lp.row_upper_ = np.full(m, -np.inf), (-c / unit).tolist()
         lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
         lp.a_matrix_.start_ = np.searchsorted(rows, np.arange(m + 1)).tolist()

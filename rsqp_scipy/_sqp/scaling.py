@@ -8,6 +8,14 @@ from .._oracle.points import Iterate
 LOCAL = 0.1  # a step of fewer typical sizes shows the curvature at its end, whatever the function
 MEMORY = 1e4  # the most that a remembered scale may exceed the present one
 VALUE_SHARE = 1e-3  # a row's scale is at least this share of its value, which keeps its unit out of v(x)
+CURVATURE_MARGIN = 3.0  # a scale keeps its last value up to so many times the curvature along the step
+FADE_DISTANCE, FADE_RATE = 0.2, 5  # the typical sizes over which a remembered scale fades, and the reciprocal
+# A noisy row's scale grows until its scaled noise is no more than the largest of these:
+EXCESS_SHARE = 0.3  # this share of the violation beyond the noise,
+NOISIEST = 1e-3  # this share of the largest scaled noise,
+QUIETEST = 3  # and so many times the least
+PARABOLIC = 0.2  # f is near a parabola if the trapezoid rule misses by this share of the change in slope
+LINEAR = 1e-6  # plus this share of the first slope, so that a line passes too
 
 
 class Scaling:
@@ -46,13 +54,13 @@ class AutomaticScaling(Scaling):
                 error = 2 * new.error.dot(size)
                 least, change = least - error[0], change + error
             # Curvature only keeps a row's scale from falling, but may raise the objective's.
-            kept = np.minimum(self.scales, change * (3.0 / distance))
+            kept = np.minimum(self.scales, change * (CURVATURE_MARGIN / distance))
             kept[0] = max(kept[0], least / max(distance, 1e-3))  # across a kink, it has no limit
             scales = np.maximum(scales, kept)
         self.scales = scales
         self.objective = float(scales[0]) or abs(new.f) or 1.0
-        # At a flat minimum even the curvature vanishes. So a larger scale fades over a fifth of a size.
-        remembered = self.recent * (1 - 5 * distance) if distance < 0.2 else 0.0
+        # At a flat minimum even the curvature vanishes. So a larger scale fades only with distance.
+        remembered = self.recent * (1 - FADE_RATE * distance) if distance < FADE_DISTANCE else 0.0
         self.recent = max(self.objective, min(remembered, MEMORY * self.objective))
         self.rows = self._row_scales(new)
 
@@ -64,7 +72,7 @@ class AutomaticScaling(Scaling):
             # The noise of one row must not drown the violation of another.
             noise = iterate.noise.c / rows
             excess = largest(iterate.c / rows - 2 * noise)
-            level = max(0.3 * excess, 1e-3 * noise.max(), 3 * noise[noisy].min())
+            level = max(EXCESS_SHARE * excess, NOISIEST * noise.max(), QUIETEST * noise[noisy].min())
             rows = np.maximum(rows, iterate.noise.c / level)
         return rows
 
@@ -76,4 +84,4 @@ def _parabolic(old: Iterate, new: Iterate) -> bool:
     """Whether f is near enough to a parabola for a long step to show its curvature at the new end."""
     s = new.x - old.x
     first, last = float(old.g.dot(s)), float(new.g.dot(s))
-    return abs(new.f - old.f - (first + last) / 2) <= 0.2 * abs(last - first) + 1e-6 * abs(first)
+    return abs(new.f - old.f - (first + last) / 2) <= PARABOLIC * abs(last - first) + LINEAR * abs(first)
