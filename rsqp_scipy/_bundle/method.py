@@ -18,6 +18,35 @@ RESOLUTION = 1e-9  # gains below this share of the slope are lost between a poin
 ACCEPTABLE = 10.0  # the factor on the thresholds once there is no more progress
 MOST_CALLS = 30_000
 MEASURE = "the gain left by a convex combination of nearby gradients"
+TRIALS, TRIALS_PER_N = 300, 50  # at most, serious or not
+IDLE, IDLE_PER_N = 20, 2  # the most trials in which φ falls by no more than the goal
+FTOL_SHARE = 0.1  # the goal is this share of ftol, relative to the lesser of |f| and the slope
+ROW_FTOL, LEAST_TOLERANCE = 1e-3, 1e-12  # a row's tolerance in its scale: this share of ftol, and its least
+MET = 1e-12  # in its scale: a linear row that is violated by no more counts as met
+LEAST_SLOPE = 1e-3  # of the first slope, for the objective's scale
+STAIR_STEPS = 0.03, -0.03, 0.5, -0.5  # along each variable without slope, in typical sizes
+LONGEST_CORRECTION = 0.2  # of the step's length
+
+# The penalty parameter π.
+RAISES, PENALTY_GROWTH = 8, 3  # the most increases in one step, and the factor of each
+HALVED_SLACK = 0.01  # of the gain: a step may leave so much more than half the violation
+LEAST_PROGRESS = 1e-3  # the share of the violation that a step must remove to owe its gain to feasibility
+MOST_PENALTY = 1e6  # over the first slope: beyond it, π rises no further
+MARGIN, LEAST_PENALTY = 2, 0.1  # π falls toward so many times ‖λ‖₁, plus this share of the slope
+
+# The test for success. κ is the largest of these times min(|f|, slope), f's curvature and the goal.
+KAPPA_SCALE, KAPPA_CURVATURE, KAPPA_GOAL = 0.01, 1e-4, 100
+TEST_REACH, LEAST_REACH = 1e4, 1e-6  # its `reach` over the goal, and the least over the slope
+TEST_STEP = 0.1  # of NEARBY: the longest step after a failed test, so that its cut counts in the next
+
+# The metric. Steps grow with the square of Z.
+REACH, REACH_DECAY = 100, 0.1  # `reach` over the last gain, and the least share of its last value
+QUADRATIC = 0.02  # L counts as quadratic along s if it leaves its parabola by less than this share of yᵀs
+LEAST_CURVATURE = 0.01  # BFGS needs a yᵀs above this share of sᵀHs
+GOOD_GROWTH, TEST_GROWTH = 2**0.5, 1.5  # the factors on Z after a good step, and after a failed test
+BAD, BAD_SHRINK = -3, 0.8  # a ratio of gain to prediction below the first multiplies Z by the second
+NULL_SHRINK = 0.7  # the factor after a null step whose cut does not rule it out
+NO_CUT_SHRINK = 0.5  # and after a trial that gave no cut
 
 
 class BundleMethod:
@@ -37,8 +66,8 @@ class BundleMethod:
         """To a verdict. A jump above its row's limit is a stall."""
         n, calls = self.point.x.size, self.sampler.functions.evaluator.calls
         idle, record, moved, most_calls = 0, self.point, False, calls[0] + MOST_CALLS
-        for _ in range(300 + 50 * n):
-            if (step := self._step()) is None or idle > 2 * n + 20 or calls[0] > most_calls:
+        for _ in range(TRIALS + TRIALS_PER_N * n):
+            if (step := self._step()) is None or idle > IDLE_PER_N * n + IDLE or calls[0] > most_calls:
                 break
             if moved:
                 self._write(log, step, self._planes())
@@ -67,26 +96,26 @@ class BundleMethod:
     def _step(self) -> Combination | None:
         """π rises until the step halves the violation, or owes half of its gain to feasibility."""
         planes, (penalty, rows) = self._planes(), self.merit
-        for _ in range(8):
+        for _ in range(RAISES):
             if (step := self._combine(planes, self.Z, self._reach)) is None:
                 self._reset_metric(NEARBY)
                 if (step := self._combine(planes, self.Z, self._reach)) is None:
                     return None
             now = self.merit(self.point) - self.point.f
-            halved = step.violation <= now / 2 + 0.01 * step.gain
-            leading = now - step.violation >= max(step.gain / 2, 1e-3 * now)
-            if halved or leading or penalty > 1e6 * self._first_slope:
+            halved = step.violation <= now / 2 + HALVED_SLACK * step.gain
+            leading = now - step.violation >= max(step.gain / 2, LEAST_PROGRESS * now)
+            if halved or leading or penalty > MOST_PENALTY * self._first_slope:
                 break
-            self.merit = Merit(penalty := 3 * penalty, rows)
+            self.merit = Merit(penalty := PENALTY_GROWTH * penalty, rows)
         assert step is not None
         slope = step.weights[:, 0] @ np.abs(planes.gradients[:, 0]).sum(axis=1)
-        self._slope, self._weights = max(float(slope), 1e-3 * self._first_slope), step.weights
+        self._slope, self._weights = max(float(slope), LEAST_SLOPE * self._first_slope), step.weights
         return step
 
     def _lower_penalty(self, step: Combination) -> None:
         """Far above the multipliers, π turns the curvature of a row into a wall."""
         penalty, rows = self.merit
-        needed = 2 * float(np.abs(_multipliers(self.sampler, step)) @ rows) + 0.1 * self._slope
+        needed = MARGIN * float(np.abs(_multipliers(self.sampler, step)) @ rows) + LEAST_PENALTY * self._slope
         self.merit = Merit(min(penalty, max(needed, penalty / 2)), rows)
 
     def _test(self, log: Logbook, leeway: float = 1.0) -> Combination | None:
@@ -96,8 +125,9 @@ class BundleMethod:
         gain of about r²/κ. κ is taken well below the objective's scale, but covers a difference's error.
         """
         goal, planes = leeway * self._goal(), self._planes(NEARBY)
-        kappa = max(0.01 * min(abs(self.point.f), self._slope), 1e-4 * self._curvature, 100 * goal)
-        Z, reach = np.eye(self.point.x.size) / kappa**0.5, max(1e4 * goal, 1e-6 * self._slope)
+        scale = min(abs(self.point.f), self._slope)
+        kappa = max(KAPPA_SCALE * scale, KAPPA_CURVATURE * self._curvature, KAPPA_GOAL * goal)
+        Z, reach = np.eye(self.point.x.size) / kappa**0.5, max(TEST_REACH * goal, LEAST_REACH * self._slope)
         if not planes.errors.size or (step := self._combine(planes, Z, reach)) is None:
             return None
         feasible = every(self._excess(leeway**2) <= 0)
@@ -106,13 +136,13 @@ class BundleMethod:
                 raise Stop(Termination.STALLED, drop, goal, STAIR)
             self._write(log, step, planes)
             raise Stop(Termination.CONVERGED, step.gain, goal, MEASURE)
-        self.Z *= 1.5
-        return _shortened(step, 0.1 * NEARBY) if leeway == 1 else step
+        self.Z *= TEST_GROWTH
+        return _shortened(step, TEST_STEP * NEARBY) if leeway == 1 else step
 
     def _stair(self) -> float:
         """The most that φ falls along the variables without slope, which may be unused or on a stair."""
         sampler, axes = self.sampler, np.eye(self._flat.size)[self._flat]
-        points = [sampler.move(self.point.x, t * axis) for axis in axes for t in (0.03, -0.03, 0.5, -0.5)]
+        points = [sampler.move(self.point.x, t * axis) for axis in axes for t in STAIR_STEPS]
         drops = [self.merit(self.point) - self.merit(sampler.oracle.evaluate(x)) for x in points]
         return float(np.nanmax([0.0, *drops]))
 
@@ -120,10 +150,10 @@ class BundleMethod:
         """Evaluate the step, add its cut and adapt the metric. Return whether x moved: a serious step."""
         step, sampler, start = _shortened(step, 1.0), self.sampler, self.merit(self.point)
         trial, length = sampler.oracle.evaluate(sampler.move(self.point.x, step.d)), largest(np.abs(step.d))
-        self._reach = max(100 * step.gain, 0.1 * self._reach)
+        self._reach = max(REACH * step.gain, REACH_DECAY * self._reach)
         cut = None if np.isnan(trial.f) else sampler.cut(trial, length)
         if cut is None:
-            self.Z *= 0.5
+            self.Z *= NO_CUT_SHRINK
         else:
             if start - self.merit(trial) < GOOD * step.gain:
                 trial = self._corrected(trial, cut, step)
@@ -146,7 +176,7 @@ class BundleMethod:
             across = across + price[worst] * cut.jacobian[1 + worst]
         excess = self.merit(trial) - start + step.gain
         back = self.sampler.nearest_step(trial.x, -excess * across / (across @ across))
-        if not 0 < np.linalg.norm(back) < 0.2 * np.linalg.norm(step.d):
+        if not 0 < np.linalg.norm(back) < LONGEST_CORRECTION * np.linalg.norm(step.d):
             return trial
         other = self.sampler.oracle.evaluate(self.sampler.move(trial.x, back))
         return other if self.merit(other) < min(self.merit(trial), start - SERIOUS * step.gain) else trial
@@ -157,21 +187,21 @@ class BundleMethod:
         s, y = cut.x - old.x, weights @ (cut.jacobian - old.jacobian)
         u, curvature = np.linalg.lstsq(self.Z, s, rcond=None)[0], float(y @ s)
         rise = weights @ (cut.values - old.values - old.jacobian @ s)
-        parabola = abs(rise - curvature / 2) < 0.02 * curvature
+        parabola = abs(rise - curvature / 2) < QUADRATIC * curvature
         if parabola and s @ s > NEARBY**2:
             own = float((cut.jacobian[0] - old.jacobian[0]) @ s / (s @ s))
             self._curvature = max(self._curvature / 2, min(own, curvature / float(s @ s)))
-        if parabola and curvature > 0.01 * (u @ u) > 0:
+        if parabola and curvature > LEAST_CURVATURE * (u @ u) > 0:
             self.Z += np.outer(s, u / (u @ u * curvature) ** 0.5 - y @ self.Z / curvature)
         elif ratio > GOOD and step.error < 0.999 * step.gain:  # and it was the metric that held the step back
-            self.Z *= 2**0.5
-        elif ratio < -3:
-            self.Z *= 0.8
+            self.Z *= GOOD_GROWTH
+        elif ratio < BAD:
+            self.Z *= BAD_SHRINK
         if not ratio > SERIOUS:  # a lowered cut may fail to rule the same step out
             values, errors, gradients = self._planes()
             model = values - errors[-1] + gradients[-1] @ step.d
             if self.merit(Noise(model[0], model[1:])) < self.merit(self.point) - step.gain / 2:
-                self.Z *= 0.7
+                self.Z *= NULL_SHRINK
 
     def _reset_metric(self, length: float) -> None:
         self.Z: Array = np.eye(self.point.x.size) * (length / self._slope) ** 0.5
@@ -180,21 +210,20 @@ class BundleMethod:
     def _goal(self) -> float:
         """The gain that `ftol` allows, or that the cuts can resolve."""
         f, slope = abs(self.point.f), self._slope
-        return max(
-            0.1 * self.ftol * min(f, slope), RESOLUTION * max(slope, NEARBY * self._curvature), 20 * EPS * f
-        )
+        resolved = RESOLUTION * max(slope, NEARBY * self._curvature)
+        return max(FTOL_SHARE * self.ftol * min(f, slope), resolved, 20 * EPS * f)
 
     def _excess(self, leeway: float = 1.0) -> Array:
         """Each row's violation beyond its tolerance."""
         rounding = 10 * EPS * np.abs(self.sampler.rows.limit[1:])
-        return self.point.c - leeway * max(1e-3 * self.ftol, 1e-12) * self.merit.rows - rounding
+        return self.point.c - leeway * max(ROW_FTOL * self.ftol, LEAST_TOLERANCE) * self.merit.rows - rounding
 
     def _planes(self, radius: float = np.inf) -> Planes:
         return self.bundle.planes(self.point.x / self.sampler.size, stacked(self.point), radius)
 
     def _combine(self, planes: Planes, Z: Array, reach: float) -> Combination | None:
         """The polyhedron stands for the linear rows that are met."""
-        kept = self.sampler.linear[1:] & (self.point.c <= 1e-12 * self.merit.rows)
+        kept = self.sampler.linear[1:] & (self.point.c <= MET * self.merit.rows)
         price = self.merit.penalty / self.merit.rows * ~kept
         return combine(planes, price, self.sampler.polyhedron(self.point.x), Z, reach)
 

@@ -10,6 +10,12 @@ from .sampling import Cut
 
 NEARBY = 1e-3  # the radius of the gradients that may vouch for a solution, in typical sizes
 MEMORY = 0.8  # the share of a row's concavity that outlives a new cut
+PENALTY_REACH = 100  # `reach` grows by so many times the penalty at x, all of which a step may gain
+SLACKS = SLACK, 1e-11, 1e-8  # of the QP's rows, tried in turn while quadprog refuses it
+FAR = 3  # the QP leaves out rows beyond so many times √reach, as no step gets that far
+SLOPE_ERROR = 1e-5  # the relative error that is allowed for in a cut's gradient
+JUMP_SLOPE = 3  # a change between nearby cuts is a jump if it needs so many times their steeper slope
+CUTS_PER_N, SPARE_CUTS = 3, 10  # the bundle's capacity
 
 
 class Combination(NamedTuple):
@@ -48,14 +54,14 @@ def combine(
     gaps = planes.errors * price + np.append(0.0, penalty - values[1:])
     gaps = np.concatenate((gaps.ravel(), [penalty], room))
     slopes = np.concatenate((gradients.reshape(-1, n), np.zeros((1, n)), normals))
-    root, end = (reach + 100 * penalty) ** 0.5, count * rows
+    root, end = (reach + PENALTY_REACH * penalty) ** 0.5, count * rows
     epigraph = np.zeros((gaps.size, 2))
     epigraph[: end + 1, 1] = root
     epigraph[:end:rows] = root, 0
     matrix = np.column_stack((-slopes @ Z, epigraph))
-    near = gaps < 3 * root * np.linalg.norm(matrix, axis=1)  # no step gets as far as the others
+    near = gaps < FAR * root * np.linalg.norm(matrix, axis=1)
     near[:end] &= np.tile(price > 0, count)
-    for slack in (SLACK, 1e-11, 1e-8):
+    for slack in SLACKS:
         if solution := project(
             np.append(np.zeros(n), [-root, -root]), matrix[near], -gaps[near], 0, None, slack
         ):
@@ -101,9 +107,9 @@ class Bundle:
         above = np.maximum(
             np.einsum("kij,kj->ki", gradients, offsets) - rises, rises - offsets @ cut.jacobian.T
         )
-        above -= 1e-5 * steepest * distances + rounding  # what the error of differences can fake
+        above -= SLOPE_ERROR * steepest * distances + rounding  # what the error of differences can fake
         self._concavity = np.maximum(MEMORY * self._concavity, (above / (distances**2 + 1e-300)).max(axis=0))
-        jumped = (np.abs(rises) > 3 * steepest * distances + rounding) & (distances < NEARBY)
+        jumped = (np.abs(rises) > JUMP_SLOPE * steepest * distances + rounding) & (distances < NEARBY)
         self.jumps = np.maximum(self.jumps, np.abs(rises * jumped).max(axis=0))
         if len(self.cuts) >= self._capacity:
             del self.cuts[int(weights.any(axis=1).argmin())]
@@ -112,4 +118,4 @@ class Bundle:
 
 def capacity(n: int) -> int:
     """A vertex needs n + 1 cuts."""
-    return 3 * n + 10
+    return CUTS_PER_N * n + SPARE_CUTS

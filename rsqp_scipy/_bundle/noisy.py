@@ -15,7 +15,7 @@ from .._oracle.points import Point
 from .._sqp.merit import Merit
 from .._sqp.record import Logbook
 from .._sqp.verdict import Stop, Termination
-from .method import MEASURE, write_record
+from .method import LEAST_PENALTY, MARGIN, MEASURE, PENALTY_GROWTH, write_record
 from .model import Combination, Planes, combine
 from .pieces import fit_pieces
 from .sampling import Sampler, stacked
@@ -31,6 +31,14 @@ POOR, GOOD = 0.1, 0.5  # shares of the predicted gain
 RAISES = 7  # of π, in one step
 WIDER = 4.0  # a verdict needs a look at so many times the radius
 FITTING = 3.0  # and planes that miss the values by no more than so many noise bands
+MET_NOISE, MET = 1.5, 1e-9  # and rows met to so many noise levels, plus this share of their scale
+LEAST_NOISE = 1e-9  # of the largest value, in the test for a kink
+EDGE, SHORT = 0.9, 0.3  # shares of the radius
+FIT_RADIUS = 1.01  # in radii: a fit takes the points on the edge too
+LEAST_SIGMA = 1e-4  # of the deviation of a row's values: a misfit that is allowed even without noise
+LARGE_PENALTY = 1e3  # the step for so many times π shows the least violation that is possible
+SHORTFALL, NOISE_SHORTFALL = 0.1, 0.1  # π suffices within these shares of the possible fall and of the noise
+REACH = 10  # the QP's `reach`, over radius·(slope + π), which is about the most that a step can gain
 
 
 def shows_kink(oracle: Oracle, point: Point, noise: Array, nearby: bool) -> bool:
@@ -45,7 +53,7 @@ def shows_kink(oracle: Oracle, point: Point, noise: Array, nearby: bool) -> bool
         if may_be_code(values, stacked(point)).any():  # the edge of where runs fail is no kink
             continue
         bends = values.reshape(2, len(SPANS), -1).sum(axis=0) - 2 * stacked(point)
-        noise = np.maximum(noise, 1e-9 * np.abs(values).max(axis=0))
+        noise = np.maximum(noise, LEAST_NOISE * np.abs(values).max(axis=0))
         miss = bends[:-1] - bends[1:] / 16  # a parabola bends 16 times as much over four times the span
         allowed = VISIBLE * noise + SHARP * np.abs(bends[:-1])
         if (((np.abs(miss) if nearby else miss) > allowed) & (bends[1:] > bends[:-1])).any():
@@ -72,7 +80,7 @@ class NoisyBundle:
             write_record(log, sampler, self.point, step, planes, merit)
             weights = step.weights.sum(axis=0)
             band, length = float(weights @ self.noise), largest(np.abs(step.d)) / self.radius
-            small = step.gain < band and every(self.point.c <= 1.5 * self.noise[1:] + 1e-9 * merit.rows)
+            small = step.gain < band and every(self.point.c <= MET_NOISE * self.noise[1:] + MET * merit.rows)
             if idle > PATIENCE or calls[0] > last_call:
                 raise Stop(Termination.STALLED, max(step.gain, weights @ misfit), band, MEASURE)
             if log.nit >= maxiter:
@@ -86,9 +94,9 @@ class NoisyBundle:
                 self.radius = min(WIDER * self.radius, LARGEST_RADIUS)
                 continue
             gain, slack = self._try(sampler, planes, step, merit, log), merit.penalty / merit.rows
-            if gain > GOOD * step.gain and length > 0.9:
+            if gain > GOOD * step.gain and length > EDGE:
                 self.radius = min(2 * self.radius, LARGEST_RADIUS)
-            elif gain + band < POOR * step.gain or length < 0.3 or small:
+            elif gain + band < POOR * step.gain or length < SHORT or small:
                 self.radius /= 2
             idle += 1
             if merit(self.point) < merit(record) - 2 * (self.noise[0] + largest(slack * self.noise[1:])):
@@ -128,13 +136,13 @@ class NoisyBundle:
             np.vstack((self._x, points[finite])),
             np.vstack((self._values, values[finite])),
         )
-        near = (np.abs((self._x - x) / unit).max(axis=1) <= 1.01).nonzero()[0][-MOST_POINTS * (n + 1) :]
+        near = (np.abs((self._x - x) / unit).max(axis=1) <= FIT_RADIUS).nonzero()[0][-MOST_POINTS * (n + 1) :]
         S, found, misfit = (self._x[near] - x) / unit, [], np.zeros(self.noise.size)
         for row, (values, old) in enumerate(zip(self._values[near].T, self._pieces)):
             if old is not None:
                 old = np.column_stack((old[:, 0] + old[:, 1:] @ x, old[:, 1:] * unit))
             idle = row and values.max() < -np.ptp(values)  # one plane will do, far from the limit
-            sigma = np.inf if idle else self.noise[row] / BOUND + 1e-4 * values.std()
+            sigma = np.inf if idle else self.noise[row] / BOUND + LEAST_SIGMA * values.std()
             pieces, misfit[row] = fit_pieces(S, values, sigma, old)
             slopes = pieces[:, 1:] / unit
             self._pieces[row] = np.column_stack((pieces[:, 0] - slopes @ x, slopes))
@@ -149,17 +157,18 @@ class NoisyBundle:
         """π starts from twice the last multipliers, and rises while that makes the step more feasible."""
         slopes = np.abs(planes.gradients).sum(axis=2).max(axis=0) + self.noise + 1e-100
         merit = self.merit or Merit(float(slopes[0]), slopes[1:])
-        best = self._combine(sampler, planes, merit._replace(penalty=1e3 * merit.penalty))
-        least = 0.0 if best is None else best.violation / (1e3 * merit.penalty)
+        best = self._combine(sampler, planes, merit._replace(penalty=LARGE_PENALTY * merit.penalty))
+        least = 0.0 if best is None else best.violation / (LARGE_PENALTY * merit.penalty)
         for remaining in range(RAISES, -1, -1):
             if (step := self._combine(sampler, planes, merit)) is None:
                 raise Stop(Termination.STALLED, np.inf, self.noise[0], MEASURE)
             now, left = merit.violation(self.point.c), step.violation / merit.penalty
-            if not remaining or left <= least + 0.1 * (now - least) + 0.1 * merit.violation(self.noise[1:]):
+            enough = least + SHORTFALL * (now - least) + NOISE_SHORTFALL * merit.violation(self.noise[1:])
+            if not remaining or left <= enough:
                 break
-            merit = merit._replace(penalty=3 * merit.penalty)
+            merit = merit._replace(penalty=PENALTY_GROWTH * merit.penalty)
         assert step is not None
-        needed = 2 * float(step.weights.sum(axis=0)[1:] @ merit.rows) + 0.1 * slopes[0]
+        needed = MARGIN * float(step.weights.sum(axis=0)[1:] @ merit.rows) + LEAST_PENALTY * slopes[0]
         self.merit = merit._replace(penalty=max(needed, merit.penalty / 2))
         return merit, step
 
@@ -168,7 +177,7 @@ class NoisyBundle:
         box = np.concatenate((normals, np.eye(n), -np.eye(n))), np.append(room, np.full(2 * n, self.radius))
         slope = self._slope(planes)
         Z, price = np.eye(n) * (CURVATURE * slope) ** -0.5, merit.penalty / merit.rows
-        return combine(planes, price, box, Z, 10 * self.radius * (slope + merit.penalty))
+        return combine(planes, price, box, Z, REACH * self.radius * (slope + merit.penalty))
 
     def _slope(self, planes: Planes) -> float:
         return float(np.abs(planes.gradients[:, 0]).sum(axis=1).max() + self.noise[0]) + 1e-100

@@ -11,12 +11,14 @@ ROUNDS = 8
 RIDGE = 1e-3  # holds a plane with few points where it was. The steps are in units of the radius
 FITS = 1.3  # a root mean square residual of so many deviations needs no further plane
 WORTH = 0.85  # nor is one kept that leaves more than this share of the residual
+POINTS_PER_COEFFICIENT = 1.5  # a further plane needs more than this, over all the planes
+RCOND = 1e-8  # the first plane ignores singular values below this share of the largest
 
 
 def fit_pieces(S: Array, values: Array, sigma: float, start: Array | None) -> tuple[Array, float]:
     """Planes (height, slope), one in each row, and the root mean square residual. `start` has old ones."""
     A = np.column_stack((np.ones(len(S)), S))
-    plane = np.linalg.lstsq(A, values, rcond=1e-8)[0][None]
+    plane = np.linalg.lstsq(A, values, rcond=RCOND)[0][None]
     best = _grow(A, values, sigma, plane)
     if start is not None and len(start) > 1 and best[1] > FITS * sigma:
         best = min(best, _grow(A, values, sigma, start), key=lambda found: found[1])
@@ -25,7 +27,7 @@ def fit_pieces(S: Array, values: Array, sigma: float, start: Array | None) -> tu
 
 def _grow(A: Array, values: Array, sigma: float, planes: Array) -> tuple[Array, float]:
     planes, misfit = _alternate(A, values, planes)
-    while misfit > FITS * sigma and 1.5 * (len(planes) + 1) * A.shape[1] < len(A):
+    while misfit > FITS * sigma and POINTS_PER_COEFFICIENT * (len(planes) + 1) * A.shape[1] < len(A):
         heights = A @ planes.T
         owner, residuals = heights.argmax(axis=1), values - heights.max(axis=1)
         worst = np.argsort(-np.bincount(owner, residuals**2))[:2]

@@ -10,9 +10,12 @@ from .._oracle.oracle import Oracle
 from .._oracle.points import Point
 
 NEAREST, FARTHEST = 1e-7, 1e-5  # how far beside a point its gradient is taken
+OFFSET, RETRY = 0.01, 10  # within those, this share of the step; and so many times as far if that cut fails
+OFFSET_STEPS = 100  # the offset is at least so many difference steps
 MISS, SUPPLIED_MISS = 1e-2, 1e-4  # the share of a tiny change that a gradient may fail to explain
 SPACING = 2e-3  # of the test for noise: a tenth of the span over which the level was measured
 NOISE_SHARE = 0.3  # of the level: more than kinks can fake at that spacing
+MOST_BEND = 10  # in levels: from this second difference on, the test takes a shorter line
 
 
 class Cut(NamedTuple):
@@ -77,8 +80,8 @@ class Sampler:
         if len(self.supplied) == len(functions.adapters):
             jacobian = functions.derivatives(point.x, self.supplied)[:, functions.free]
             return self._cut(point.x, point.raw, jacobian) if every(np.isfinite(jacobian)) else None
-        offset = min(max(0.01 * length, NEAREST), FARTHEST)
-        return self._checked_cut(point.x, offset, MISS) or self._checked_cut(point.x, 10 * offset, MISS)
+        offset = min(max(OFFSET * length, NEAREST), FARTHEST)
+        return self._checked_cut(point.x, offset, MISS) or self._checked_cut(point.x, RETRY * offset, MISS)
 
     def noise_is_real(self, x: Array, level: Array) -> bool:
         """Whether a row of F that has this level of apparent noise is rough, rounded, rippled or jumps.
@@ -106,7 +109,7 @@ class Sampler:
             left, tangent, right = middle - start, (beside - middle) / h, end - middle
             if not between(tangent, left, right):
                 return True
-            if (bend := largest(np.abs(right - left) / level)) < 10:
+            if (bend := largest(np.abs(right - left) / level)) < MOST_BEND:
                 break
             spacing /= bend**0.5  # curvature would hide the noise
         after, before = along(h, 2 - h)
@@ -120,7 +123,7 @@ class Sampler:
         So the cut is taken a hundred difference steps away, and one more value must agree with it.
         """
         functions, x = self.functions, self.move(x, self._random_step(x, offset))
-        step = np.maximum(min(ROOT_EPS, offset / 100) * self.size, 4 * np.spacing(np.abs(x)))
+        step = np.maximum(min(ROOT_EPS, offset / OFFSET_STEPS) * self.size, 4 * np.spacing(np.abs(x)))
         step = np.where(x + step > functions.upper, x - step, x + step).clip(functions.lower) - x
         if not every(np.isfinite(raw := functions.value(x))):
             return None
