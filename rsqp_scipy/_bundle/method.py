@@ -159,7 +159,7 @@ class BundleMethod:
                 trial = self._corrected(trial, cut, step)
             self.bundle.add(cut, self._weights)
             self._flat &= ~cut.jacobian.any(axis=0)
-            self._adapt(cut, step, (start - self.merit(trial)) / step.gain)
+            self._adapt(cut, step, (start - self.merit(trial)) / max(step.gain, 1e-300))
         if serious := start - self.merit(trial) > SERIOUS * step.gain:
             self.point, self._cut = trial, cut or self._cut
         return serious
