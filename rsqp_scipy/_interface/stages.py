@@ -21,7 +21,15 @@ from .._sqp.presets import PRESETS, Constants
 from .._sqp.record import Logbook, Record
 from .._sqp.verdict import Termination
 from .._stopping.fit.stage import Settings, fit_stage
-from .._stopping.outcome import PAPER_WINDOW, Outcome, best_feasible, conclude, leave_at_answer, until_stopped
+from .._stopping.outcome import (
+    PAPER_WINDOW,
+    Outcome,
+    best_feasible,
+    conclude,
+    leave_at_answer,
+    no_worse_than,
+    until_stopped,
+)
 from .._stopping.paper import PaperRule
 from .._stopping.plateaus import off_plateaus
 from .._stopping.rule import Rule
@@ -87,20 +95,19 @@ class Run:
         """Where the fit stalls, there is a kink, or a function on which differences do better."""
         oracle = self.oracle
         outcome, self.fitted, stuck, misfit = fit_stage(found, oracle, self.settings, self.log)
+        merit, noise = self.log.merit, oracle.noise
         rough = oracle.levels.values * oracle.levels.rough
         kinks = partial(
             along_noisy_kinks, oracle=oracle, level=rough, log=self.log, maxiter=self.settings.maxiter
         )
-        if stuck is None or self.fitted.model is None:
+        if stuck is None or self.fitted.model is None or merit is None:
             return confirmed(outcome, kinks(outcome.best.x, last=True, seen=True)) if misfit else outcome
-        if kinked := kinks(stuck, last=False):
-            return kinked
-        outcome = self._line_search(
-            partial(oracle.restart_at, self.fitted.model.iterate), Diagnostics(oracle)
-        )
-        if outcome.stop.success or outcome.stop.termination is Termination.STALLED:
-            return kinks(outcome.best.x, last=True) or outcome
-        return outcome
+        if (later := kinks(stuck, last=False)) is None:
+            restart = partial(oracle.restart_at, self.fitted.model.iterate)
+            later = self._line_search(restart, Diagnostics(oracle))
+            if later.stop.success or later.stop.termination is Termination.STALLED:
+                later = kinks(later.best.x, last=True) or later
+        return no_worse_than(outcome.best, later, merit, noise)
 
     def _when_to_fit(self) -> str | None:
         scheme = self.options["diff_scheme"] if self.options["preset"] is None else None

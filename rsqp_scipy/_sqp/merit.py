@@ -1,9 +1,18 @@
 """The merit function."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from .._arrays import Array, largest
-from .._oracle.points import Iterate, Noise, Point
+
+
+class Values(Protocol):
+    """A point, an iterate, a record or the noise levels."""
+
+    @property
+    def f(self) -> float: ...
+
+    @property
+    def c(self) -> Array: ...
 
 
 class Merit(NamedTuple):
@@ -12,7 +21,7 @@ class Merit(NamedTuple):
     penalty: float
     rows: Array
 
-    def __call__(self, point: Point | Iterate | Noise) -> float:
+    def __call__(self, point: Values) -> float:
         """φ at a point. At the noise levels, the same formula gives ε_R = ε_f + π·ε_c."""
         return point.f + self.penalty * largest(point.c / self.rows)
 

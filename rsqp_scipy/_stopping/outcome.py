@@ -12,6 +12,7 @@ from .._oracle.diagnostics import NOISE_RADIUS
 from .._oracle.differences import ROOT_EPS
 from .._oracle.oracle import Oracle
 from .._oracle.points import Noise
+from .._sqp.merit import Merit
 from .._sqp.record import Logbook, Record, least_and_latest
 from .._sqp.verdict import Stop, Termination
 
@@ -63,6 +64,17 @@ def best_feasible(outcome: Outcome, oracle: Oracle, log: Logbook) -> Outcome:
     if outcome.stop.termination not in CUT_SHORT:
         return outcome
     return outcome._replace(best=_best_feasible(oracle, log) or outcome.best)
+
+
+def no_worse_than(fitted: Record, later: Outcome, merit: Merit, noise: Noise) -> Outcome:
+    """If a stage after the fit is cut short, the fit's feasible point stands unless φ is plainly lower.
+
+    That stage has single samples, of which the lowest f is most often the most violated.
+    """
+    if later.stop.termination not in CUT_SHORT or not every(fitted.c <= fitted.allowance(noise)):
+        return later
+    gained = merit(later.best) < merit(fitted) - 2 * merit(noise)
+    return later if gained else later._replace(best=fitted)
 
 
 def leave_at_answer(outcome: Outcome, oracle: Oracle) -> None:

@@ -1,7 +1,9 @@
 """Stages in sequence."""
 
 import numpy as np
-from problems import solve
+import pytest
+from problems import inequality, solve
+from scipy.special import ndtr
 
 
 def test_later_stages_continue_the_history():
@@ -16,3 +18,21 @@ def test_later_stages_continue_the_history():
     assert result.success and np.allclose(result.x, 1, atol=1e-2)
     assert [record["nit"] for record in result.history] == list(range(1, result.nit + 1))
     assert np.array_equal(seen, [record["x"] for record in result.history])
+
+
+def test_a_stage_that_is_cut_short_does_not_trade_the_fit_for_a_violation():
+    """A cantilever's chance of yield, counted in samples. The fit often stalls, and differences go on."""
+    samples, limit = 20_000, 0.01
+
+    def chance(x):
+        a, b = 600 / (x[0] * x[1] ** 2), 600 / (x[0] ** 2 * x[1])
+        return ndtr((1000 * a + 500 * b - 4e4) / np.sqrt(1e4 * (a * a + b * b) + 4e6))
+
+    def answer(rng):
+        margin = inequality(lambda x: limit - rng.binomial(samples, chance(x)) / samples)
+        options = {"diff_scheme": "fit", "maxfev": 130}
+        return solve(np.prod, [4.0, 4.0], bounds=[(1, 5)] * 2, constraints=margin, options=options).x
+
+    answers = np.array([answer(np.random.default_rng(seed)) for seed in range(12)])
+    assert chance(answers.T).mean() < limit + 3 * np.sqrt(limit / samples)
+    assert answers.prod(axis=1).mean() < 9.5  # from 16, and the least is 9.1
