@@ -1,7 +1,6 @@
 """Stages in sequence."""
 
 import numpy as np
-import pytest
 from problems import inequality, solve
 from scipy.special import ndtr
 
