@@ -16,7 +16,7 @@ FIRST_STEP = 0.03
 SERIOUS, GOOD = 0.01, 0.5  # the shares of the model's gain at which x moves, and at which steps grow
 RESOLUTION = 1e-9  # gains below this share of the slope are lost between a point and its cut
 ACCEPTABLE = 10.0  # the factor on the thresholds once there is no more progress
-MOST_CALLS = 30_000
+MOST_CALLS, RUN_CALLS = 30_000, 900  # in this stage, and for each n + 1 in the whole run
 MEASURE = "the gain left by a convex combination of nearby gradients"
 TRIALS, TRIALS_PER_N = 300, 50  # at most, serious or not
 IDLE, IDLE_PER_N = 20, 2  # the most trials in which φ falls by no more than the goal
@@ -65,7 +65,8 @@ class BundleMethod:
     def run(self, log: Logbook, maxiter: int, jump_limit: Array) -> NoReturn:
         """To a verdict. A jump above its row's limit is a stall."""
         n, calls = self.point.x.size, self.sampler.functions.evaluator.calls
-        idle, record, moved, most_calls = 0, self.point, False, calls[0] + MOST_CALLS
+        idle, record, moved = 0, self.point, False
+        most_calls = min(calls[0] + MOST_CALLS, RUN_CALLS * (n + 1))
         for _ in range(TRIALS + TRIALS_PER_N * n):
             if (step := self._step()) is None or idle > IDLE_PER_N * n + IDLE or calls[0] > most_calls:
                 break

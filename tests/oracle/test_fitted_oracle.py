@@ -72,3 +72,12 @@ def test_a_failed_run_is_tried_again_beside_it_and_is_no_site(failure):
     near, far = (fitted.evaluate(model, model.frame.steps(np.array([[x, -3.0]]))) for x in (3.01, 9.0))
     assert near.f == bowl(near.x) and np.isnan(far.f)
     assert len(fitted.sites.x) == 14 and len(fitted.walls) == 1
+
+
+@pytest.mark.parametrize(("wrong", "often"), [(0, False), (2, False), (30, True)])
+def test_a_few_wrong_values_among_many_do_not_rule_out_differences(wrong, often):
+    """Jumps in the noise pass for a failed run now and then."""
+    fitted, _ = noisy_fit(0)
+    fitted.sample(X + np.random.default_rng(1).uniform(-0.3, 0.3, (1000, 2)))
+    fitted.note_failed(wrong)
+    assert fitted.often_wrong == often

@@ -17,6 +17,7 @@ WINDOW, LEAST_WINDOW = 6, 20  # the sites in a fit: so many for each n + 1, and 
 WIDEST_WINDOW = 400  # a fit costs the cube of this
 PER_VARIABLE = 3  # but it may always have so many sites for each variable
 MEMORY = 4  # the sites kept, in widest windows: the work for a point does not grow with the run
+RARE = 0.005  # a share of failed runs that jumps in the noise can fake, and that most gradients escape
 NARROW_BOX = 200  # bounds within this many typical sizes say how far a variable may have to move
 LENGTHS = 0.5, 3.0, 100.0  # the values of ℓ to choose from. At the last, the model is as good as quadratic
 CONSTANT = 6.0  # the range of pure noise, in standard deviations
@@ -38,6 +39,7 @@ class FittedOracle:
         self._log: Mask | None = None
         self._suspects: Indices = self.window
         self.outlier_test = OutlierTest()
+        self.sampled = self._wrong = 0  # the points, and those that failed with a plausible value
         self._stepped = False  # whether a step was tried since the last fit
         self._failures = 0  # in a row, at the first try
         rows = oracle.rows
@@ -66,6 +68,7 @@ class FittedOracle:
         """F at these points, with NaN in all rows where a run failed. They do not become sites."""
         values = self.functions.values(points, self.functions.everyone)
         failed = ~np.isfinite(values).all(axis=1)
+        self.sampled += len(points)
         if self.model is not None:
             coded = is_sentinel(self.model, self.model.frame.steps(points), values) & ~failed
             self.functions.discard(points[coded])
@@ -76,8 +79,14 @@ class FittedOracle:
     def note_failed(self, count: int) -> None:
         """So many values that looked like any other have proved to be failed runs."""
         self.functions.count_failures(count)
+        self._wrong += count
         if count:
             self.outlier_test = AFTER_FAILURE
+
+    @property
+    def often_wrong(self) -> bool:
+        """Whether such runs are common enough to spoil differences, which cannot tell one from a slope."""
+        return self._wrong > RARE * self.sampled
 
     def inside(self, frame: Coordinates, S: Array) -> Array:
         """The points at these steps. A step to a bound lands on it exactly."""

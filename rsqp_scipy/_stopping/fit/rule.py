@@ -43,8 +43,10 @@ COLLAPSED, LEAST_RADIUS = 1e-5, 1e-10  # below the first radius one poor step do
 TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
 PROGRESS, HEAVY_PROGRESS = 2, 4  # in noise bands, the gain that is progress: under light noise, and heavy
 PATIENCE = 8  # points for each n + 1, without such a gain
-SLOW, HEAVY_SLOW = 40, 4  # and in all steps, before differences get their turn; its factor under heavy noise
-CHECKING, AVERAGING = 8, 60  # and at most, to close the rays at one place: under light noise, and heavy
+SLOW = 20, 40  # and in all steps, before differences get their turn: the least and the most
+SLOW_POINTS = 600  # between those it is this many points, as a fit's time grows with n³ and its lead does not
+HEAVY_SLOW = 4  # the factor on that under heavy noise
+CHECKING, AVERAGING = 8, 60  # for each n + 1, to close the rays at one place: under light noise, and heavy
 AVERAGING_GROWTH = 8  # batches grow to this share of those points, as each fit gets dearer
 EXTRA_IDLE, EXTRA_AVERAGED = 10, 20  # points on top of PATIENCE, and of CHECKING or AVERAGING, whatever n is
 PER_BATCH = 3  # towards SLOW, a batch counts as so many points at most
@@ -113,8 +115,9 @@ class FitRule:
             self.oracle.reset_window()
 
     def _is_stalled(self, model: Model, step: ModelStep, prediction: Prediction) -> bool:
+        slow = min(max(SLOW_POINTS, SLOW[0] * self._unit), SLOW[1] * self._unit)
         return bool(
-            self._steps * min(self._batch, PER_BATCH) > SLOW * self._unit * (HEAVY_SLOW if self.heavy else 1)
+            self._steps * min(self._batch, PER_BATCH) > slow * (HEAVY_SLOW if self.heavy else 1)
             or self._idle > PATIENCE * self._unit + EXTRA_IDLE
             or self._averaged > (AVERAGING if self.heavy else CHECKING) * self._unit + EXTRA_AVERAGED
             or self.region.radius < LEAST_RADIUS

@@ -23,7 +23,7 @@ from ..outcome import Outcome, conclude, until_stopped
 from .rule import FitRule
 
 BATCH_SHARE = 6  # by default, a batch has one point for so many variables
-RESTARTS = 2
+RESTARTS, RESTART_POINTS = 2, 1000  # at most, and only before the fit has had so many points
 MISFIT = 3.0  # the fitted noise over the measured one. On smooth functions it is seldom above 2
 WITHIN_NOISE = 2.0  # noise levels by which a row may be over its limit
 NEARLY_FEASIBLE = 1e-4  # and the share of its scale, unless its noise shows up close and so is known
@@ -57,16 +57,15 @@ def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logboo
         rule = FitRule(fitted, parts, model, settings.ftol, settings.batch or batch)
         algorithm_1_on_models(model, fitted, parts, rule, log, settings.maxiter)
 
-    # Differences cannot tell a failed run from a slope. So where there are such, a stall restarts the fit.
-    for _ in range(1 + RESTARTS):
+    for _ in range(1 + RESTARTS):  # where differences cannot take over, a stall restarts the fit
         stop = until_stopped(stage)
-        if not (stop.termination is Termination.STALLED and fitted.outlier_test.failed):
+        stalled = stop.termination is Termination.STALLED
+        if not (stalled and fitted.often_wrong and fitted.sampled < RESTART_POINTS):
             break
     if rule is None or rule.step is None or fitted.model is None or log.merit is None:
         return Fitted(conclude(stop, log, oracle.noise), fitted)
-    may_hand_over = not (rule.heavy or fitted.outlier_test.failed)
-    is_open = stop.termination is Termination.STALLED and may_hand_over
-    stuck = fitted.model.frame.x if is_open else None
+    may_hand_over = not (rule.heavy or fitted.often_wrong)
+    stuck = fitted.model.frame.x if stalled and may_hand_over else None
     model = fitted.model if stop.success else best_model(fitted, rule.step, rule.scaling)
     noise = fitted.noise.evident(model.fit)
     oracle.adopt_noise(BOUND * noise, fitted.noise.rounded or bool(fitted.noise.rough[noise > 0].any()))
