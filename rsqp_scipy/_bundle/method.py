@@ -9,6 +9,7 @@ from .._oracle.points import Iterate, Noise, Point
 from .._sqp.merit import Merit
 from .._sqp.record import Logbook
 from .._sqp.verdict import JUMP, STAIR, Stop, Termination
+from .._stopping.progress import RUN_CALLS
 from .model import NEARBY, Bundle, Combination, Planes, combine
 from .sampling import Cut, Sampler, stacked
 
@@ -16,7 +17,7 @@ FIRST_STEP = 0.03
 SERIOUS, GOOD = 0.01, 0.5  # the shares of the model's gain at which x moves, and at which steps grow
 RESOLUTION = 1e-9  # gains below this share of the slope are lost between a point and its cut
 ACCEPTABLE = 10.0  # the factor on the thresholds once there is no more progress
-MOST_CALLS, RUN_CALLS = 30_000, 900  # in this stage, and for each n + 1 in the whole run
+MOST_CALLS = 30_000  # in this stage
 MEASURE = "the gain left by a convex combination of nearby gradients"
 TRIALS, TRIALS_PER_N = 300, 50  # at most, serious or not
 IDLE, IDLE_PER_N = 20, 2  # the most trials in which φ falls by no more than the goal

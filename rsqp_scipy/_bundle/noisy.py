@@ -15,6 +15,7 @@ from .._oracle.points import Point
 from .._sqp.merit import Merit
 from .._sqp.record import Logbook
 from .._sqp.verdict import Stop, Termination
+from .._stopping.progress import RUN_CALLS
 from .method import LEAST_PENALTY, MARGIN, MEASURE, PENALTY_GROWTH, write_record
 from .model import Combination, Planes, combine
 from .pieces import fit_pieces
@@ -72,7 +73,8 @@ class NoisyBundle:
 
     def run(self, log: Logbook, maxiter: int) -> NoReturn:
         calls, unit = self.oracle.functions.evaluator.calls, self.point.x.size + 1
-        last_call, idle, settled, record = calls[0] + CALLS * unit, 0, 0.0, self.point
+        last_call = min(calls[0] + CALLS * unit, RUN_CALLS * unit)
+        idle, settled, record = 0, 0.0, self.point
         while True:
             sampler = Sampler(self.oracle, self.point.x)
             planes, misfit = self._fit(sampler)

@@ -13,6 +13,7 @@ from .optimality import ROUNDING
 
 MEMORY = 8  # the past points that φ must beat: π and the scaling change, so φ could fall round a circle
 SLOW, SLOW_GROWTH = 30, 3  # steps after which a run counts as slow, and the factor to the next such count
+RUN_CALLS = 900  # for each n + 1: a run with noise or kinks that has spent more is crawling, and stalls
 CRAWL = 0.02  # near a minimum of v, steps with a smaller α can gain a little for ever, unless noise hides it
 
 

@@ -4,7 +4,7 @@ CONVERGED, NOISE_FLOOR   optimal (if stuck, at ten times the thresholds); no rem
                          no derivative in use is known to be wrong or straddles a kink; no untried
                          direction leads down; and restoration ends at a feasible point
 INFEASIBLE               stuck, at a stationary point of the violation, and no feasible point was ever seen
-STALLED                  stuck in any other way
+STALLED                  stuck in any other way, or crawling on noisy differences (`Rule.test`)
 UNBOUNDED                x or f has run away at a feasible point (`Rule.test`)
 the limits, NOT_FINITE   raised by the loop or the evaluator (`outcome.until_stopped`)
 CALLBACK                 raised by the logbook's report
@@ -21,7 +21,7 @@ from .._sqp.presets import Parts
 from .._sqp.step import Step
 from .._sqp.verdict import Finding, Stop, Termination
 from .optimality import ROUNDING, Gap, Optimality
-from .progress import Progress
+from .progress import RUN_CALLS, Progress
 from .remedies import Remedies, State
 from .restoration import restore
 
@@ -94,6 +94,9 @@ class Rule:
             raise Stop(Termination.UNBOUNDED, *runaway)
         self._iterate, self._gap = iterate, (gap := self.tests.gap(iterate, step))
         self.progress.visit(iterate, feasible=step.violation <= self.tests.ctol)
+        calls = self.oracle.functions.evaluator.calls[0]
+        if iterate.noisy and self.oracle.differenced and calls > RUN_CALLS * (iterate.x.size + 1):
+            raise Stop(Termination.STALLED, gap.gain, gap.threshold)
         if iterate.noisy and gap.gain <= gap.threshold:
             self.progress.count_reversal(step, self.tests.scaling.size)
         finding = self._finding(iterate, step, gap)

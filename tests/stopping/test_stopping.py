@@ -180,3 +180,13 @@ def test_a_crawl_at_the_least_violation_ends(seed, derivatives):
     result = INFEASIBLE["two discs"].solve(derivatives, options={"rng": seed})
     assert_verdict(result, "infeasible", 4)
     assert result.nfev < 1000
+
+
+def test_a_run_that_crawls_on_noisy_differences_stalls(monkeypatch):
+    arguments, options = ROSENBROCK.arguments(noise=1e-6), {"diff_scheme": "3-point"}
+    whole = solve(**arguments, options=options)
+    monkeypatch.setattr("rsqp_scipy._stopping.rule.RUN_CALLS", 15)
+    monkeypatch.setattr("rsqp_scipy._bundle.method.RUN_CALLS", 15)
+    result = solve(**arguments, options=options)
+    assert_verdict(result, "stalled", 8)
+    assert whole.success and 45 < result.nfev < 0.7 * whole.nfev
