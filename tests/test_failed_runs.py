@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from problems import BOWL, DISC, HS43, HS71, ROSENBROCK, Spy
+from problems import BOWL, DISC, HS43, HS71, ROSENBROCK, Spy, inequality, solve
 from scipy.optimize import LinearConstraint
 
 both_ways = pytest.mark.parametrize("derivatives", [True, False], ids=["supplied", "differenced"])
@@ -96,3 +96,21 @@ def test_a_steep_function_is_no_failure(derivatives):
     steep = replace(DISC, fun=lambda x: x[1] ** 2 - 10 ** x[0], x0=[0.5, 1.0], ineq=None, best=-1e10)
     result = steep.solve(derivatives, bounds=[(0, 10), (-1, 1)])
     assert result.success and result.x[0] == 10 and "failed" not in result.message
+
+
+@pytest.mark.parametrize("scheme", ["auto", "2-point", "3-point"])
+@pytest.mark.parametrize("start", [0.0, 0.5])
+def test_rows_that_jump_on_opposite_sides_of_the_start_are_no_failed_runs(scheme, start):
+    """Output is cut to four decimals, and the start lies on the edge of a step of both rows."""
+
+    def margins(x):
+        return 1 + np.floor(1e4 * np.array([x[1] - start, start - x[1]])) / 1e4
+
+    result = solve(
+        lambda x: (x[0] - 2) ** 2 - x[1],
+        [1.0, start],
+        constraints=inequality(margins),
+        options={"diff_scheme": scheme},
+    )
+    assert result.success and result.x == pytest.approx([2, start + 1], abs=0.03)
+    assert result.nfev < 500

@@ -12,6 +12,7 @@ from .._evaluation.functions import Functions, NotFinite
 from .failures import FAILED
 
 OPINIONS = 0.6, -0.7, 0.45  # factors on the offset of a value that may come from a failed run
+REPLACEMENTS = 3  # of one point. Where rows jump on opposite sides of x, each side refutes the other for ever
 RETRIES = -0.7, 0.6, -0.2, 0.15, -0.01, 0.008  # factors on a failed offset: each side in turn, ever nearer
 ROOM_SHARE = 0.9  # of the distance to a bound, the most that a shortened stencil takes
 ONE_SIDED_SHARE = 0.45  # half of that, for h where the offsets are h and 2h
@@ -149,42 +150,50 @@ class Stencils:
 
         The change shrinks with the step on a slope, keeps its size under noise, and vanishes after a failure.
         """
+        replaced = np.zeros(columns.size, dtype=int)
+        while (k := self._replace_worst(site, columns, moved, shifted, limits)) is not None:
+            replaced[k] += 1
+            if replaced[k] == REPLACEMENTS:
+                break
+
+    def _replace_worst(
+        self, site: Site, columns: Indices, moved: Array, shifted: Array, limits: tuple[Array, Array]
+    ) -> int | None:
+        """Get second opinions on the least plausible change. Return its place if they have refuted it."""
         if site.steepest is None:
-            return
+            return None
         x, changes = site.x[columns], shifted - site.values[:, None]
         allowed = site.steepest[0][:, None] * (np.abs(moved - x) / site.steepest[1][columns])
         allowed += FAILED * site.noise[:, None]
         if not (suspect := (np.abs(changes) > allowed) & np.isfinite(changes)).any():
-            return
+            return None
         excess = np.where(suspect, np.abs(changes) / allowed, 0.0)
-        for k in np.argsort(-excess.max(axis=0))[: np.count_nonzero(suspect.any(axis=0))]:
-            row, column = excess[:, k].argmax(), columns[[k]]
-            others: list[tuple[float, Array]] = []
-            for factor in OPINIONS:
-                again = x[k] + factor * (moved[[k]] - x[k])
-                if not limits[0][k] <= again[0] <= limits[1][k] or again[0] == x[k]:
-                    continue
-                values = self._sample(site, column, again)[:, 0]
-                change = values[row] - site.values[row]
-                if FAILED * abs(change) < abs(changes[row, k]) and abs(change) <= allowed[row, k]:
-                    self.functions.discard(self._points(site, column, moved[[k]]))
-                    moved[k], shifted[:, k] = again[0], values
-                    # Two runs may have failed alike, and this one in another row.
-                    self.functions.discard([point for _, point in others])
-                    return self._screen(site, columns, moved, shifted, limits)
-                if not others and np.abs(change / changes[row, k] - [factor, factor**2]).min() < POWER_LAW:
-                    return
-                others.append((change, self._points(site, column, again)[0]))
-            seen = np.append(changes[row], [change for change, _ in others])
-            for change, point in others:
-                agreeing = seen[FAILED * np.abs(seen - change) < abs(change)]
-                # Neighbours that are all alike, and far larger than x's value, are the failures themselves.
-                coded = not largest(np.abs(agreeing - change)) and abs(change) > FAILED * abs(
-                    site.values[row]
-                )
-                if site.new and agreeing.size > max(seen.size / 2, 2) and not coded:
-                    raise FailedCentre(point)
-            return
+        k = int(np.argsort(-excess.max(axis=0))[0])
+        row, column = excess[:, k].argmax(), columns[[k]]
+        others: list[tuple[float, Array]] = []
+        for factor in OPINIONS:
+            again = x[k] + factor * (moved[[k]] - x[k])
+            if not limits[0][k] <= again[0] <= limits[1][k] or again[0] == x[k]:
+                continue
+            values = self._sample(site, column, again)[:, 0]
+            change = values[row] - site.values[row]
+            if FAILED * abs(change) < abs(changes[row, k]) and abs(change) <= allowed[row, k]:
+                self.functions.discard(self._points(site, column, moved[[k]]))
+                moved[k], shifted[:, k] = again[0], values
+                # Two runs may have failed alike, and this one in another row.
+                self.functions.discard([point for _, point in others])
+                return k
+            if not others and np.abs(change / changes[row, k] - [factor, factor**2]).min() < POWER_LAW:
+                return None
+            others.append((change, self._points(site, column, again)[0]))
+        seen = np.append(changes[row], [change for change, _ in others])
+        for change, point in others:
+            agreeing = seen[FAILED * np.abs(seen - change) < abs(change)]
+            # Neighbours that are all alike, and far larger than x's value, are the failures themselves.
+            coded = not largest(np.abs(agreeing - change)) and abs(change) > FAILED * abs(site.values[row])
+            if site.new and agreeing.size > max(seen.size / 2, 2) and not coded:
+                raise FailedCentre(point)
+        return None
 
     def _points(self, site: Site, columns: Indices, moved: Array) -> Array:
         if site.axes is not None:
