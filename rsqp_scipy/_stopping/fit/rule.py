@@ -46,7 +46,7 @@ PATIENCE = 8  # points for each n + 1, without such a gain
 SLOW = 20, 40  # and in all steps, before differences get their turn: the least and the most
 SLOW_POINTS = 600  # between those it is this many points, as a fit's time grows with n³ and its lead does not
 HEAVY_SLOW = 4  # the factor on that under heavy noise
-CHECKING, AVERAGING = 8, 60  # for each n + 1, to close the rays at one place: under light noise, and heavy
+CHECKING, AVERAGING = 8, 60  # for each n + 1, to close the rays at a place, if differences follow or cannot
 AVERAGING_GROWTH = 8  # batches grow to this share of those points, as each fit gets dearer
 EXTRA_IDLE, EXTRA_AVERAGED = 10, 20  # points on top of PATIENCE, and of CHECKING or AVERAGING, whatever n is
 PER_BATCH = 3  # towards SLOW, a batch counts as so many points at most
@@ -70,6 +70,11 @@ class FitRule:
         self._tolerated: Model | None = None
         self._tolerance, self.heavy = 0.0, False
         self.step: ModelStep | None = None  # the latest
+
+    @property
+    def may_hand_over(self) -> bool:
+        """Differences are defeated by heavy noise, and by failed runs that return plausible values."""
+        return not (self.heavy or self.oracle.often_wrong)
 
     def tolerance(self, model: Model) -> float:
         """What `ftol` allows, relative to |f| but within what f varies by."""
@@ -119,7 +124,7 @@ class FitRule:
         return bool(
             self._steps * min(self._batch, PER_BATCH) > slow * (HEAVY_SLOW if self.heavy else 1)
             or self._idle > PATIENCE * self._unit + EXTRA_IDLE
-            or self._averaged > (AVERAGING if self.heavy else CHECKING) * self._unit + EXTRA_AVERAGED
+            or self._averaged > (CHECKING if self.may_hand_over else AVERAGING) * self._unit + EXTRA_AVERAGED
             or self.region.radius < LEAST_RADIUS
             or (self._idle > 2 and not (step.solved or step.length or prediction.within_noise))
             or (model.frame.size > self._far).any()

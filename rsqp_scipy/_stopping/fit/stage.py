@@ -64,8 +64,7 @@ def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logboo
             break
     if rule is None or rule.step is None or fitted.model is None or log.merit is None:
         return Fitted(conclude(stop, log, oracle.noise), fitted)
-    may_hand_over = not (rule.heavy or fitted.often_wrong)
-    stuck = fitted.model.frame.x if stalled and may_hand_over else None
+    stuck = fitted.model.frame.x if stalled and rule.may_hand_over else None
     model = fitted.model if stop.success else best_model(fitted, rule.step, rule.scaling)
     noise = fitted.noise.evident(model.fit)
     oracle.adopt_noise(BOUND * noise, fitted.noise.rounded or bool(fitted.noise.rough[noise > 0].any()))
@@ -75,7 +74,7 @@ def fit_stage(found: NoiseFound, oracle: Oracle, settings: Settings, log: Logboo
     missed, measured = (
         np.linalg.norm(weights * sigma) for sigma in (model.fit.sigma, fitted.noise.level.sigma)
     )
-    misfit = stop.success and may_hand_over and bool(missed > MISFIT * measured)
+    misfit = stop.success and rule.may_hand_over and bool(missed > MISFIT * measured)
     return Fitted(outcome, fitted, stuck, misfit)
 
 
