@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from problems import DISC, HOCK_SCHITTKOWSKI, ROSENBROCK, Spy, equality, inequality, noisy, solve, within
 from scipy.optimize import LinearConstraint
+from scipy.special import ndtr, ndtri
 
 LEVEL = 1e-4
 CENTRE = np.array([1.0, -0.5, 2.0])
@@ -268,3 +269,13 @@ def test_an_active_row_of_few_variables_may_have_large_units(unit, seed):
     result = solve(fun, np.full(6, 4000.0), constraints=inequality(row))
     assert result.success and result.x == pytest.approx([3500, 4500, *centre[2:]], abs=30)
     assert "failed" not in result.message
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_counted_probability_that_starts_at_one_is_averaged_to_a_verdict(seed):
+    """It shows no noise at the start, so its first scatter passes for failed runs."""
+    rng, need = np.random.default_rng(seed), 20 + 3 * ndtri(0.95)
+    covered = inequality(lambda x: rng.binomial(2000, ndtr((x.sum() - 20) / 3)) / 2000 - 0.95)
+    result = solve(lambda x: x[0] ** 2 + 2 * x[1] ** 2, [20, 20], bounds=[(0, 50)] * 2, constraints=covered)
+    assert result.success, result.message
+    assert result.fun == pytest.approx(2 * need**2 / 3, rel=0.1)
