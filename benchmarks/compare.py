@@ -6,7 +6,8 @@
     python benchmarks/compare.py --solvers rsqp --max-n 100             rsqp alone on the whole set
     python benchmarks/compare.py --solvers rsqp COBYLA --conditions blackbox --max-n 8 --budget 10 --misses
 
-rsqp-fit is rsqp with diff_scheme="fit". SLSQP-tuned is told the noise level ε: eps is √ε and ftol is ε.
+rsqp-fit and rsqp-3-point are rsqp with that diff_scheme. SLSQP-tuned is told the noise level ε: eps is √ε
+and ftol is ε.
 
 Every score comes from the true functions. An error of 1 is what the noise of one evaluation hides (see
 harness/scoring.py). Runs that start solved do not count, and shares are of those that do.
@@ -41,6 +42,7 @@ import csv
 import math
 from collections.abc import Callable
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Any
 
 import harness  # noqa: F401  (before NumPy)
@@ -66,7 +68,7 @@ BESIDE_SLSQP = {
 }
 # COBYLA and COBYQA are slow, so they get the smallest problems. They cannot use derivatives.
 PROFILES = BESIDE_SLSQP | {
-    "solvers": (*OURS, "SLSQP", "SLSQP-tuned", "COBYLA", "COBYQA"),
+    "solvers": ("rsqp", "rsqp-fit", "SLSQP", "SLSQP-tuned", "COBYLA", "COBYQA"),
     "conditions": ("exact-fd", "blackbox"),
     "max_n": 8,
 }
@@ -75,12 +77,14 @@ QUICK = {"max_n": 2, "every": 11}
 STYLES = {  # lines often lie on one another, so their dashes differ too
     "rsqp": ("rsqp", output.BLUE, "-"),
     "rsqp-fit": ('rsqp, diff_scheme="fit"', output.SKY, "--"),
+    "rsqp-3-point": ('rsqp, diff_scheme="3-point"', output.SKY, ":"),
     "SLSQP": ("SLSQP", output.RED, "-"),
     "SLSQP-tuned": ("SLSQP, told the noise", output.GREEN, "--"),
     "trust-constr": ("trust-constr", output.GREY, ":"),
     "COBYLA": ("COBYLA", output.PINK, "-."),
     "COBYQA": ("COBYQA", output.ORANGE, "-"),
 }
+SIZES = (0, 8, 15, 30, 100)  # the edges of the groups of --by-size
 HEADLINE = "blackbox"  # the condition that gets a picture of its own
 LABEL_GAP = 6.0  # between the names at the ends of its lines, in percent
 
@@ -135,6 +139,16 @@ def print_tables(groups: Groups, first: str, with_profiles: bool) -> None:
     output.print_table(f"Cost of {first} over that of each other solver (geometric means)", costs)
     if with_profiles:
         output.print_table("Data profiles: % solved by the point returned on a budget of net calls", profiles)
+
+
+def print_by_size(groups: Groups) -> None:
+    rows = [
+        {"condition": condition, "n": f"{low + 1} to {high}", "solver": solver} | summary(sized)
+        for low, high in pairwise(SIZES)
+        for (condition, solver), runs in groups.items()
+        if (sized := {job: s for job, s in runs.items() if low < job.problem.n <= high})
+    ]
+    output.print_table("By size", rows)
 
 
 def identify(job: Job) -> dict[str, Any]:
@@ -220,6 +234,7 @@ def arguments() -> argparse.Namespace:
     )
     parser.add_argument("--seed", type=int, help="of the noise and the odd units (default: 0)")
     parser.add_argument("--paper-set", action="store_true", help="no equality or range constraints")
+    parser.add_argument("--by-size", action="store_true", help="also score groups of similar n apart")
     parser.add_argument("--misses", action="store_true", help="list the first solver's unsolved runs")
     command.add_rerun(parser, SOLVERS)
     return parser.parse_args()
@@ -257,6 +272,8 @@ def main() -> int:
         if s.counts:
             groups[job.condition, job.solver][job] = s
     print_tables(groups, first, args.profiles)
+    if args.by_size:
+        print_by_size(groups)
     if args.misses:
         print_runs("Misses", {job: s for job, s in runs.items() if job.solver == first and not s.solved})
     faults = {job: s for job, s in runs.items() if job.solver in OURS and s.fault}

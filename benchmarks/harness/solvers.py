@@ -9,13 +9,13 @@ import numpy as np
 
 from rsqp_scipy import rsqp
 
-OURS = ("rsqp", "rsqp-fit")
+OURS = ("rsqp", "rsqp-fit", "rsqp-3-point")
 SOLVERS = (*OURS, "SLSQP", "SLSQP-tuned", "trust-constr", "COBYLA", "COBYQA")
 DERIVATIVE_FREE = ("COBYLA", "COBYQA")
 SLOW = ("trust-constr", *DERIVATIVE_FREE)
 # COBYQA calls the constraints several times a step, mostly at or near old points. It is not charged for that.
 OBJECTIVE_ONLY = ("COBYQA",)
-LIMIT = {"rsqp": "maxfev", "rsqp-fit": "maxfev", "COBYLA": "maxiter", "COBYQA": "maxfev"}  # on the calls
+LIMIT = dict.fromkeys(OURS, "maxfev") | {"COBYLA": "maxiter", "COBYQA": "maxfev"}  # on the calls
 
 
 class OverBudget(RuntimeError):
@@ -31,6 +31,7 @@ def method_and_options(solver: str, level: float, stated: bool, n: int) -> tuple
     return {
         "rsqp": (rsqp, told),
         "rsqp-fit": (rsqp, told | {"diff_scheme": "fit"}),
+        "rsqp-3-point": (rsqp, told | {"diff_scheme": "3-point"}),
         "SLSQP": ("SLSQP", {"maxiter": 100 if level else 1000}),
         # What an expert who knows the noise level would type.
         "SLSQP-tuned": ("SLSQP", {"maxiter": 100, "ftol": level or 1e-10, "eps": (level or 1e-16) ** 0.5}),
