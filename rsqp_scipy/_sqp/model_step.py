@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dsyevd
 
-from .._arrays import Array, Mask, largest
+from .._arrays import Array, Mask, complete_qr, largest
 from .._oracle.fit.model import Model
 from .._projection import project
 from .penalty import DECAY, MARGIN, ROUNDING
@@ -208,7 +208,7 @@ def inverse_factor(H: Array, active: Array, least: float) -> Array:
     Z, lowest = mended(H)
     if lowest >= -least or not 0 < len(active) < len(H):
         return Z
-    Q = np.linalg.qr(active.T, mode="complete")[0]
+    Q = np.ascontiguousarray(complete_qr(active.T)[0])
     across, along = Q[:, : len(active)], Q[:, len(active) :]
     Z = along @ mended(along.T @ H @ along)[0]
     coupling = Z.T @ H @ across

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrf, dgesdd, dorgqr, dpotrf, dsyevd, dtrtri
+from scipy.linalg.lapack import dgesdd, dpotrf, dsyevd, dtrtri
 
-from ..._arrays import EPS, Array
+from ..._arrays import EPS, Array, complete_qr
 
 SEPARABLE = 3.0  # the extra prior weight of terms in one variable: most functions couple few variables
 RATIOS = 10.0 ** np.arange(-28, 3.1, 0.75)  # the values of σ²/a that are tried, over the largest variance
@@ -150,12 +150,9 @@ def _split(design: Array) -> tuple[Array, Array]:
     """The pseudo-inverse of the plane's terms, and an orthonormal basis of the contrasts, which ignore it."""
     size, count = design.shape
     if size >= count:
-        factors, tau = dgeqrf(design)[:2]
-        if (diagonal := np.abs(factors.diagonal())).min() > DEPENDENT * diagonal.max():
-            Q = np.zeros((size, size), order="F")
-            Q[:, :count] = factors
-            Q = dorgqr(Q, tau, overwrite_a=True)[0]
-            return dtrtri(np.triu(factors[:count]))[0] @ Q[:, :count].T, Q[:, count:]
+        Q, R = complete_qr(design)
+        if (diagonal := np.abs(R.diagonal())).min() > DEPENDENT * diagonal.max():
+            return dtrtri(np.triu(R))[0] @ Q[:, :count].T, Q[:, count:]
     U, values, Vt = np.linalg.svd(design)
     rank = np.count_nonzero(values > DEPENDENT * values[0])
     return (Vt[:rank].T / values[:rank]) @ U[:, :rank].T, U[:, rank:]
@@ -163,8 +160,11 @@ def _split(design: Array) -> tuple[Array, Array]:
 
 def _eigen(K: Array, contrasts: Array) -> tuple[Array, Array]:
     """The eigenvalues of the contrasts' covariance, and the contrasts that belong to them."""
-    eigenvalues, V, _ = dsyevd(contrasts.T @ K @ contrasts)
-    if not eigenvalues[0] > RESOLVED * K.diagonal().max():
+    shifted = (C := contrasts.T @ K @ contrasts).copy()
+    shifted.flat[:: len(C) + 1] -= RESOLVED * K.diagonal().max()
+    if dpotrf(shifted)[1] == 0:  # it is definite, so all eigenvalues are resolved
+        eigenvalues, V, _ = dsyevd(C)
+    else:
         # Far points swamp the near ones in rounding. A Cholesky factor has only the root of that range.
         V, roots = dgesdd(contrasts.T @ dpotrf(K, lower=True)[0], full_matrices=False)[:2]
         eigenvalues = roots * roots
