@@ -73,16 +73,11 @@ class Refinement:
         ]
         if not groups:
             return model
-        # The scatter within the sites is the noise, once the error of the fitted gradient is taken out of it.
-        n, centred = step.s.size, np.concatenate([group - group.mean(axis=0) for group in groups])
-        centred = (
-            centred[:, n:] - centred[:, :n] @ np.linalg.lstsq(centred[:, :n], centred[:, n:], rcond=RCOND)[0]
-        )
-        freedom = len(centred) - len(groups) - n
-        within = np.sqrt((centred**2).sum(axis=0) / max(freedom, 1))
+        n = step.s.size
+        within, freedom = _scatter(groups, n)
         noisy = oracle.noise.evident(fit) > 0
-        # With smooth noise, the samples of a site share their error.
-        smooth = noisy & (within < fit.sigma / SMOOTH) & (freedom > FREEDOM)
+        # With smooth noise, the samples of a site share their error. In a rough row, the excess is misfit.
+        smooth = noisy & ~oracle.noise.rough & (within < fit.sigma / SMOOTH) & (freedom > FREEDOM)
         shared = weights @ (fit.sigma * smooth) > weights @ fit.sigma / 2
         self._widening *= WIDER if shared else 1.0
         oracle.noise.update(within, freedom, noisy & ~smooth & (freedom > FREEDOM))
@@ -99,3 +94,18 @@ def _pooled(S: Array, residuals: Array, which: Mask, sigma: Array) -> Array:
     """The steps and residuals of a site's samples, side by side, without those of failed runs."""
     which = which & np.isfinite(residuals[:, 0])
     return pool(np.column_stack((S[which], residuals[which])), np.append(np.full(S.shape[1], np.inf), sigma))
+
+
+def _scatter(groups: list[Array], n: int) -> tuple[Array, int]:
+    """Each row's noise within the sites, and its degrees of freedom.
+
+    The error of the fitted gradient is taken out, for each site apart once it has the samples. Otherwise
+    that of far sites passes for noise, and the higher level sends the next round further out still.
+    """
+    centred = [group - group.mean(axis=0) for group in groups]
+    if blocks := [block for block in centred if len(block) > n + 1 + FREEDOM]:
+        freedom = sum(len(block) - 1 - n for block in blocks)
+    else:
+        blocks, freedom = [np.concatenate(centred)], sum(map(len, groups)) - len(groups) - n
+    misses = [b[:, n:] - b[:, :n] @ np.linalg.lstsq(b[:, :n], b[:, n:], rcond=RCOND)[0] for b in blocks]
+    return np.sqrt((np.concatenate(misses) ** 2).sum(axis=0) / max(freedom, 1)), freedom

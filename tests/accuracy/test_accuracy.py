@@ -77,6 +77,46 @@ def test_refine_shrinks_the_error_and_its_bar():
         assert np.median([r[name] for r in refined]) < np.median([r[name] for r in plain]) / 2
 
 
+# Hock and Schittkowski's problems 26, 66 and 77: the objective, the rows, the start and the least value.
+FAR_FROM_QUADRATIC = {
+    "a quartic valley": (
+        lambda x: (x[0] - x[1]) ** 2 + (x[1] - x[2]) ** 4,
+        ("eq", lambda x: np.array([(1 + x[1] ** 2) * x[0] + x[2] ** 4 - 3])),
+        [-2.6, 2, 2],
+        0.0,
+    ),
+    "exponential rows": (
+        lambda x: 0.2 * x[2] - 0.8 * x[0],
+        ("ineq", lambda x: x[1:] - np.exp(x[:-1])),
+        [0, 1.05, 2.9],
+        0.5181632741,
+    ),
+    "high powers": (
+        lambda x: (x[0] - 1) ** 2 + (x[0] - x[1]) ** 2 + np.sum((x[2:] - 1) ** [2, 4, 6]),
+        (
+            "eq",
+            lambda x: np.array(
+                [x[0] ** 2 * x[3] + np.sin(x[3] - x[4]) - 8**0.5, x[1] + x[2] ** 4 * x[3] ** 2 - 8 - 2**0.5]
+            ),
+        ),
+        [2.0] * 5,
+        0.24150513,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAR_FROM_QUADRATIC)
+def test_refine_does_not_take_the_misfit_at_far_sites_for_noise(name):
+    (fun, (kind, rows), x0, least), level = FAR_FROM_QUADRATIC[name], 1e-3
+    for seed in range(6):
+        constraints = {"type": kind, "fun": noisy(rows, level, 2 * seed + 1)}
+        result = solve(noisy(fun, level, 2 * seed), x0, constraints=constraints, options={"refine": 1000})
+        assert result.success
+        assert max(result.noise["noise_f"], np.max(result.noise["noise_c"])) < 2 * level
+        assert abs(fun(result.x) - least) < level
+        assert np.max(abs(rows(result.x)) if kind == "eq" else -rows(result.x)) < level
+
+
 @pytest.mark.parametrize("points", [1, 4, 10, 150])
 def test_refine_adds_at_most_so_many_points_and_none_twice(points):
     def run(**options):
