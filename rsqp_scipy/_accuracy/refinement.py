@@ -18,6 +18,7 @@ JITTERS = 1e-7, 0.01  # and within these typical sizes: enough to cross rounding
 WIDER, WIDEST = 4.0, 0.05  # the scatter grows so, and so far, while the noise looks smooth within it
 SMOOTH = 3  # it looks so if the fitted σ is over so many times the scatter of the values within the sites
 FREEDOM = 3  # which counts only with more degrees of freedom than this
+MOST_RISE = 3  # of a level over that of the verdict: more is misfit, and would feed on itself
 RCOND = 1e-6  # the relative singular value below which the samples show no slope along a direction
 ITERATE_SHARE = 1.0  # with noisy active rows, the samples at the iterate for each one elsewhere
 CHUNK = 64  # points in a batch: a budget that ends a round wastes no more than its own samples
@@ -26,6 +27,7 @@ CHUNK = 64  # points in a batch: a budget that ends a round wastes no more than 
 class Refinement:
     def __init__(self, oracle: FittedOracle, scaling: Scaling) -> None:
         self.oracle, self.scaling, self._widening = oracle, scaling, 1.0
+        self._most = MOST_RISE * oracle.noise.level.sigma
 
     def plan(self, model: Model, step: ModelStep, samples: int) -> Array:
         """The step to the site of each sample of a round. Empty, if no sample can improve x.
@@ -80,7 +82,7 @@ class Refinement:
         smooth = noisy & ~oracle.noise.rough & (within < fit.sigma / SMOOTH) & (freedom > FREEDOM)
         shared = weights @ (fit.sigma * smooth) > weights @ fit.sigma / 2
         self._widening *= WIDER if shared else 1.0
-        oracle.noise.update(within, freedom, noisy & ~smooth & (freedom > FREEDOM))
+        oracle.noise.update(np.minimum(within, self._most), freedom, noisy & ~smooth & (freedom > FREEDOM))
         for group in groups:
             mean = group.mean(axis=0, keepdims=True)
             oracle.sites.add(

@@ -33,6 +33,7 @@ REPLICATES = 7  # for a margin: they fix both a row's value and its level
 NEAR = 4.0  # a row further from its limit than so many margins of one sample needs none
 LEAST_FREEDOM = 3.0  # for Student's quantile, which is huge with fewer degrees of freedom
 LEAST_QUANTILE = 1e-3  # keeps a margin positive at confidence = 0.5, whose quantile is zero
+SUFFICIENT = 0.1  # the share of a predicted gain that the step to the solution must achieve
 MERIT_SLACK = 4  # in noise bands: how far φ may rise, beyond any predicted rise, on the step to the solution
 
 
@@ -139,7 +140,9 @@ class Accuracy:
                 predict(model, step, self.parts.penalty, 0.0),
                 oracle.evaluate(model, step.s[None]),
             )
-            accepted = prediction.achieved(trial) > min(prediction.gain, 0) - MERIT_SLACK * prediction.band
+            # A large gain so near the floor is mostly misfit, so the trial must bear out a share of it.
+            least = min(prediction.gain, SUFFICIENT * prediction.gain) - MERIT_SLACK * prediction.band
+            accepted = prediction.achieved(trial) > least
             model = oracle.move(model, oracle.accept(trial) if accepted else None)
         last = restore(oracle, model, step, self.parts.scaling, self._ctol, self._margins, last_call)
         if last is None and not self.safe:
