@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dgeqrf, dorgqr
 
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
@@ -22,11 +21,3 @@ def largest(values: Array) -> float:
 
 def every(mask: Mask) -> bool:
     return np.count_nonzero(mask) == mask.size
-
-
-def complete_qr(A: Array) -> tuple[Array, Array]:
-    """The square Q of a tall matrix, and R with scratch below its diagonal. NumPy's wrapper is far slower."""
-    (size, count), (factors, tau) = A.shape, dgeqrf(A)[:2]
-    Q = np.zeros((size, size), order="F")
-    Q[:, :count] = factors
-    return dorgqr(Q, tau, overwrite_a=True)[0], factors[:count]

@@ -16,6 +16,7 @@ LAYERS = [
     "_oracle",
     "_evaluation",
     "_projection",
+    "_qr",
     "_arrays",
 ]
 ROOT = Path(rsqp_scipy.__file__).parent

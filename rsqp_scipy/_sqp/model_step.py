@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dsyevd
 
-from .._arrays import Array, Mask, complete_qr, largest
+from .._arrays import Array, Mask, largest
 from .._oracle.fit.model import Model
 from .._projection import project
+from .._qr import complete_qr
 from .penalty import DECAY, MARGIN, ROUNDING
 from .relaxation import Relaxation
 from .scaling import Scaling

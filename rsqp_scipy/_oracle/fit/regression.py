@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgesdd, dpotrf, dsyevd, dtrtri
 
-from ..._arrays import EPS, Array, complete_qr
+from ..._arrays import EPS, Array
+from ..._qr import complete_qr
 
 SEPARABLE = 3.0  # the extra prior weight of terms in one variable: most functions couple few variables
 RATIOS = 10.0 ** np.arange(-28, 3.1, 0.75)  # the values of σ²/a that are tried, over the largest variance
