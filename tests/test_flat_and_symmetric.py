@@ -157,6 +157,21 @@ def test_a_row_that_says_yes_or_no(noise, answers, x0):
     assert not result.success and "row 0 of constraints[0] jumps" in result.message
 
 
+@pytest.mark.parametrize("k", range(8))
+def test_a_slope_fitted_to_a_jump_is_no_ground_for_success(k):
+    x0 = np.array([0.1, 0.2]) * (1 + k * 1e-9)  # the path is chaotic
+    result = DISC.solve(noise=1e-4, x0=x0, constraints=inequality(lambda x: -int(x @ x > 1)))
+    assert not result.success and "row 0 of constraints[0] jumps" in result.message
+
+
+@pytest.mark.parametrize("maxiter", [40, 80])
+def test_more_iterations_are_not_advised_for_a_row_that_says_yes_or_no(maxiter):
+    row = inequality(lambda x: -0.01 if x @ x > 1 else 0.01)
+    result = DISC.solve(x0=[0.1, 0.2], constraints=row, options={"maxiter": maxiter})
+    assert result.x @ result.x <= 1 and result.nit <= maxiter
+    assert not result.success and "jumps" in result.message and "Raise maxiter" not in result.message
+
+
 def test_a_row_that_says_yes_or_no_is_harmless_away_from_the_answer():
     result = solve(bowl, [3.0, 2.0], constraints=inequality(lambda x: 1 if x @ x < 9 else -1))
     assert result.success and result.x == pytest.approx(1)

@@ -58,4 +58,4 @@ def test_algorithm_1_knows_the_oracle_only_by_what_it_hands_out():
     outside = {module for module in reached if layer(module) != "_sqp"}
     model = ("model", "regression", "posterior", "transform")
     handed_out = {"_oracle.points", *(f"_oracle.fit.{name}" for name in model)}
-    assert outside == {f"rsqp_scipy.{name}" for name in (*handed_out, "_projection", "_arrays")}
+    assert outside == {f"rsqp_scipy.{name}" for name in (*handed_out, "_projection", "_qr", "_arrays")}

@@ -43,7 +43,9 @@ def off_plateaus(
 ) -> Outcome:
     """The outcome as it stands or amended, or that of a new run from a better point."""
     for exits in range(EXITS, -1, -1):
-        if outcome.stop.termination not in VERDICTS or not outcome.best.x.size:
+        if not outcome.best.x.size:
+            break
+        if outcome.stop.termination not in VERDICTS and not _limited_by_jumps(outcome, oracle):
             break
         stepped = _stepped_rows(outcome, oracle)
         if not (stepped.any() or _is_flat(outcome.best, oracle)):
@@ -57,6 +59,16 @@ def off_plateaus(
         log.accept(point, 1.0)
         outcome = descend(point)
     return outcome
+
+
+def _limited_by_jumps(outcome: Outcome, oracle: Oracle) -> bool:
+    """Whether the iterations ran out, at a feasible point, on jumps taken for noise. More would not help."""
+    best = outcome.best
+    return (
+        outcome.stop.termination is Termination.ITERATION_LIMIT
+        and every(best.c <= best.allowance(Noise(0.0, 0 * best.c)))
+        and bool((_stepped_rows(outcome, oracle) & (oracle.noise.c > 0)).any())
+    )
 
 
 def _is_flat(best: Record, oracle: Oracle) -> bool:
@@ -83,6 +95,8 @@ def _stepped_rows(outcome: Outcome, oracle: Oracle) -> Mask:
     suspect = (best.c > tolerance) | (oracle.noise.c > 0) | (not outcome.stop.success)
     # Any other row without a derivative may have too, if it says no right beside x.
     reach, stepped = np.where(suspect, NEAR, WIDE), suspect | bool(oracle.differenced)
+    # A multiplier shows that it has, from however far: the fit made a slope of the jump.
+    reach[np.abs(best.multipliers) > 0] = np.inf
     if (stepped := stepped & (source < oracle.functions.rows)).any():
         x, values, _ = oracle.functions.table.latest()
         c = (rows.sign[1:] * (values[:, source * stepped] - rows.limit[1:]))[:, stepped]
