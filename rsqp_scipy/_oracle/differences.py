@@ -77,7 +77,7 @@ class Differences:
         gaps = curvature * np.abs(fit.a) * size
         if largest(gaps) <= allowed:
             return 0.0
-        column = gaps.argmax(keepdims=True)
+        column = np.array([gaps.argmax()])
         wider = self._stencils.parabolas(site, column, KINK_STEP * fit.step[column])
         near, far = (site.weights @ np.abs(bend) for bend in (fit.curvature[:, column], wider.curvature))
         return largest(gaps) if near[0] / MOST_FALL < far[0] < near[0] / LEAST_FALL else 0.0

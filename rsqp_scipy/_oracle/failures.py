@@ -94,8 +94,8 @@ class Failures:
     def _second_opinion(self, near: Iterate, x: Array) -> tuple[Array, Array]:
         size, functions = near.size, self.functions
         inward = np.where(functions.upper - x >= x - functions.lower, size, -size)
-        points = (x + BESIDE * inward * self.rng.uniform(0.5, 1, x.size))[None]
-        points = self.region.nearest(points, size, self.region.held(x, size))
+        beside = x + BESIDE * inward * self.rng.uniform(0.5, 1, x.size)
+        points = self.region.nearest(beside[None], size, self.region.held(x, size))
         return points[0], self.screen(near, points, functions.values(points, functions.everyone))[0]
 
     @staticmethod

@@ -45,7 +45,7 @@ class Polyhedron:
         rows = np.ones(self.b.size, dtype=bool) if rows is None else rows
         A, b, equal = self.A[rows], self.b[rows], self.equal[rows]
         rounding = 4 * EPS * np.abs(nearest) @ np.abs(A).T
-        if not (outside := (nearest @ A.T - b > rounding).any(axis=1).nonzero()[0]).size:
+        if not (outside := np.flatnonzero((nearest @ A.T - b > rounding).any(axis=1))).size:
             return nearest
         # quadprog refuses dependent equalities, so they are met first, and it moves in their null space.
         identity, length = np.eye(size.size), np.linalg.norm(A[equal] * size, axis=1)

@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._arrays import EPS, Array, Mask, every
+from .._arrays import EPS, Array, Indices, Mask, every
 from .._oracle.noise import rounding_unit
 from .._oracle.points import Iterate, Point
 from .._sqp.step import Step
@@ -81,7 +81,7 @@ class Unexplored:
                     if change != 0:
                         break
 
-    def _ties(self, candidates: Mask) -> list[Array]:
+    def _ties(self, candidates: Mask) -> list[Indices]:
         """The groups of variables that started equal and still are."""
         x, x0, index = self.iterate.x, self.oracle.functions.x0, candidates.nonzero()[0]
         index = index[np.lexsort((x[index], x0[index]))]
@@ -90,7 +90,7 @@ class Unexplored:
             return []
         return [group for group in np.split(index, apart.nonzero()[0] + 1) if group.size > 1]
 
-    def _directions(self, unmoved: Mask, ties: list[Array], free: Mask) -> Array:
+    def _directions(self, unmoved: Mask, ties: list[Indices], free: Mask) -> Array:
         iterate, count = self.iterate, np.count_nonzero(unmoved)
         D = np.zeros((count + len(ties), iterate.x.size))
         if not D.size:
