@@ -30,9 +30,19 @@ def find(pids: Sequence[int]) -> list[psutil.Process]:
     return found
 
 
+def _suspended(processes: Sequence[psutil.Process]) -> list[psutil.Process]:
+    """Their descendants. Each parent is stopped first, lest it launch another after the list is made."""
+    found = []
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            process.suspend()
+            found += [*(children := process.children()), *_suspended(children)]
+    return found
+
+
 def kill(processes: Sequence[psutil.Process]) -> None:
     """Kill these processes, their descendants and the groups that they lead. It never raises."""
-    for process in [*processes, *find([process.pid for process in processes if process.is_running()])]:
+    for process in [*processes, *_suspended(processes)]:
         with contextlib.suppress(OSError):
             if sys.platform != "win32" and (process.is_running() or not psutil.pid_exists(process.pid)):
                 os.killpg(process.pid, signal.SIGKILL)
