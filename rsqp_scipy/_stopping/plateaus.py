@@ -50,7 +50,7 @@ def off_plateaus(
         stepped = _stepped_rows(outcome, oracle)
         if not (stepped.any() or _is_flat(outcome.best, oracle)):
             break
-        search = Search(outcome, oracle, stepped, exits > 0)
+        search = Search(outcome, oracle, stepped, exits > 0 and outcome.stop.termination in VERDICTS)
         try:
             stop = until_stopped(search.along_rows if stepped.any() else search.along_objective)
             return outcome._replace(stop=stop, best=search.record())
@@ -62,13 +62,9 @@ def off_plateaus(
 
 
 def _limited_by_jumps(outcome: Outcome, oracle: Oracle) -> bool:
-    """Whether the iterations ran out, at a feasible point, on jumps taken for noise. More would not help."""
-    best = outcome.best
-    return (
-        outcome.stop.termination is Termination.ITERATION_LIMIT
-        and every(best.c <= best.allowance(Noise(0.0, 0 * best.c)))
-        and bool((_stepped_rows(outcome, oracle) & (oracle.noise.c > 0)).any())
-    )
+    """Whether the iterations ran out on jumps that were taken for noise. More would not help."""
+    limited = outcome.stop.termination is Termination.ITERATION_LIMIT
+    return limited and bool((_stepped_rows(outcome, oracle) & (oracle.noise.c > 0)).any())
 
 
 def _is_flat(best: Record, oracle: Oracle) -> bool:
