@@ -3,6 +3,7 @@
 import re
 import zlib
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
@@ -39,6 +40,17 @@ def scattered(problem, failure, culprits, derivatives, seed):
     for owner in sum((owners[name] for name in culprits.split()), []):
         owner["fun"] = failing(owner["fun"], failure, seed, problem.x0)
     return problem.solve(**arguments)
+
+
+@pytest.mark.parametrize("first", range(5, 30))
+def test_second_opinions_that_fail_alike_do_not_vouch_for_a_failed_iterate(first):
+    calls = count()
+
+    def fun(x):
+        return 0.0 if next(calls) - first in (0, 5, 8) else ROSENBROCK.fun(x)
+
+    result = solve(fun, ROSENBROCK.x0)
+    assert not result.success or ROSENBROCK.fun(result.x) < 1e-4
 
 
 @both_ways
