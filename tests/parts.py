@@ -2,27 +2,32 @@
 
 import numpy as np
 
+from rsqp_scipy._derivatives.oracle import Oracle
 from rsqp_scipy._evaluation.adapters import Adapter
 from rsqp_scipy._evaluation.evaluator import Budget, Evaluator
 from rsqp_scipy._evaluation.functions import Functions
-from rsqp_scipy._interface.options import read_options
+from rsqp_scipy._fit.oracle import FittedOracle
+from rsqp_scipy._interface.options import read_options, read_samples, step_options
 from rsqp_scipy._interface.problem import read_bounds, read_constraints
-from rsqp_scipy._interface.stages import build_oracle
-from rsqp_scipy._oracle.fit.noise import FittedNoise
-from rsqp_scipy._oracle.fit.oracle import FittedOracle
-from rsqp_scipy._oracle.noise import BOUND
-from rsqp_scipy._oracle.points import Domain, Iterate, Noise, Point
-from rsqp_scipy._oracle.rows import Rows
+from rsqp_scipy._samples.noise import BOUND
+from rsqp_scipy._samples.points import Domain, Iterate, Noise, Point
 from rsqp_scipy._sqp.presets import PRESETS, Constants
 
 
-def make_oracle(fun, x0, jac=None, constraints=(), bounds=None, **options):
+def make_samples(fun, x0, jac=None, constraints=(), bounds=None, **options):
+    """What a run knows at x0, and its oracle."""
     n = len(x0)
     constraints = read_constraints(constraints, n)
     nonlinear = [item.function for item in constraints if isinstance(item.function, Adapter)]
     adapters = [Adapter("fun", fun, jac, rows=1), *nonlinear]
     functions = Functions(Evaluator(adapters, Budget()), np.array(x0, float), *read_bounds(bounds, n))
-    return build_oracle(Rows(constraints, functions), read_options(options, n, constraints), n)
+    options = read_options(options, n, constraints)
+    samples = read_samples(options, constraints, functions)
+    return samples, Oracle(samples, step_options(options, n, functions.free), False)
+
+
+def make_oracle(*problem, **options):
+    return make_samples(*problem, **options)[1]
 
 
 def linearize(oracle, x):
@@ -73,12 +78,12 @@ def make_parts(formulas, preset, delta=1e3):
 
 def make_fit(fun, x, points, sigma=0.0, **problem):
     """A fitted oracle with these points as its sites, and its model around x. `sigma` is f's stated noise."""
-    oracle = make_oracle(fun, x, noise_f=BOUND * sigma, noise_c=0, **problem)
-    fitted = FittedOracle(oracle, FittedNoise(oracle.levels))
-    fitted.sites.add(oracle.first.x[None], oracle.first.raw[None])
+    samples, oracle = make_samples(fun, x, noise_f=BOUND * sigma, noise_c=0, **problem)
+    fitted = FittedOracle(samples, oracle)
+    fitted.sites.add(samples.first.x[None], samples.first.raw[None])
     fitted.sites.add(points, fitted.sample(points))
     fitted.widen_window(len(points))
-    return fitted, fitted.fit(oracle.with_supplied(oracle.first))
+    return fitted, fitted.fit(oracle.with_supplied(samples.first))
 
 
 def exact_model(fun, x, **problem):

@@ -1,6 +1,7 @@
 """Imports run one way. Those inside functions and under TYPE_CHECKING count too."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -9,11 +10,14 @@ import rsqp_scipy
 
 LAYERS = [
     "_interface",
-    "_accuracy",
-    "_bundle",
-    "_stopping",
+    "_run",
+    "_fit",
+    "_kinks",
+    "_descent",
+    "_judge",
     "_sqp",
-    "_oracle",
+    "_derivatives",
+    "_samples",
     "_evaluation",
     "_projection",
     "_qr",
@@ -52,10 +56,35 @@ def test_no_circles():
 
 
 def test_algorithm_1_knows_the_oracle_only_by_what_it_hands_out():
-    reached = {"rsqp_scipy._sqp.loop", "rsqp_scipy._sqp.model_loop"}
+    reached = {"rsqp_scipy._sqp.loop"}
     while more := {b for a, b in EDGES if a in reached} - reached:
         reached |= more
     outside = {module for module in reached if layer(module) != "_sqp"}
-    model = ("model", "regression", "posterior", "transform")
-    handed_out = {"_oracle.points", *(f"_oracle.fit.{name}" for name in model)}
-    assert outside == {f"rsqp_scipy.{name}" for name in (*handed_out, "_projection", "_qr", "_arrays")}
+    assert outside == {f"rsqp_scipy.{name}" for name in ("_samples.points", "_projection", "_arrays")}
+
+
+def test_no_stage_knows_another():
+    stages = {"_fit", "_kinks", "_descent"}
+    assert not [(a, b) for a, b in EDGES if layer(a) != layer(b) and {layer(a), layer(b)} <= stages]
+
+
+def test_no_object_is_reached_through():
+    """As in `self.oracle.functions.evaluator`: a part is handed the object whose methods it calls."""
+    for module, path in FILES.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute):
+                *owners, _ = ast.unparse(node).replace("._", ".").split(".")
+                parts = [name for name in owners if name in ("oracle", "samples", "diagnostics", "evaluator")]
+                assert len(parts) < 2, f"{module}: {ast.unparse(node)}"
+
+
+def test_only_the_judge_grants_success():
+    """The preset keeps the paper's own stop."""
+    granting = {
+        module
+        for module, path in FILES.items()
+        if re.search(
+            r"Stop\([^)]*(CONVERGED|FLOOR)|= Termination.CONVERGED if", path.read_text(encoding="utf-8")
+        )
+    }
+    assert granting == {"rsqp_scipy._judge.judge", "rsqp_scipy._descent.paper"}

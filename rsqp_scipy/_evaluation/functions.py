@@ -40,6 +40,11 @@ class Functions:
         self._announced: Array | None = None
         self._ahead: tuple[Array, Array] | None = None  # those points and F there, once they have gone out
 
+    @property
+    def calls(self) -> int:
+        """Of the objective."""
+        return self.evaluator.calls[0]
+
     def expand(self, x: Array) -> Array:
         """Points in the user's space, along the last axis: the fixed variables are put back."""
         if self._all_free:

@@ -11,8 +11,8 @@ from scipy.optimize import OptimizeWarning
 from .._arrays import Array
 from .._evaluation.evaluator import Budget, Evaluator
 from .._evaluation.functions import Functions
-from .._oracle import noise
-from .._oracle.sizes import Sizes
+from .._samples import noise
+from .._samples.sizes import Sizes
 from .options import read_rng
 from .problem import read_bounds, read_function, read_point
 

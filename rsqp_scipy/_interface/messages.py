@@ -4,19 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._accuracy.errors import Errors
 from .._evaluation.adapters import Adapter
-from .._oracle.points import Summary
-from .._oracle.rows import Rows
-from .._sqp.verdict import JUMP, SHORTFALL, STAIR, Stop, Termination
-from .._stopping.optimality import SLOPE_GAP
-from .._stopping.outcome import Outcome
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.functions import Functions
+from .._fit.errors import Errors
+from .._run.stages import Outcome
+from .._samples.points import Summary
+from .._samples.rows import Rows
+from .._sqp.verdict import GAIN, JUMP, KINK, SHORTFALL, Stop, Termination
 
 
-def explain(outcome: Outcome, errors: Errors, summary: Summary, rows: Rows) -> str:
-    stop, best, evaluator = outcome.stop, outcome.best, rows.functions.evaluator
+def explain(outcome: Outcome, rows: Rows, functions: Functions, evaluator: Evaluator) -> str:
+    stop, best, errors, summary = outcome[:4]
     adapters = evaluator.adapters
-    test = f"{stop.measure} is {stop.measured:.2g}, against a threshold of {stop.threshold:.2g}"
+    test = f"{GAIN if stop.success else stop.measure} is {stop.measured:.2g}, against a threshold of {stop.threshold:.2g}"
     state = f"The best point so far has fun = {best.f:.8g} and maxcv = {best.maxcv:.2g}."
     worst = "" if stop.row is None else rows.describe(stop.row)
     match stop.termination:
@@ -48,8 +49,8 @@ def explain(outcome: Outcome, errors: Errors, summary: Summary, rows: Rows) -> s
         case Termination.STALLED if stop.cause:
             message = f"No progress, and x is not known to be a solution: {stop.cause}"
         case Termination.STALLED:
-            if not stop.measured > stop.threshold:  # that test was passed, and another was not
-                test = "the steps gain nothing, yet the slopes do not confirm a minimum"
+            if not stop.threshold < stop.measured < np.inf:  # no one number tells
+                test = "the steps gain nothing, yet the values nearby do not confirm a minimum"
             elif worst:
                 test = (
                     f"{worst} is violated by {stop.measured:.3g}, against a tolerance of {stop.threshold:.2g}"
@@ -80,8 +81,8 @@ def explain(outcome: Outcome, errors: Errors, summary: Summary, rows: Rows) -> s
                 f"{stop.cause}. Start elsewhere, or set bounds that keep x where the function is defined."
             )
     notes = cautions(summary, adapters)
-    if failures := rows.functions.failures:
-        runs = max(rows.functions.table.count, failures)
+    if failures := functions.failures:
+        runs = max(functions.table.count, failures)
         notes.append(f"{failures} of {runs} runs failed (NaN, inf or a value far off) and were left out.")
     return " ".join([message.rstrip(), *notes])
 
@@ -144,9 +145,9 @@ def _stall_cause(stop: Stop, summary: Summary, adapters: Sequence[Adapter]) -> s
             "Describe where it is defined with bounds or constraints."
         )
     kink = "Write a kink as constraints on an extra variable, or try another x0."
-    if stop.measure == SLOPE_GAP:
+    if stop.measure == KINK:
         return f"Likely cause: a kink in a function (abs, max). {kink}"
-    if stop.measure in (JUMP, STAIR):
+    if stop.measure == JUMP:
         return (
             "Likely cause: a jump or step in a function (if, round, a table). Smooth it, or try another x0."
         )

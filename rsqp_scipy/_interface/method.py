@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from .._derivatives.oracle import Oracle
 from .._evaluation.adapters import Adapter
 from .._evaluation.evaluator import Budget, Evaluator
 from .._evaluation.functions import Functions
 from .._evaluation.journal import Journal, describe
-from .._oracle.rows import Rows
+from .._run.stages import Run
 from .messages import cautions
-from .options import read_options
+from .options import read_options, read_samples, read_settings, step_options
 from .problem import read_bounds, read_constraints, read_function, read_start
 from .report import Reporter
 from .result import build_result
-from .stages import Run, build_oracle
 
 
 def rsqp(
@@ -138,15 +138,16 @@ def rsqp(
         evaluator = Evaluator(adapters, Budget(options["maxfev"], options["maxtime"]), journal, workers)
         with np.errstate(all="ignore"):
             functions = Functions(evaluator, x, lower, upper)
-            oracle = build_oracle(Rows(constraints, functions), options, x.size)
-            outcome, errors, summary = Run(oracle, options, partial(reporter, functions)).solve()
-            result = build_result(outcome, errors, summary, oracle.rows)
+            samples = read_samples(options, constraints, functions)
+            oracle = Oracle(samples, step_options(options, x.size, functions.free), options["trust_jac"])
+            outcome = Run(samples, oracle, read_settings(options), partial(reporter, functions)).solve()
+            result = build_result(outcome, samples.rows, functions, evaluator)
         if reporter.history is not None:
             result.history = reporter.history
         if result.termination != "callback":
             evaluator.check_workers()
         reporter.show(result)
-    for caution in cautions(summary, adapters):
+    for caution in cautions(outcome.summary, adapters):
         warnings.warn(caution, OptimizeWarning, stacklevel=3)
     reporter.finish(result)
     return result

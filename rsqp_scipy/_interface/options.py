@@ -13,10 +13,13 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from .._arrays import Array, Indices
+from .._derivatives.differences import StepOptions
 from .._evaluation.adapters import Adapter, Constraint, real_array
-from .._oracle.differences import StepOptions
-from .._oracle.rows import Rows, per_row
-from .._sqp.presets import PRESETS
+from .._evaluation.functions import Functions
+from .._samples.levels import Levels
+from .._samples.rows import Rows, per_row
+from .._samples.samples import Samples
+from .._sqp.presets import PRESETS, Constants, Settings
 
 SLSQP_STEP = np.finfo(float).eps ** 0.5
 MAX_COUNT = 2**62  # stands for inf
@@ -183,7 +186,24 @@ def _one_item_each(name: str, items: list[Array], constraints: Sequence[Constrai
     return items
 
 
-def stated_levels(
+def read_settings(options: Mapping[str, Any]) -> Settings:
+    constants = Constants(*(options[name] for name in Constants._fields))
+    ftol = options["tol"] if options["ftol"] is None else options["ftol"]
+    others = (options[name] for name in ("maxiter", "batch", "refine", "confidence"))
+    return Settings(constants, options["preset"], options["diff_scheme"], ftol, *others)
+
+
+def read_samples(
+    options: Mapping[str, Any], constraints: Sequence[Constraint], functions: Functions
+) -> Samples:
+    """What is known before the first step: the values at x0, and the stated levels."""
+    rows = Rows(constraints, functions)
+    values = _stated_levels(options, "noise_f", "noise_c", rows, functions.rows)
+    levels = Levels(functions, values, _stated_levels(options, "noise_g", "noise_jac", rows, functions.rows))
+    return Samples(functions, rows, levels, options["rng"] or np.random.default_rng(0))
+
+
+def _stated_levels(
     options: Mapping[str, Any], objective: str, constraint: str, rows: Rows, count: int
 ) -> Array:
     """A level for each of the `count` rows of F, from two of the options. Linear rows have no noise."""

@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from .._evaluation.functions import Functions
 from .._sqp.record import Record
-from .._sqp.verdict import Stop, Termination
+from .._sqp.verdict import Cancelled
 from .result import optimality
 
 
@@ -46,7 +46,7 @@ class Reporter:
             self._bar.update(state.nfev - self._bar.n)
 
     def __call__(self, functions: Functions, record: Record) -> None:
-        nfev = functions.evaluator.calls[0]
+        nfev = functions.calls
         if self._iprint >= 2:
             if record.nit == 0:
                 self._print(f"{'NIT':>5} {'FC':>5} {'OBJFUN':>16} {'GNORM':>16} {'MAXCV':>16}")
@@ -69,7 +69,7 @@ class Reporter:
                     else:
                         self._callback(x)
             except StopIteration:
-                raise Stop(Termination.CALLBACK) from None
+                raise Cancelled from None
 
     def finish(self, result: OptimizeResult) -> None:
         if self._iprint >= 1:
@@ -88,7 +88,7 @@ def _flat(record: Record, functions: Functions) -> dict[str, Any]:
     """Plain numbers only, and no times, so that two runs on the same path have equal histories."""
     return {
         "nit": record.nit,
-        "nfev": functions.evaluator.calls[0],
+        "nfev": functions.calls,
         "x": functions.expand(record.x).tolist(),
         "fun": float(record.f),
         "maxcv": record.maxcv,

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._accuracy.errors import Errors
 from .._arrays import Array
 from .._evaluation.adapters import Adapter
+from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
-from .._oracle.points import Summary
-from .._oracle.rows import Rows
+from .._run.stages import Outcome
+from .._samples.points import Summary
+from .._samples.rows import Rows
 from .._sqp.record import Record
 from .._sqp.verdict import Termination
-from .._stopping.outcome import Outcome
 from .messages import explain
 
-STATUS = {
+STATUS: dict[object, int] = {
     Termination.CONVERGED: 0,
     Termination.NOISE_FLOOR: 0,
     Termination.INFEASIBLE: 4,
@@ -30,8 +30,8 @@ STATUS = {
 }
 
 
-def build_result(outcome: Outcome, errors: Errors, summary: Summary, rows: Rows) -> OptimizeResult:
-    best, functions, evaluator = outcome.best, rows.functions, rows.functions.evaluator
+def build_result(outcome: Outcome, rows: Rows, functions: Functions, evaluator: Evaluator) -> OptimizeResult:
+    best, errors, summary = outcome.best, outcome.errors, outcome.summary
     x = functions.expand(best.x).copy()
     jac = best.supplied_g
     if jac is None:  # as in SLSQP, a fixed variable cannot be differenced
@@ -47,7 +47,7 @@ def build_result(outcome: Outcome, errors: Errors, summary: Summary, rows: Rows)
         fun_error=np.float64(errors.fun),
         success=outcome.stop.success,
         status=STATUS[outcome.stop.termination],
-        message=explain(outcome, errors, summary, rows),
+        message=explain(outcome, rows, functions, evaluator),
         nit=outcome.nit,
         nfev=evaluator.calls[0],
         njev=evaluator.derivative_calls[0] or summary.gradients,

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
 from .._arrays import EPS, Array, Indices, largest
-from .._oracle.points import HELD, Domain, Iterate
 from .._projection import SLACK, project
+from .._samples.points import HELD, Domain, Iterate
 from .hessian import SkippingBFGS
 from .relaxation import Relaxation
 from .scaling import Scaling

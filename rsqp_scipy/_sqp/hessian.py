@@ -7,7 +7,7 @@ and the QP needs no factorization. In the coordinates u = Z⁻¹d, H is I, s is 
 import numpy as np
 
 from .._arrays import Array, largest
-from .._oracle.points import Domain, Iterate
+from .._samples.points import Domain, Iterate
 from .multipliers import least_squares_multipliers
 from .scaling import Scaling
 from .step import Step
@@ -35,6 +35,10 @@ class SkippingBFGS:
 
     def reset(self, iterate: Iterate, curvature: Array | None) -> None:
         self.Z = np.eye(iterate.x.size)
+
+    def adopt(self, Z: Array) -> None:
+        """Take over curvature that was measured."""
+        self.Z, self._guessed = Z, False
 
     def update(self, old: Iterate, new: Iterate, step: Step, u: Array) -> bool:
         """Learn from the move from `old` to `new`, which is Z·u. Return False if the update is skipped."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array
-from .._oracle.points import Iterate, Point
+from .._samples.points import Iterate, Point
 from .direction import Subproblems
 from .merit import Merit
 from .protocols import Oracle
@@ -33,6 +33,11 @@ class Halving:
     def __init__(self, subproblems: Subproblems, theta2: float) -> None:
         self.subproblems, self.theta2 = subproblems, theta2
         self.curvature = np.inf  # the least that the last search saw in f, per typical size squared
+        self._reach = REACH
+
+    def shorten(self, factor: float) -> None:
+        """Shrink the longest first trial."""
+        self._reach *= factor
 
     def run(self, oracle: Oracle, iterate: Iterate, step: Step, merit: Merit, alpha: float) -> Move | None:
         start, slack = merit(iterate), 2 * merit(iterate.noise)
@@ -69,7 +74,7 @@ class Interpolation(Halving):
         demanded = self.theta2 * (step.psi_o + penalty * step.psi_v)
         rounding = 4 * EPS * (abs(iterate.f) + penalty * (step.violation > 0))
         slack = 2 * merit(iterate.noise) + rounding
-        alpha = first = min(alpha, REACH / step.length)
+        alpha = first = min(alpha, self._reach / step.length)
         corrected: Step | None = None
         parabola = np.nan  # the curvature of the last one
         may_correct = iterate.c.size > 0
@@ -90,7 +95,7 @@ class Interpolation(Halving):
                     may_correct, corrected = False, self._correct(iterate, step, curve / alpha**2, alpha)
                     if corrected is not None:
                         continue
-            square = (alpha * step.length) ** 2
+            square = (alpha * step.length) ** 2 + 1e-300
             if square > 1e-6:  # over less, any noise would pass for curvature
                 self.curvature = min(self.curvature, (trial.f - iterate.f - alpha * step.slope) / square)
             # The minimum of the parabola with φ's value and slope at 0 and its value here. The usual

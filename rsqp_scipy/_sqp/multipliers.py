@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dgelsy
 
 from .._arrays import Array
-from .._oracle.points import Iterate
+from .._samples.points import Iterate
 from .scaling import Scaling
 from .step import Step
 

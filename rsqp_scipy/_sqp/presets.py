@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._oracle.points import Domain, Iterate
+from .._samples.points import Domain, Iterate
 from .direction import Subproblems
 from .hessian import DampedBFGS, SkippingBFGS
 from .line_search import Halving, Interpolation
@@ -20,6 +20,19 @@ class Constants(NamedTuple):
     theta2: float
     delta: float
     penalty0: float | None
+
+
+class Settings(NamedTuple):
+    """The options that steer a run."""
+
+    constants: Constants
+    preset: str | None
+    scheme: str
+    ftol: float | None
+    maxiter: int
+    batch: int | None
+    refine: int
+    confidence: float | None
 
 
 class Parts(NamedTuple):

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array, every, largest
-from .._oracle.points import Iterate, Noise, Point
+from .._samples.points import Iterate, Noise, Point
 from .merit import Merit
+from .verdict import Stop, Termination
 
 FEASIBLE = 1e-7  # in a row's scale
 FEASIBLE_NOISE = 3  # plus so many of its noise levels
@@ -35,24 +36,36 @@ class Record(NamedTuple):
     def maxcv(self) -> float:
         return abs(largest(self.c))
 
-    def allowance(self, noise: Noise) -> Array:
-        """The largest c_i that a run which is cut short may return as feasible."""
-        return FEASIBLE * self.rows + FEASIBLE_NOISE * noise.c + 100 * EPS
+    def allowance(self, noise: Noise, share: float = FEASIBLE) -> Array:
+        """The largest c_i that a run without success may return as feasible."""
+        return share * self.rows + FEASIBLE_NOISE * noise.c + 100 * EPS
+
+    def moved_to(self, x: Array, f: float, c: Array) -> "Record":
+        """The record of a point whose derivatives are not known."""
+        unknown = np.full(x.size, np.nan)
+        return self._replace(x=x, f=f, c=c, g=unknown, supplied_g=None, residual=unknown)
 
 
 class Logbook:
     """Keeps the `recent` last records of a run, and those before that it may still return.
 
-    `report` gets the record of the start and of each iteration, and may raise Stop.
+    `report` gets the record of the start and of each iteration, and may raise Cancelled.
     """
 
-    def __init__(self, first: Point, report: Callable[[Record], None], recent: int = 1) -> None:
+    def __init__(self, first: Point, report: Callable[[Record], None], maxiter: int, recent: int = 1) -> None:
         self.records: list[Record] = []
         self.nit = self.hessian_skips = 0
         self.merit: Merit | None = None  # at the last record
-        self._report, self._recent = report, recent
+        self.vouched: Record | None = None  # the point that a fit of all samples so far found best
+        self._report, self._maxiter, self._recent = report, maxiter, recent
         self._pending: Point | None = first  # accepted, but without derivatives yet
         self._move = 0.0, 0.0
+
+    def limit(self) -> Stop | None:
+        """The end, if no further iteration is allowed."""
+        return (
+            Stop(Termination.ITERATION_LIMIT, self.nit, self._maxiter) if self.nit >= self._maxiter else None
+        )
 
     def accept(self, point: Point, alpha: float) -> None:
         """The run moves to this point, and the next record is a new iteration."""
@@ -74,13 +87,24 @@ class Logbook:
         if new:
             self._report(self.records[-1])
 
+    def vouch(self, iterate: Iterate, multipliers: Array) -> None:
+        """A fit has weighed all points so far. Single samples among them may be lucky, so only its choice stays."""
+        assert self.merit is not None
+        self._pending = None
+        self.write(iterate, multipliers, self.merit)
+        self.reinstate(self.records[-1])
+
+    def reinstate(self, record: Record) -> None:
+        """Make this the only record."""
+        self.records, self.vouched, self._pending = [record], record, None
+
     def best_by_merit(self, noise: Noise) -> Record:
         """The latest record that the noise cannot tell from the one of least φ: not the luckiest one."""
         return self.records[self._by_merit(noise)[-1]]
 
-    def best_feasible(self, noise: Noise) -> Record | None:
-        """The same by f, among the records that are feasible within the noise."""
-        return self.records[best[-1]] if (best := self._by_objective(noise)) else None
+    def best_feasible(self, noise: Noise, share: float = FEASIBLE) -> Record | None:
+        """The same among the records that are feasible within the noise and this share of their scales."""
+        return self.records[best[-1]] if (best := self._by_objective(noise, share)) else None
 
     def _by_merit(self, noise: Noise) -> list[int]:
         if (merit := self.merit) is None:
@@ -91,14 +115,24 @@ class Logbook:
         values[violations > violations[-1] + 2 * merit.violation(noise.c)] = np.inf
         return least_and_latest(values, 2 * merit(noise)) or [len(self.records) - 1]  # if scales overflow
 
-    def _by_objective(self, noise: Noise) -> list[int]:
+    def _by_objective(self, noise: Noise, share: float) -> list[int]:
+        """A violation within the noise still costs its multiplier, or the most violated sample would win."""
+        forces = np.abs(self.records[-1].multipliers)
+        forces[np.isnan(forces)] = 0
+        margin = 2 * (noise.f + forces @ noise.c)
         values = [
-            record.f if every(record.c <= record.allowance(noise)) else np.inf for record in self.records
+            record.f + forces @ np.maximum(record.c, 0) - 2 * margin * (record is self.vouched)
+            if every(record.c <= record.allowance(noise, share))
+            else np.inf
+            for record in self.records
         ]
-        return least_and_latest(np.array(values), 2 * noise.f)
+        return least_and_latest(np.array(values), margin)
 
     def _thin_out(self, noise: Noise) -> None:
-        kept, recent = self._by_merit(noise) + self._by_objective(noise), len(self.records) - self._recent
+        kept, recent = (
+            self._by_merit(noise) + self._by_objective(noise, FEASIBLE),
+            len(self.records) - self._recent,
+        )
         self.records = [record for k, record in enumerate(self.records) if k >= recent or k in kept]
 
     def count_hessian_skip(self) -> None:

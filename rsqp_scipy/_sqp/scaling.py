@@ -3,13 +3,11 @@
 import numpy as np
 
 from .._arrays import Array, largest
-from .._oracle.points import Iterate
+from .._samples.points import Iterate
 
 LOCAL = 0.1  # a step of fewer typical sizes shows the curvature at its end, whatever the function
-MEMORY = 1e4  # the most that a remembered scale may exceed the present one
 VALUE_SHARE = 1e-3  # a row's scale is at least this share of its value, which keeps its unit out of v(x)
 CURVATURE_MARGIN = 3.0  # a scale keeps its last value up to so many times the curvature along the step
-FADE_DISTANCE, FADE_RATE = 0.2, 5  # the typical sizes over which a remembered scale fades, and the reciprocal
 # A noisy row's scale grows until its scaled noise is no more than the largest of these:
 EXCESS_SHARE = 0.3  # this share of the violation beyond the noise,
 NOISIEST = 1e-3  # this share of the largest scaled noise,
@@ -39,7 +37,6 @@ class AutomaticScaling(Scaling):
     """
 
     def __init__(self, first: Iterate) -> None:
-        self.recent = 0.0  # the objective's scale, or a larger one from close by
         self.scales: Array = np.zeros(first.c.size + 1)  # the objective's first; zero if no change has shown
         self.update(None, first)
 
@@ -59,9 +56,6 @@ class AutomaticScaling(Scaling):
             scales = np.maximum(scales, kept)
         self.scales = scales
         self.objective = float(scales[0]) or abs(new.f) or 1.0
-        # At a flat minimum even the curvature vanishes. So a larger scale fades only with distance.
-        remembered = self.recent * (1 - FADE_RATE * distance) if distance < FADE_DISTANCE else 0.0
-        self.recent = max(self.objective, min(remembered, MEMORY * self.objective))
         self.rows = self._row_scales(new)
 
     def _row_scales(self, iterate: Iterate) -> Array:
@@ -77,7 +71,7 @@ class AutomaticScaling(Scaling):
         return rows
 
     def raise_objective(self, curvature: float) -> None:
-        self.objective = self.recent = self.scales[0] = curvature
+        self.objective = self.scales[0] = curvature
 
 
 def _parabolic(old: Iterate, new: Iterate) -> bool:

@@ -1,9 +1,13 @@
-"""Why a run pauses or ends. Pickled results name this module, so `Termination` stays here."""
+"""Why a stage pauses or ends. Pickled results name this module, so `Termination` stays here."""
 
-from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
-JUMP, STAIR = "a jump in a value", "the gain further along a variable without slope"  # measures of a `Stop`
+from .._samples.points import Iterate, Point
+
+# What a `Stop` may have measured.
+GAIN, VIOLATION = "the gain left", "the violation"
+KINK, JUMP = "the sharpness of a bend", "a jump in a value"
 SHORTFALL = "what a row lacks of its margin"
 
 
@@ -25,28 +29,39 @@ class Termination(str, Enum):
         return str(self.value)
 
 
-@dataclass(eq=False)
-class Stop(Exception):
-    """Ends the loop. The other fields describe the test that decided it, or the cause."""
+class Finding(Enum):
+    """A reason not to take a step."""
 
-    termination: Termination
+    CANDIDATE = auto()  # the step promises so little that the judge should have a look
+    INACCURATE = auto()  # the error of forward differences could explain the step
+    SLOW = auto()  # many steps, as when the variables' sizes are misjudged
+    STAGNANT = auto()  # no progress
+    SEARCH_FAILED = auto()  # the line search found no point
+
+
+class Handover(Enum):
+    """A reason to end a stage that is no verdict."""
+
+    NOISE = auto()  # differences would be spoilt by noise
+    SLOPE = auto()  # a better point was found beyond a plateau
+
+
+class Stop(NamedTuple):
+    """How a stage ended, and the test that decided it or the cause."""
+
+    termination: Termination | Handover
     measured: float = 0.0
     threshold: float = 0.0
-    measure: str = "the gain left"
+    measure: str = GAIN
     cause: str = ""
     row: int | None = None  # of c, if the measure is its violation
     refined: int = 0  # the points that `refine` added
+    at: Point | Iterate | None = None  # where the next stage begins, if not at the best point
 
     @property
     def success(self) -> bool:
         return self.termination in (Termination.CONVERGED, Termination.NOISE_FLOOR)
 
 
-class Finding(Enum):
-    """A reason not to take a step."""
-
-    OPTIMAL = auto()  # feasible and stationary, by the present derivatives
-    INACCURATE = auto()  # the error of forward differences could explain the step
-    SLOW = auto()  # many steps, as when the variables' sizes are misjudged
-    STAGNANT = auto()  # no progress
-    SEARCH_FAILED = auto()  # the line search found no point
+class Cancelled(Exception):
+    """The user's callback has ended the run."""

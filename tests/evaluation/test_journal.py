@@ -91,11 +91,11 @@ def test_a_run_goes_on_from_any_line_as_if_unbroken(form, path):
 def test_budgets_and_workers_may_change_between_runs(path):
     unbroken, problem = Problem(), Problem()
     expected = unbroken.solve(None)
-    problem.solve(path, maxfev=12)
-    x = problem.solve(path, maxiter=2, workers=map).x
-    assert [call[1:] for call in problem.calls[-2:]] == [tuple(x)] * 2
-    if problem.calls != unbroken.calls[: len(problem.calls)]:  # it had to return to x
-        del problem.calls[-2:]
+    for options in ({"maxfev": 12}, {"maxiter": 2, "workers": map}):
+        x = problem.solve(path, **options).x
+        if problem.calls != unbroken.calls[: len(problem.calls)]:  # it had to return to x
+            assert [call[1:] for call in problem.calls[-2:]] == [tuple(x)] * 2
+            del problem.calls[-2:]
     assert_same(problem.solve(path), expected)
     assert problem.calls == unbroken.calls
     assert_same(problem.solve(path, maxtime=0), expected)  # a replay takes no time from the budget

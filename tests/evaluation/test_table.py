@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from parts import make_oracle
+from parts import make_samples
 from problems import inequality
 
 from rsqp_scipy._evaluation.table import MAX_NUMBERS, MAX_POINTS, Table
@@ -33,7 +33,7 @@ def test_its_size_is_bounded(n, rows):
 
 def test_a_function_that_was_not_called_differs_from_one_that_failed():
     row = inequality(lambda x: x[0] if x[0] < 2.5 else np.nan)
-    functions = make_oracle(np.sum, [1.0, 5.0], constraints=row, bounds=[(0, 9), (5, 5)]).functions
+    functions = make_samples(np.sum, [1.0, 5.0], constraints=row, bounds=[(0, 9), (5, 5)])[0].functions
     functions.value(np.array([2.0]))
     functions.values(np.array([[0.0], [3.0]]), [1])
     x, values, called = functions.table.latest()

@@ -1,1 +1,0 @@
-"""After a success under noise: refinement, safety margins and error bars."""

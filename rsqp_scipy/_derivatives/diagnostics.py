@@ -1,0 +1,183 @@
+"""Decides when the noise levels and the derivatives are tested, and has the oracle adopt the results."""
+
+import numpy as np
+
+from .._arrays import Array, every, largest
+from .._evaluation.functions import NotFinite
+from .._samples.failures import magnitude
+from .._samples.noise import Line
+from .._samples.points import Iterate, Point
+from .._samples.samples import Samples
+from .differences import ROOT_EPS
+from .oracle import Oracle
+from .probes import (
+    announce_probe,
+    probe_new_slopes,
+    probe_smoothness,
+    probe_up_close,
+    shrink_sizes,
+    step_agrees,
+    undo_enlargement,
+    wrong_derivatives,
+)
+
+NOISE_RADIUS = 0.05  # an estimate of the noise holds within this many typical sizes
+STEP_RADIUS = 0.3  # and so do calibrated difference steps
+SLIGHT = 1e-8  # noise below this share of a row's magnitude
+OUTGROWN = 30  # a size that grows by this factor had far too short a difference step
+F_NOISE = 10  # the noise levels by which f may change, on top of |f|, between points that count as near
+
+
+class Diagnostics:
+    """A smooth problem pays for one cheap probe at each end. A full estimate waits for evidence."""
+
+    def __init__(self, samples: Samples, oracle: Oracle, fit: str | None = None) -> None:
+        """`fit` says when the fit is to take over: "always", "noisy" or never."""
+        self._samples, self._oracle, self._fit = samples, oracle, fit
+        self._levels, self._sizes = samples.levels, samples.sizes
+        self._sceptical = False  # whether noise that is smooth up close must first show its jumps
+        self.first_curvature = 0.0  # of the objective, if the first probe has shown it
+        self.noisy_at: Point | Iterate | None = None  # the point from which the fit is to take over
+        self._measured: Iterate | None = None  # where the noise was last estimated
+        self._calibrated: Iterate | None = None
+        self._contradicted: Iterate | None = None  # where a probe last disagreed with the slopes
+        self._passed: Iterate | None = None  # where a probe or a step last found all well
+
+    def start(self, point: Point | Iterate) -> Iterate | None:
+        """The iterate at a stage's first point, after a first test for noise. None if the fit takes over."""
+        samples, oracle, first, line = self._samples, self._oracle, point is self._samples.first, None
+        if not every(np.isfinite(point.raw)):
+            functions = samples.functions
+            culprit = functions.adapters[functions.owners(~np.isfinite(point.raw))[0]]
+            raise NotFinite(f"{culprit.name} is NaN or inf at x0")
+        point = oracle.with_supplied(Point(point.x, point.f, point.c, point.raw, point.supplied))
+        self._sceptical = not first
+        if first and self._may_fit:
+            stated = every(self._levels.as_stated[~oracle.is_supplied])
+            if (
+                (not stated and probe_up_close(samples, oracle))
+                or oracle.noisy_values
+                or self._fit == "always"
+            ):
+                self.noisy_at = point
+                return None
+            if not (oracle.supplied or oracle.noisy or self._sizes.may_be_small):  # nothing comes between
+                line = announce_probe(samples, point.x)
+        iterate = oracle.linearize(point, None)
+        if point.x.size and not oracle.noisy:
+            iterate = self._detect(iterate, line)
+        elif point.x.size and first:
+            iterate = self._complete_stated(iterate)
+        # A ripple shows from the start. What only shows later is more likely a kink, or a narrow valley.
+        self._sceptical |= not oracle.noisy
+        return None if self.noisy_at else oracle.refresh(iterate)
+
+    def reassess(self, iterate: Iterate, doubted: bool) -> bool:
+        """Test the levels and the supplied derivatives near an iterate. Return whether anything changed."""
+        oracle = self._oracle
+        if self._is_near(iterate, self._measured, NOISE_RADIUS):
+            return False
+        if not doubted and self._is_near(iterate, self._passed, NOISE_RADIUS, False):
+            return False
+        line = self._samples.line(iterate.x)
+        if oracle.noisy or (doubted and oracle.differenced):
+            return self._estimate(iterate, line, check_derivatives=doubted or not oracle.noisy_derivatives)
+        if not (probe := probe_smoothness(self._samples, oracle, iterate, line, thorough=doubted)).smooth:
+            self._contradicted = None if probe.agrees else iterate
+            return self._estimate(iterate, line)
+        self._passed = iterate
+        return False
+
+    def contradicts(self, iterate: Iterate) -> bool:
+        """Whether values nearby disagreed with the slopes, and no noise explains it: x may lie on a kink."""
+        return not self._oracle.noisy and self._is_near(iterate, self._contradicted, NOISE_RADIUS, False)
+
+    def moved(self, old: Iterate, new: Iterate) -> None:
+        oracle = self._oracle
+        if not (oracle.differenced or new.noisy) and step_agrees(old, new):
+            self._passed = new
+        if not self._may_fit or new.noisy:
+            return
+        # A row that changes, though it has no slope at either end, is a count or is saturated.
+        flat = ~(old.raw_jacobian.any(axis=1) | new.raw_jacobian.any(axis=1) | oracle.is_supplied)
+        if (flat & (np.abs(new.raw - old.raw) > ROOT_EPS * np.abs(old.raw)))[1:].any():
+            self.noisy_at = old if largest(old.c) < largest(new.c) else new
+        elif probe_new_slopes(self._samples, oracle, old, new):
+            self.noisy_at = new
+
+    def calibrate(self, iterate: Iterate, weights: Array) -> Iterate | None:
+        """The iterate with central differences of calibrated steps, unless that was done nearby."""
+        oracle, done = self._oracle, self._is_near(iterate, self._calibrated, STEP_RADIUS)
+        if done or not (oracle.differenced and oracle.central):
+            return None
+        self._calibrated = iterate
+        return oracle.difference(iterate, weights, oracle.differences.calibrate)
+
+    def _complete_stated(self, iterate: Iterate) -> Iterate:
+        """The user has stated some noise. Estimate the levels that were left out."""
+        oracle, levels = self._oracle, self._levels
+        unstated = np.isnan(levels.stated) | (np.isnan(levels.stated_derivatives) & oracle.is_supplied)
+        if unstated.any() and self._estimate(iterate, self._samples.line(iterate.x)) and not self.noisy_at:
+            iterate = oracle.difference(iterate, None)
+        return iterate if self.noisy_at else self._enlarge_sizes(iterate)
+
+    def _detect(self, iterate: Iterate, line: Line | None = None) -> Iterate:
+        """Probe for noise. Sizes that are far too large look like it, and are ruled out first."""
+        samples, oracle, first, iterate = self._samples, self._oracle, iterate, self._enlarge_sizes(iterate)
+        probe = probe_smoothness(samples, oracle, iterate, line := line or samples.line(iterate.x))
+        if probe.oversized or not probe.agrees:
+            before = self._sizes.save()
+            if undo_enlargement(samples, first) | (probe.oversized and shrink_sizes(samples, iterate)):
+                closer = oracle.difference(iterate, None)
+                if (again := probe_smoothness(samples, oracle, closer, samples.line(closer.x))).agrees:
+                    self.first_curvature = again.curvature
+                    return closer
+                self._sizes.restore(before)  # it was noise after all
+        self._contradicted = None if probe.agrees else iterate
+        if probe.smooth:
+            self.first_curvature = probe.curvature
+        elif self._estimate(iterate, line) and not self.noisy_at:
+            iterate = self._enlarge_sizes(oracle.difference(iterate, None))
+        return iterate
+
+    def _estimate(self, iterate: Iterate, line: Line, check_derivatives: bool = True) -> bool:
+        """Measure the noise and check the supplied derivatives. True if either matters."""
+        oracle, self._measured = self._oracle, iterate
+        if changed := oracle.measure_noise(iterate, line, self._sceptical):
+            self._calibrated = None
+        if check_derivatives and oracle.supplied:
+            changed |= oracle.replace_wrong(wrong_derivatives(self._samples, oracle, iterate, line))
+        # In a narrow valley terms cancel, and conjugate differences cope better with that rounding than the fit.
+        slight = oracle.conjugate and every(self._levels.values < SLIGHT * magnitude(iterate) + 1e-300)
+        if self._may_fit and oracle.noisy_values and not slight:
+            self.noisy_at = iterate
+        return changed
+
+    @property
+    def _may_fit(self) -> bool:
+        oracle = self._oracle
+        return (
+            bool(self._fit and oracle.differenced and self._sizes.start.size) and not oracle.noisy_derivatives
+        )
+
+    def _enlarge_sizes(self, iterate: Iterate) -> Iterate:
+        """Enlarge sizes that are too small, and difference again if the steps were far too short."""
+        oracle = self._oracle
+        if not self._sizes.may_be_small:
+            return iterate
+        slopes = np.abs(iterate.jacobian)
+        if iterate.error is not None:
+            slopes = np.maximum(slopes - iterate.error, 0)
+        growth = self._sizes.refine(np.concatenate(([iterate.f], iterate.c)), slopes)
+        if growth > OUTGROWN and oracle.differenced:
+            oracle.reset_steps()
+            return oracle.difference(iterate, None)
+        return iterate
+
+    def _is_near(self, iterate: Iterate, other: Iterate | None, radius: float, by_f: bool = True) -> bool:
+        """Whether what held there should hold here: x is near, and the objective has not halved."""
+        return (
+            other is not None
+            and every(np.abs(iterate.x - other.x) <= radius * iterate.size)
+            and (not by_f or abs(iterate.f - other.f) <= abs(iterate.f) + F_NOISE * self._samples.noise.f)
+        )

@@ -1,0 +1,273 @@
+"""Finite differences that suit the noise, with their error bounds.
+
+Each variable has one step h for all functions. A central difference errs by at most ε/h + T·h²/6, where T
+bounds the third derivative, and so is best at h = (3ε/T)^(1/3). Rows count as they do in the Lagrangian.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import EPS, Array, Indices, Mask, every, largest
+from .._evaluation.functions import Functions
+from .._qr import complete_qr
+from .._samples.frames import frame_at
+from .._samples.polyhedron import Polyhedron
+from .._samples.sizes import Sizes
+from .stencils import Parabolas, Site, Stencils
+
+ROOT_EPS = EPS**0.5
+FIRST_STEP = 0.03  # with noise, in typical sizes: the ideal step for a relative level of 1e-5
+TOO_LONG, TOO_SHORT = 5, 8  # a step that is off the ideal by these factors is worth two more points
+LEAST_CROSSING = 1e-12  # in typical sizes: a shorter step across a linear row would be lost in rounding
+THIN = 1e-3  # noise hides what happens along an axis with less room than this share of its step
+SHORTEST_STEP, LONGEST_STEP = 1e-11, 0.5  # the limits of the ideal step, in typical sizes
+CORRECTIONS, MOST_SHRINKAGE = 4, 30  # rounds for steps that are far off, and the most that one divides by
+BEND_NOISE = 4  # times ε/|a·(a − b)|: half the bound on what noise adds to a curvature
+TURNED = 0.05  # axes with an entry that has changed by more, in typical sizes, are other axes
+CONJUGATE_RISE, CONJUGATE_STEP = (
+    100,
+    0.01,
+)  # the least rise along such an axis over the noise; the longest step
+CALIBRATIONS = 3  # the most rounds of comparing two steps
+LONGER, SHORTER = 4, 3  # the second step is so many times longer than the first or, without room, shorter
+ROOM_TO_GROW = 8  # in steps: with more room than this, the longer step takes under half of it
+RECALIBRATE = 2.5  # a step that is still this many times the ideal gets another round
+HIDDEN_GAP = 4  # the gap between two slopes counts as at least their larger noise over this
+
+
+@dataclass(frozen=True)
+class StepOptions:
+    """The user's choices. The steps have one entry for each free variable."""
+
+    scheme: str = "auto"
+    absolute: Array | None = None
+    relative: Array | None = None
+
+
+class Differences:
+    def __init__(self, functions: Functions, sizes: Sizes, options: StepOptions) -> None:
+        self.functions, self.sizes, self.options = functions, sizes, options
+        self.curvature: Array | None = None  # ∂²F/∂x_j², from the last central differences
+        self._curved_at = functions.x0
+        self._step: Array | None = None  # None until there is noise or a need for central differences
+        self._third_ratio = np.ones(functions.x0.size)  # measured over assumed third derivative
+        self._columns = np.arange(functions.x0.size)
+        self._last: tuple[Site, Parabolas] | None = None
+        self._stencils = Stencils(functions)
+        self._axes: Array | None = None  # of the last frame
+
+    def restart(self, noisy: bool) -> None:
+        """Forget steps that were chosen for another level of noise."""
+        self.curvature = self._last = None
+        self._third_ratio[:] = 1
+        least = self.least_step(self.functions.x0, np.zeros(self._columns.size))
+        self._step = np.maximum(FIRST_STEP * self.sizes.start, least) if noisy else None
+
+    @property
+    def evident_curvature(self) -> Array | None:
+        """|∂²F/∂x_j²| from the last central differences, and zero where the noise could have made it."""
+        return None if self._last is None else self._evident(*self._last)
+
+    def _evident(self, site: Site, fit: Parabolas) -> Array:
+        # Noise adds at most 4ε/h² to a central second difference, where |a·(a − b)| = 2h².
+        error = 8 * self._noise(site, fit.slope)[:, None] / np.abs(fit.a * (fit.a - fit.b))
+        return np.where(np.abs(fit.curvature) > error, np.abs(fit.curvature), 0.0)
+
+    def inside(
+        self, region: Polyhedron, site: Site, scheme: Callable[[Site], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """The scheme's Jacobian and error bound, from points inside the linear rows that x meets.
+
+        Only a step as short as SLSQP's may cross one. So with noise the slope across an equality is unknown.
+        """
+        if not region.b.size:
+            return scheme(site)
+        x, size = site.x, self.sizes.at(site.x)
+        crossing = self._crossing(x, size)
+        step = self.least_step(x, EPS ** (1 / 3) * size) if self._step is None else self._step
+        if scheme == self.forward and not site.noisy:
+            step = self.least_step(x, ROOT_EPS * size)
+            if not _crosses(region, x, step, crossing):
+                return scheme(site)
+        old, frame = self._axes, frame_at(region, x, size, step)
+        self._axes = None if frame is None else frame.axes
+        if frame is None:
+            return scheme(site)
+        if old is None or np.abs((frame.axes - old) * size / size[:, None]).max() > TURNED:
+            self.curvature = self._last = None  # they were measured along other axes
+        closed = frame.room.max(axis=0) < THIN * step if site.noisy else np.zeros(x.size, dtype=bool)
+        room = frame.room
+        if not site.noisy:
+            room = np.maximum(room, np.minimum(frame.in_bounds, crossing))
+        room = np.where(closed, np.inf, room)
+        slope, bound = scheme(site._replace(axes=frame.axes * ~closed, limits=(x - room[1], x + room[0])))
+        # Each variable takes the error of its own axis. That of a short axis counts less, as a step can use
+        # little of it: spread over the other variables, it would excuse any gradient.
+        share = np.minimum(frame.room.max(axis=0) / step, 1.0)
+        return slope @ frame.inverse, bound * share * np.maximum(np.abs(frame.inverse.diagonal()), 1.0)
+
+    def first_point(self, region: Polyhedron, x: Array, which: Sequence[int]) -> tuple[Array, Array]:
+        """The first point of forward differences without noise, and F there, ahead of the others."""
+        size = self.sizes.at(x)
+        step = self.least_step(x, ROOT_EPS * size)
+        crossing = self._crossing(x, size)
+        return self._stencils.first_secant(
+            x, (crossing if _crosses(region, x, step, crossing) else step)[0], which
+        )
+
+    def _crossing(self, x: Array, size: Array) -> Array:
+        """The longest step that may cross a linear row: SLSQP's."""
+        return self.least_step(x, np.clip(ROOT_EPS, LEAST_CROSSING * size, ROOT_EPS * size))
+
+    def forward(self, site: Site) -> tuple[Array, Array]:
+        """The Jacobian and its error bound from n points."""
+        x, size = site.x, self.sizes.at(site.x)
+        if not site.noisy:
+            a, slope = self._stencils.secants(site, self.least_step(x, ROOT_EPS * size))
+            return slope, 2 * self._noise(site, slope)[:, None] / np.abs(a)
+        # With noise the steps are long, and the curvature, while it holds, removes their leading error.
+        moved = float((np.abs(x - self._curved_at) / np.minimum(size, self.sizes.at(self._curved_at))).max())
+        stale = moved > 1 and self.options.scheme == "2-point"  # "auto" renews it by the error bound
+        if self._step is None or self.curvature is None or stale:
+            return self.central(site)
+        a, slope = self._stencils.secants(site, self._step)
+        slope -= self.curvature * (a / 2)
+        truncation = moved * np.abs(self.curvature * a) / 2 + self._third(x, slope, self.curvature) * a**2 / 6
+        return slope, 2 * self._noise(site, slope)[:, None] / np.abs(a) + truncation
+
+    def central(self, site: Site) -> tuple[Array, Array]:
+        """The Jacobian and its error bound from 2n points, and more where a step proves far off."""
+        if self._step is None:
+            self._step = self.least_step(site.x, EPS ** (1 / 3) * self.sizes.at(site.x))
+        fit = self._stencils.parabolas(site, self._columns, self._step)
+        for _ in range(CORRECTIONS):
+            ideal = self._ideal_step(site, fit)
+            off = ((fit.step > TOO_LONG * ideal) | (ideal > TOO_SHORT * fit.step)).nonzero()[0]
+            if not off.size:
+                break
+            step = np.maximum(ideal, fit.step / MOST_SHRINKAGE)[off]
+            fit.replace(off, self._stencils.parabolas(site, off, step))
+        return self._conclude(site, fit)
+
+    def conjugate(self, site: Site, Z: Array, last: Array) -> tuple[Array, Array]:
+        """Central differences along conjugate axes, where H⁻¹ = Z·Zᵀ. `last` is a Jacobian from nearby.
+
+        In a narrow valley the walls swamp any difference along a variable, but not one along the floor. See
+        Powell, "Updating conjugate directions by the BFGS formula" (1987). Each step is as long as it takes
+        for the curvature to stand well out of the noise.
+        """
+        x, size, functions = site.x, self.sizes.at(site.x), self.functions
+        noise = self._noise(site, last)
+        # The rise is the geometric mean of the noise and the value: it is far from both.
+        least, value = site.weights @ noise, site.weights @ np.abs(site.values)
+        rise = max(CONJUGATE_RISE * least, (least * value) ** 0.5)
+        room = np.minimum(functions.upper - x, x - functions.lower)
+        longest = np.minimum(CONJUGATE_STEP * size, functions.upper - functions.lower)
+        own = np.minimum(np.sqrt(2 * rise * (Z * Z).sum(axis=1)), longest)  # the most that any axis moves x_j
+        # A variable beside its bound has an axis of its own, and the others leave it alone.
+        near = room < own
+        axes, count = np.zeros_like(Z), np.count_nonzero(near)
+        if count < x.size:
+            along = Z if not count else Z @ complete_qr(Z[near].T)[0][:, count:]
+            directions, lengths, _ = np.linalg.svd(along[~near] / size[~near, None], full_matrices=False)
+            step = np.clip((2 * rise) ** 0.5 * lengths, SHORTEST_STEP, CONJUGATE_STEP)
+            axes[np.ix_(~near, ~near)] = directions * step * size[~near, None]
+        axes[near, near] = np.clip(own, SHORTEST_STEP * size, EPS ** (1 / 3) * size)[near]
+        unit = np.where(near, axes.diagonal(), size)  # of the move along each axis, as `Stencils` counts it
+        unit[~near] = (np.abs(axes / size[:, None]).max(axis=0) * size)[~near]
+        axes /= unit
+        limits = np.where(near, functions.lower, -np.inf), np.where(near, functions.upper, np.inf)
+        fit = self._stencils.parabolas(site._replace(axes=axes, limits=limits), self._columns, unit)
+        # A bound for each variable cannot say how small the error is along the floor. This is the least.
+        bound = np.outer(noise, 1 / (largest(unit / size) * size))
+        return np.linalg.solve(axes.T, fit.slope.T).T, bound
+
+    def calibrate(self, site: Site) -> tuple[Array, Array]:
+        """Measure the third derivatives, until now assumed, by central differences at a second step.
+
+        The test follows Shi, Xie, Xuan and Nocedal (Adaptive Finite-Difference Interval Estimation, 2022).
+        """
+        if self._last is None or self._last[0].x is not site.x:
+            self.central(site)
+        assert self._last is not None
+        fit, columns = self._last[1], self._columns
+        most = self._step_limits(site)[1]
+        # A variable that shows no curvature through the noise may be larger than it seemed.
+        straight = (site.weights @ self._evident(site, fit) == 0) & site.noisy
+        if site.axes is not None:
+            straight &= site.axes.any(axis=0)
+        widest = np.where(straight, np.maximum(self.sizes.room / 2, most), most)
+        step = np.where(2 * fit.step <= widest, np.minimum(LONGER * fit.step, widest), fit.step / SHORTER)
+        for _ in range(CALIBRATIONS):
+            improved = self._compare(site, fit, columns, step[columns])
+            step = self._ideal_step(site, fit)
+            straight &= improved & (site.weights @ self._evident(site, fit) == 0)
+            faint = straight & (2 * fit.step > most) & (ROOM_TO_GROW * fit.step < self.sizes.room)
+            self.sizes.widen(site.x, 2 * fit.step)
+            step = np.where(faint, LONGER * fit.step, step)
+            columns = columns[((step < fit.step / RECALIBRATE) | faint)[columns]]
+            if not columns.size:
+                break
+        return self._conclude(site, fit)
+
+    def _compare(self, site: Site, fit: Parabolas, columns: Indices, step: Array) -> Mask:
+        """Learn T from a second step, and put it into `fit` where it errs less. Return where."""
+        other = self._stencils.parabolas(site, columns, step)
+        noise = site.weights @ self._noise(site, fit.slope)
+        scatter = noise * fit.amplification[columns], noise * other.amplification
+        spread = np.abs(fit.a * fit.b)[columns] / 6, np.abs(other.a * other.b) / 6
+        # The two slopes differ by T·|a₁b₁ − a₂b₂|/6, of which their noise may hide a part.
+        gap = site.weights @ np.abs(fit.slope[:, columns] - other.slope)
+        third = np.maximum(gap, np.maximum(*scatter) / HIDDEN_GAP) / np.abs(spread[0] - spread[1])
+        ratio = third / (site.weights @ self._third(site.x, fit.slope, fit.curvature))[columns]
+        self._third_ratio[columns] *= np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0)
+        better = (scatter[1] + third * spread[1] < scatter[0] + third * spread[0]).nonzero()[0]
+        fit.replace(columns[better], other, better)
+        return np.isin(self._columns, columns[better])
+
+    def _conclude(self, site: Site, fit: Parabolas) -> tuple[Array, Array]:
+        self._step = self._ideal_step(site, fit)
+        self.curvature, self._curved_at, self._last = fit.curvature, site.x, (site, fit)
+        truncation = self._third(site.x, fit.slope, fit.curvature) * np.abs(fit.a * fit.b) / 6
+        return fit.slope.copy(), self._noise(site, fit.slope)[:, None] * fit.amplification + truncation
+
+    @staticmethod
+    def _noise(site: Site, slope: Array) -> Array:
+        """The noise of each row, and at least the rounding of its terms."""
+        return site.noise + EPS * (np.abs(site.values) + np.abs(slope) @ np.abs(site.x))
+
+    def _third(self, x: Array, slope: Array, curvature: Array) -> Array:
+        """T, assuming that slope and curvature change by their own amount across a typical size."""
+        size = self.sizes.widest(x)
+        return (np.abs(curvature) + np.abs(slope) / size) * (self._third_ratio / size)
+
+    def _ideal_step(self, site: Site, fit: Parabolas) -> Array:
+        noise = site.weights @ self._noise(site, fit.slope)
+        # What the noise alone could have put into the fit is no reason for a shorter step.
+        rows = site.noise[:, None]
+        slope = np.maximum(np.abs(fit.slope) - rows * fit.amplification, 0)
+        curvature = np.maximum(np.abs(fit.curvature) - BEND_NOISE * rows / np.abs(fit.a * (fit.a - fit.b)), 0)
+        step = np.cbrt(3 * noise / (site.weights @ self._third(site.x, slope, curvature)))
+        least, most = self._step_limits(site)
+        return np.maximum(np.minimum(np.where(np.isnan(step), fit.step, step), most), least)
+
+    def _step_limits(self, site: Site) -> tuple[Array, Array]:
+        """On a quadratic the ideal step is infinite, so it needs a cap."""
+        most = LONGEST_STEP * self.sizes.widest(site.x)
+        most = np.minimum(most, self.sizes.width / 2)
+        return self.least_step(site.x, SHORTEST_STEP * self.sizes.at(site.x)), most
+
+    def least_step(self, x: Array, default: Array) -> Array:
+        if self.options.absolute is not None:
+            default = self.options.absolute
+        elif self.options.relative is not None:
+            default = self.options.relative * np.maximum(np.abs(x), 1.0)
+        return np.maximum(default, 4 * EPS * np.abs(x))
+
+
+def _crosses(region: Polyhedron, x: Array, step: Array, allowed: Array) -> bool:
+    """Whether a step along an axis may end further beyond a linear row than the allowed ones would."""
+    rows = np.abs(region.A)
+    return not every(region.A @ x - region.b + (rows * step).max(axis=1) <= 2 * (rows * allowed).max(axis=1))

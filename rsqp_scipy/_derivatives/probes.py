@@ -1,0 +1,282 @@
+"""Cheap tests of whether the derivatives tell the truth about the values nearby."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import EPS, Array, every
+from .._samples.failures import FAILED, may_be_code
+from .._samples.levels import NEGLIGIBLE
+from .._samples.noise import NODES, SPAN, Line, rounding_unit
+from .._samples.points import Iterate
+from .._samples.samples import Samples
+from .differences import ROOT_EPS
+from .oracle import Oracle
+
+_PAIR = [1, 3]  # two of the nodes of a full estimate, which can then reuse them
+_THIRD = 4  # and one more, where a cubic may explain what a parabola misses
+TINY_SPAN = 1e-7  # curvature is lost in rounding here, so one call checks a supplied derivative
+STEEP = 30  # a slope of more values than this for each typical size may be noise
+LEAP = 1e3  # and so may one of this many times its last size
+CLOSER = 1e-4  # at this share of the difference step, no slope or curvature can pass for noise
+OFFSET = 30  # a larger start may be an offset, and not a size
+CONFIRMED = 100  # noise keeps a miss at the nearer point that is this many times what a slope would leave
+
+# What a probe lets a row miss its Jacobian by. A row's terms are |J|·size.
+NOISE_LEVELS = 4  # so many times its known noise
+TERMS_SHARE = 1e-11  # up close: this share of its terms
+MAGNITUDE_SHARE = 1e-13  # and this share of the largest magnitude seen, as such terms may cancel
+CURVATURE_SHARE = 1e-9  # and this share of its quadratic term at SPAN, once that is known
+WIDE_TERMS_SHARE, WIDE_CURVATURE_SHARE = 2e-7, 0.02  # at SPAN: these shares of its terms and quadratic term
+
+# How a probe reads the rest.
+MAY_BE_CUBIC = 0.3  # a misfit below this share of the quadratic term is worth a third point
+SAME_CUBIC = 0.2  # and is explained if two estimates of the cubic term agree to this share
+DIFFERENCE_ERROR = 1e-7  # of the terms: stands for the miss up close, which is not measured with differences
+RESOLVED = 0.01  # a quadratic term is no noise if that miss is below this share of it
+OVERSIZED = 10  # a quadratic term of this many times the value and the slope says that sizes are too large
+OVERSIZED_MISFIT = 0.1  # and this share of them does, in a row that misses its Jacobian
+
+# Sizes that are too large.
+SHRINK_ROUNDS = 4  # at most, each with a call for every suspect variable
+LEAST_SIZE = 1e-15  # for a size that was guessed
+WORTH_SHRINKING = 3  # a size within this factor of its least is left alone
+NONLINEAR = 0.5  # a row is far from linear if its quadratic term exceeds this share of its change and slope
+EXCESS, GUESSED_EXCESS = 0.01, 1e3  # and this many times its value: the second at first, for a guessed size
+LEAST_LENGTH = 1e-3  # in steps: the least size that one round may give
+VISIBLE = 10 * ROOT_EPS  # the share of a row's largest term from which a quadratic term is above rounding
+SIZE_SHARE = 0.1  # a size over the length at which the quadratic term rivals the largest term
+
+# The test of a supplied derivative.
+STRETCH_NODES, STRETCH_LENGTH = [0.4, 0.7, 1], 0.6  # Simpson's nodes on the line, and the last less the first
+NOISY_SPAN = 20  # with noise, the line is this many times as long
+SECOND_STRETCH = 0.97  # the factor on those nodes for a second stretch
+SAME_MISS = 0.3  # whose miss must agree with the first to this share
+QUADRATURE_ERROR = 3  # a miss is excused up to so many gaps between Simpson's and the trapezoid rule
+CHANGE_SHARE, STRETCH_NOISE = 1e-3, 6  # plus this share of the changes, plus so many noise levels
+
+
+class Smoothness(NamedTuple):
+    agrees: bool  # if not, there may be noise or a wrong derivative
+    flat: bool = False  # some row shows no change, as rounded output does
+    oversized: bool = False  # some sizes may be far too large
+    curvature: float = 0.0  # of the objective, per typical size squared
+
+    @property
+    def smooth(self) -> bool:
+        return self.agrees and not self.flat
+
+
+def probe_smoothness(
+    samples: Samples, oracle: Oracle, iterate: Iterate, line: Line, thorough: bool = False
+) -> Smoothness:
+    """Compare the Jacobian with the values on a line: two calls, or one if it is supplied.
+
+    A supplied one gets two more if it fails the first, or with `thorough`.
+    """
+    functions, levels, values, jacobian = samples.functions, samples.levels, iterate.raw, iterate.raw_jacobian
+    terms = np.abs(jacobian) @ samples.sizes.at(iterate.x)
+    magnitude = np.abs(values) + terms
+    levels.note_magnitude(magnitude)
+    rounding = 20 * EPS * magnitude + NOISE_LEVELS * levels.values
+    if not oracle.differenced:
+        x = line.points(TINY_SPAN, NODES[-1:])[0]
+        miss = np.abs(functions.value(x) - values - jacobian @ (x - iterate.x))
+        excused = rounding + TERMS_SHARE * terms + MAGNITUDE_SHARE * levels.magnitude
+        if every(miss <= excused) and not thorough:
+            return Smoothness(agrees=True)
+    # Tiny differences cannot see noise that is smooth up close, so these points lie far wider apart.
+    nodes, offset = NODES[_PAIR], line.offset(SPAN)
+    table = samples.values(line.points(SPAN, nodes), iterate)
+    near, far = (table - values) / nodes[:, None]
+    quadratic = (far - near) / (nodes[1] - nodes[0])  # the parabola's slope at x is near − node·quadratic
+    slope = jacobian @ offset
+    allowed = WIDE_CURVATURE_SHARE * np.abs(quadratic) + WIDE_TERMS_SHARE * terms + rounding / nodes[0]
+    if iterate.raw_error is not None:
+        allowed += iterate.raw_error @ np.abs(offset)
+    misfit = np.abs(near - nodes[0] * quadratic - slope)
+    agrees = misfit <= allowed
+    known = dict(zip(_PAIR, table))
+    if not every(agrees) and every(agrees | (misfit < MAY_BE_CUBIC * np.abs(quadratic))):
+        known[_THIRD] = samples.values(line.points(SPAN, NODES[[_THIRD]]), iterate)[0]
+        t = NODES[list(known), None]
+        bends = ((np.array(list(known.values())) - values) / t - slope) / t
+        cubic = np.diff(bends, axis=0) / np.diff(t, axis=0)  # twice over, from either pair of points
+        agrees |= np.abs(cubic[1] - cubic[0]) < SAME_CUBIC * np.abs(cubic[0])
+    line.remember(known, misfit * (ROOT_EPS / SPAN) if oracle.differenced else miss)
+    # Sizes are too large if the quadratic term rivals the value itself, though all is smooth up close.
+    resolved = (DIFFERENCE_ERROR * terms if oracle.differenced else miss) < RESOLVED * np.abs(quadratic)
+    by_slope, by_secant = np.abs(values) + np.abs(slope), np.abs(values) + np.abs(near)
+    limit = np.where(agrees, OVERSIZED * by_slope, OVERSIZED_MISFIT * by_secant)
+    curved = resolved & (np.abs(quadratic) > limit) & (values != 0)
+    oversized = bool((curved | ~np.isfinite(quadratic)).any())
+    curvature = abs(float(quadratic[0])) / SPAN**2
+    if not oracle.differenced:  # a row without slope misses by its curvature and its rounding, even up close
+        agrees &= miss <= excused + CURVATURE_SHARE * np.abs(quadratic)
+        return Smoothness(every(agrees), False, oversized, curvature)
+    flat = ((near == 0) & (far == 0)) | ~jacobian.any(axis=1)
+    # A constraint that is constant here, and has room to spare, has nothing to measure yet.
+    tight = samples.rows.gather(np.concatenate(([1.0], iterate.c >= 0))) > 0
+    flat &= tight | (near != 0) | (far != 0)
+    return Smoothness(every(agrees), bool(flat.any()), oversized, curvature)
+
+
+def announce_probe(samples: Samples, x: Array) -> Line:
+    """The line for a probe at x, whose points go out with the differences that it is to check."""
+    line = samples.line(x)
+    samples.functions.announce(line.points(SPAN, NODES[_PAIR]))
+    return line
+
+
+def step_agrees(old: Iterate, new: Iterate) -> bool:
+    """Whether a step has done a probe's work: it moved all variables, and the trapezoid rule holds."""
+    s = new.x - old.x
+    if not every(np.abs(s) >= TINY_SPAN * new.size):
+        return False
+    miss = np.abs(new.raw - old.raw - (old.raw_jacobian + new.raw_jacobian).dot(s) / 2)
+    return every(miss <= TERMS_SHARE * np.abs(new.raw_jacobian).dot(new.size) + 20 * EPS * np.abs(old.raw))
+
+
+def probe_up_close(samples: Samples, oracle: Oracle) -> bool:
+    """Rough noise and rounded output show in the first difference, and one more call confirms them.
+
+    Smooth functions seldom pay that call.
+    """
+    functions, x, start = samples.functions, samples.first.x, samples.first.raw * ~oracle.is_supplied
+    point, values = oracle.differences.first_point(samples.region, x, oracle.differenced)
+    change, step = np.abs(values - start), abs(point[0] - x[0]) / samples.sizes.at(x)[0]
+    if ((change > STEEP * step * np.abs(start)) & (np.abs(start) > ROOT_EPS * change)).any() and (
+        confirm_roughness(samples, oracle, x, start, point, values)
+    ):
+        return True
+    if not change.any() or every(rounding_unit(values[change != 0]) > 0):
+        values = functions.values(samples.line(x).points(SPAN, NODES[-1:]), oracle.differenced)[0]
+        if (unit := rounding_unit(values) * (values != start) * ~may_be_code(values, start)).any():
+            return _adopt(samples, oracle, unit / 12**0.5, rounded=True)
+    return False
+
+
+def confirm_roughness(
+    samples: Samples, oracle: Oracle, x: Array, start: Array, point: Array, values: Array
+) -> bool:
+    """Whether the change from x to a point of its stencil is noise, by one call far nearer to x."""
+    nearer = samples.functions.values(x[None] + CLOSER * (point - x), oracle.differenced)[0]
+    change, second = np.abs(values - start), np.abs(nearer - start - CLOSER * (values - start))
+    rough = second > CONFIRMED * CLOSER * change + NEGLIGIBLE * np.abs(start)
+    failed = np.maximum(change, second) > FAILED * np.minimum(change, second)
+    failed |= (FAILED * np.abs(nearer - values) < change) & (nearer != values)  # the run at x itself
+    if rough.any() and every(change + second < np.inf) and not failed[rough].all():
+        return _adopt(samples, oracle, np.std((start, values, nearer), axis=0, ddof=1) * rough, rounded=False)
+    return False
+
+
+def _adopt(samples: Samples, oracle: Oracle, sigma: Array, rounded: bool) -> bool:
+    """Pool what three values have shown of the noise."""
+    samples.levels.pool(sigma, 2, sigma > 0)
+    samples.levels.note_rough((sigma > 0) & (not rounded), rounded)
+    oracle.follow_levels()
+    return True
+
+
+def probe_new_slopes(samples: Samples, oracle: Oracle, old: Iterate, new: Iterate) -> bool:
+    """Noise that sets in on the way, as a counted probability's does, makes the differences leap."""
+    changes = np.abs(new.raw_jacobian) * new.size * ~oracle.is_supplied[:, None]
+    before = np.abs(old.raw_jacobian) @ old.size + np.abs(old.raw) + np.abs(new.raw)
+    if not (leap := changes / (before + 1e-300)[:, None]).max() > LEAP:
+        return False
+    point, j, start = new.x.copy(), leap.max(axis=0).argmax(), new.raw * ~oracle.is_supplied
+    point[j] += (
+        ROOT_EPS * new.size[j] * (1 if new.x[j] + ROOT_EPS * new.size[j] < samples.domain.upper[j] else -1)
+    )
+    point = np.clip(point, samples.domain.lower, samples.domain.upper)
+    values = start + new.raw_jacobian[:, j] * (point[j] - new.x[j]) * ~oracle.is_supplied
+    return confirm_roughness(samples, oracle, new.x, start, point, values)
+
+
+def shrink_sizes(samples: Samples, first: Iterate) -> bool:
+    """Shrink the sizes over which a function is far from linear, and return whether there were any.
+
+    Only two kinds of size are suspect: a guess for a start at zero, and a large start, which may be an
+    offset such as a date or a map coordinate.
+    """
+    functions, sizes, x = samples.functions, samples.sizes, first.x
+    suspect, shrunk = sizes.guessed | (sizes.start > OFFSET), False
+    least = np.where(sizes.guessed, LEAST_SIZE, 1.0)
+    # Noise too may outweigh a value that happens to be near zero, but not a thousandfold.
+    excess = np.where(sizes.guessed, GUESSED_EXCESS, EXCESS)
+    inward = np.where(functions.upper - x >= x - functions.lower, 1.0, -1.0)
+    for _ in range(SHRINK_ROUNDS):
+        columns = (suspect & (sizes.start > WORTH_SHRINKING * least)).nonzero()[0]
+        if not columns.size:
+            break
+        step = (SPAN * sizes.start * inward)[columns]
+        points = samples.inside(x, x + step[:, None] * np.eye(x.size)[columns])
+        change = functions.values(points, functions.everyone) - first.raw
+        linear, value = (points - x) @ first.raw_jacobian.T, np.abs(first.raw)
+        quadratic = np.abs(change - linear)
+        curved = quadratic > NONLINEAR * np.maximum(np.abs(change), np.abs(linear))
+        curved &= (quadratic > excess[columns, None] * value) & (value > 0)
+        # The length, in steps, over which the quadratic term catches up with the slope or with the value.
+        lengths = np.where(curved, np.maximum(np.abs(linear) / quadratic, np.sqrt(value / quadratic)), 0)
+        length = np.where(lengths.any(axis=1), np.clip(lengths.max(axis=1), LEAST_LENGTH, 1), 0.0)
+        length[~np.isfinite(change).all(axis=1)] = 1
+        size = np.zeros(x.size)
+        size[columns] = length * np.abs(step)
+        suspect, excess[:] = size > 0, EXCESS
+        sizes.shrink(suspect, np.maximum(size, least))
+        shrunk |= bool(suspect.any())
+    return shrunk
+
+
+def undo_enlargement(samples: Samples, first: Iterate) -> bool:
+    """Take back the sizes that grew for want of slope, where there is curvature. Return whether any were.
+
+    At a solution no variable has a slope. `first` has the derivatives from before the sizes grew.
+    """
+    functions, sizes, x = samples.functions, samples.sizes, first.x
+    if not (columns := sizes.enlarged.nonzero()[0]).size:
+        return False
+    step = SPAN * np.abs(x) * np.where(functions.upper - x >= x - functions.lower, 1.0, -1.0)
+    moves = samples.inside(x, x + np.diag(step)[columns]) - x
+    quadratic = np.abs(
+        functions.values(x + moves, functions.everyone) - first.raw - moves @ first.raw_jacobian.T
+    )
+    terms = np.maximum(np.abs(first.raw), np.abs(first.raw_jacobian * first.size).max(axis=1))
+    # The length, in steps, over which the quadratic term, if above rounding, rivals the largest.
+    lengths = np.where(quadratic > VISIBLE * terms, np.sqrt(terms / quadratic), np.inf).min(axis=1)
+    size = np.full(x.size, np.inf)
+    size[columns] = np.maximum(SIZE_SHARE * lengths * SPAN, 1.0) * np.abs(x[columns])
+    sizes.shrink(curved := size < sizes.start / 2, size, from_start=False)
+    return bool(curved.any())
+
+
+def wrong_derivatives(samples: Samples, oracle: Oracle, iterate: Iterate, line: Line) -> list[int]:
+    """The adapters whose supplied derivative, integrated along the line, plainly misses their change.
+
+    The stretch leaves x out, where a jump would make any derivative look wrong.
+    """
+    if (miss := _miss(samples, oracle, iterate, line, 1.0)).any():
+        # One failed run would do the same, so a second stretch must agree.
+        miss *= np.abs(_miss(samples, oracle, iterate, line, SECOND_STRETCH) - miss) < SAME_MISS * np.abs(
+            miss
+        )
+    return samples.functions.owners(miss != 0)
+
+
+def _miss(samples: Samples, oracle: Oracle, iterate: Iterate, line: Line, share: float) -> Array:
+    levels, supplied = samples.levels, oracle.supplied
+    span = NOISY_SPAN * SPAN if levels.noisy.any() else SPAN
+    points = line.points(span, share * np.array(STRETCH_NODES))
+    table, jacobians = samples.functions.sample(points, supplied, supplied)
+    table = samples.failures.screen(iterate, points, table)
+    offset = STRETCH_LENGTH * share * line.offset(span)
+    start, middle, end = (jacobian @ offset for jacobian in jacobians)
+    simpson, trapezoid, change = (start + 4 * middle + end) / 6, (start + end) / 2, table[2] - table[0]
+    allowed = (
+        QUADRATURE_ERROR * np.abs(simpson - trapezoid)
+        + CHANGE_SHARE * (np.abs(change) + np.abs(simpson))
+        + STRETCH_NOISE * levels.values
+        + 2 * (levels.derivatives * np.abs(offset)).sum(axis=1)
+        + NEGLIGIBLE * levels.magnitude
+    )
+    return np.where(oracle.is_supplied & (np.abs(change - simpson) > allowed), change - simpson, 0.0)

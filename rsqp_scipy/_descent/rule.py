@@ -1,0 +1,238 @@
+"""The stopping rule, which the paper leaves open. It proposes candidates, and the judge decides.
+
+A run pauses when its step promises little, or when it is stuck. If it is feasible, the judge then has the
+curvature measured, and grants success or hands back a better point. If not, the run tries its remedies.
+"""
+
+import numpy as np
+
+from .._arrays import EPS, Array, every
+from .._derivatives.diagnostics import Diagnostics
+from .._derivatives.oracle import Oracle
+from .._judge.judge import Judge, violated
+from .._judge.survey import Ruling, Survey
+from .._samples.points import Iterate, Point
+from .._samples.samples import Samples
+from .._sqp.merit import Merit
+from .._sqp.multipliers import row_weights
+from .._sqp.presets import Parts
+from .._sqp.record import Logbook
+from .._sqp.step import Step
+from .._sqp.verdict import KINK, Finding, Handover, Stop, Termination
+from .progress import Progress
+from .remedies import Remedies
+
+EARLY = 200  # in tolerances: a survey may begin at this gain, as its own Newton step takes the rest
+BACK_OFF = (
+    0.1  # the factor on that with each refusal, as in a curved valley the steps do better by themselves
+)
+PATIENCE, SHORT_PATIENCE = 8, 3  # idle steps that make a run stagnant; fewer with better derivatives at hand
+STALLS = 20  # after this many, no more remedies are tried
+FRUITLESS = 3  # refusals in a row that may leave φ where it was
+RESTORABLE = 1e-3  # the violation, in a row's scale, that may be left to the judge's restoration
+INACCURATE, ACCURATE = 3, 100  # a step's worth over its error: below, central differences; above, forward
+OUT_OF_REACH = 1e-7  # of min(v, 1): a relaxed step that gains no more feasibility is stagnant
+FIRST_STEPS, CURVED = 2, 100  # within so many steps, a curvature of so many slopes becomes the scale of f
+
+
+class Rule:
+    alpha = 1.0
+
+    def __init__(
+        self,
+        judge: Judge,
+        samples: Samples,
+        oracle: Oracle,
+        diagnostics: Diagnostics,
+        parts: Parts,
+        first: Iterate,
+        log: Logbook,
+    ) -> None:
+        self._judge, self._samples, self._oracle, self._diagnostics = judge, samples, oracle, diagnostics
+        self._scaling, self._hessian, self._subproblems, _, self._search = parts
+        self._log, self._progress = log, Progress(first)
+        self._remedies = Remedies(samples, oracle, diagnostics, parts, self._progress)
+        self._first_scale = max(self._scaling.objective, EPS)  # a saddle has none
+        self._early: float
+        self._early, self._fruitless = EARLY, 0
+        self._refused: Iterate | None = None  # the last candidate that the judge had a better point for
+        self._verdict: Stop | None = None  # once reached, while its point is still to be recorded
+        if first.x is samples.first.x and self._raise_scale(diagnostics.first_curvature):
+            self._remedies.reset_hessian(first, None)
+
+    def test(self, iterate: Iterate, step: Step) -> Finding | Stop | None:
+        if self._verdict is not None:
+            return self._verdict
+        judge, oracle, progress, scaling = self._judge, self._oracle, self._progress, self._scaling
+        if (runaway := judge.unbounded(iterate.f, scaling.size, self._first_scale)) and self._feasible(
+            iterate
+        ):
+            return runaway
+        # The gain that the model promises, and how much of it the noise of values and slopes could fake.
+        forces, noisy = np.abs(step.multipliers), iterate.noisy
+        gain, noise = abs(step.slope) + float(forces.dot(np.abs(iterate.c))), 0.0
+        if noisy:
+            noise = iterate.noise.f + float(forces.dot(iterate.noise.c))
+        if oracle.differenced and self._samples.calls > judge.most_calls:
+            return Stop(Termination.STALLED, gain, 0.0)
+        slope_error = 0.0 if iterate.error is None else _slope_error(iterate.error, forces, step.d)
+        tolerance = judge.tolerance(iterate.f, scaling.objective, noisy)
+        self._gain, self._threshold = gain, tolerance + 3 * noise + slope_error
+        self._accuracy = (step.curvature + gain) / (slope_error + 1e-300)
+        if noisy and oracle.can_use_central and self._accuracy < INACCURATE:
+            return Finding.INACCURATE
+        if gain <= self._threshold + (self._early - 1) * tolerance and self._feasible(iterate, RESTORABLE):
+            return Finding.CANDIDATE
+        refinable = noisy and (oracle.can_use_central or oracle.can_replace_noisy)
+        if progress.idle >= (SHORT_PATIENCE if refinable else PATIENCE):
+            return Finding.STAGNANT
+        if step.relaxation > 0 and not self._feasible(iterate):
+            run_away = scaling.size.max(initial=0.0) > judge.far  # noisy rows always seem within reach
+            if run_away or step.psi_v <= OUT_OF_REACH * min(step.violation, 1.0):
+                return Finding.STAGNANT
+        return Finding.SLOW if progress.steps >= progress.slow_at and oracle.differenced else None
+
+    def moved(self, old: Iterate, new: Iterate, step: Step, merit: Merit, alpha: float) -> Stop | None:
+        self._judge.note(new.x, new.f, new.size)
+        self._progress.moved(new, step, merit, alpha)
+        self._progress.visit(new, merit)
+        self._raise_scale(self._search.curvature)
+        if new.noisy and self._accuracy > ACCURATE and alpha > 0.1 and not self._progress.idle:
+            self._oracle.use_central(False)
+        self._diagnostics.moved(old, new)
+        return self._handover()
+
+    def resolve(self, iterate: Iterate, step: Step, merit: Merit, finding: Finding) -> Iterate | Stop:
+        remedies, weights = self._remedies, row_weights(iterate, step, merit.penalty, self._scaling)
+        self._progress.paused(finding)
+        if finding is Finding.SLOW:
+            return remedies.precondition(iterate, weights)
+        if finding is Finding.INACCURATE:
+            self._oracle.use_central(True)
+            return self._oracle.difference(iterate, weights)
+        stuck, may_try = (
+            finding is not Finding.CANDIDATE,
+            bool(iterate.x.size) and self._progress.stalls <= STALLS,
+        )
+        if finding is Finding.SEARCH_FAILED and may_try:
+            if new := remedies.replace_failed(iterate, weights):
+                return new
+            if self._raise_scale(self._search.curvature):
+                return remedies.reset_hessian(iterate, weights)
+        doubt = Stop(Termination.STALLED, self._gain, self._threshold)
+        survey = self._survey(iterate, step)
+        if survey and self._early > 1 and not (stuck or survey.on_the_rows):
+            self._early = 1  # it is too soon
+            return iterate
+        # A survey by values is itself a probe for noise, and a run that is stuck deserves a closer one.
+        oracle = self._oracle
+        probed = (
+            survey
+            and survey.has_directions
+            and iterate.g.any()
+            and not (stuck or oracle.supplied or iterate.noisy)
+        )
+        if not probed and (may_try or (stuck and not iterate.x.size)):
+            doubted = stuck and bool(oracle.supplied or not survey)
+            if outcome := remedies.remeasure(iterate, weights, doubted) or self._handover():
+                return outcome
+            if self._samples.noise is not iterate.noise or self._diagnostics.contradicts(iterate):
+                survey = self._survey(iterate := oracle.refresh(iterate), step)
+        if survey and not oracle.uses_wrong_derivative:
+            ruling = self._appeal(survey, iterate, merit, weights, stuck)
+            if ruling.iterate is not None:
+                return self._follow(ruling, iterate, weights)
+            doubt = ruling.stop or doubt
+        if may_try and (outcome := self._last_remedies(iterate, merit, weights, doubt)):
+            return outcome
+        return doubt if self._feasible(iterate) else self._infeasible(iterate, step)
+
+    def _survey(self, iterate: Iterate, step: Step) -> Survey | None:
+        if not self._feasible(iterate, RESTORABLE):
+            return None
+        known = (
+            iterate,
+            step,
+            self._hessian.Z,
+            self._scaling.scales,
+            not self._diagnostics.contradicts(iterate),
+        )
+        return Survey(self._judge, self._samples, self._oracle, *known)
+
+    def _appeal(self, survey: Survey, iterate: Iterate, merit: Merit, weights: Array, stuck: bool) -> Ruling:
+        ruling = survey.run(weights)
+        if ruling.stop is None:
+            last, self._refused = self._refused, iterate
+            gained = last is None or merit(iterate) < merit(last) - self._threshold
+            self._fruitless = 0 if gained else self._fruitless + 1
+            self._early = min(self._early * BACK_OFF, 1)
+        elif not ruling.stop.success and self._early > 1 and not stuck and self._gain > self._threshold:
+            self._early = 1  # it was too soon
+            return Ruling(None, iterate)
+        return ruling if self._fruitless < FRUITLESS or ruling.stop else Ruling(None)
+
+    def _follow(self, ruling: Ruling, old: Iterate, weights: Array) -> Iterate | Stop:
+        """Move to the judge's point, with the curvature that it has measured."""
+        assert (new := ruling.iterate) is not None
+        self._verdict, limit = ruling.stop, self._log.limit()
+        if new is old:
+            return ruling.stop or new
+        if limit is None:
+            self._log.accept(Point(new.x, new.f, new.c, new.raw), 1.0)
+        if ruling.stop is None:
+            if limit is not None:
+                return limit
+            self._judge.note(new.x, new.f, new.size)
+            self._progress.reset_references(new)
+            self._scaling.update(old, new)
+            if ruling.Z is not None:
+                self._hessian.adopt(ruling.Z)
+            if ruling.misled:
+                return self._remedies.sharpen(new, weights) or new
+        return new
+
+    def _last_remedies(
+        self, iterate: Iterate, merit: Merit, weights: Array, doubt: Stop
+    ) -> Iterate | Stop | None:
+        remedies = self._remedies
+        self._progress.paused(Finding.STAGNANT)
+        if outcome := remedies.remeasure(iterate, weights, True) or self._handover():
+            return outcome
+        if doubt.measure == KINK:  # other derivatives or another H would only crawl along it
+            return None
+        return (
+            remedies.sharpen(iterate, weights)
+            or remedies.restart(iterate, weights, merit, self._threshold)
+            or (None if self._feasible(iterate) else remedies.relocate(iterate, weights, merit))
+        )
+
+    def _infeasible(self, iterate: Iterate, step: Step) -> Stop:
+        refuted = self._oracle.uses_wrong_derivative or self._feasible(self._progress.least_violated)
+        excess = step.violation - 2 * self._scaling.violation(iterate.noise.c)
+        stuck = not refuted and self._judge.infeasible(
+            excess, lambda radius: self._subproblems.least_violation(iterate, radius)[0]
+        )
+        allowed = self._judge.allowance(self._scaling.scales[1:], iterate.noise.c)
+        return violated(Termination.INFEASIBLE if stuck else Termination.STALLED, iterate.c, allowed)
+
+    def _feasible(self, iterate: Iterate, share: float | None = None) -> bool:
+        share = share and max(share, self._judge.ctol)
+        return every(iterate.c <= self._judge.allowance(self._scaling.scales[1:], iterate.noise.c, share))
+
+    def _handover(self) -> Stop | None:
+        return (at := self._diagnostics.noisy_at) and Stop(Handover.NOISE, at=at)
+
+    def _raise_scale(self, curvature: float) -> bool:
+        """A start at the solution has no slope to take a scale from, only the curvature seen first."""
+        if (
+            seen := self._progress.steps <= FIRST_STEPS
+            and CURVED * self._scaling.objective < curvature < np.inf
+        ):
+            self._scaling.raise_objective(curvature)
+        return seen
+
+
+def _slope_error(error: Array, forces: Array, d: Array) -> float:
+    """What the error of ∇L can fake along the step."""
+    spread = (error[0] + forces.dot(error[1:])) * d
+    return float(spread.dot(spread)) ** 0.5

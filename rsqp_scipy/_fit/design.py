@@ -1,0 +1,75 @@
+"""The points that would teach the fit most."""
+
+import numpy as np
+
+from .._arrays import Array, largest
+from .._sqp.scaling import Scaling
+from .model import Model
+from .posterior import Posterior
+from .step import ModelStep
+from .uncertainty import Bracket, Directions, directions, row_weights
+
+UNCERTAIN = 0.5  # the model's error, over the predicted gain, from which a point goes to improving it
+EDGE_WEIGHT = 0.3  # an error across the active rows costs less than one along them
+SPREAD = 0.7  # of such points, in radii
+SCATTER = 0.2  # of points in no particular direction, in typical sizes
+BESIDE_STEP = 0.5  # and of those that go out with a step, in its lengths
+LEAST_STEP = 1e-6  # in radii: a candidate that the domain cuts to this length is dropped
+RUNG_OFFSETS = np.arange(-1, 3)  # the candidates on a ray, counted from the rung where a gain may hide
+
+
+def around_iterate(
+    model: Model, step: ModelStep, scaling: Scaling, radius: float, gain: float, count: int
+) -> Array:
+    """Steps that improve the model within the radius. None, if its error there is small beside this gain."""
+    axes, posterior = directions(model, step, scaling), model.posterior(row_weights(model, step, scaling))
+    targets, weights, candidates = _cross(model, axes, radius)
+    if not len(candidates) or largest(weights * posterior.error(targets, change=True)) <= UNCERTAIN * gain:
+        return candidates[:0]
+    return candidates[
+        posterior.choose(np.concatenate((0 * step.s[None], targets)), weights, candidates, count)
+    ]
+
+
+def around_step(model: Model, step: ModelStep, scaling: Scaling, least: float, count: int) -> Array:
+    """The step, and those that would best improve the model at its end."""
+    axes, posterior = directions(model, step, scaling), model.posterior(row_weights(model, step, scaling))
+    domain, s = model.domain, step.s[None]
+    there = model._replace(
+        value=step.value, domain=domain._replace(lower=domain.lower - s[0], upper=domain.upper - s[0])
+    )
+    targets, weights, candidates = _cross(there, axes, BESIDE_STEP * max(largest(np.abs(step.s)), least))
+    targets, candidates = np.concatenate((s, s + targets)), np.concatenate((s, s + candidates))
+    return candidates[posterior.choose(targets, weights, candidates, count, given=1)]
+
+
+def along_rays(
+    found: Bracket, posterior: Posterior, limit: float, count: int, rng: np.random.Generator
+) -> Array:
+    """Steps that would close the rays that hide more than `limit`, or more than their share."""
+    rays = (found.gain > min(limit, found.total / len(found.gain) / 2)).nonzero()[0]
+    rungs = np.clip(found.rung[rays, None] + RUNG_OFFSETS, 0, found.points.shape[1] - 1)
+    S = found.points[rays[:, None], rungs].reshape(rungs.size, -1)
+    S = S * rng.uniform(0.8, 1, (len(S), 1))  # never the same point twice
+    targets = np.concatenate((0 * S[:1], found.points[rays, found.rung[rays]]))
+    # At least one point for every three rays, rounded up.
+    return S[posterior.choose(targets, np.ones(len(rays)), S, max(count, (len(rays) + 2) // 3))]
+
+
+def scattered(model: Model, rng: np.random.Generator) -> Array:
+    """A few steps that move all variables at once, away from the bounds."""
+    S = SCATTER * rng.uniform(-1, 1, (2 + model.frame.x.size // 2, model.frame.x.size))
+    return np.where((model.domain.lower > S) | (model.domain.upper < S), -S, S)
+
+
+def _cross(model: Model, axes: Directions, radius: float) -> tuple[Array, Array, Array]:
+    """The ends of the rays at this radius, how much each matters, and the points to choose from."""
+    weights = np.full(len(axes.rays), EDGE_WEIGHT if len(axes.tangents) else 1.0)
+    weights[: 2 * len(axes.tangents)] = 1
+    both_ways = np.concatenate((axes.rays, -axes.edges))
+    candidates = model.inside(SPREAD * radius * both_ways)
+    return (
+        model.inside(radius * axes.rays),
+        weights,
+        candidates[np.abs(candidates).max(axis=1) > LEAST_STEP * radius],
+    )

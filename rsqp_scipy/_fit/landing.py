@@ -1,0 +1,84 @@
+"""Restoration on a fitted model. Each step is evaluated, and the model fitted again."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Array, Mask
+from .._judge.judge import Evidence, Judge
+from .._judge.restoration import Restoration, Rows
+from .._sqp.scaling import Scaling
+from .model import Model
+from .oracle import FittedOracle
+from .step import ModelStep
+from .uncertainty import directions
+
+ON_ROW = 0.35  # the fitted violation that the steps aim below, in noise levels
+AIM = 0.1  # and that of a row without noise, as a share of what the judge allows
+PRICE = 5.0  # the factor on what the multipliers and the noise explain
+OVERSHOOT = 1.15  # a step aims at so many margins, lest the next fit find it just short
+
+
+def best_values(model: Model, noisy: Mask) -> Array:
+    """c at the iterate: the fit's value where it averages noise, but never far from the sample."""
+    sample, noise = model.iterate.c, model.noise[1:]
+    return np.where(noisy, np.clip(model.value[1:], sample - 2 * noise, sample + 2 * noise), sample)
+
+
+def restore(
+    judge: Judge,
+    oracle: FittedOracle,
+    model: Model,
+    step: ModelStep,
+    scaling: Scaling,
+    margins: Callable[[Model], Array] | None = None,
+    steps: int = 8,
+) -> Model:
+    """The model at a feasible point nearby, if there is one. `margins` tighten the rows.
+
+    Without them, f may rise by no more than the multipliers and the noise explain: at a degenerate row,
+    feasibility can be bought with a long step.
+    """
+    weights, rows, equalities = (
+        np.append(1.0, step.multipliers),
+        slice(model.domain.distinct),
+        model.domain.equalities,
+    )
+    price = weights @ (model.noise + np.append(0.0, np.maximum(model.value[1:], 0)))
+    most = np.inf if margins else model.value[0] + PRICE * (price + judge.ctol * scaling.objective)
+    scales = scaling.rows[rows]
+
+    def read(model: Model) -> Rows:
+        noisy = oracle.noisy_rows(model)[1:]
+        margin, noise = 0.0 if margins is None else margins(model), noisy * model.noise[1:]
+        highest = np.where(
+            margin > 0, (OVERSHOOT - 1) * margin, ON_ROW * noise + AIM * judge.ctol * scaling.rows
+        )
+        lowest = np.where(np.arange(highest.size) < equalities, -highest, -np.inf)
+        c, J = (
+            best_values(model, noisy) + OVERSHOOT * margin,
+            model.jacobian[1:] * (step.bound_multipliers == 0),
+        )
+        return Rows(
+            c[rows] / scales,
+            J[rows] / scales[:, None],
+            *(v[rows] / scales for v in (noise, lowest, highest)),
+            np.array(model.domain[:2]),
+        )
+
+    def move(model: Model, s: Array) -> Model | None:
+        if model.at(s)[0] > most:
+            return None
+        trial = oracle.evaluate(model, s[None])
+        return oracle.move(model, None if np.isnan(trial.f) else oracle.accept(trial))
+
+    return Restoration(read, move).run(model, directions(model, step, scaling).active[rows], steps)
+
+
+def evidence(
+    oracle: FittedOracle, model: Model, scaling: Scaling, gain: float, noise: float, scale: float
+) -> Evidence:
+    """For the judge. The fit's values have a third of a sample's noise, or less."""
+    noisy = oracle.noisy_rows(model)
+    c, row_noise = best_values(model, noisy[1:]), ON_ROW * (noisy * model.noise)[1:]
+    return Evidence(float(model.value[0]), c, gain, noise, row_noise, scale, scaling.rows, bool(noisy.any()))

@@ -1,0 +1,154 @@
+"""Evaluations that measure the noise at an iterate of the fit."""
+
+import numpy as np
+
+from .._arrays import Array, Mask
+from .._derivatives.probes import CLOSER
+from .._samples import noise as line_noise
+from .._samples.levels import AGREE, LINE_FREEDOM, LONGEST_LINE, NEGLIGIBLE
+from .._samples.samples import Samples
+from .model import Coordinates, Model
+from .noise import borne_out, magnitude
+from .oracle import FittedOracle
+
+BESIDE = 1e-8  # their distance in typical sizes: within SLSQP's step, yet no cache takes two for one point
+RESOLVED = 1e-15  # plus this share of |x|, lest rounding undo the step
+VARYING = 3  # a change of so many times what rounding and the slope explain calls for more samples
+FAR_OFF = 30  # a sample this many times the others' scatter away from them is a failed run
+LEAST_POOL = 3  # among fewer samples, none can be told from the others as a failed run
+ENOUGH, UNLUCKY = 6, 4.0  # the scatter of so many samples is seldom too small by this factor
+ROUNDED_SITES = 3  # that show the last place of rounded output, as one value may end in zeros
+ROUNDED_FREEDOM = 2  # the weight of the level that they give
+LEAST_FALL = 1e-5  # bounds the discount of earlier sites, which keep some weight if the noise vanishes
+
+
+def pool(residuals: Array, sigma: Array) -> Array:
+    """These samples, one in each row, without those of failed runs.
+
+    The level so far speaks only where they are too few or too alike, as failed runs may have inflated it.
+    """
+    residuals = residuals[np.isfinite(residuals[:, 0])]
+    if len(residuals) < LEAST_POOL:
+        return residuals
+    miss = np.abs(residuals - np.median(residuals, axis=0))
+    usual = np.median(miss, axis=0)
+    sigma = np.where((usual > 0) & (len(residuals) >= ENOUGH), np.minimum(sigma, UNLUCKY * usual), sigma)
+    return residuals[(miss <= FAR_OFF * np.maximum(usual, sigma)).all(axis=1)]
+
+
+def _lopsided(runs: Array, rows: Mask) -> bool:
+    """Whether two samples agree far better than the others do, which may then be failed runs."""
+    gaps = np.diff(np.sort(runs[:, rows], axis=0), axis=0)
+    return bool(gaps.size and np.median(gaps.min(axis=0) / gaps.max(axis=0)) < 1 / (UNLUCKY * FAR_OFF))
+
+
+def replicate(samples: Samples, oracle: FittedOracle, model: Model, count: int) -> Model:
+    """Evaluate right beside the iterate. The mean is its value, and the scatter is the rough noise."""
+    frame, fit, iterate = model.frame, model.fit, model.iterate
+    slope = np.abs(fit.jacobian) @ _spacing(frame)
+    least = NEGLIGIBLE * magnitude(fit) + slope
+    runs = _replicates(samples, oracle, model, count, least)
+    taken, runs = len(runs), pool(runs, samples.levels.level.sigma + least)
+    oracle.note_failed(taken - len(runs))
+    if len(runs) < 2:
+        return model
+    scatter = runs.std(axis=0, ddof=1)
+    samples.levels.note_rough(rough := _rough_rows(samples, oracle, model, scatter, least, slope))
+    _adopt(samples, oracle, scatter, len(runs) - 1, rough)
+    if samples.levels.rounded:  # the last place of a number moves with its size
+        sigma = _rounding_level(oracle, frame)
+        _adopt(samples, oracle, sigma, ROUNDED_FREEDOM, ~rough & (AGREE * sigma < samples.levels.level.sigma))
+    # A repeatable row keeps its own sample, unless that came from a failed run.
+    mean = np.where(rough, runs.mean(axis=0), runs[0])
+    oracle.sites.replace(frame.x, mean, len(runs) if rough.any() else 1)
+    return oracle.fit(samples.point(frame.x, mean)._replace(supplied=iterate.supplied))
+
+
+def _spacing(frame: Coordinates) -> Array:
+    return BESIDE * np.minimum(1, 1 / frame.size) + RESOLVED * np.abs(frame.x) / frame.size
+
+
+def _beside(samples: Samples, oracle: FittedOracle, model: Model, count: int, share: float = 1.0) -> Array:
+    """F at random points within this share of the spacing, less its fitted slope. NaNs are left out.
+
+    That slope may be far off, and so is only taken out where that brings the values nearer to the iterate's.
+    """
+    frame = model.frame
+    points = oracle.inside(frame, share * _spacing(frame) * samples.rng.uniform(-1, 1, (count, frame.x.size)))
+    changes, slopes = oracle.sample(points) - model.iterate.raw, frame.steps(points) @ model.fit.jacobian.T
+    finite = ~np.isnan(changes[:, 0])
+    changes, slopes = changes[finite], slopes[finite]
+    nearer = np.abs(changes - slopes).sum(axis=0) < np.abs(changes).sum(axis=0)
+    return model.iterate.raw + (changes - nearer * slopes)
+
+
+def _replicates(samples: Samples, oracle: FittedOracle, model: Model, count: int, least: Array) -> Array:
+    """The iterate's sample, and about `count` more. Rounding and the slope explain a change of `least`."""
+    raw, noise = model.iterate.raw, samples.levels
+    first = count if noise.rough.any() else 1  # one point shows that there is nothing to average
+    runs = np.vstack((raw, _beside(samples, oracle, model, first)))
+    varying = np.asarray((np.abs(runs - raw) > VARYING * least).any(axis=0))
+    if varying.any() or len(runs) < 2:
+        if first < count:
+            runs = np.vstack((runs, _beside(samples, oracle, model, count - first)))
+        # A few samples may agree by luck, so a far lower level needs more of them.
+        fallen = noise.rough & (AGREE * runs.std(axis=0) < noise.level.sigma)
+        if len(runs) < ENOUGH and (fallen.any() or _lopsided(runs, varying)):
+            runs = np.vstack((runs, _beside(samples, oracle, model, ENOUGH + 1 - len(runs))))
+    return runs
+
+
+def _rough_rows(
+    samples: Samples, oracle: FittedOracle, model: Model, scatter: Array, least: Array, slope: Array
+) -> Mask:
+    """The rows whose scatter is their noise.
+
+    Noise that is smooth up close has a slope of its own, which says nothing of its level. Where the level
+    so far leaves that open, a far nearer point decides.
+    """
+    known, level = samples.levels.rough, samples.levels.level.sigma
+    rough = scatter > np.where(known, least - slope, np.maximum(least, level / FAR_OFF))
+    if (unclear := rough & ~(known & (UNLUCKY * scatter > level))).any():
+        nearer = _beside(samples, oracle, model, 1, CLOSER)
+        rough &= ~unclear | (np.abs(nearer - model.iterate.raw) > scatter / (UNLUCKY * FAR_OFF)).all(axis=0)
+    return rough
+
+
+def _rounding_level(oracle: FittedOracle, frame: Coordinates) -> Array:
+    """unit/√12, for the finest last place at the nearest sites. Infinite for a row that shows none."""
+    nearest = np.argsort(np.abs(frame.steps(oracle.sites.x)).max(axis=1))[:ROUNDED_SITES]
+    units = np.array([line_noise.rounding_unit(values) for values in oracle.sites.values[nearest]])
+    return np.where(units > 0, units, np.inf).min(axis=0) / 12**0.5
+
+
+def measure_on_line(samples: Samples, oracle: FittedOracle, model: Model) -> Model:
+    """Measure the rows whose noise does not show up close: that of meshes, adaptive steps and rounding."""
+    line, noise = samples.line(model.frame.x), samples.levels
+
+    def sample(span: float, nodes: Array, rows: Mask) -> Array:
+        values = oracle.sample(points := line.points(span, nodes))
+        oracle.sites.add_distinct(points, values, model.frame.size)
+        return values
+
+    # The rough rows are measured already, and must not cost further lines.
+    wanted = ~noise.rough
+    # Nor must a flat row that has room to spare.
+    tight = model.gather(np.append(True, model.iterate.c >= 0) * np.abs(model.sign)) > 0
+    longest = np.where(tight, min(line.longest, LONGEST_LINE), 0.0)
+    found, _, looks = line_noise.estimate(sample, model.iterate.raw, line_noise.SPAN, longest, wanted)
+    noise.note_line(line, found, looks)
+    # A line may cross no jump of a mesh. So an earlier level stands as far as the fit still bears it out.
+    found = np.maximum(found / line_noise.BOUND, model.fit.sigma * borne_out(noise, model.fit))
+    _adopt(samples, oracle, found, LINE_FREEDOM, np.isfinite(found))
+    return oracle.fit(model.iterate)
+
+
+def _adopt(samples: Samples, oracle: FittedOracle, found: Array, freedom: float, rows: Mask) -> None:
+    """If the noise has fallen far, the sites so far have more of it than new ones, and count for less."""
+    before = samples.levels.level.sigma
+    samples.levels.note_magnitude(np.abs(oracle.model.iterate.raw))
+    samples.levels.pool(found, freedom, rows)
+    fall = (samples.levels.level.sigma / before)[rows & (before > 0)]
+    # With many rows, one such estimate is chance.
+    if fall.size and (typical := float(np.median(fall))) < 1 / AGREE:
+        oracle.sites.discount(max(AGREE * typical, LEAST_FALL) ** 2)

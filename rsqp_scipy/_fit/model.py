@@ -1,0 +1,81 @@
+"""The model that the fitted oracle hands out, and its coordinates. Both are immutable."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Indices, Mask
+from .._samples.points import Domain, Iterate
+from .posterior import Posterior
+from .regression import Regression
+from .transform import Transform
+
+BOUNDARY_SHARE = 0.7  # a sample goes at most this far toward a bound, on which many functions are singular
+PARALLEL = 1e-9  # a step that crosses a linear row by this share of its length runs along it
+
+
+class Coordinates(NamedTuple):
+    """Steps s from x: in typical sizes or, for the variables in `log`, in the logarithm."""
+
+    x: Array
+    size: Array
+    log: Mask | None = None
+
+    def steps(self, points: Array) -> Array:
+        S = (points - self.x) / self.size
+        return S if self.log is None else np.where(self.log, np.log(points / self.x), S)
+
+    def points(self, S: Array) -> Array:
+        return self.x + self.size * (S if self.log is None else np.where(self.log, np.expm1(S), S))
+
+
+class Model(NamedTuple):
+    """(f, c) as functions of the step s. Row 0 is the objective's.
+
+    Supplied derivatives and linear rows are in `jacobian` as they are, and only the curvature is fitted.
+    """
+
+    iterate: Iterate  # with the sampled values, in the user's units
+    frame: Coordinates
+    domain: Domain  # with the bounds on s
+    value: Array
+    jacobian: Array
+    noise: Array  # ε_f and ε_c
+    fit: Regression
+    source: Indices  # the row of `fit` behind each row
+    sign: Array  # its factor, and zero for a linear row
+    fitted: Mask  # the rows of `fit` whose gradients come from it
+    transform: Transform  # from F to what `fit` was given
+
+    def at(self, S: Array) -> Array:
+        return self.value + S.dot(self.jacobian.T) + self.sign * self.fit.curved(S).take(self.source, -1)
+
+    def jacobian_at(self, s: Array) -> Array:
+        return self.jacobian + self.sign[:, None] * self.fit.curved_slope(s).take(self.source, 0)
+
+    def hessian(self, s: Array, multipliers: Array) -> Array:
+        """Of the Lagrangian."""
+        return self.fit.hessian(s, self.gather(np.concatenate(([1.0], multipliers)) * self.sign))
+
+    def gather(self, weights: Array) -> Array:
+        return np.bincount(self.source, weights, self.fitted.size).astype(float)
+
+    def posterior(self, weights: Array, curvature: float = 0.0) -> Posterior:
+        """The error of the sum of the rows with these weights, but for rows with supplied derivatives."""
+        return Posterior(self.fit, self.gather(np.abs(weights * self.sign)) * self.fitted, curvature)
+
+    def row_posterior(self, weights: Array) -> Posterior:
+        """The same for weights on the rows of `fit`, whatever their derivatives."""
+        return Posterior(self.fit, weights)
+
+    def inside(self, S: Array) -> Array:
+        """These steps, cut short of the bounds and the linear rows."""
+        lower, upper = BOUNDARY_SHARE * self.domain.lower, BOUNDARY_SHARE * self.domain.upper
+        if (linear := (self.sign == 0).nonzero()[0]).size:  # clipping would leave them, so steps only shorten
+            J, identity = self.jacobian[linear], np.eye(lower.size)
+            length = np.linalg.norm(J, axis=1) + 1e-300
+            room = np.concatenate((np.maximum(-self.value[linear], 0) / length, upper, -lower))
+            rise = S @ np.concatenate((J / length[:, None], identity, -identity)).T
+            blocked = rise > room + PARALLEL * np.abs(S).max(axis=1, keepdims=True)
+            S = S * np.where(blocked, room / rise, 1.0).min(axis=1, keepdims=True)
+        return np.minimum(np.maximum(S, lower), upper)

@@ -1,0 +1,89 @@
+"""Values that the fit must leave out: those of failed runs, and those beyond any polynomial's reach."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Indices, Mask
+from .._samples.failures import LEAST_CODE
+from .model import Model
+from .posterior import Posterior
+from .regression import Regression
+from .sites import Sites
+
+NOISE_SCALE = 30  # the change that the model could account for includes so many standard deviations
+# In units of that change:
+GROSS = 20  # a cliff or an exponential, whose value would spoil the fit everywhere else
+SENTINEL = 1e6  # a number that stands for "failed"
+SUSPECT = 3.5  # the leave-one-out t statistic from which a site is tested, by a fit without it
+SUSPECTS = 3  # tested at once, as outliers hide each other
+LEAST_FREEDOM = 4  # with less, a fit cannot judge a site
+RETEST = 2  # new sites for each n + 1, after which one that passed may be tested again
+FALSE_ALARM = 2, 1.2  # the growth of the test's deviations after one: less, once a failure is known
+
+
+class OutlierTest(NamedTuple):
+    """By how much a fit must miss a site to leave it out."""
+
+    deviations: float = 10.0
+    slope_share: float = 0.3  # of the change that the slope could make: a smaller miss may be new curvature
+    failed: bool = False  # whether any run is known to have failed with a plausible value
+
+    def after_false_alarm(self) -> "OutlierTest":
+        return self._replace(deviations=self.deviations * FALSE_ALARM[self.failed])
+
+
+AFTER_FAILURE = OutlierTest(4.0, 0.01, True)
+
+
+def _surprise(model: Model, S: Array, values: Array) -> Array:
+    """The largest miss of a row at each step, over its distance from its limit and its expected change."""
+    fit = model.fit
+    margin = np.full(fit.value.size, np.inf)
+    np.minimum.at(margin, model.source, np.where(model.sign != 0, np.abs(model.value), np.inf))
+    change = fit.predict(S) - fit.value
+    expected = np.abs(change) + np.abs(S).max(axis=1)[:, None] * np.abs(fit.jacobian).sum(axis=1)
+    # A row at its limit that has shown no change at all has no scale yet.
+    scale = expected + margin + NOISE_SCALE * fit.sigma
+    return np.where(scale > 1e-100, np.abs(values - fit.value - change) / scale, 0.0).max(axis=1)
+
+
+def is_gross(model: Model, S: Array, values: Array) -> Mask:
+    return _surprise(model, S, values) > GROSS
+
+
+def is_sentinel(model: Model, S: Array, values: Array) -> Mask:
+    huge = np.abs(values).max(axis=1) >= LEAST_CODE
+    return huge & (_surprise(model, S, values) > SENTINEL) if huge.any() else huge
+
+
+def find_outliers(
+    sites: Sites,
+    window: Indices,
+    values: Array,
+    regress: Callable[[Mask | slice], Regression],
+    test: OutlierTest,
+) -> tuple[Regression, Mask]:
+    """The fit of a window without the sites that it misses by far, and where those are."""
+    fit, outliers = regress(slice(None)), np.zeros(window.size, dtype=bool)
+    share, n = fit.influence.max(axis=1), fit.S.shape[1]
+    tested = sites.tested[window]
+    due = (tested == 0) | (len(sites.x) > tested + RETEST * (n + 1))
+    suspects = ((fit.freedom * share > SUSPECT**2 * (1 - share)) & due).nonzero()[0]
+    suspects = suspects[np.argsort(-share[suspects])][: max(min(SUSPECTS, fit.freedom - LEAST_FREEDOM), 0)]
+    if not suspects.size:
+        return fit, outliers
+    outliers[suspects] = True
+    without = regress(~outliers)
+    for k in suspects:
+        row, s = fit.influence[k].argmax(), fit.S[k : k + 1]
+        posterior = Posterior(without, np.eye(1, fit.value.size, row)[0])
+        miss = values[window[k], row] - without.predict(s)[0, row]
+        slope = np.abs(without.jacobian[row]).sum() * np.abs(s).max()
+        deviation = (posterior.error(s)[0] ** 2 + posterior.noise) ** 0.5
+        outliers[k] = abs(miss) > test.deviations * deviation + test.slope_share * slope
+    sites.mark(window[suspects], outliers[suspects])
+    if outliers.any():
+        fit = without if outliers[suspects].all() else regress(~outliers)
+    return fit, outliers

@@ -1,0 +1,260 @@
+"""When the fit steps, when it asks for other points, and when it proposes its iterate to the judge.
+
+The evidence is the posterior: along every open direction, the most that f can fall before it is known to rise.
+"""
+
+import numpy as np
+
+from .._arrays import Array, every, largest
+from .._judge.judge import GAIN_NOISE, Judge
+from .._samples.levels import AGREE
+from .._samples.samples import Samples
+from .._sqp.verdict import Stop, Termination
+from .design import along_rays, around_iterate, around_step, scattered
+from .landing import best_values, evidence, restore
+from .measure import measure_on_line, replicate
+from .model import Model
+from .noise import borne_out
+from .oracle import FittedOracle
+from .start import inherited_model
+from .step import CANCELLING, ModelStep
+from .trust_region import ModelParts, Prediction
+from .uncertainty import bracket, directions, row_weights
+
+# In units of the noise of the Lagrangian, the most that may be left:
+RAY_GAIN = 1.25  # unseen, along one ray
+STEP_GAIN = 0.1  # to the model's step
+SETTLING = 4  # steps within the noise that may try to get there
+SETTLED = 4  # they also go on while the step changes f by more than the noise band over this
+RESTORABLE = 1e-3  # the violation, in a row's scale, that may be left to `restore`
+UNSEEN_CURVATURE = 1.0  # in slopes: what a verdict allows for, however straight the data look
+SLOPE_SHARE, OWN_VARIANCES = 0.1, 30  # the variance of Jᵀλ may be this share of ‖g‖², plus so many of g's
+MISS, MISS_SHARE = 6, 1e-3  # a supplied gradient may miss the fit's by so many deviations, plus this share
+MEASURED_RADIUS = 0.1  # a measurement of the noise holds within this many typical sizes
+HEAVY_RADIUS = 5  # or so many times as far under heavy noise
+MEASURED_GAIN = 20  # and until f has fallen by this many levels
+REPLICATES = 3, 6  # for a measurement of light noise, and of heavy noise, whose level matters more
+UNMEASURED = 0.1  # of the noise band: more noise that no measurement bears out calls for a line
+FAILURES = 3, 6  # poor steps in a row that call for a look at the noise up close, and on a line
+COLLAPSED, LEAST_RADIUS = 1e-5, 1e-10  # below the first radius one poor step does, and the second is a stall
+TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
+PROGRESS, HEAVY_PROGRESS = 2, 4  # in noise bands, the gain that is progress: under light noise, and heavy
+PATIENCE = 8  # points for each n + 1, without such a gain
+SLOW = 20, 40  # and in all steps, before differences get their turn: the least and the most
+SLOW_POINTS = 600  # between those it is this many points, as a fit's time grows with n³ and its lead does not
+HEAVY_SLOW = 4  # the factor on that under heavy noise
+CHECKING, AVERAGING = 8, 60  # for each n + 1, to close the rays at a place, if differences follow or cannot
+AVERAGING_GROWTH = 8  # batches grow to this share of those points, as each fit gets dearer
+EXTRA_IDLE, EXTRA_AVERAGED = 10, 20  # points on top of PATIENCE, and of CHECKING or AVERAGING, whatever n is
+PER_BATCH = 3  # towards SLOW, a batch counts as so many points at most
+HEAVY = 0.02  # noise above this share of the objective's scale defeats differences
+RUNAWAY = 1e6  # the growth of a size from which the problem may be unbounded
+
+
+class FitRule:
+    def __init__(
+        self,
+        judge: Judge,
+        samples: Samples,
+        oracle: FittedOracle,
+        parts: ModelParts,
+        first: Model,
+        batch: int,
+    ) -> None:
+        self.oracle, self.scaling, self.region = oracle, parts.scaling, parts.region
+        self._judge, self._samples, self._levels = judge, samples, samples.levels
+        self._batch, self._far = batch, RUNAWAY * np.maximum(first.frame.size, 1)
+        self._unit = first.frame.x.size + 1
+        self._replicated: Model | None = None  # where the noise was last measured up close
+        self._lined: Model | None = None  # and on a line
+        self._steps = self._idle = self._averaged = self._settling = 0
+        self._sampled = False  # whether the last evaluations went to improving the model
+        self._scale = 0.0
+        self._unexplored = first.frame.x is samples.first.x  # until a step gains
+        self._tolerated: Model | None = None
+        self._tolerance, self.heavy = 0.0, False
+        self.step: ModelStep | None = None  # the latest
+
+    @property
+    def may_hand_over(self) -> bool:
+        """Differences are defeated by heavy noise, and by failed runs that return plausible values."""
+        return not (self.heavy or self.oracle.often_wrong)
+
+    def tolerance(self, model: Model) -> float:
+        """What `ftol` allows."""
+        if model is not self._tolerated:
+            self._tolerated, self._scale = model, max(self.scaling.objective, _curvature(model))
+            self._judge.note(model.frame.x, model.iterate.f, model.frame.size)
+            self._tolerance = self._judge.tolerance(model.value[0], self._scale, self._noisy(model))
+        return self._tolerance
+
+    def improve(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | Stop | None:
+        """The end, or a better model to go on from. None if the step is to be tried."""
+        self.step, region = step, self.region
+        if inherited := inherited_model(self._samples, self.oracle, model):
+            return inherited
+        if not step.relaxation:  # else the multipliers say nothing of how much the noise matters
+            self.heavy = prediction.band > HEAVY * self._scale and self._noisy(model)
+        if self._is_stalled(model, step, prediction):
+            return Stop(Termination.STALLED, abs(prediction.gain), prediction.band)
+        if measured := self._measure(model, step, prediction):
+            if np.append(1, step.multipliers) @ measured.noise > AGREE * prediction.band:
+                region.restart()  # the steps that shrank it had only met the noise
+            return measured
+        if prediction.within_noise and model.fit.freedom > 1:
+            return self._at_floor(model, step, prediction)
+        if (region.failures or step.length < TOO_SHORT or prediction.within_noise) and not self._sampled:
+            S = around_iterate(model, step, self.scaling, region.radius, prediction.gain, self._batch)
+            return self._sample(model, S) if len(S) else None
+        return None
+
+    def batch(self, model: Model, step: ModelStep) -> Array:
+        """The step, and as many points beside it as a batch has room for."""
+        if self._batch == 1:
+            return step.s[None]
+        return around_step(model, step, self.scaling, TOO_SHORT * self.region.radius, self._batch)
+
+    def stepped(self, prediction: Prediction, gain: float) -> None:
+        self._sampled, self._steps, self._idle = False, self._steps + 1, self._idle + 1
+        if gain > (HEAVY_PROGRESS if self.heavy else PROGRESS) * prediction.band and not prediction.blocked:
+            self._idle = self._averaged = self._settling = 0
+            self._unexplored = False
+            self.oracle.reset_window()
+
+    def _is_stalled(self, model: Model, step: ModelStep, prediction: Prediction) -> bool:
+        slow = min(max(SLOW_POINTS, SLOW[0] * self._unit), SLOW[1] * self._unit)
+        return bool(
+            self._steps * min(self._batch, PER_BATCH) > slow * (HEAVY_SLOW if self.heavy else 1)
+            or self._idle > PATIENCE * self._unit + EXTRA_IDLE
+            or self._averaged > (CHECKING if self.may_hand_over else AVERAGING) * self._unit + EXTRA_AVERAGED
+            or self.region.radius < LEAST_RADIUS
+            or (self._idle > 2 and not (step.solved or step.length or prediction.within_noise))
+            or (model.frame.size > self._far).any()
+            or not np.isfinite(prediction.gain + prediction.band + step.multipliers.sum())
+        )
+
+    def _at_floor(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | Stop | None:
+        if self._unexplored:  # a start may be a saddle, or a corner of kinks, which no ray would show
+            self._unexplored = False
+            return self._sample(model, scattered(model, self._samples.rng))
+        weights, axes = row_weights(model, step, self.scaling), directions(model, step, self.scaling)
+        posterior = model.posterior(weights, UNSEEN_CURVATURE)
+        noise = float(np.linalg.norm(weights * model.noise))
+        band = noise + self.tolerance(model) / GAIN_NOISE
+        found = bracket(model, step, axes, posterior, band, RAY_GAIN * band)
+        change = model.value - step.value
+        gain = abs(change[0] + step.multipliers.dot(change[1:]))
+        if not np.isfinite(found.total):
+            return Stop(Termination.STALLED, found.total, GAIN_NOISE * band)
+        if largest(found.gain) > RAY_GAIN * band or found.total > GAIN_NOISE * band:
+            if self._sampled and (gain > found.total or (self.heavy and gain > STEP_GAIN * band)):
+                return None
+            count = max(self._batch, self._averaged // AVERAGING_GROWTH)
+            S = along_rays(found, posterior, RAY_GAIN * band, count, self._samples.rng)
+            self._averaged += len(S)
+            self.oracle.widen_window(len(S))
+            self.region.reopen()
+            return self._sample(model, S)
+        noisy = self.oracle.noisy_rows(model)
+        violated = (
+            largest(
+                best_values(model, noisy[1:])
+                - (noisy * model.noise)[1:] / 3
+                - RESTORABLE * self.scaling.rows / 9
+            )
+            > 0
+        )
+        unsettled = gain > STEP_GAIN * band or abs(change[0]) > prediction.band / SETTLED or violated
+        if unsettled and self._settling < SETTLING:
+            self._settling += 1
+            return None
+        # Only noise that was measured may excuse a gain.
+        if np.linalg.norm(weights * model.noise * ~noisy) > band / 2 + self.tolerance(model):
+            noise = float(np.linalg.norm(weights * model.noise * noisy))
+        if not (step.solved and self._sound(model, step)):
+            return Stop(Termination.STALLED, np.inf, GAIN_NOISE * band)
+        last = restore(self._judge, self.oracle, model, step, self.scaling)
+        gain = max(gain, found.total)
+        return self._judge.verdict(evidence(self.oracle, last, self.scaling, gain, noise, self._scale))
+
+    def _sound(self, model: Model, step: ModelStep) -> bool:
+        """Multipliers that are made of errors can balance any gradient, and so can a wrong derivative."""
+        fit, supplied = model.fit, ~model.fitted
+        if step.multipliers.any():
+            errors = model.posterior(np.concatenate(([0.0], step.multipliers))).plane_covariance.diagonal()[
+                1:
+            ]
+            own = model.posterior(np.eye(1, model.value.size)[0]).plane_covariance.diagonal()[1:]
+            free = step.bound_multipliers == 0
+            allowed = SLOPE_SHARE * (model.jacobian[0] ** 2)[free].sum() + OWN_VARIANCES * own[free].sum()
+            if errors[free].sum() > allowed:
+                return False
+        if step.multipliers.dot(self.scaling.rows) > CANCELLING * self.scaling.objective:
+            active, free = step.multipliers > 0, step.bound_multipliers == 0
+            U, values, _ = np.linalg.svd(
+                model.jacobian[1:][active][:, free] / self.scaling.rows[active, None]
+            )
+            weights = np.zeros(model.value.size)
+            weights[1:][active] = U[:, -1] / self.scaling.rows[active]
+            error = model.posterior(weights).plane_covariance.diagonal()[1:][free].sum() ** 0.5
+            if values.size == len(U) and values[-1] < 2 * error:  # only their errors set these rows apart
+                return False
+        for row in supplied.nonzero()[0]:
+            stated = model.iterate.raw_jacobian[row] * model.frame.size
+            miss = stated - fit.jacobian[row]
+            miss = miss if fit.basis is None else fit.basis @ (fit.basis.T @ miss)
+            alone = model._replace(fitted=np.arange(supplied.size) == row)
+            error = alone.posterior(np.ones(model.value.size), 1.0).plane_covariance.diagonal()[1:] ** 0.5
+            if (np.abs(miss) > MISS * error + MISS_SHARE * largest(np.abs(stated))).any():
+                return False
+        return True
+
+    def _measure(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
+        """Measure the noise before it ends the run, and when steps keep failing."""
+        noise, failures = self._levels, self.region.failures
+        failing = failures >= FAILURES[1] or (failures > 0 and self.region.radius < COLLAPSED)
+        doubted = failing or failures >= FAILURES[0]
+        if not (prediction.within_noise or doubted):
+            return None
+        weights = row_weights(model, step, self.scaling)
+        # `ftol` may be met before any noise matters.
+        limiting = prediction.within_noise and weights.dot(model.noise) > self.tolerance(model) / 2
+        if (limiting or doubted) and not self._is_near(model, self._replicated):
+            self._replicated = model
+            return replicate(self._samples, self.oracle, model, REPLICATES[bool(self.heavy)])
+        unknown = model.fit.sigma * ~noise.rough * ~borne_out(noise, model.fit)
+        negligible = UNMEASURED * prediction.band
+        matters = limiting and model.gather(np.abs(weights * model.sign)) @ unknown > negligible
+        if (matters or failing) and not every(noise.rough) and not self._is_near(model, self._lined):
+            self._lined = model
+            return measure_on_line(self._samples, self.oracle, model)
+        return None
+
+    def _is_near(self, model: Model, other: Model | None) -> bool:
+        """Whether a level measured there holds here. Noise often shrinks with f or its excess."""
+        if other is None or self.step is None:
+            return False
+        change = abs(model.value[0] - other.value[0])
+        noise = float(np.append(1, self.step.multipliers) @ model.noise)
+        distance = largest(np.abs(model.frame.steps(other.frame.x)))
+        near = distance <= MEASURED_RADIUS * (HEAVY_RADIUS if self.heavy else 1)
+        return distance == 0 or (
+            near and change < min(MEASURED_GAIN * noise, noise + abs(model.value[0]) / 2)
+        )
+
+    def _sample(self, model: Model, S: Array) -> Model:
+        self._sampled = True
+        self.oracle.evaluate(model, S)
+        return self.oracle.move(model, None, self.region.radius)
+
+    def _noisy(self, model: Model) -> bool:
+        return bool(self.oracle.noisy_rows(model).any())
+
+
+def _curvature(model: Model) -> float:
+    """The objective's. With a long ℓ the amplitude may stand for terms of higher degree, and be far above."""
+    fit = model.fit
+    if not fit.freedom:
+        return 0.0
+    H = fit.hessian(0 * model.frame.x, np.eye(1, fit.value.size)[0])
+    return min(float(fit.amplitude[0]) ** 0.5, float(np.abs(H).sum(axis=1).max()))

@@ -1,0 +1,102 @@
+"""The fit as a stage of a run, and the point that it vouches for."""
+
+import numpy as np
+
+from .._derivatives.oracle import Oracle
+from .._judge.judge import Judge
+from .._samples.points import Iterate, Point
+from .._samples.samples import Samples
+from .._sqp.penalty import MARGIN
+from .._sqp.presets import Settings
+from .._sqp.record import FEASIBLE, Logbook
+from .._sqp.scaling import Scaling
+from .._sqp.verdict import KINK, Stop, Termination
+from .loop import algorithm_1_on_models, signed
+from .model import Model
+from .noise import evident
+from .oracle import FittedOracle
+from .rule import FitRule
+from .start import first_model
+from .step import ModelStep
+from .trust_region import model_parts
+
+BATCH_SHARE = 6  # by default, a batch has one point for so many variables
+RESTARTS, RESTART_POINTS = 2, 1000  # at most, and only before the fit has had so many points
+MISFIT = 3.0  # the fitted noise over the measured one. On smooth functions it is seldom above 2
+WITHIN_NOISE = 2.0  # noise levels by which a row may be over its limit
+NEARLY_FEASIBLE = 1e-4  # and the share of its scale, unless its noise shows up close and so is known
+
+
+class Fit:
+    def __init__(
+        self, samples: Samples, oracle: Oracle, judge: Judge, log: Logbook, settings: Settings
+    ) -> None:
+        self._samples, self._derivatives, self._judge, self._log = samples, oracle, judge, log
+        self._levels, self._settings = samples.levels, settings
+        self.oracle: FittedOracle | None = None  # its model is at the fit's last word
+
+    def run(self, start: Point | Iterate) -> Stop:
+        """At a stall, `Stop.at` is where another method may yet do better."""
+        self.oracle = oracle = FittedOracle(self._samples, self._derivatives)
+        model, settings = first_model(self._samples, oracle, start), self._settings
+        batch = settings.batch or max(start.x.size // BATCH_SHARE, 1)
+        for _ in range(1 + RESTARTS):  # where differences cannot take over, a stall restarts the fit
+            parts, stop = model_parts(model, settings.constants), Stop(Termination.STALLED)
+            rule = FitRule(self._judge, self._samples, oracle, parts, model, batch)
+            try:
+                stop = algorithm_1_on_models(model, oracle, parts, rule, self._log)
+                stuck = oracle.model.iterate
+            finally:  # a budget that runs out gets the fit's best point too
+                if rule.step is not None:
+                    model = self._vouch(oracle, rule.step, parts.scaling, stop.success)
+            stalled = stop.termination is Termination.STALLED
+            if not (stalled and oracle.often_wrong and oracle.sampled < RESTART_POINTS):
+                break
+            oracle.reset_window()
+        if stalled and rule.may_hand_over:
+            return stop._replace(at=stuck)
+        misfit = (
+            stop.success and rule.may_hand_over and rule.step is not None and self._misfits(model, rule.step)
+        )
+        return stop._replace(measure=KINK) if misfit else stop
+
+    def _vouch(self, oracle: FittedOracle, step: ModelStep, scaling: Scaling, at_iterate: bool) -> Model:
+        """Record the best point and the noise levels, for the stages that follow."""
+        model = oracle.model if at_iterate else self._best_model(oracle, step, scaling)
+        self._measured = self._levels.level.sigma
+        self._levels.replace(evident(self._levels, model.fit))
+        self._derivatives.follow_levels()
+        self._log.vouch(model.iterate, signed(model, step.multipliers))
+        return model
+
+    def _misfits(self, model: Model, step: ModelStep) -> bool:
+        """Whether the model misses its data by far more than the noise, as it does across a kink."""
+        weights = model.gather(np.abs(np.append(1.0, step.multipliers) * model.sign)) * self._levels.rough
+        return bool(
+            np.linalg.norm(weights * model.fit.sigma) > MISFIT * np.linalg.norm(weights * self._measured)
+        )
+
+    def _best_model(self, oracle: FittedOracle, step: ModelStep, scaling: Scaling) -> Model:
+        """The model at the best site that is feasible within the noise, or at the iterate if none is.
+
+        The fit speaks for the sites in it, so that a lucky sample does not win. Nor does a gain within the noise.
+        """
+        model, sites, samples = oracle.model, oracle.sites, self._samples
+        index = (~sites.outlier).nonzero()[0]
+        values = samples.rows.table(sites.x[index], sites.values[index])
+        fitted = np.isin(index, oracle.window)
+        smoothed = model.at(model.frame.steps(sites.x[index[fitted]]))
+        values[fitted] += np.clip(smoothed - values[fitted], -model.noise, model.noise)
+        share = np.where(
+            self._levels.rough[model.source[1:]] | (model.sign[1:] == 0), FEASIBLE, NEARLY_FEASIBLE
+        )
+        feasible = (values[:, 1:] <= WITHIN_NOISE * model.noise[1:] + share * scaling.rows).all(axis=1)
+        if not feasible.any():
+            return model
+        multipliers = step.multipliers * (not step.relaxation)
+        merit = values[:, 0] + MARGIN * np.maximum(values[:, 1:], 0) @ multipliers
+        merit[(sites.x[index] == model.frame.x).all(axis=1)] -= model.noise[0] + multipliers @ model.noise[1:]
+        best = index[np.where(feasible, merit, np.inf).argmin()]
+        if np.array_equal(sites.x[best], model.frame.x):
+            return model
+        return oracle.fit(samples.point(sites.x[best], sites.values[best]))

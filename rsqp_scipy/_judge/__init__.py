@@ -1,0 +1,1 @@
+"""The one judge of every success, and the measurements that it asks for."""

@@ -1,0 +1,115 @@
+"""The one judge. Each stage proposes a point with what it has measured there, and only `verdict` grants success.
+
+Every test is written so that NaN fails it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import EPS, Array, every, largest
+from .._samples.points import Point
+from .._sqp.verdict import VIOLATION, Stop, Termination
+
+DEFAULT_FTOL, NOISY_FTOL = 1e-6, 1e-10  # SLSQP's; and one so small that the noise ends the run
+GAIN_SHARE, ROW_SHARE = 0.1, 1e-3  # of ftol: the gain that may be left, and a row's violation
+PROGRESS_SHARE, SCALE_SHARE = 1e-2, 1e-6  # where f vanishes, ftol is relative to these shares of the two
+GAIN_NOISE, ROW_NOISE = 2, 3  # in noise levels: the gain that may be left, and a row's violation
+SHORT, LONG = (
+    (1e-3, 1e-4),
+    (1.0, 0.1),
+)  # a step in typical sizes, and the fall of v below which it is stationary
+RUN_CALLS = 900  # for each n + 1 and 1,000 of maxiter: a run that has spent more is crawling, and stalls
+UNBOUNDED = 1e18  # the growth of x that counts as unbounded; for f it is the square
+
+
+class Evidence(NamedTuple):
+    """What a stage has measured at its candidate, in the user's units."""
+
+    f: float
+    c: Array  # samples at the candidate, or their mean
+    gain: float  # the most that f can still fall along the open directions; inf if one was not closed
+    noise: float  # of the Lagrangian
+    row_noise: Array  # as far as raw samples scatter
+    scale: float  # how much f changes over the typical sizes
+    row_scales: Array  # the same for c
+    noisy: bool  # whether any function errs by more than rounding
+
+
+class Judge:
+    def __init__(self, ftol: float | None, first: Point, limits: Array, maxiter: int) -> None:
+        """`limits` are the numbers that the user compares the rows with."""
+        self.ftol, self._first = ftol, first
+        self.ctol = max(ROW_SHARE * (DEFAULT_FTOL if ftol is None else ftol), 100 * EPS)
+        self._rounding = 10 * EPS * np.abs(limits)
+        self._milestones = (first.x, first.f), (first.x, first.f)  # the last two, a typical size apart
+        self.most_calls = RUN_CALLS * (first.x.size + 1) * max(maxiter / 1000, 1)
+        self.far = UNBOUNDED * max(largest(np.abs(first.x)), 1.0)
+
+    def verdict(self, evidence: Evidence) -> Stop:
+        """A success, or a stall that names the test which failed."""
+        f, c, gain, noise, row_noise, scale, row_scales, noisy = evidence
+        allowed = self.allowance(row_scales, row_noise)
+        if not every(c <= allowed):
+            return violated(Termination.STALLED, c, allowed)
+        tolerance = self.tolerance(f, scale, noisy)
+        threshold = tolerance + GAIN_NOISE * noise
+        if not gain <= threshold < np.inf:
+            return Stop(Termination.STALLED, gain, threshold)
+        at_floor = noisy and (self.ftol is None or GAIN_NOISE * noise > tolerance)
+        return Stop(Termination.NOISE_FLOOR if at_floor else Termination.CONVERGED, gain, threshold)
+
+    def tolerance(self, f: float, scale: float, noisy: bool) -> float:
+        """The gain that `ftol` lets remain.
+
+        It is relative to |f|, or to the scale if that is less, so that a constant in f hides nothing. Where f
+        vanishes it has a floor, which is never looser than SLSQP's absolute tolerance. So no slope or
+        curvature, however large, can raise it above ftol·max(|f|, 1).
+        """
+        ftol = self.ftol if self.ftol is not None else NOISY_FTOL if noisy else DEFAULT_FTOL
+        floor = PROGRESS_SHARE * abs(self._milestones[0][1] - f) + SCALE_SHARE * scale
+        return GAIN_SHARE * ftol * max(min(abs(f), scale), min(floor, 1.0))
+
+    def threshold(self, f: float, scale: float, noisy: bool, noise: float) -> float:
+        """The most that `verdict` lets remain."""
+        return self.tolerance(f, scale, noisy) + GAIN_NOISE * noise
+
+    def allowance(self, scales: Array, noise: Array, share: float | None = None) -> Array:
+        """The largest c_i that counts as met: this share of its own scale, beyond its noise."""
+        # A row that no free variable moves has no scale, and is allowed the rounding of numbers near 1.
+        relative = np.where(scales > 0, max(share or self.ctol, 100 * EPS) * scales, 100 * EPS)
+        return relative + self._rounding + ROW_NOISE * noise
+
+    def note(self, x: Array, f: float, size: Array) -> None:
+        """An iterate. Progress counts over the last typical sizes only, so a remote start loosens nothing."""
+        if largest(np.abs(x - self._milestones[1][0]) / size) > 1:
+            self._milestones = self._milestones[1], (x, f)
+
+    @staticmethod
+    def infeasible(excess: float, least: Callable[[float], float]) -> bool:
+        """Whether v, beyond its noise, is stationary: no short step reduces it, or no long one by much.
+
+        `least` gives the least linearized violation within a radius.
+        """
+        unit = min(excess, 1.0)
+        return excess > 0 and (
+            excess - least(SHORT[0]) <= SHORT[1] * unit**0.5 or excess - least(LONG[0]) <= LONG[1] * unit
+        )
+
+    def unbounded(self, f: float, size: Array, first_scale: float) -> Stop | None:
+        """For a feasible point: whether f has fallen, and x or f has run away."""
+        if (fall := (self._first.f - f) / first_scale) > 1:
+            if largest(size) > self.far:
+                return Stop(Termination.UNBOUNDED, largest(size), self.far, "the largest |x|")
+            if fall > UNBOUNDED**2:
+                return Stop(
+                    Termination.UNBOUNDED, fall, UNBOUNDED**2, "its fall, in units of its first scale,"
+                )
+        return None
+
+
+def violated(termination: Termination, c: Array, allowed: Array) -> Stop:
+    """It names the most violated of the rows that are not met."""
+    row = int(np.argmax(np.where(c <= allowed, -np.inf, c)))
+    return Stop(termination, float(c[row]), float(allowed[row]), VIOLATION, row=row)

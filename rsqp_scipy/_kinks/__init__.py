@@ -1,0 +1,1 @@
+"""Functions with kinks, where Algorithm 1 stalls."""

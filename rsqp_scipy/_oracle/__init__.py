@@ -1,1 +1,0 @@
-"""Samples in, an Iterate out: values and derivatives, with their error bounds."""

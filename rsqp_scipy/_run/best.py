@@ -1,0 +1,54 @@
+"""The point that a run returns. It is chosen here alone, from the logbook that all stages share."""
+
+import numpy as np
+
+from .._arrays import every
+from .._derivatives.diagnostics import NOISE_RADIUS
+from .._samples.samples import Samples
+from .._sqp.record import Logbook, Record, least_and_latest
+from .._sqp.verdict import Stop, Termination
+
+PAPER_WINDOW = 100  # the iterates from which the paper picks its answer
+NEARLY_FEASIBLE = (
+    1e-4  # in a row's scale: a run that has stalled so near its rows has got further than one inside
+)
+CUT_SHORT = (
+    Termination.ITERATION_LIMIT,
+    Termination.EVALUATION_LIMIT,
+    Termination.TIME_LIMIT,
+    Termination.NOT_FINITE,
+)
+
+
+def best_record(
+    stop: Stop, log: Logbook, samples: Samples, paper: bool = False, trust_fit: bool = True
+) -> Record:
+    """The judge's point after a success. Otherwise a feasible point if the run saw one, and the best of those."""
+    noise = samples.noise
+    log.close(noise)
+    if stop.success or stop.termination is Termination.UNBOUNDED:
+        return log.records[-1]
+    if paper:  # the least noisy violation in the last iterations, the latest of ties
+        return min(reversed(log.records[-PAPER_WINDOW:]), key=lambda record: record.maxcv)
+    if stop.termination not in CUT_SHORT:
+        return log.best_feasible(noise, NEARLY_FEASIBLE) or log.best_by_merit(noise)
+    best = log.best_feasible(noise)
+    return (
+        best
+        if best and log.vouched and trust_fit
+        else _better_sample(best, log, samples) or best or log.best_by_merit(noise)
+    )
+
+
+def _better_sample(best: Record | None, log: Logbook, samples: Samples) -> Record | None:
+    """Another evaluated point that is feasible, and plainly better than the best feasible iterate."""
+    noise, last, (x, values, _) = samples.noise, log.records[-1], samples.functions.table.latest()
+    known = np.isfinite(values).all(axis=1)
+    if best is not None:  # a point beside it may only be lower by luck, with noise that was not yet found
+        known &= (np.abs(x - best.x) > NOISE_RADIUS * samples.sizes.at(best.x)).any(axis=1)
+        known &= values[:, 0] < best.f - 2 * noise.f
+    table, allowed = samples.rows.table(x[known], values[known]), last.allowance(noise)
+    f = np.array([row[0] if every(row[1:] <= allowed) else np.inf for row in table])
+    if not (found := least_and_latest(f, 2 * noise.f)):
+        return None
+    return last.moved_to(x[known][found[-1]], float(f[found[-1]]), table[found[-1], 1:])

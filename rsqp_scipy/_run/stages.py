@@ -1,0 +1,157 @@
+"""A run is a sequence of stages. Each says why it ended, and `NEXT` says which one follows."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._derivatives.differences import ROOT_EPS
+from .._derivatives.oracle import Oracle
+from .._descent.stage import descend
+from .._evaluation.evaluator import OutOfEvaluations, OutOfTime
+from .._evaluation.functions import NotFinite
+from .._fit.accuracy import Accuracy
+from .._fit.errors import Errors
+from .._fit.stage import Fit
+from .._judge.judge import Judge
+from .._judge.plateaus import off_plateau
+from .._kinks.stage import along_kinks, along_noisy_kinks
+from .._samples.points import Summary
+from .._samples.samples import Samples
+from .._sqp.presets import Settings
+from .._sqp.record import Logbook, Record
+from .._sqp.verdict import Cancelled, Handover, Stop, Termination
+from .best import PAPER_WINDOW, best_record
+
+FIT_LIMIT = 30  # with more variables, the fit saves too few evaluations for the time that it takes
+VISITS = 4  # to one stage, at most
+REFUTED = 3  # a stage overturns a success only by gaining so many of its thresholds
+
+STALLED, FLOOR = Termination.STALLED, Termination.NOISE_FLOOR
+# After a stage and its ending, the stages to try in turn. One that has nothing to add returns None.
+# Whatever has no entry, or finds no taker, goes to "plateau", and the run is over when that has nothing to add.
+NEXT: dict[tuple[str, Termination | Handover], tuple[str, ...]] = {
+    ("descent", Handover.NOISE): ("fit",),
+    ("descent", STALLED): ("exact", "kinks"),
+    ("descent", FLOOR): ("exact",),
+    ("fit", STALLED): ("exact", "noisy_kinks", "differences"),
+    ("fit", FLOOR): ("exact", "noisy_kinks"),
+    ("differences", STALLED): ("exact", "noisy_kinks", "kinks"),
+    ("differences", FLOOR): ("exact", "noisy_kinks"),
+    ("exact", STALLED): ("kinks",),
+    ("plateau", Handover.SLOPE): ("descent",),
+}
+
+
+class Outcome(NamedTuple):
+    stop: Stop
+    best: Record
+    errors: Errors
+    summary: Summary
+    nit: int
+    hessian_skips: int
+
+
+class Run:
+    def __init__(
+        self, samples: Samples, oracle: Oracle, settings: Settings, report: Callable[[Record], None]
+    ) -> None:
+        self._samples, self._oracle, self._settings = samples, oracle, settings
+        self._judge = Judge(settings.ftol, samples.first, samples.rows.limit[1:], settings.maxiter)
+        self._log = Logbook(samples.first, report, settings.maxiter, PAPER_WINDOW if settings.preset else 1)
+        self._shared = samples, oracle, self._judge, self._log
+        self._fit = Fit(*self._shared, settings)
+        self._visits: Counter[str] = Counter()
+
+    def solve(self) -> Outcome:
+        stage, log = "descent", self._log
+        stop = self._within_limits(self.descent, Stop(Handover.SLOPE, at=self._samples.first)) or Stop(
+            STALLED
+        )
+        while not self._settings.preset and (following := self._follow(stage, stop)):
+            stage, stop = following
+        accuracy = Accuracy(self._fit, *self._shared, self._settings)
+        if stop.success:
+            stop = accuracy.verdict(stop, self._within_limits(accuracy.run, stop))
+        if stop.termination is FLOOR and not self._oracle.noisy:  # it proved to be rounding
+            stop = stop._replace(termination=Termination.CONVERGED)
+        best = self._best(stop)
+        self._leave_at(best, stop)
+        errors, summary = accuracy.errors(stop, best), self._oracle.summary(best.x)
+        return Outcome(stop, best, errors, summary, log.nit, log.hessian_skips)
+
+    def _follow(self, last: str, stop: Stop) -> tuple[str, Stop] | None:
+        """The next stage that has something to add, and how it ended."""
+        for stage in (*NEXT.get((last, stop.termination), ()), *["plateau"] * (last != "plateau")):
+            self._visits[stage] += 1
+            before = self._log.records[-1] if stop.success else None
+            later = self._within_limits(getattr(self, stage), stop)
+            if later is None:
+                continue
+            refuted = before is None or stage == "plateau" or later.termination is not STALLED
+            if refuted or before is None or self._best(later).f < before.f - REFUTED * stop.threshold:
+                return stage, later
+            self._log.reinstate(before)
+        return None
+
+    def descent(self, last: Stop) -> Stop:
+        scheme, fit = self._settings.scheme, None
+        if not self._settings.preset and (
+            scheme == "fit" or (scheme == "auto" and self._samples.first.x.size <= FIT_LIMIT)
+        ):
+            fit = "always" if scheme == "fit" else "noisy"
+        assert last.at is not None
+        return descend(last.at, *self._shared, self._settings, fit)
+
+    def fit(self, last: Stop) -> Stop:
+        assert last.at is not None
+        return self._fit.run(last.at)
+
+    def differences(self, last: Stop) -> Stop | None:
+        return last.at and descend(last.at, *self._shared, self._settings, None)
+
+    def exact(self, last: Stop) -> Stop | None:
+        """If the noise proves to be none, descend again from the lowest point."""
+        samples = self._samples
+        if not samples.levels.noisy.any() or samples.levels.are_real():
+            return None
+        samples.levels.forget()
+        self._oracle.follow_levels()
+        start = samples.evaluate(
+            best_record(Stop(Termination.EVALUATION_LIMIT), self._log, samples, trust_fit=False).x
+        )
+        return descend(start, *self._shared, self._settings, None)
+
+    def kinks(self, last: Stop) -> Stop | None:
+        return along_kinks(self._best(Stop(STALLED)), *self._shared)
+
+    def noisy_kinks(self, last: Stop) -> Stop | None:
+        return along_noisy_kinks(last, self._best(last), self._visits["differences"] > 0, *self._shared)
+
+    def plateau(self, last: Stop) -> Stop | None:
+        return off_plateau(
+            last, self._best(last), self._visits["plateau"] < VISITS, self._samples, self._oracle, self._log
+        )
+
+    def _best(self, stop: Stop) -> Record:
+        return best_record(stop, self._log, self._samples, bool(self._settings.preset))
+
+    def _within_limits(self, stage: Callable[[Stop], Stop | None], last: Stop) -> Stop | None:
+        """Only these end a stage by an exception."""
+        try:
+            return stage(last)
+        except OutOfEvaluations:
+            return Stop(Termination.EVALUATION_LIMIT)
+        except OutOfTime:
+            return Stop(Termination.TIME_LIMIT)
+        except Cancelled:
+            return Stop(Termination.CALLBACK)
+        except NotFinite as error:
+            return Stop(Termination.NOT_FINITE, cause=str(error))
+
+    def _leave_at(self, best: Record, stop: Stop) -> None:
+        """A last call one difference step from the answer is near enough, however it rounds."""
+        if stop.termination is not Termination.TIME_LIMIT:
+            near = ROOT_EPS * np.minimum(self._samples.sizes.at(best.x), 1.0) * (1 + 1e-6)
+            self._samples.functions.leave_at(best.x, near)

@@ -1,0 +1,39 @@
+"""Whether what looks like noise on a line is made of jumps.
+
+A function that merely turns faster than the line's spacing looks the same, and so does one with kinks. But those
+are continuous: as an interval is halved, the change across it comes to lie between its two tangents. Across a
+jump of a mesh, of an adaptive step or of rounded output, it never does.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Array
+
+TANGENT = 1e-7  # the step of a tangent, as a share of the line
+APART = 3  # a jump misses the mean of the two tangents by so many times their gap, at two spacings in a row
+VANISHED = 0.03  # a miss below this share of the level is none
+HALVINGS = 9
+
+
+def has_jumps(sample: Callable[[Array], Array], nodes: Array, values: Array, level: float) -> bool:
+    """`sample` gives one row's values at nodes of a line, on which it has shown noise of this level."""
+    residuals = values - np.polyval(np.polyfit(nodes, values, 3), nodes)
+    k = int(np.abs(np.diff(residuals)).argmax())
+    t, y = nodes[k : k + 2], values[k : k + 2]
+    rises, apart = sample(t + TANGENT) - y, 0
+    for _ in range(HALVINGS):
+        if not (rises.any() and np.abs(rises[0] - rises[1]) < level / APART):  # flat up close, or rough
+            return True
+        slopes, width = rises / TANGENT, t[1] - t[0]
+        miss = abs(y[1] - y[0] - slopes.mean() * width)
+        if miss < VANISHED * level:
+            return False
+        if (apart := (apart + 1) * (miss > APART * abs(slopes[1] - slopes[0]) * width)) == 2:
+            return True
+        value, beside = sample(t.mean() + np.array((0.0, TANGENT)))
+        t, y, rises = np.insert(t, 1, t.mean()), np.insert(y, 1, value), np.insert(rises, 1, beside - value)
+        k = int(np.abs(np.diff(y) - (rises[1:] + rises[:-1]) * width / (4 * TANGENT)).argmax())
+        t, y, rises = t[k : k + 2], y[k : k + 2], rises[k : k + 2]
+    return True
