@@ -24,6 +24,7 @@ from .probes import (
 NOISE_RADIUS = 0.05  # an estimate of the noise holds within this many typical sizes
 STEP_RADIUS = 0.3  # and so do calibrated difference steps
 SLIGHT = 1e-8  # noise below this share of a row's magnitude
+WALL_FAILURES = 0.4  # the share of failed runs nearby that marks such an edge, and not mere holes
 OUTGROWN = 30  # a size that grows by this factor had far too short a difference step
 F_NOISE = 10  # the noise levels by which f may change, on top of |f|, between points that count as near
 
@@ -75,6 +76,9 @@ class Diagnostics:
     def reassess(self, iterate: Iterate, doubted: bool) -> bool:
         """Test the levels and the supplied derivatives near an iterate. Return whether anything changed."""
         oracle = self._oracle
+        if self._may_fit and self._samples.failures.beside(iterate.x, iterate.size, WALL_FAILURES) is not None:
+            self.noisy_at = iterate  # the fit can slide along the edge of a region of failed runs
+            return False
         if self._is_near(iterate, self._measured, NOISE_RADIUS):
             return False
         if not doubted and self._is_near(iterate, self._passed, NOISE_RADIUS, False):

@@ -197,9 +197,9 @@ class Oracle:
         """
         levels, was_noisy = self._levels, self.noisy_values
         changed = levels.measure(line, iterate.raw, self.supplied, partial(self._failures.screen, iterate))
-        if sceptical and not self.noisy and levels.noisy.any() and not levels.are_real():
+        if sceptical and levels.noisy.any() and not levels.are_real():
             levels.forget()
-            changed = False
+            changed = self.noisy
         self.follow_levels(reset_steps=changed and not was_noisy)
         if changed and levels.reach > FLAT_SPAN:
             self._sizes.widen(iterate.x, np.abs(line.offset(levels.reach)))

@@ -9,8 +9,9 @@ import numpy as np
 from .._arrays import EPS, Array, every
 from .._derivatives.diagnostics import Diagnostics
 from .._derivatives.oracle import Oracle
+from .._judge.directions import Candidate
 from .._judge.judge import Judge, violated
-from .._judge.survey import Ruling, Survey
+from .._judge.survey import Survey
 from .._samples.points import Iterate, Point
 from .._samples.samples import Samples
 from .._sqp.merit import Merit
@@ -19,6 +20,7 @@ from .._sqp.presets import Parts
 from .._sqp.record import Logbook
 from .._sqp.step import Step
 from .._sqp.verdict import KINK, Finding, Handover, Stop, Termination
+from .appeal import appeal
 from .progress import Progress
 from .remedies import Remedies
 
@@ -55,6 +57,7 @@ class Rule:
         self._first_scale = max(self._scaling.objective, EPS)  # a saddle has none
         self._early: float
         self._early, self._fruitless = EARLY, 0
+        self._too_soon = -1  # the step at which a candidate was still too far from its rows
         self._refused: Iterate | None = None  # the last candidate that the judge had a better point for
         self._verdict: Stop | None = None  # once reached, while its point is still to be recorded
         if first.x is samples.first.x and self._raise_scale(diagnostics.first_curvature):
@@ -81,7 +84,8 @@ class Rule:
         self._accuracy = (step.curvature + gain) / (slope_error + 1e-300)
         if noisy and oracle.can_use_central and self._accuracy < INACCURATE:
             return Finding.INACCURATE
-        if gain <= self._threshold + (self._early - 1) * tolerance and self._feasible(iterate, RESTORABLE):
+        small = gain <= self._threshold + (self._early - 1) * tolerance
+        if small and progress.steps != self._too_soon and self._feasible(iterate, RESTORABLE):
             return Finding.CANDIDATE
         refinable = noisy and (oracle.can_use_central or oracle.can_replace_noisy)
         if progress.idle >= (SHORT_PATIENCE if refinable else PATIENCE):
@@ -104,6 +108,7 @@ class Rule:
 
     def resolve(self, iterate: Iterate, step: Step, merit: Merit, finding: Finding) -> Iterate | Stop:
         remedies, weights = self._remedies, row_weights(iterate, step, merit.penalty, self._scaling)
+        idle = self._progress.idle
         self._progress.paused(finding)
         if finding is Finding.SLOW:
             return remedies.precondition(iterate, weights)
@@ -121,8 +126,8 @@ class Rule:
                 return remedies.reset_hessian(iterate, weights)
         doubt = Stop(Termination.STALLED, self._gain, self._threshold)
         survey = self._survey(iterate, step)
-        if survey and self._early > 1 and not (stuck or survey.on_the_rows):
-            self._early = 1  # it is too soon
+        if survey and not (stuck or idle or survey.on_the_rows):
+            self._too_soon = self._progress.steps
             return iterate
         # A survey by values is itself a probe for noise, and a run that is stuck deserves a closer one.
         oracle = self._oracle
@@ -139,10 +144,10 @@ class Rule:
             if self._samples.noise is not iterate.noise or self._diagnostics.contradicts(iterate):
                 survey = self._survey(iterate := oracle.refresh(iterate), step)
         if survey and not oracle.uses_wrong_derivative:
-            ruling = self._appeal(survey, iterate, merit, weights, stuck)
-            if ruling.iterate is not None:
-                return self._follow(ruling, iterate, weights)
-            doubt = ruling.stop or doubt
+            outcome = self._appeal(survey, iterate, merit, weights, stuck)
+            if not (isinstance(outcome, Stop) and outcome.termination is Termination.STALLED):
+                return outcome
+            doubt = outcome
         if may_try and (outcome := self._last_remedies(iterate, merit, weights, doubt)):
             return outcome
         return doubt if self._feasible(iterate) else self._infeasible(iterate, step)
@@ -150,46 +155,32 @@ class Rule:
     def _survey(self, iterate: Iterate, step: Step) -> Survey | None:
         if not self._feasible(iterate, RESTORABLE):
             return None
-        known = (
-            iterate,
-            step,
-            self._hessian.Z,
-            self._scaling.scales,
-            not self._diagnostics.contradicts(iterate),
-        )
-        return Survey(self._judge, self._samples, self._oracle, *known)
+        sloped = not self._diagnostics.contradicts(iterate)
+        candidate = Candidate(iterate, step.multipliers, step.held, self._hessian.Z, self._scaling.scales, sloped)
+        return Survey(self._judge, self._samples, self._oracle, candidate)
 
-    def _appeal(self, survey: Survey, iterate: Iterate, merit: Merit, weights: Array, stuck: bool) -> Ruling:
-        ruling = survey.run(weights)
-        if ruling.stop is None:
-            last, self._refused = self._refused, iterate
-            gained = last is None or merit(iterate) < merit(last) - self._threshold
-            self._fruitless = 0 if gained else self._fruitless + 1
-            self._early = min(self._early * BACK_OFF, 1)
-        elif not ruling.stop.success and self._early > 1 and not stuck and self._gain > self._threshold:
-            self._early = 1  # it was too soon
-            return Ruling(None, iterate)
-        return ruling if self._fruitless < FRUITLESS or ruling.stop else Ruling(None)
-
-    def _follow(self, ruling: Ruling, old: Iterate, weights: Array) -> Iterate | Stop:
-        """Move to the judge's point, with the curvature that it has measured."""
-        assert (new := ruling.iterate) is not None
-        self._verdict, limit = ruling.stop, self._log.limit()
-        if new is old:
-            return ruling.stop or new
-        if limit is None:
+    def _appeal(self, survey: Survey, old: Iterate, merit: Merit, weights: Array, stuck: bool) -> Iterate | Stop:
+        """The judge's point, to be recorded or to go on from with the measured curvature. Or a stall."""
+        stop, new = appeal(self._judge, self._oracle, survey, old, self._scaling.scales[1:], weights)
+        limit = self._log.limit()
+        if new is None:
+            assert stop is not None
+            too_soon, self._early = self._early > 1 and not stuck and self._gain > self._threshold, min(self._early, 1)
+            return old if too_soon else stop
+        self._verdict = stop
+        if new is not old and limit is None:
             self._log.accept(Point(new.x, new.f, new.c, new.raw), 1.0)
-        if ruling.stop is None:
-            if limit is not None:
-                return limit
-            self._judge.note(new.x, new.f, new.size)
-            self._progress.reset_references(new)
-            self._scaling.update(old, new)
-            if ruling.Z is not None:
-                self._hessian.adopt(ruling.Z)
-            if ruling.misled:
-                return self._remedies.sharpen(new, weights) or new
-        return new
+        if stop is not None:
+            return stop if new is old else new
+        last, self._refused, self._early = self._refused, old, min(self._early * BACK_OFF, 1)
+        self._fruitless = 0 if last is None or merit(old) < merit(last) - survey.threshold else self._fruitless + 1
+        if limit or self._fruitless > FRUITLESS:
+            return limit or Stop(Termination.STALLED, np.inf, survey.threshold)
+        self._judge.note(new.x, new.f, new.size)
+        self._progress.reset_references(new)
+        self._scaling.update(old, new)
+        self._hessian.adopt(survey.Z)
+        return (survey.misled and self._remedies.sharpen(new, weights)) or new
 
     def _last_remedies(
         self, iterate: Iterate, merit: Merit, weights: Array, doubt: Stop

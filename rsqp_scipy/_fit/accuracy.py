@@ -13,7 +13,6 @@ from .._sqp.record import Logbook, Record
 from .._sqp.verdict import SHORTFALL, Stop, Termination
 from .errors import Z95, Errors, value_errors, x_errors
 from .landing import OVERSHOOT, evidence, restore
-from .loop import signed
 from .measure import replicate
 from .model import Model
 from .noise import evident
@@ -21,7 +20,7 @@ from .oracle import FittedOracle
 from .refinement import Refinement
 from .stage import Fit
 from .start import adopt_table, first_model
-from .step import ModelStep
+from .step import ModelStep, signed
 from .trust_region import FIRST_RADIUS, model_parts, predict
 
 MOST_VARIABLES = 100  # for error bars that nobody asked for: a fit costs the cube of its sites

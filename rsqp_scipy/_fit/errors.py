@@ -8,7 +8,7 @@ from .._arrays import Array, Mask
 from .._sqp.scaling import Scaling
 from .model import Model
 from .step import ModelStep
-from .uncertainty import bracket, directions
+from .uncertainty import bracket, directions, surely_active
 
 Z95 = 1.96
 INFLATION = 1.2  # the curvature and the noise level are estimates too, which the covariance leaves out
@@ -35,7 +35,8 @@ def x_errors(model: Model, step: ModelStep, scaling: Scaling, noisy: Mask) -> Ar
 
     P is the inverse of H along those rows, and A⁺ the pseudo-inverse of their gradients.
     """
-    axes, weights = directions(model, step, scaling), np.concatenate(([1.0], step.multipliers))
+    weights, step = np.concatenate(([1.0], step.multipliers)), surely_active(model, step)
+    axes = directions(model, step, scaling)
     posterior, band = model.posterior(weights), float(np.linalg.norm(weights * model.noise))
     count, T = len(axes.tangents), axes.tangents
     curvature = np.einsum("ij,ij->i", T @ axes.H, T)

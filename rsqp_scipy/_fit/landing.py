@@ -5,12 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import Array, Mask
+from .._judge.directions import Candidate
 from .._judge.judge import Evidence, Judge
 from .._judge.restoration import Restoration, Rows
+from .._samples.points import Noise
 from .._sqp.scaling import Scaling
 from .model import Model
 from .oracle import FittedOracle
-from .step import ModelStep
+from .step import LEAST_CURVATURE, ModelStep, inverse_factor, signed
 from .uncertainty import directions
 
 ON_ROW = 0.35  # the fitted violation that the steps aim below, in noise levels
@@ -73,6 +75,16 @@ def restore(
         return oracle.move(model, None if np.isnan(trial.f) else oracle.accept(trial))
 
     return Restoration(read, move).run(model, directions(model, step, scaling).active[rows], steps)
+
+
+def candidate(oracle: FittedOracle, model: Model, step: ModelStep, scaling: Scaling, scale: float) -> Candidate:
+    """The iterate, for a survey. Its noise is what was measured, and the fit suggests the axes."""
+    held, active, noise = step.bound_multipliers.nonzero()[0], step.multipliers > 0, oracle.noisy_rows(model) * model.noise
+    normals = np.concatenate((model.jacobian[1:][active], np.eye(step.s.size)[held]))
+    Z = inverse_factor(model.hessian(0 * step.s, step.multipliers), normals, LEAST_CURVATURE * scale)
+    iterate = model.iterate._replace(noise=Noise(float(noise[0]), noise[1:]), noisy=bool(noise.any()))
+    scales = np.append(scale, scaling.rows)
+    return Candidate(iterate, signed(model, step.multipliers), held, model.frame.size[:, None] * Z, scales)
 
 
 def evidence(

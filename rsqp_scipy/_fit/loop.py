@@ -9,6 +9,7 @@ from .._sqp.verdict import Stop
 from .model import Model
 from .oracle import FittedOracle
 from .rule import FitRule
+from .step import signed
 from .trust_region import ModelParts, predict
 
 STEPS_PER_GRADIENT = 3  # an iteration is n/3 steps, so that `maxiter` goes about as far as with differences
@@ -43,11 +44,3 @@ def algorithm_1_on_models(
             log.accept(trial, 1.0)
         region.update(step, prediction, gain)
         rule.stepped(prediction, gain)
-
-
-def signed(model: Model, multipliers: np.ndarray) -> np.ndarray:
-    """The multipliers with both rows of each equality in one."""
-    multipliers, equalities, distinct = multipliers.copy(), model.domain.equalities, model.domain.distinct
-    multipliers[:equalities] -= multipliers[distinct:]
-    multipliers[distinct:] = 0
-    return multipliers

@@ -14,6 +14,7 @@ from .outliers import AFTER_FAILURE, OutlierTest, find_outliers, is_gross, is_se
 from .regression import Regression
 from .sites import Sites
 from .transform import Transform, Transforms
+from .wall import separate
 
 WINDOW, LEAST_WINDOW = 6, 20  # the sites in a fit: so many for each n + 1, and at least so many
 WIDEST_WINDOW = 400  # a fit costs the cube of this
@@ -35,7 +36,7 @@ class FittedOracle:
         self._levels, self._region, self._rows = samples.levels, samples.region, samples.rows
         self.accept = derivatives.accept
         self.sites = Sites(self.functions.free.size, self.functions.rows)
-        # Where the functions failed, and again beside it.
+        # Where the functions failed, and again beside it or beyond a known wall.
         self.walls = np.empty((0, self.functions.free.size))
         self.model: Model  # the latest, once `fitted`
         self.fitted = False
@@ -65,6 +66,9 @@ class FittedOracle:
 
     def use_logarithms(self, which: Mask) -> None:
         self._log = which if which.any() else None
+
+    def add_walls(self, points: Array) -> None:
+        self.walls = np.concatenate((self.walls, points))[-WIDEST_WINDOW:]
 
     def widen_window(self, count: int) -> None:
         """Points that were bought to average the noise must all stay in the fit."""
@@ -116,14 +120,17 @@ class FittedOracle:
         if (room := self.functions.evaluator.room) and room < len(points):  # the step leads, and may yet win
             self.sites.add_distinct(points[:room], self.sample(points[:room]), model.frame.size)
         values = self.sample(points)
-        if (failed := np.isnan(values[:, 0])).any():
+        failed = np.isnan(values[:, 0])
+        if failed.any() and model.wall is not None and (S[failed] @ model.wall[0] > 0).all():
+            self.add_walls(points[failed])
+        elif failed.any():
             self._failures += int(failed.sum())
             length = np.abs(S[failed]).max(axis=1, keepdims=True)
             S = RETREAT * S[failed] + INWARD * length * self._inward(model)
             points[failed] = self.inside(model.frame, S)
             values[failed] = self.sample(points[failed])
             failed = np.isnan(values[:, 0])
-            self.walls = np.concatenate((self.walls[-WIDEST_WINDOW:], points[failed]))
+            self.add_walls(points[failed])
         elif inward is None or not inward.any():
             self._failures = 0
         self.sites.add(points[~failed], values[~failed])
@@ -226,9 +233,8 @@ class FittedOracle:
         idle = idle[self._index] & (sign != 0) & (np.abs(value) < noise) & (np.arange(sign.size) > 0)
         if idle.any():
             value, sign, jacobian = np.where(idle, -noise, value), sign * ~idle, jacobian * ~idle[:, None]
-        return Model(
-            iterate, frame, domain, value, jacobian, noise, fit, self._index, sign, ~exact, transform
-        )
+        wall = separate(frame.steps(self.walls), fit.S)
+        return Model(iterate, frame, domain, value, jacobian, noise, fit, self._index, sign, ~exact, transform, wall)
 
     @staticmethod
     def _inward(model: Model) -> Array:

@@ -13,7 +13,7 @@ from .model import Model
 from .noise import evident
 from .oracle import FittedOracle
 from .step import ModelStep
-from .uncertainty import bracket, directions, row_weights
+from .uncertainty import bracket, directions, row_weights, surely_active
 
 JITTER = 0.3  # a site's samples scatter by this share of the distance at which curvature equals the noise
 JITTERS = 1e-7, 0.01  # and within these typical sizes: enough to cross rounding, and to keep a cache apart
@@ -37,7 +37,8 @@ class Refinement:
 
         The posterior knows the bias of far sites from the terms of higher degree, and so sets the spread.
         """
-        axes, weights = directions(model, step, self.scaling), row_weights(model, step, self.scaling)
+        weights, step = row_weights(model, step, self.scaling), surely_active(model, step)
+        axes = directions(model, step, self.scaling)
         count, centre = len(axes.tangents), np.zeros((1, step.s.size))
         on_rows = (axes.active & self.oracle.noisy_rows(model)[1:]).any()
         if not count:

@@ -6,17 +6,19 @@ The evidence is the posterior: along every open direction, the most that f can f
 import numpy as np
 
 from .._arrays import Array, every, largest
+from .._derivatives.oracle import Oracle
 from .._judge.judge import GAIN_NOISE, Judge
+from .._judge.survey import Survey
 from .._samples.levels import AGREE
 from .._samples.samples import Samples
-from .._sqp.verdict import Stop, Termination
+from .._sqp.verdict import KINK, Stop, Termination
 from .design import along_rays, around_iterate, around_step, scattered
-from .landing import best_values, evidence, restore
+from .landing import best_values, candidate, evidence, restore
 from .measure import measure_on_line, replicate
 from .model import Model
 from .noise import borne_out
 from .oracle import FittedOracle
-from .start import inherited_model
+from .start import adopt, inherited_model
 from .step import CANCELLING, ModelStep
 from .trust_region import ModelParts, Prediction
 from .uncertainty import bracket, directions, row_weights
@@ -43,9 +45,10 @@ PATIENCE = 8  # points for each n + 1, without such a gain
 SLOW = 20, 40  # and in all steps, before differences get their turn: the least and the most
 SLOW_POINTS = 600  # between those it is this many points, as a fit's time grows with n³ and its lead does not
 HEAVY_SLOW = 4  # the factor on that under heavy noise
-CHECKING, AVERAGING = 8, 60  # for each n + 1, to close the rays at a place, if differences follow or cannot
+APPEAL, HEAVY_APPEAL, APPEAL_BASE = 3, 5, 3  # points without a gain, for each n + 1 + that base, before a survey
+APPEALS, REFUSALS = 2, 8  # the most surveys at one place, and the most that find a better one
 AVERAGING_GROWTH = 8  # batches grow to this share of those points, as each fit gets dearer
-EXTRA_IDLE, EXTRA_AVERAGED = 10, 20  # points on top of PATIENCE, and of CHECKING or AVERAGING, whatever n is
+EXTRA_IDLE = 10  # points on top of PATIENCE, whatever n is
 PER_BATCH = 3  # towards SLOW, a batch counts as so many points at most
 HEAVY = 0.02  # noise above this share of the objective's scale defeats differences
 RUNAWAY = 1e6  # the growth of a size from which the problem may be unbounded
@@ -56,13 +59,13 @@ class FitRule:
         self,
         judge: Judge,
         samples: Samples,
-        oracle: FittedOracle,
-        parts: ModelParts,
+        derivatives: Oracle, oracle: FittedOracle, parts: ModelParts,
         first: Model,
         batch: int,
     ) -> None:
         self.oracle, self.scaling, self.region = oracle, parts.scaling, parts.region
         self._judge, self._samples, self._levels = judge, samples, samples.levels
+        self._derivatives, self._appeals, self._refusals = derivatives, 0, 0
         self._batch, self._far = batch, RUNAWAY * np.maximum(first.frame.size, 1)
         self._unit = first.frame.x.size + 1
         self._replicated: Model | None = None  # where the noise was last measured up close
@@ -97,10 +100,13 @@ class FitRule:
             self.heavy = prediction.band > HEAVY * self._scale and self._noisy(model)
         if self._is_stalled(model, step, prediction):
             return Stop(Termination.STALLED, abs(prediction.gain), prediction.band)
-        if measured := self._measure(model, step, prediction):
+        if measured := self._measure(model, step, prediction.within_noise):
             if np.append(1, step.multipliers) @ measured.noise > AGREE * prediction.band:
                 region.restart()  # the steps that shrank it had only met the noise
             return measured
+        patience = (HEAVY_APPEAL if self.heavy else APPEAL) * (self._unit + APPEAL_BASE) * (self._appeals + 1)
+        if self._idle + self._averaged > patience and prediction.feasible and not step.relaxation:
+            return self._appeal(model, step)
         if prediction.within_noise and model.fit.freedom > 1:
             return self._at_floor(model, step, prediction)
         if (region.failures or step.length < TOO_SHORT or prediction.within_noise) and not self._sampled:
@@ -117,7 +123,7 @@ class FitRule:
     def stepped(self, prediction: Prediction, gain: float) -> None:
         self._sampled, self._steps, self._idle = False, self._steps + 1, self._idle + 1
         if gain > (HEAVY_PROGRESS if self.heavy else PROGRESS) * prediction.band and not prediction.blocked:
-            self._idle = self._averaged = self._settling = 0
+            self._idle = self._averaged = self._settling = self._appeals = 0
             self._unexplored = False
             self.oracle.reset_window()
 
@@ -125,8 +131,9 @@ class FitRule:
         slow = min(max(SLOW_POINTS, SLOW[0] * self._unit), SLOW[1] * self._unit)
         return bool(
             self._steps * min(self._batch, PER_BATCH) > slow * (HEAVY_SLOW if self.heavy else 1)
-            or self._idle > PATIENCE * self._unit + EXTRA_IDLE
-            or self._averaged > (CHECKING if self.may_hand_over else AVERAGING) * self._unit + EXTRA_AVERAGED
+            or (self._idle > PATIENCE * self._unit + EXTRA_IDLE and (step.relaxation or not prediction.feasible))
+            or self._appeals > APPEALS
+            or self._refusals > REFUSALS
             or self.region.radius < LEAST_RADIUS
             or (self._idle > 2 and not (step.solved or step.length or prediction.within_noise))
             or (model.frame.size > self._far).any()
@@ -177,6 +184,30 @@ class FitRule:
         gain = max(gain, found.total)
         return self._judge.verdict(evidence(self.oracle, last, self.scaling, gain, noise, self._scale))
 
+    def _appeal(self, model: Model, step: ModelStep) -> Model | Stop:
+        """Where the posterior will not close the rays, or the steps keep failing, values alone decide."""
+        samples, oracle, self._appeals = self._samples, self.oracle, self._appeals + 1
+        if measured := self._measure(model, step, True, True):
+            self._appeals -= 1
+            return measured
+        model = restore(self._judge, oracle, model, step, self.scaling)
+        survey = Survey(self._judge, samples, self._derivatives, candidate(oracle, model, step, self.scaling, self._scale))
+        before = samples.functions.table.count
+        gain, point, fell, kinked = survey.run()
+        adopt(samples, oracle, model.iterate, *samples.functions.table.latest(samples.functions.table.count - before)[:2])
+        if kinked:
+            return Stop(Termination.STALLED, gain, survey.threshold, KINK)
+        if point is not None and not fell and self._sound(model, step):
+            if survey.change(point) < -survey.noise and (accepted := oracle.accept(point)):
+                model = restore(self._judge, oracle, oracle.move(model, accepted), step, self.scaling)
+            return self._judge.verdict(evidence(oracle, model, self.scaling, gain, survey.noise, self._scale))
+        if fell:
+            self._idle = self._averaged = self._settling = self._appeals = 0
+            self._refusals += 1
+            self.region.restart()
+            oracle.reset_window()
+        return oracle.move(model, oracle.accept(point) if point and fell else None, self.region.radius)
+
     def _sound(self, model: Model, step: ModelStep) -> bool:
         """Multipliers that are made of errors can balance any gradient, and so can a wrong derivative."""
         fit, supplied = model.fit, ~model.fitted
@@ -209,21 +240,21 @@ class FitRule:
                 return False
         return True
 
-    def _measure(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | None:
+    def _measure(self, model: Model, step: ModelStep, ending: bool, appealing: bool = False) -> Model | None:
         """Measure the noise before it ends the run, and when steps keep failing."""
         noise, failures = self._levels, self.region.failures
         failing = failures >= FAILURES[1] or (failures > 0 and self.region.radius < COLLAPSED)
         doubted = failing or failures >= FAILURES[0]
-        if not (prediction.within_noise or doubted):
+        if not (ending or doubted):
             return None
         weights = row_weights(model, step, self.scaling)
         # `ftol` may be met before any noise matters.
-        limiting = prediction.within_noise and weights.dot(model.noise) > self.tolerance(model) / 2
+        limiting = appealing or (ending and weights.dot(model.noise) > self.tolerance(model) / 2)
         if (limiting or doubted) and not self._is_near(model, self._replicated):
             self._replicated = model
             return replicate(self._samples, self.oracle, model, REPLICATES[bool(self.heavy)])
         unknown = model.fit.sigma * ~noise.rough * ~borne_out(noise, model.fit)
-        negligible = UNMEASURED * prediction.band
+        negligible = UNMEASURED * (weights.dot(model.noise) + self.tolerance(model))
         matters = limiting and model.gather(np.abs(weights * model.sign)) @ unknown > negligible
         if (matters or failing) and not every(noise.rough) and not self._is_near(model, self._lined):
             self._lined = model

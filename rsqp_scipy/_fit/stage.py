@@ -11,13 +11,13 @@ from .._sqp.presets import Settings
 from .._sqp.record import FEASIBLE, Logbook
 from .._sqp.scaling import Scaling
 from .._sqp.verdict import KINK, Stop, Termination
-from .loop import algorithm_1_on_models, signed
+from .loop import algorithm_1_on_models
 from .model import Model
 from .noise import evident
 from .oracle import FittedOracle
 from .rule import FitRule
 from .start import first_model
-from .step import ModelStep
+from .step import ModelStep, signed
 from .trust_region import model_parts
 
 BATCH_SHARE = 6  # by default, a batch has one point for so many variables
@@ -42,7 +42,7 @@ class Fit:
         batch = settings.batch or max(start.x.size // BATCH_SHARE, 1)
         for _ in range(1 + RESTARTS):  # where differences cannot take over, a stall restarts the fit
             parts, stop = model_parts(model, settings.constants), Stop(Termination.STALLED)
-            rule = FitRule(self._judge, self._samples, oracle, parts, model, batch)
+            rule = FitRule(self._judge, self._samples, self._derivatives, oracle, parts, model, batch)
             try:
                 stop = algorithm_1_on_models(model, oracle, parts, rule, self._log)
                 stuck = oracle.model.iterate
@@ -53,7 +53,7 @@ class Fit:
             if not (stalled and oracle.often_wrong and oracle.sampled < RESTART_POINTS):
                 break
             oracle.reset_window()
-        if stalled and rule.may_hand_over:
+        if stalled and (rule.may_hand_over or not self._derivatives.noisy or stop.measure == KINK or rule.step.relaxation):
             return stop._replace(at=stuck)
         misfit = (
             stop.success and rule.may_hand_over and rule.step is not None and self._misfits(model, rule.step)

@@ -20,7 +20,8 @@ SPANNED, MISSING = 0.1, 0.5  # singular values from which those span a direction
 MORE_ROOM = 0.99  # a step is reversed if it gets less than this share as far as its opposite
 VISIBLE = 5.0  # the change, in standard deviations, that shows a variable's effect
 LEADING = 0.02  # and the share of a row's largest change from which one can show a size to be too large
-RESIZE, RESIZES = 20.0, 4  # the factor by which a doubtful size is tried again, and how often
+RESIZE = 20.0  # the factor by which a doubtful size is tried again
+GROWTH = 1, 1, 2, 4, 8, 16, 64  # its powers in turn, while a variable shows no effect: it may be zero but for rounding
 SATURATED = 0.25  # a size is too large if the shorter step still makes this share of the change
 RETRIES = (0.7, -0.7, 0.1, -0.1)  # for a step at which the functions fail
 POWERS = 0.25, 4  # a change that shrinks as a power of the step between these is no failure
@@ -118,6 +119,8 @@ def adopt_table(samples: Samples, oracle: FittedOracle, point: Point | Iterate) 
     oracle.sites.replace(point.x, point.raw, 1)
     table = samples.functions.table.latest(MEMORY * WIDEST_WINDOW)
     adopt(samples, oracle, point, table.x[::-1], table.values[::-1])
+    if samples.failures.beside(point.x, samples.sizes.at(point.x)) is not None:
+        oracle.add_walls(table.x[(table.called & np.isnan(table.values)).any(axis=1)])
 
 
 def adopt(samples: Samples, oracle: FittedOracle, point: Point | Iterate, x: Array, values: Array) -> None:
@@ -169,12 +172,12 @@ def _resize(
     sizes, x, identity = samples.sizes, point.x, np.eye(point.x.size)
     visible = VISIBLE * samples.levels.level.sigma + NEGLIGIBLE * np.abs(point.raw)
     large = (sizes.at(x) > OFFSET) & (sizes.width > sizes.at(x))
-    for _ in range(RESIZES):
+    for power in GROWTH:
         size = sizes.at(x)
         small = (np.abs(changes) <= visible).all(axis=1) & (2 * size < sizes.default)
         if not (columns := (small | large).nonzero()[0]).size:
             break
-        trial = np.where(small, np.minimum(RESIZE * size, sizes.default), size / RESIZE)
+        trial = np.where(small, np.minimum(RESIZE**power * size, sizes.default), size / RESIZE)
         again, change = _steps(samples, oracle, point, Coordinates(x, trial), FIRST_STEP * identity[columns])
         # Over a size that is right, a far shorter step makes a far smaller change.
         # The first level is rough, so the change must also be large beside those of the other variables.

@@ -55,6 +55,8 @@ class ModelSubproblems:
     def solve(self, model: Model, radius: float) -> ModelStep:
         noise, scaling = model.noise[1:], self.scaling
         step = self._passes(model, radius, self._multipliers, None)
+        if not step.solved and model.wall is not None:  # it is only a guess, and gives way to the rows
+            return self.solve(model._replace(wall=None), radius)
         band = step.multipliers.dot(noise)
         doubtful = band > NOISY_ROWS * scaling.objective * radius or step.relaxation > 0
         doubtful = doubtful or step.multipliers.dot(scaling.rows) > CANCELLING * scaling.objective
@@ -70,23 +72,25 @@ class ModelSubproblems:
         rows, unit, n = self.scaling.rows, self.scaling.objective, model.frame.x.size
         lower, upper = np.maximum(model.domain.lower, -radius), np.minimum(model.domain.upper, radius)
         shift, box = 0 * rows if room is None else room, np.concatenate((np.eye(n), -np.eye(n)))
+        wall, distance = (np.zeros((0, n)), 0.0) if model.wall is None else (model.wall[0][None], model.wall[1])
 
         def trial(s: Array, value: Array) -> _Trial:
             return _Trial(s, value, (value[1:] - shift) / rows)
 
-        duals: Array = np.concatenate((multipliers * rows, np.zeros(2 * n)))
+        duals: Array = np.concatenate((multipliers * rows, np.zeros(2 * n + len(wall))))
         here, jacobian, m = trial(0 * lower, model.value), model.jacobian, rows.size
         first, relaxation, penalty, reach, solved = largest(here.c), 0.0, 0.0, np.inf, False
         for _ in range(PASSES):
             s, c = here.s, here.c
             g, J, H = jacobian[0], jacobian[1:] / rows[:, None], model.hessian(s, duals[:m] / rows)
-            normals = np.concatenate((J, box))
+            normals = np.concatenate((J, box, wall))
             limits = np.maximum(np.concatenate((s - upper, lower - s)), -reach)
+            limits = np.concatenate((limits, wall @ s - distance))
             least = LEAST_CURVATURE * (unit + duals[:m].sum()) / max(radius, SMALL_RADIUS)
             Z = inverse_factor(H, normals[duals > 0], least)
             qp = _QP(Z, g.dot(Z), normals.dot(Z), limits, model, relaxation, room is None and not relaxation)
             if (solution := qp.solve(c)) is None:
-                relaxation = self._relaxation(c, J, limits[n:], -limits[:n])
+                relaxation = self._relaxation(c, J, limits[n : 2 * n], -limits[:n])
                 qp = qp._replace(relaxation=relaxation, with_equalities=False)
                 if (solution := qp.solve(c) or qp.solve(c, LOOSE_SLACK)) is None:
                     break
@@ -110,7 +114,7 @@ class ModelSubproblems:
             if moved < NEGLIGIBLE * length or (decrease < SETTLED * (gained + band) and met):
                 break
             jacobian = model.jacobian_at(here.s)
-        s, held = _onto_bounds(model, here.s, duals[m:], radius)
+        s, held = _onto_bounds(model, here.s, duals[m : m + 2 * n], radius)
         return ModelStep(
             s, duals[:m] / rows, held, here.value, relaxation, largest(np.abs(s)) / radius, solved
         )
@@ -137,7 +141,7 @@ class _QP(NamedTuple):
     Z: Array  # from those coordinates to steps
     target: Array
     normals: Array  # of the rows of c, and then of the box
-    limits: Array  # of the box
+    limits: Array  # of the box and any wall
     model: Model
     relaxation: float
     with_equalities: bool  # if not, each is two rows
@@ -215,3 +219,11 @@ def inverse_factor(H: Array, active: Array, least: float) -> Array:
     coupling = Z.T @ H @ across
     schur = across.T @ H @ across - coupling.T @ coupling
     return np.concatenate((Z, (across - Z @ coupling) @ mended(schur)[0]), axis=1)
+
+
+def signed(model: Model, multipliers: Array) -> Array:
+    """The multipliers with both rows of each equality in one."""
+    multipliers, equalities, distinct = multipliers.copy(), model.domain.equalities, model.domain.distinct
+    multipliers[:equalities] -= multipliers[distinct:]
+    multipliers[distinct:] = 0
+    return multipliers

@@ -9,6 +9,7 @@ from .._sqp.scaling import Scaling
 from .model import Model
 from .posterior import Posterior
 from .step import ModelStep
+from .trust_region import EDGE
 
 DEPENDENT = 1e-3  # the relative singular value below which active rows add nothing to the others
 LEAST_EDGE = 1e-6  # an edge that is no longer, before it is normalized, has no direction
@@ -18,6 +19,7 @@ EQUALITY_WEIGHT = 0.1  # an equality's least weight: Newton's method needs its s
 EDGE_SHARE = 0.01  # a multiplier is to be known to this share, as far as the noise allows
 CURVATURE_SHARE = 0.5  # of the fitted curvature, what a verdict relies on: it may be extrapolated
 DEVIATIONS = 2.0  # how many standard deviations the model may be off
+SURE = 2.5  # the standard deviations by which a multiplier must exceed zero for an error bar to rest on it
 LADDER = 2.8 ** np.arange(-1, 8)  # the distances tried, in units of that at which the rise equals the noise
 FIRST_RUNG, REACH = 0.025, 10.0  # the most for that unit, and for any distance, in typical sizes
 EDGE_RISE = 3  # in noise bands: the most that the slope along an edge may add within that unit
@@ -71,6 +73,17 @@ def directions(model: Model, step: ModelStep, scaling: Scaling) -> Directions:
     return Directions(tangents, edges, rise, active, inverse[: length.size].T / length, H)
 
 
+def surely_active(model: Model, step: ModelStep) -> ModelStep:
+    """The step without the bounds and inequalities whose multipliers may be made of noise."""
+    covariance = model.posterior(np.append(1.0, step.multipliers)).plane_covariance[1:, 1:]
+    J, (equalities, distinct) = model.jacobian[1:], model.domain[2:4]
+    # The force of a row is λ·‖J‖, and its error that of ∇L along J.
+    sure = step.multipliers * (J * J).sum(axis=1) > SURE * np.einsum("ij,ij->i", J @ covariance, J) ** 0.5
+    sure[:equalities] = sure[distinct:] = True
+    held = np.abs(step.bound_multipliers) > SURE * covariance.diagonal() ** 0.5
+    return step._replace(multipliers=step.multipliers * sure, bound_multipliers=step.bound_multipliers * held)
+
+
 def row_weights(model: Model, step: ModelStep, scaling: Scaling) -> Array:
     """How much the error of each row of (f, c) matters."""
     near = model.value[1:] > -NEAR * scaling.rows
@@ -110,7 +123,10 @@ def bracket(
     S = model.inside((t[:, :, None] * rays[:, None]).reshape(t.size, rays.shape[1]))
     weights, values = np.concatenate(([1.0], step.multipliers)), model.at(S) - model.value
     curved = ((values - S @ model.jacobian.T) @ weights).reshape(t.shape)
-    expected = CURVATURE_SHARE * np.maximum(curved, 0) + rise[:, None] * t
+    # The step may have been held back by its radius, so the slope that is left counts too.
+    slope = np.minimum(S @ (weights @ model.jacobian + step.bound_multipliers), 0).reshape(t.shape)
+    slope[2 * count :] = 0
+    expected = CURVATURE_SHARE * np.maximum(curved, 0) + rise[:, None] * t + slope * (step.length > EDGE)
     error = DEVIATIONS * posterior.error(S, change=True).reshape(t.shape)
     risen = expected - error > band
     inactive = np.concatenate(([False], ~axes.active[: model.domain.distinct])).nonzero()[0]

@@ -22,7 +22,7 @@ OFF = 30  # a curvature that is off its aim by this factor calls for an axis of 
 RESCALINGS, RETREAT = 10, 0.3  # of an axis: the tries, and the factor after a failed run
 DISTINCT = 0.05  # a unit move adds a direction if so much of it lies outside the span of the others
 NOISE_LEVELS = 4  # the most that noise adds to a miss
-BENT, KINKED = 0.003, 0.06  # the misses, as shares of the rise, that tell these shapes
+BENT, KINKED = 0.003, 0.03  # the misses, as shares of the rise, that tell these shapes
 CHECK = 0.25  # the distance of the point that checks the parabola, in lengths of an axis
 
 
@@ -67,8 +67,8 @@ def _by_gradients(L: Lagrangian, axes: Array, rise: float, enough: float) -> Qua
         share, change, miss = found
         bend = abs(change @ axes @ p) / 2 + rise
         excess = max(abs(miss) - NOISE_LEVELS * L.noise - float(np.linalg.norm(errors * p)), 0.0) / bend
-        shapes.append(Shape.KINKED if miss > 0 and excess > 2 * KINKED else Shape(excess > 3 * BENT))
-        if excess > KINKED and L.hard.allow(-axes @ p):
+        shapes.append(Shape.KINKED if miss > 0 and excess > 4 * KINKED else Shape(excess > 3 * BENT))
+        if abs(miss) - NOISE_LEVELS * L.noise > KINKED * (bend - rise) and L.hard.allow(-axes @ p):
             L.values(-(axes @ p)[None])  # x³ falls on one side only
         return share * p, change @ axes
 
@@ -158,11 +158,16 @@ def _shape(L: Lagrangian, moves: Array, slope: Array, H: Array, rise: float) -> 
     w, convex = t * w, np.linalg.eigvalsh(H)[0] > -2 * rise / OFF - noise * w.size**0.5
     if abs(value - slope @ w - w @ H @ w / 2) <= BENT * rise + noise and convex:
         return Shape.PARABOLA
-    factor = 1 / CHECK if L.hard.allow(w @ moves / CHECK) and w.sum() < 1 else CHECK
-    (t,), (other,) = L.near(factor * w[None] @ moves)
-    (_, inner), (_, outer) = sorted(((1.0, value - slope @ w), (t * factor, other - t * factor * slope @ w)))
-    ratio = min(t * factor, 1 / (t * factor))
-    return Shape.BENT if inner - ratio**2 * outer <= KINKED * abs(outer) + noise else Shape.KINKED
+    # Means over both sides leave no slope. Beside a limit, the measured slope stands in for the other side.
+    outer = w / CHECK if w.sum() < 1 and L.hard.allow(w @ moves / CHECK) else w
+    W = np.array((CHECK * outer, outer))
+    W = np.concatenate((W, -W)) if L.hard.allow(-outer @ moves) else W
+    values, new = np.full(len(W), value), (w != W).any(axis=1)
+    values[new] = L.values(W[new] @ moves)
+    near, far = (values - W @ slope).reshape(-1, 2).mean(axis=0)
+    if (excess := near - CHECK**2 * far) > KINKED * abs(far) + noise:
+        return Shape.KINKED
+    return Shape.PARABOLA if convex and abs(excess) <= BENT * abs(far) + noise else Shape.BENT
 
 
 def _lanczos(

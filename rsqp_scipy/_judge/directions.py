@@ -9,7 +9,6 @@ from .._arrays import EPS, Array, Indices, Mask, every
 from .._projection import project
 from .._qr import complete_qr
 from .._samples.points import Domain, Iterate
-from .._sqp.step import Step
 
 FIRM = 20  # a limit is firm if its multiplier, with the sign reversed, would promise so many thresholds
 EXACT_ERROR, LEAST_ERROR = 1e-12, 1e-7  # of a normal's length, in the rank test: if J is exact, and if not
@@ -42,6 +41,17 @@ class Limits(NamedTuple):
         return max(self.nearest(-u), self.nearest(u), key=lambda move: float(move @ move))
 
 
+class Candidate(NamedTuple):
+    """An iterate that a stage takes for a solution, and why."""
+
+    iterate: Iterate
+    multipliers: Array  # of the rows of c, with both rows of an equality in one
+    held: Indices  # the variables that a bound holds
+    Z: Array  # the stage's H⁻¹ = Z·Zᵀ
+    scales: Array  # of (f, c); zero if no change has shown
+    sloped: bool = True  # whether values have borne the slopes out. If not, no inequality counts as firm
+
+
 class Open(NamedTuple):
     """A move u stands for the step `along`·u, which keeps every firm limit as it is."""
 
@@ -56,16 +66,16 @@ class Open(NamedTuple):
     limits: Limits  # those, and the other rows, linearized
 
 
-def open_directions(
-    iterate: Iterate, step: Step, Z: Array, domain: Domain, allowed: Array, threshold: float
+def open_directions(candidate: Candidate, domain: Domain, allowed: Array, threshold: float
 ) -> Open:
     """`allowed` is the violation that counts as met, and `threshold` the gain that counts as none."""
+    iterate, _, held, Z, _, sloped = candidate
     x, m, equalities = iterate.x, iterate.c.size, domain.equalities
-    active = step.multipliers != 0
+    active = candidate.multipliers != 0
     active[:equalities] = True
-    rows, held = active.nonzero()[0], step.held
+    rows = active.nonzero()[0]
     # Bound j reads side_j·(x_j − limit_j) ≤ 0.
-    upper = (domain.upper - x - step.d <= x + step.d - domain.lower)[held]
+    upper = (domain.upper - x <= x - domain.lower)[held]
     side, limit = np.where(upper, 1.0, -1.0), np.where(upper, domain.upper[held], domain.lower[held])
     normals = np.concatenate((np.zeros((held.size, x.size)), iterate.J[rows]))
     normals[np.arange(held.size), held] = side
@@ -83,7 +93,7 @@ def open_directions(
             basis.multipliers = plain
     forces = np.zeros(c.size)
     forces[kept] = np.where(equal[kept], basis.multipliers, np.maximum(basis.multipliers, 0))
-    is_firm = equal[kept] | (forces[kept] ** 2 > FIRM * threshold * basis.edges)
+    is_firm = equal[kept] | ((forces[kept] ** 2 > FIRM * threshold * basis.edges) & sloped)
     if not every(is_firm):
         kept = kept[is_firm]
         basis = _Basis(normals[kept] @ Z, c[kept], iterate.g @ Z)

@@ -14,7 +14,7 @@ from .._sqp.verdict import VIOLATION, Stop, Termination
 
 DEFAULT_FTOL, NOISY_FTOL = 1e-6, 1e-10  # SLSQP's; and one so small that the noise ends the run
 GAIN_SHARE, ROW_SHARE = 0.1, 1e-3  # of ftol: the gain that may be left, and a row's violation
-PROGRESS_SHARE, SCALE_SHARE = 1e-2, 1e-6  # where f vanishes, ftol is relative to these shares of the two
+PROGRESS_SHARE, SCALE_SHARE = 1e-2, 1e-4  # where f vanishes, ftol is relative to these shares of the two
 GAIN_NOISE, ROW_NOISE = 2, 3  # in noise levels: the gain that may be left, and a row's violation
 SHORT, LONG = (
     (1e-3, 1e-4),

@@ -4,13 +4,13 @@ import numpy as np
 
 from .._arrays import EPS, Array, every
 from .._derivatives.oracle import Oracle
+from .._samples.noise import NODES
 from .._samples.points import Iterate, Point
 from .._samples.samples import Samples
 from .directions import Open
 
 RETRIES = 0.8, 0.3  # the shares of a move at which a failed run is tried again
 RESOLVED = 1e4 * EPS  # the share of |x| below which a step is spoilt by rounding
-BESIDE = 1e-4  # in lengths of an axis
 SAME = 1e-4  # in typical sizes: what the errors of differences leave of a symmetry
 
 
@@ -25,8 +25,8 @@ class Lagrangian:
         self._gradient = weights @ iterate.jacobian
         self.slope = self._gradient @ open_.along
         terms = np.abs(iterate.jacobian) @ np.abs(iterate.x) + np.abs(np.append(iterate.f, iterate.c))
-        levels = np.append(iterate.noise.f, iterate.noise.c) + 2 * EPS * terms + 1e-290
-        self.noise = float(np.linalg.norm(weights * levels))
+        levels = np.append(iterate.noise.f, iterate.noise.c) + 2 * EPS * terms
+        self.noise = float(np.linalg.norm(weights * levels)) + 1e-200
         self.lowest: tuple[float, Point | None] = 0.0, None  # by `change`
 
     def in_sizes(self, moves: Array) -> Array:
@@ -71,15 +71,17 @@ class Lagrangian:
                 t[failed], values[failed] = share, self.values(share * moves[failed])
         return t, values
 
-    def second_opinion(self, axes: Array, slope: Array) -> tuple[float, Point]:
+    def second_opinion(self) -> tuple[float, Point]:
         """Sample right beside the candidate, where L has no room to bend. Return the scatter, and a sample.
 
         Terms that cancel inside a function leave more rounding than its value shows.
         """
-        w = BESIDE * np.array([k * self.random_shares(slope.size) for k in (1, 2, 3)])
-        points = [self._samples.evaluate(x, self._iterate) for x in self.points(w @ axes.T)]
-        values = np.array([point.f + point.c @ self._multipliers for point in points]) - w @ slope
-        return 2 * float(np.std(values, ddof=1)), points[0]
+        line, nodes = self._samples.line(self._iterate.x), NODES[::2]
+        points = [self._samples.evaluate(x, self._iterate) for x in line.points(10 * RESOLVED, nodes)]
+        values = np.array([point.f + point.c @ self._multipliers for point in points])
+        values -= values[0]
+        values -= np.polyval(np.polyfit(nodes, np.nan_to_num(values), 1), nodes)
+        return 2 * float(np.std(values, ddof=2)), points[0]
 
     def raise_noise(self, level: float) -> bool:
         """Return whether the noise was underrated."""

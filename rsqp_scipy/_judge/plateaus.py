@@ -79,7 +79,7 @@ def _stepped_rows(stop: Stop, best: Record, samples: Samples, oracle: Oracle) ->
     # Any other row without a derivative may have too, if it says no right beside x.
     reach, stepped = np.where(suspect, NEAR, WIDE), suspect | bool(oracle.differenced)
     # A multiplier shows that it has, from however far: the fit made a slope of the jump.
-    reach[np.abs(best.multipliers) > 0] = np.inf
+    reach[(np.abs(best.multipliers) > 0) | (not stop.success)] = np.inf
     if (stepped := stepped & (source < samples.functions.rows)).any():
         x, values, _ = samples.functions.table.latest()
         c = (rows.sign[1:] * (values[:, source * stepped] - rows.limit[1:]))[:, stepped]

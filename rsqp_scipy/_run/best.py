@@ -4,9 +4,11 @@ import numpy as np
 
 from .._arrays import every
 from .._derivatives.diagnostics import NOISE_RADIUS
+from .._judge.judge import Judge, violated
+from .._samples.points import Noise
 from .._samples.samples import Samples
 from .._sqp.record import Logbook, Record, least_and_latest
-from .._sqp.verdict import Stop, Termination
+from .._sqp.verdict import SHORTFALL, Stop, Termination
 
 PAPER_WINDOW = 100  # the iterates from which the paper picks its answer
 NEARLY_FEASIBLE = (
@@ -38,6 +40,16 @@ def best_record(
         if best and log.vouched and trust_fit
         else _better_sample(best, log, samples) or best or log.best_by_merit(noise)
     )
+
+
+def name_violation(stop: Stop, best: Record, noise: Noise, judge: Judge) -> Stop:
+    """A failure speaks of the point that is returned, and a problem with a feasible point is not infeasible."""
+    if stop.termination not in (Termination.STALLED, Termination.INFEASIBLE) or stop.measure == SHORTFALL:
+        return stop
+    allowed = judge.allowance(best.rows + 0 * best.c, noise.c)
+    if every(best.c <= allowed):
+        return stop if stop.row is None else Stop(Termination.STALLED, cause=stop.cause)
+    return violated(stop.termination, best.c, allowed)._replace(cause=stop.cause)
 
 
 def _better_sample(best: Record | None, log: Logbook, samples: Samples) -> Record | None:

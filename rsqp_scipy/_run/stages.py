@@ -21,11 +21,12 @@ from .._samples.points import Summary
 from .._samples.samples import Samples
 from .._sqp.presets import Settings
 from .._sqp.record import Logbook, Record
-from .._sqp.verdict import Cancelled, Handover, Stop, Termination
-from .best import PAPER_WINDOW, best_record
+from .._sqp.verdict import KINK, Cancelled, Handover, Stop, Termination
+from .best import PAPER_WINDOW, best_record, name_violation
 
 FIT_LIMIT = 30  # with more variables, the fit saves too few evaluations for the time that it takes
 VISITS = 4  # to one stage, at most
+RIPPLE = 1e-3  # of |f|
 REFUTED = 3  # a stage overturns a success only by gaining so many of its thresholds
 
 STALLED, FLOOR = Termination.STALLED, Termination.NOISE_FLOOR
@@ -77,6 +78,7 @@ class Run:
         if stop.termination is FLOOR and not self._oracle.noisy:  # it proved to be rounding
             stop = stop._replace(termination=Termination.CONVERGED)
         best = self._best(stop)
+        stop = name_violation(stop, best, self._samples.noise, self._judge)
         self._leave_at(best, stop)
         errors, summary = accuracy.errors(stop, best), self._oracle.summary(best.x)
         return Outcome(stop, best, errors, summary, log.nit, log.hessian_skips)
@@ -89,7 +91,7 @@ class Run:
             later = self._within_limits(getattr(self, stage), stop)
             if later is None:
                 continue
-            refuted = before is None or stage == "plateau" or later.termination is not STALLED
+            refuted = before is None or stage in ("exact", "plateau") or later.termination is not STALLED
             if refuted or before is None or self._best(later).f < before.f - REFUTED * stop.threshold:
                 return stage, later
             self._log.reinstate(before)
@@ -112,16 +114,33 @@ class Run:
         return last.at and descend(last.at, *self._shared, self._settings, None)
 
     def exact(self, last: Stop) -> Stop | None:
-        """If the noise proves to be none, descend again from the lowest point."""
-        samples = self._samples
-        if not samples.levels.noisy.any() or samples.levels.are_real():
+        """If the noise proves to be continuous, descend again to a minimum of the function as it is.
+
+        A floor that is slight beside f stands if that fails: the noise was a ripple.
+        """
+        samples, levels = self._samples, self._samples.levels
+        if not levels.noisy.any() or levels.are_real():
             return None
-        samples.levels.forget()
+        floor, sigma = self._best(last), levels.level.sigma * levels.noisy
+        levels.forget()
         self._oracle.follow_levels()
-        start = samples.evaluate(
-            best_record(Stop(Termination.EVALUATION_LIMIT), self._log, samples, trust_fit=False).x
+        start = (
+            floor
+            if last.success
+            else best_record(Stop(Termination.EVALUATION_LIMIT), self._log, samples, trust_fit=False)
         )
-        return descend(start, *self._shared, self._settings, None)
+        stop = descend(samples.evaluate(start.x), *self._shared, self._settings, None)
+        if (
+            last.success
+            and not stop.success
+            and stop.measure != KINK
+            and last.threshold < RIPPLE * abs(floor.f)
+        ):
+            levels.replace(sigma)
+            self._oracle.follow_levels()
+            self._log.reinstate(floor)
+            return last
+        return stop
 
     def kinks(self, last: Stop) -> Stop | None:
         return along_kinks(self._best(Stop(STALLED)), *self._shared)

@@ -81,13 +81,13 @@ class Failures:
         self.functions.discard([point.x])
         return x
 
-    def beside(self, x: Array, size: Array) -> int | None:
+    def beside(self, x: Array, size: Array, share: float = CLUSTER) -> int | None:
         """The adapter whose runs fail near x too often for chance, as at the edge of its domain."""
         if not self.functions.failures:
             return None
         points, values, called = self.functions.table.latest()
         failed = (called & ~np.isfinite(values))[(np.abs(points - x) <= WALL * size).all(axis=1)]
-        if np.count_nonzero(failed.any(axis=1)) < max(LEAST_CLUSTER, CLUSTER * len(failed)):
+        if np.count_nonzero(failed.any(axis=1)) < max(LEAST_CLUSTER, share * len(failed)):
             return None
         return self.functions.owners(failed.sum(axis=0) == failed.sum(axis=0).max())[0]
 

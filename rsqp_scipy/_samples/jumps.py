@@ -36,4 +36,4 @@ def has_jumps(sample: Callable[[Array], Array], nodes: Array, values: Array, lev
         t, y, rises = np.insert(t, 1, t.mean()), np.insert(y, 1, value), np.insert(rises, 1, beside - value)
         k = int(np.abs(np.diff(y) - (rises[1:] + rises[:-1]) * width / (4 * TANGENT)).argmax())
         t, y, rises = t[k : k + 2], y[k : k + 2], rises[k : k + 2]
-    return True
+    return False

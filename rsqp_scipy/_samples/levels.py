@@ -49,8 +49,8 @@ class Levels:
         self.magnitude = np.zeros(functions.rows)  # the largest seen, as terms that large may cancel later
         self.derivatives = np.fmax(derivatives, 0.0)[:, None]  # (rows, 1), or (rows, n) once measured
         self.rough = np.zeros(functions.rows, dtype=bool)  # the rows whose noise shows at any spacing
-        self._real = False  # whether noise that is smooth up close has proved to be made of jumps
-        self._doubtful: tuple[noise.Line, float, int, Array, float] | None = (
+        self._real = np.zeros(functions.rows)  # the levels that have shown their jumps, if smooth up close
+        self._doubtful: tuple[noise.Line, float, int, Array, Array] | None = (
             None  # until then, where it showed
         )
         self.rounded = False  # whether the noise is the rounding of the output
@@ -88,27 +88,28 @@ class Levels:
         self.replace(np.zeros_like(self.values))
 
     def note_line(self, line: noise.Line, found: Array, looks: dict[int, tuple[float, Array]]) -> None:
-        """Remember the row in which a line has shown most noise, for `are_real`."""
+        """Remember a row in which a line has shown far more noise than has proved real, for `are_real`."""
         shares = {
             i: found[i] / (np.nanmax(np.abs(values)) + 1e-300)
             for i, (_, values) in looks.items()
-            if found[i] > 0
+            if found[i] > AGREE * self._real[i] and not self.rough[i]
         }
         if shares and shares[row := max(shares, key=lambda i: shares[i])] > NEGLIGIBLE:
-            self._doubtful = line, looks[row][0], row, looks[row][1], float(found[row])
+            self._doubtful = line, looks[row][0], row, looks[row][1], found
 
     def are_real(self) -> bool:
-        """Whether the levels are those of noise, and not of kinks or fast turns. It may cost a few calls, once."""
-        if self._real or self.rounded or self.rough.any() or self.as_stated.any() or self._doubtful is None:
+        """Whether the levels are those of noise, and not of kinks or fast turns. It may cost a few calls."""
+        if self.rounded or self.rough.any() or self.as_stated.any() or self._doubtful is None:
             return True
-        (line, span, row, values, level), functions = self._doubtful, self._functions
+        (line, span, row, values, found), functions = self._doubtful, self._functions
         known, self._doubtful = np.isfinite(values), None
 
         def sample(nodes: Array) -> Array:
             return functions.values(line.points(span, nodes), functions.everyone)[:, row]
 
-        self._real = has_jumps(sample, noise.NODES[known], values[known], level)
-        return self._real
+        if real := has_jumps(sample, noise.NODES[known], values[known], found[row]):
+            self._real = np.fmax(self._real, found)
+        return real
 
     def note_rough(self, rough: Mask, rounded: bool = False) -> None:
         self.rough, self.rounded = rough, self.rounded or rounded

@@ -42,7 +42,7 @@ class Finding(Enum):
 class Handover(Enum):
     """A reason to end a stage that is no verdict."""
 
-    NOISE = auto()  # differences would be spoilt by noise
+    NOISE = auto()  # differences would be spoilt by noise, or by failed runs
     SLOPE = auto()  # a better point was found beyond a plateau
 
 

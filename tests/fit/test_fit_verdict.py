@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from parts import exact_model, make_fit
 from problems import DISC, inequality, noisy, solve
-from rsqp_scipy._fit.landing import restore
-from rsqp_scipy._judge.restoration import newton
 
+from rsqp_scipy._fit import step as model_step
+from rsqp_scipy._fit.landing import restore
 from rsqp_scipy._fit.step import ModelSubproblems
 from rsqp_scipy._fit.trust_region import ModelScaling
 from rsqp_scipy._fit.uncertainty import bracket, directions
-from rsqp_scipy._fit import step as model_step
 from rsqp_scipy._judge.judge import Judge
+from rsqp_scipy._judge.restoration import newton
 
 pytestmark = pytest.mark.usefixtures("silent_numpy")
 
