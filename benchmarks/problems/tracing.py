@@ -108,7 +108,9 @@ def trace(name: str) -> Model:
     np.zeros, module.to_scalar = lambda shape, **_: zeros(shape, dtype=object), _scalar
     try:
         f = sum((_group(sif, int(i), symbols) for i in sif.objgrps), ca.SX(0))
-        c = ca.vertcat(*(ca.SX(_group(sif, int(i), symbols)) for i in sif.congrps))
+        c = ca.vertcat(
+            ca.SX(0, 1), *(ca.SX(_group(sif, int(i), symbols)) for i in getattr(sif, "congrps", ()))
+        )
     finally:
         np.zeros, module.to_scalar = zeros, to_scalar
     if hasattr(sif, "H"):
@@ -118,7 +120,9 @@ def trace(name: str) -> Model:
         flat = np.asarray(values, dtype=float).ravel()
         return np.where(np.abs(flat) >= INFINITY, np.copysign(np.inf, flat), flat)
 
-    arrays = map(limits, (sif.x0, sif.xlower, sif.xupper, sif.clower, sif.cupper))
+    arrays = map(
+        limits, (sif.x0, sif.xlower, sif.xupper, getattr(sif, "clower", ()), getattr(sif, "cupper", ()))
+    )
     model = Model(*arrays, ca.Function("model", [x], [f, c]))
     _check(model, sif)
     return model
@@ -130,4 +134,5 @@ def _check(model: Model, sif: Any) -> None:
     for x in (model.x0, model.x0 + shift):
         x = np.clip(x, model.xl, model.xu)
         np.testing.assert_allclose(f(x), sif.fx(x), rtol=1e-9, atol=1e-9)
-        np.testing.assert_allclose(c(x), sif.cx(x).ravel(), rtol=1e-9, atol=1e-9)
+        if model.cl.size:
+            np.testing.assert_allclose(c(x), sif.cx(x).ravel(), rtol=1e-9, atol=1e-9)

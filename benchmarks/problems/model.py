@@ -42,6 +42,8 @@ class Model(NamedTuple):
 
 
 def _numeric(x: ca.SX, expression: ca.SX) -> Function:
+    if not expression.numel():
+        return lambda z: np.zeros(0)
     function = ca.Function("f", [x], [ca.densify(expression)])
     buffer, evaluate = function.buffer()
     argument, result = np.zeros(x.numel()), np.zeros(expression.numel())

@@ -2,7 +2,8 @@
 
 `simulate(x)` and `truth(x)` give the objective and then margins, which are feasible from 0 up. The truth has
 tight tolerances, a fine mesh, many samples or a closed form. `best` is its least objective near the start, as
-SLSQP found it with central differences from three starts; no script here repeats those solves.
+SLSQP found it with central differences from three starts or, for the subclasses of `SimOpt`, a search on many
+samples; no script here repeats those solves. The last five problems were posed by other people.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ class Simulation(ABC):
     box: Sequence[tuple[float, float, float]]  # each variable's lower bound, start and upper bound
     scales: Sequence[float] = ()  # of the margins
     allowed = 0.01  # the violation that counts as met, in those scales
+    equalities = 0  # so many margins, the first, must be zero
     sampled = False  # if not, a seed above 0 moves the start by up to a tenth
 
     def __init__(self, seed: int) -> None:
@@ -230,4 +232,113 @@ class Chance(Simulation):
         return w * t, 0.01 - yields, 0.01 - bends
 
 
-SIMULATIONS = {kind.__name__: kind for kind in (Ignition, Plate, Pid, San, Chance)}
+class SimOpt(Simulation):
+    """A problem of SimOpt (Eckman, Henderson and Shashaani), by its name there.
+
+    A run is the mean of `replications` fresh ones, and the truth that of `many` fixed ones.
+    """
+
+    name: str
+    sampled, replications, many = True, 30, 4000
+
+    def __init__(self, seed: int) -> None:
+        from simopt.directory import problem_directory
+
+        super().__init__(seed)
+        self._problem = problem_directory[self.name]()
+        self._streams = self._seeded(seed + 1)
+
+    def _seeded(self, seed: int) -> list[random.Random]:
+        return [random.Random(100 * seed + k) for k in range(self._problem.model.n_rngs)]
+
+    def _outputs(self, x: np.ndarray, exact: bool) -> Sequence[float]:
+        problem, streams, x = self._problem, self._seeded(0) if exact else self._streams, tuple(x)
+        problem.model.factors.update(problem.vector_to_factor_dict(x))
+        problem.model.before_replicate(streams)
+        problem.before_replicate(streams)
+        results = [problem.replicate(x) for _ in range(self.many if exact else self.replications)]
+        table = [[v.value() for v in (r.objectives[0], *(r.stochastic_constraints or ()))] for r in results]
+        return np.mean(table, axis=0) * np.r_[-problem.minmax[0], [-1] * problem.n_stochastic_constraints]
+
+
+class Newsvendor(SimOpt):
+    """The order quantity with the most profit. One variable, from its bound."""
+
+    name, best, replications, many = "CNTNEWS-1", -0.4629, 100, 40_000
+    box = ((0, 0, 1),)
+
+
+class Contamination(SimOpt):
+    """The cheapest prevention at five stages of a food chain, each safe with a chance of 80%."""
+
+    name, best, replications, allowed = "CONTAM-2", 2.89, 300, 0.03
+    box, scales = ((0, 1, 1),) * 5, (1,) * 5
+
+
+class Facilities(SimOpt):
+    """The least capacity of three sites with a chance of a stock-out of at most 5%."""
+
+    name, best, replications, many, allowed = "FACSIZE-1", 578, 500, 10_000, 0.3
+    box, scales = ((0, 300, 500),) * 3, (0.05,)
+
+
+class Jet(Simulation):
+    """NASA's supersonic business jet (Sobieszczanski-Sobieski, Agte and Sandusky), as GEMSEO has it.
+
+    The longest range, with structure, aerodynamics and engine coupled by Gauss-Seidel sweeps that start from
+    the last run's state and stop at 1e-4. A seed above 0 draws the start from the whole box.
+    """
+
+    best, sampled, allowed, scales = -3963.98, True, 1e-3, (1,) * 12
+    box = (
+        (0.1, 0.25, 0.4), (0.75, 1, 1.25), (0.75, 1, 1.25), (0.1, 0.5, 1), (0.01, 0.05, 0.09),
+        (30000, 45000, 60000), (1.4, 1.6, 1.8), (2.5, 5.5, 8.5), (40, 55, 70), (500, 1000, 1500),
+    )  # fmt: skip
+
+    def __init__(self, seed: int) -> None:
+        from gemseo.problems.mdo.sobieski.core.problem import SobieskiProblem
+
+        super().__init__(seed)
+        self._jet, self._state = SobieskiProblem(), np.array([50000, 6000, 0.5])  # lift, engine weight, scale
+        if seed:
+            self.x0 = self.rng.uniform(self.lower, self.upper)
+
+    def _outputs(self, x: np.ndarray, exact: bool) -> Sequence[float]:
+        jet, shared, state = self._jet, x[4:10], self._state
+        for _ in range(200):
+            _, _, y12, y14, g1 = jet.structure.execute(shared, state[:1], state[1:2], x[:2])
+            _, lift, y23, y24, g2 = jet.aerodynamics.execute(shared, y12, state[2:], x[2:3])
+            _, y34, weight, size, g3 = jet.propulsion.execute(shared, y23, x[3:4])
+            before, state = state, np.r_[lift, weight, size]
+            if np.abs(state / before - 1).max() < (1e-13 if exact else 1e-4):
+                break
+        if not exact and np.isfinite(state).all():
+            self._state = state
+        return -np.r_[jet.mission.execute(shared, y14, y24, y34), g1, g2, g3]
+
+
+class JetAtOnce(Jet):
+    """The same in one pass: engine scale, weight and twist are guessed, and equalities make them right.
+
+    The variables are percentages of their ranges, and the output is printed to ten digits. The response
+    surfaces clip their inputs, so far from a consistent design some rows are flat.
+    """
+
+    LEAST, _, MOST = np.array([*Jet.box, (0.5, 0, 1.5), (40000, 0, 70000), (0, 0, 5)]).T
+    box, equalities, scales = ((0, 50, 100),) * 13, 3, (1,) * 15
+
+    def _outputs(self, x: np.ndarray, exact: bool) -> Sequence[float]:
+        jet, span = self._jet, self.MOST - self.LEAST
+        x = self.LEAST + span * x / 100
+        _, lift, y23, y24, g2 = jet.aerodynamics.execute(x[4:10], x[11:], x[10:11], x[2:3])
+        _, y34, weight, size, g3 = jet.propulsion.execute(x[4:10], y23, x[3:4])
+        _, _, y12, y14, g1 = jet.structure.execute(x[4:10], lift, weight, x[:2])
+        misses = (np.r_[size, y12] - x[10:]) / span[10:]
+        values = -np.r_[jet.mission.execute(x[4:10], y14, y24, y34), misses, g1, g2, g3]
+        return values if exact else [float(f"{value:.10g}") for value in values]
+
+
+SIMULATIONS = {
+    kind.__name__: kind
+    for kind in (Ignition, Plate, Pid, San, Chance, Newsvendor, Contamination, Facilities, Jet, JetAtOnce)
+}
