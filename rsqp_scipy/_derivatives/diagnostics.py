@@ -12,6 +12,7 @@ from .differences import ROOT_EPS
 from .oracle import Oracle
 from .probes import (
     announce_probe,
+    crossed_edge,
     probe_new_slopes,
     probe_smoothness,
     probe_up_close,
@@ -25,6 +26,11 @@ NOISE_RADIUS = 0.05  # an estimate of the noise holds within this many typical s
 STEP_RADIUS = 0.3  # and so do calibrated difference steps
 SLIGHT = 1e-8  # noise below this share of a row's magnitude
 WALL_FAILURES = 0.4  # the share of failed runs nearby that marks such an edge, and not mere holes
+EDGES = (
+    2  # after so many kinks or jumps, the run looks for noise, and failing that leaves them to their stage
+)
+FALSE_ALARMS = 3  # after so many steps that only seemed to cross an edge, none is looked for
+EDGE_LIMIT = 12  # with more variables, the stage for kinks follows edges faster than the fit
 OUTGROWN = 30  # a size that grows by this factor had far too short a difference step
 F_NOISE = 10  # the noise levels by which f may change, on top of |f|, between points that count as near
 
@@ -37,6 +43,7 @@ class Diagnostics:
         self._samples, self._oracle, self._fit = samples, oracle, fit
         self._levels, self._sizes = samples.levels, samples.sizes
         self._sceptical = False  # whether noise that is smooth up close must first show its jumps
+        self._alarms = self.edges = 0  # the steps that seemed to cross a kink or a jump, and those that did
         self.first_curvature = 0.0  # of the objective, if the first probe has shown it
         self.noisy_at: Point | Iterate | None = None  # the point from which the fit is to take over
         self._measured: Iterate | None = None  # where the noise was last estimated
@@ -76,7 +83,10 @@ class Diagnostics:
     def reassess(self, iterate: Iterate, doubted: bool) -> bool:
         """Test the levels and the supplied derivatives near an iterate. Return whether anything changed."""
         oracle = self._oracle
-        if self._may_fit and self._samples.failures.beside(iterate.x, iterate.size, WALL_FAILURES) is not None:
+        if (
+            self._may_fit
+            and self._samples.failures.beside(iterate.x, iterate.size, WALL_FAILURES) is not None
+        ):
             self.noisy_at = iterate  # the fit can slide along the edge of a region of failed runs
             return False
         if self._is_near(iterate, self._measured, NOISE_RADIUS):
@@ -96,18 +106,33 @@ class Diagnostics:
         """Whether values nearby disagreed with the slopes, and no noise explains it: x may lie on a kink."""
         return not self._oracle.noisy and self._is_near(iterate, self._contradicted, NOISE_RADIUS, False)
 
-    def moved(self, old: Iterate, new: Iterate) -> None:
-        oracle = self._oracle
+    def moved(self, old: Iterate, new: Iterate, cut: bool) -> None:
+        """Look for the signs of noise that a step gives away. It was `cut` if the line search shortened it much."""
+        oracle, samples = self._oracle, self._samples
         if not (oracle.differenced or new.noisy) and step_agrees(old, new):
             self._passed = new
-        if not self._may_fit or new.noisy:
+        if new.noisy or not oracle.differenced:
             return
-        # A row that changes, though it has no slope at either end, is a count or is saturated.
-        flat = ~(old.raw_jacobian.any(axis=1) | new.raw_jacobian.any(axis=1) | oracle.is_supplied)
-        if (flat & (np.abs(new.raw - old.raw) > ROOT_EPS * np.abs(old.raw)))[1:].any():
-            self.noisy_at = old if largest(old.c) < largest(new.c) else new
-        elif probe_new_slopes(self._samples, oracle, old, new):
-            self.noisy_at = new
+        if self._may_fit:
+            # A row that changes, though it has no slope at either end, is a count or is saturated.
+            flat = ~(old.raw_jacobian.any(axis=1) | new.raw_jacobian.any(axis=1) | oracle.is_supplied)
+            if (flat & (np.abs(new.raw - old.raw) > ROOT_EPS * np.abs(old.raw)))[1:].any():
+                self.noisy_at = old if largest(old.c) < largest(new.c) else new
+            elif probe_new_slopes(samples, oracle, old, new):
+                self.noisy_at = new
+        # A mesh, a table or a largest value spoils the steps long before any probe would find noise.
+        if (
+            self.noisy_at
+            or self._alarms >= FALSE_ALARMS
+            or not (edge := crossed_edge(samples, oracle, old, new, cut))
+        ):
+            return
+        row, real = edge
+        self._alarms, self.edges = self._alarms + (not real), self.edges + real
+        if real and row and self._may_fit and new.x.size <= EDGE_LIMIT:
+            self.noisy_at = new  # steps along tangents would never meet that row
+        elif real and self.edges == EDGES:
+            self._estimate(new, samples.line(new.x))
 
     def calibrate(self, iterate: Iterate, weights: Array) -> Iterate | None:
         """The iterate with central differences of calibrated steps, unless that was done nearby."""

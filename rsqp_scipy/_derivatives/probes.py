@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array, every
+from .._arrays import EPS, Array, every, largest
 from .._samples.failures import FAILED, may_be_code
+from .._samples.jumps import is_smooth
 from .._samples.levels import NEGLIGIBLE
 from .._samples.noise import NODES, SPAN, Line, rounding_unit
 from .._samples.points import Iterate
@@ -36,6 +37,10 @@ DIFFERENCE_ERROR = 1e-7  # of the terms: stands for the miss up close, which is 
 RESOLVED = 0.01  # a quadratic term is no noise if that miss is below this share of it
 OVERSIZED = 10  # a quadratic term of this many times the value and the slope says that sizes are too large
 OVERSIZED_MISFIT = 0.1  # and this share of them does, in a row that misses its Jacobian
+
+# The sign of an edge on a step.
+SHORT_STEP = 0.25  # in typical sizes
+LOPSIDED, LEAST_MISS = 0.05, 1e-5  # the least miss, over the change of slope and over the row's terms
 
 # Sizes that are too large.
 SHRINK_ROUNDS = 4  # at most, each with a call for every suspect variable
@@ -191,6 +196,36 @@ def probe_new_slopes(samples: Samples, oracle: Oracle, old: Iterate, new: Iterat
     point = np.clip(point, samples.domain.lower, samples.domain.upper)
     values = start + new.raw_jacobian[:, j] * (point[j] - new.x[j]) * ~oracle.is_supplied
     return confirm_roughness(samples, oracle, new.x, start, point, values)
+
+
+def crossed_edge(
+    samples: Samples, oracle: Oracle, old: Iterate, new: Iterate, cut: bool
+) -> tuple[int, bool] | None:
+    """A suspect row, and whether the step has crossed a kink or a jump of it: a violated row or, if the step was `cut` back, of f. None if nothing suggests one.
+
+    The sign costs nothing: the trapezoid rule misses by far more than the cube of a short step explains.
+    """
+    s = new.x - old.x
+    if not 0 < (length := largest(np.abs(s) / new.size)) < SHORT_STEP:
+        return None
+    slopes, scale = (
+        np.array((old.raw_jacobian.dot(s), new.raw_jacobian.dot(s))),
+        np.abs(new.raw_jacobian).dot(new.size),
+    )
+    miss = np.abs(new.raw - old.raw - (slopes[0] + slopes[1]) / 2)
+    suspect = (miss > LOPSIDED * np.abs(slopes[1] - slopes[0])) & (miss > max(length**3, LEAST_MISS) * scale)
+    suspect[0] &= cut
+    if not suspect.any():
+        return None
+    near = samples.rows.gather(np.append(1.0, np.maximum(old.c, new.c) > 0)) > 0
+    if not (suspect := suspect & near & ~oracle.is_supplied & (scale > 0)).any():
+        return None
+    row = int(np.argmax(np.where(suspect, miss / scale, 0.0)))
+
+    def sample(nodes: Array) -> Array:
+        return samples.values(samples.inside(old.x, old.x + np.outer(nodes, s)))[:, row]
+
+    return row, not is_smooth(sample, np.array((old.raw[row], new.raw[row])), slopes[:, row])
 
 
 def shrink_sizes(samples: Samples, first: Iterate) -> bool:

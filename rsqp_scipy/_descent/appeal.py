@@ -21,7 +21,9 @@ class Ruling(NamedTuple):
     iterate: Iterate | None = None
 
 
-def appeal(judge: Judge, oracle: Oracle, survey: Survey, iterate: Iterate, scales: Array, weights: Array) -> Ruling:
+def appeal(
+    judge: Judge, oracle: Oracle, survey: Survey, iterate: Iterate, scales: Array, weights: Array
+) -> Ruling:
     """`scales` are those of the rows, and `weights` the oracle's."""
     gain, point, fell, kinked = survey.run()
     stall = Ruling(Stop(Termination.STALLED, gain, survey.threshold, KINK if kinked else GAIN))

@@ -7,7 +7,7 @@ curvature measured, and grants success or hands back a better point. If not, the
 import numpy as np
 
 from .._arrays import EPS, Array, every
-from .._derivatives.diagnostics import Diagnostics
+from .._derivatives.diagnostics import EDGES, Diagnostics
 from .._derivatives.oracle import Oracle
 from .._judge.directions import Candidate
 from .._judge.judge import Judge, violated
@@ -34,6 +34,7 @@ FRUITLESS = 3  # refusals in a row that may leave φ where it was
 RESTORABLE = 1e-3  # the violation, in a row's scale, that may be left to the judge's restoration
 INACCURATE, ACCURATE = 3, 100  # a step's worth over its error: below, central differences; above, forward
 OUT_OF_REACH = 1e-7  # of min(v, 1): a relaxed step that gains no more feasibility is stagnant
+CUT_BACK = 0.2  # a step with a smaller α has met something that its slope did not promise
 FIRST_STEPS, CURVED = 2, 100  # within so many steps, a curvature of so many slopes becomes the scale of f
 
 
@@ -49,7 +50,10 @@ class Rule:
         parts: Parts,
         first: Iterate,
         log: Logbook,
+        kinks: bool,
     ) -> None:
+        """`kinks` says whether a stage for them can follow."""
+        self._kinks = kinks
         self._judge, self._samples, self._oracle, self._diagnostics = judge, samples, oracle, diagnostics
         self._scaling, self._hessian, self._subproblems, _, self._search = parts
         self._log, self._progress = log, Progress(first)
@@ -101,9 +105,15 @@ class Rule:
         self._progress.moved(new, step, merit, alpha)
         self._progress.visit(new, merit)
         self._raise_scale(self._search.curvature)
-        if new.noisy and self._accuracy > ACCURATE and alpha > 0.1 and not self._progress.idle:
+        if new.noisy and self._accuracy > ACCURATE and alpha > CUT_BACK and not self._progress.idle:
             self._oracle.use_central(False)
-        self._diagnostics.moved(old, new)
+        self._diagnostics.moved(old, new, alpha < CUT_BACK)
+        if (
+            self._diagnostics.edges >= EDGES
+            and self._kinks
+            and not (self._oracle.noisy or self._diagnostics.noisy_at)
+        ):
+            return Stop(Termination.STALLED, np.inf, measure=KINK)
         return self._handover()
 
     def resolve(self, iterate: Iterate, step: Step, merit: Merit, finding: Finding) -> Iterate | Stop:
@@ -156,16 +166,23 @@ class Rule:
         if not self._feasible(iterate, RESTORABLE):
             return None
         sloped = not self._diagnostics.contradicts(iterate)
-        candidate = Candidate(iterate, step.multipliers, step.held, self._hessian.Z, self._scaling.scales, sloped)
+        candidate = Candidate(
+            iterate, step.multipliers, step.held, self._hessian.Z, self._scaling.scales, sloped
+        )
         return Survey(self._judge, self._samples, self._oracle, candidate)
 
-    def _appeal(self, survey: Survey, old: Iterate, merit: Merit, weights: Array, stuck: bool) -> Iterate | Stop:
+    def _appeal(
+        self, survey: Survey, old: Iterate, merit: Merit, weights: Array, stuck: bool
+    ) -> Iterate | Stop:
         """The judge's point, to be recorded or to go on from with the measured curvature. Or a stall."""
         stop, new = appeal(self._judge, self._oracle, survey, old, self._scaling.scales[1:], weights)
         limit = self._log.limit()
         if new is None:
             assert stop is not None
-            too_soon, self._early = self._early > 1 and not stuck and self._gain > self._threshold, min(self._early, 1)
+            too_soon, self._early = (
+                self._early > 1 and not stuck and self._gain > self._threshold,
+                min(self._early, 1),
+            )
             return old if too_soon else stop
         self._verdict = stop
         if new is not old and limit is None:
@@ -173,7 +190,9 @@ class Rule:
         if stop is not None:
             return stop if new is old else new
         last, self._refused, self._early = self._refused, old, min(self._early * BACK_OFF, 1)
-        self._fruitless = 0 if last is None or merit(old) < merit(last) - survey.threshold else self._fruitless + 1
+        self._fruitless = (
+            0 if last is None or merit(old) < merit(last) - survey.threshold else self._fruitless + 1
+        )
         if limit or self._fruitless > FRUITLESS:
             return limit or Stop(Termination.STALLED, np.inf, survey.threshold)
         self._judge.note(new.x, new.f, new.size)

@@ -21,12 +21,17 @@ def descend(
     log: Logbook,
     settings: Settings,
     fit: str | None,
+    kinks: bool,
 ) -> Stop:
-    """`fit` says when the fit is to take over: "always", "noisy" or never."""
+    """`fit` says when the fit is to take over: "always", "noisy" or never. `kinks`: whether their stage can."""
     oracle.use_conjugate(None)
     diagnostics = Diagnostics(samples, oracle, fit)
     if (first := diagnostics.start(start)) is None:
         return Stop(Handover.NOISE, at=diagnostics.noisy_at)
     parts = PRESETS[settings.preset](samples.domain, first, oracle.curvature(None), settings.constants)
-    rule = PaperRule() if settings.preset else Rule(judge, samples, oracle, diagnostics, parts, first, log)
+    rule = (
+        PaperRule()
+        if settings.preset
+        else Rule(judge, samples, oracle, diagnostics, parts, first, log, kinks)
+    )
     return algorithm_1(first, oracle, parts, rule, log)

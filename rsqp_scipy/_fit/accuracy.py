@@ -98,7 +98,7 @@ class Accuracy:
         samples, oracle = self._samples, self._fit.oracle
         if oracle is not None and oracle.fitted and np.array_equal(oracle.model.frame.x, x):
             self._oracle = oracle
-            return oracle.model
+            return oracle.drop_margins()
         self._oracle = oracle = FittedOracle(samples, self._derivatives)
         table = samples.functions.table.latest()
         known = table.values[(table.x == x).all(axis=1) & np.isfinite(table.values).all(axis=1)]

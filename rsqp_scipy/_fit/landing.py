@@ -23,7 +23,7 @@ OVERSHOOT = 1.15  # a step aims at so many margins, lest the next fit find it ju
 
 def best_values(model: Model, noisy: Mask) -> Array:
     """c at the iterate: the fit's value where it averages noise, but never far from the sample."""
-    sample, noise = model.iterate.c, model.noise[1:]
+    sample, noise = model.iterate.c + model.margins[1:], model.noise[1:]
     return np.where(noisy, np.clip(model.value[1:], sample - 2 * noise, sample + 2 * noise), sample)
 
 
@@ -77,9 +77,15 @@ def restore(
     return Restoration(read, move).run(model, directions(model, step, scaling).active[rows], steps)
 
 
-def candidate(oracle: FittedOracle, model: Model, step: ModelStep, scaling: Scaling, scale: float) -> Candidate:
+def candidate(
+    oracle: FittedOracle, model: Model, step: ModelStep, scaling: Scaling, scale: float
+) -> Candidate:
     """The iterate, for a survey. Its noise is what was measured, and the fit suggests the axes."""
-    held, active, noise = step.bound_multipliers.nonzero()[0], step.multipliers > 0, oracle.noisy_rows(model) * model.noise
+    held, active, noise = (
+        step.bound_multipliers.nonzero()[0],
+        step.multipliers > 0,
+        oracle.noisy_rows(model) * model.noise,
+    )
     normals = np.concatenate((model.jacobian[1:][active], np.eye(step.s.size)[held]))
     Z = inverse_factor(model.hessian(0 * step.s, step.multipliers), normals, LEAST_CURVATURE * scale)
     iterate = model.iterate._replace(noise=Noise(float(noise[0]), noise[1:]), noisy=bool(noise.any()))

@@ -121,8 +121,11 @@ def _rounding_level(oracle: FittedOracle, frame: Coordinates) -> Array:
     return np.where(units > 0, units, np.inf).min(axis=0) / 12**0.5
 
 
-def measure_on_line(samples: Samples, oracle: FittedOracle, model: Model) -> Model:
-    """Measure the rows whose noise does not show up close: that of meshes, adaptive steps and rounding."""
+def measure_on_line(samples: Samples, oracle: FittedOracle, model: Model, sceptical: bool) -> Model:
+    """Measure the rows whose noise does not show up close: that of meshes, adaptive steps and rounding.
+
+    If `sceptical`, it must prove to be real.
+    """
     line, noise = samples.line(model.frame.x), samples.levels
 
     def sample(span: float, nodes: Array, rows: Mask) -> Array:
@@ -137,6 +140,8 @@ def measure_on_line(samples: Samples, oracle: FittedOracle, model: Model) -> Mod
     longest = np.where(tight, min(line.longest, LONGEST_LINE), 0.0)
     found, _, looks = line_noise.estimate(sample, model.iterate.raw, line_noise.SPAN, longest, wanted)
     noise.note_line(line, found, looks)
+    if sceptical and not noise.are_real():
+        found = 0 * found
     # A line may cross no jump of a mesh. So an earlier level stands as far as the fit still bears it out.
     found = np.maximum(found / line_noise.BOUND, model.fit.sigma * borne_out(noise, model.fit))
     _adopt(samples, oracle, found, LINE_FREEDOM, np.isfinite(found))

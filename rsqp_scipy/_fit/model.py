@@ -46,6 +46,7 @@ class Model(NamedTuple):
     sign: Array  # its factor, and zero for a linear row
     fitted: Mask  # the rows of `fit` whose gradients come from it
     transform: Transform  # from F to what `fit` was given
+    margins: Array  # by which `value` is above the fit, for the rows that are to hold with some confidence
     wall: tuple[Array, float] | None = None  # a and b, where runs seem to fail beyond a·s = b
 
     def at(self, S: Array) -> Array:

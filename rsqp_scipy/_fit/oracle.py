@@ -22,7 +22,13 @@ PER_VARIABLE = 3  # but it may always have so many sites for each variable
 MEMORY = 4  # the sites kept, in widest windows: the work for a point does not grow with the run
 RARE = 0.005  # a share of failed runs that jumps in the noise can fake, and that most gradients escape
 NARROW_BOX = 200  # bounds within this many typical sizes say how far a variable may have to move
-LENGTHS = 0.5, 3.0, 100.0  # the values of ℓ to choose from. At the last, the model is as good as quadratic
+LENGTHS = (
+    0.15,
+    0.5,
+    3.0,
+    100.0,
+)  # the values of ℓ to choose from. At the last, the model is as good as quadratic
+VALUE_ERROR = 0.7  # that of a fitted value, over the noise of one sample
 CONSTANT = 6.0  # the range of pure noise, in standard deviations
 MATTERS = 1.0  # an outlier within so many radii of the nearer half of the sites is worth a second run
 BESIDE = 1e-7  # its distance from the first, in typical sizes
@@ -31,7 +37,9 @@ RETREAT, INWARD = 0.9, 0.2  # the shares of a failed step that its second try ke
 
 
 class FittedOracle:
-    def __init__(self, samples: Samples, derivatives: Oracle) -> None:
+    def __init__(self, samples: Samples, derivatives: Oracle, quantile: float = 0.0) -> None:
+        """Each noisy inequality is tightened by `quantile` times the usual error of its fitted value."""
+        self._quantile = quantile
         self._samples, self._derivatives, self.functions = samples, derivatives, samples.functions
         self._levels, self._region, self._rows = samples.levels, samples.region, samples.rows
         self.accept = derivatives.accept
@@ -41,7 +49,7 @@ class FittedOracle:
         self.model: Model  # the latest, once `fitted`
         self.fitted = False
         self.window: Indices = np.empty(0, dtype=np.intp)
-        self._extra, self._radius = 0, 1.0
+        self._extra, self._radius, self._lengths = 0, 1.0, LENGTHS[1:]
         self._log: Mask | None = None
         self._suspects: Indices = self.window
         self.outlier_test = OutlierTest()
@@ -69,6 +77,17 @@ class FittedOracle:
 
     def add_walls(self, points: Array) -> None:
         self.walls = np.concatenate((self.walls, points))[-WIDEST_WINDOW:]
+
+    def drop_margins(self) -> Model:
+        self._quantile = 0.0
+        self.model = model = self.model._replace(
+            value=self.model.value - self.model.margins, margins=0 * self.model.margins
+        )
+        return model
+
+    def expect_bends(self, expected: bool) -> None:
+        """Heavy noise spreads the points so far that a function may turn several times between them."""
+        self._lengths = LENGTHS[not expected :]
 
     def widen_window(self, count: int) -> None:
         """Points that were bought to average the noise must all stay in the fit."""
@@ -135,7 +154,20 @@ class FittedOracle:
             self._failures = 0
         self.sites.add(points[~failed], values[~failed])
         self._stepped = True
-        return self._samples.point(points[0], values[0])
+        clipped = not failed.all() and self._drop_clipped(points[0])
+        return self._samples.point(points[0], values[0] * (np.nan if clipped else 1))
+
+    def _drop_clipped(self, x: Array) -> bool:
+        """Sites at which a row has gone flat become a wall. Return whether x is one."""
+        sites, samples, rows = self.sites, self._samples, self._rows
+        found = samples.failures.saturated(sites.x, rows.table(sites.x, sites.values)[:, 1:], samples.first.c)
+        if found is None or (source := rows.index[1 + found[0]]) >= self.functions.rows:
+            return False
+        self.functions.add_code(source, sites.values[-1, source])
+        self.add_walls(flat := sites.x[found[1]])
+        sites.keep(~found[1])
+        self.window = self.window[:0]
+        return bool((flat == x).all(axis=1).any())
 
     def fit(self, point: Point | Iterate, radius: float | None = None) -> Model:
         """The model around a point, from the sites nearest to it."""
@@ -152,7 +184,7 @@ class FittedOracle:
 
             def regress_rows(values: Array, rows: Indices) -> Regression:
                 known = Level(level.sigma[rows], level.freedom[rows])
-                return Regression(S, values, sites.counts[window], known, LENGTHS, basis)
+                return Regression(S, values, sites.counts[window], known, self._lengths, basis)
 
             self._transforms.choose(point.raw, seen, sites.values[window], regress_rows)
         self._stepped, transform = False, self._transforms.at(point.raw, seen)
@@ -165,7 +197,7 @@ class FittedOracle:
 
         def regress(kept: Mask | slice) -> Regression:
             index = window[kept]
-            return Regression(S[kept], values[index], sites.counts[index], level, LENGTHS, basis)
+            return Regression(S[kept], values[index], sites.counts[index], level, self._lengths, basis)
 
         fit, outliers = find_outliers(sites, window, values, regress, self.outlier_test)
         self._suspects = window[outliers]
@@ -208,6 +240,9 @@ class FittedOracle:
             self.outlier_test = self.outlier_test.after_false_alarm()
         return True
 
+    def is_site(self, x: Array) -> bool:
+        return bool((self.sites.x == x).all(axis=1).any())
+
     def noisy_rows(self, model: Model) -> Mask:
         """The rows of (f, c) in which a measurement has shown more than rounding."""
         return self._rows.errors(evident(self._levels, model.fit)) > 0
@@ -233,8 +268,25 @@ class FittedOracle:
         idle = idle[self._index] & (sign != 0) & (np.abs(value) < noise) & (np.arange(sign.size) > 0)
         if idle.any():
             value, sign, jacobian = np.where(idle, -noise, value), sign * ~idle, jacobian * ~idle[:, None]
+        margins = self._quantile * VALUE_ERROR * self._rows.errors(evident(self._levels, fit))
+        margins[: 1 + domain.equalities] = margins[1 + domain.distinct :] = 0
+        value = value + margins
         wall = separate(frame.steps(self.walls), fit.S)
-        return Model(iterate, frame, domain, value, jacobian, noise, fit, self._index, sign, ~exact, transform, wall)
+        return Model(
+            iterate,
+            frame,
+            domain,
+            value,
+            jacobian,
+            noise,
+            fit,
+            self._index,
+            sign,
+            ~exact,
+            transform,
+            margins,
+            wall,
+        )
 
     @staticmethod
     def _inward(model: Model) -> Array:

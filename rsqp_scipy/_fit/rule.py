@@ -20,7 +20,7 @@ from .noise import borne_out
 from .oracle import FittedOracle
 from .start import adopt, inherited_model
 from .step import CANCELLING, ModelStep
-from .trust_region import ModelParts, Prediction
+from .trust_region import FIRST_RADIUS, ModelParts, Prediction
 from .uncertainty import bracket, directions, row_weights
 
 # In units of the noise of the Lagrangian, the most that may be left:
@@ -38,19 +38,33 @@ MEASURED_GAIN = 20  # and until f has fallen by this many levels
 REPLICATES = 3, 6  # for a measurement of light noise, and of heavy noise, whose level matters more
 UNMEASURED = 0.1  # of the noise band: more noise that no measurement bears out calls for a line
 FAILURES = 3, 6  # poor steps in a row that call for a look at the noise up close, and on a line
-COLLAPSED, LEAST_RADIUS = 1e-5, 1e-10  # below the first radius one poor step does, and the second is a stall
+KINK_RADIUS, LEAST_RADIUS = 3e-3, 1e-10  # below the first radius two poor steps do, and the second is a stall
 TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
 PROGRESS, HEAVY_PROGRESS = 2, 4  # in noise bands, the gain that is progress: under light noise, and heavy
 PATIENCE = 8  # points for each n + 1, without such a gain
 SLOW = 20, 40  # and in all steps, before differences get their turn: the least and the most
 SLOW_POINTS = 600  # between those it is this many points, as a fit's time grows with n³ and its lead does not
 HEAVY_SLOW = 4  # the factor on that under heavy noise
-APPEAL, HEAVY_APPEAL, APPEAL_BASE = 3, 5, 3  # points without a gain, for each n + 1 + that base, before a survey
+APPEAL, HEAVY_APPEAL, APPEAL_BASE = (
+    3,
+    5,
+    3,
+)  # points without a gain, for each n + 1 + that base, before a survey
+CAREFUL = 3  # and before the rays make do with the floor
 APPEALS, REFUSALS = 2, 8  # the most surveys at one place, and the most that find a better one
 AVERAGING_GROWTH = 8  # batches grow to this share of those points, as each fit gets dearer
 EXTRA_IDLE = 10  # points on top of PATIENCE, whatever n is
 PER_BATCH = 3  # towards SLOW, a batch counts as so many points at most
 HEAVY = 0.02  # noise above this share of the objective's scale defeats differences
+RETURN_STEPS, RETURNS, RETURN_SHARE = (
+    3,
+    4,
+    0.5,
+)  # short steps that cannot meet the rows; the most returns; the factor on the radius
+CARE, MOST_CARE = (
+    0.01,
+    0.3,
+)  # under heavy noise the rays aim to hide this share of the gain made, or at least this of a band
 RUNAWAY = 1e6  # the growth of a size from which the problem may be unbounded
 
 
@@ -59,7 +73,9 @@ class FitRule:
         self,
         judge: Judge,
         samples: Samples,
-        derivatives: Oracle, oracle: FittedOracle, parts: ModelParts,
+        derivatives: Oracle,
+        oracle: FittedOracle,
+        parts: ModelParts,
         first: Model,
         batch: int,
     ) -> None:
@@ -67,10 +83,11 @@ class FitRule:
         self._judge, self._samples, self._levels = judge, samples, samples.levels
         self._derivatives, self._appeals, self._refusals = derivatives, 0, 0
         self._batch, self._far = batch, RUNAWAY * np.maximum(first.frame.size, 1)
+        self._first_f = samples.first.f
         self._unit = first.frame.x.size + 1
         self._replicated: Model | None = None  # where the noise was last measured up close
         self._lined: Model | None = None  # and on a line
-        self._steps = self._idle = self._averaged = self._settling = 0
+        self._steps = self._idle = self._averaged = self._settling = self._blocked = self._returns = 0
         self._sampled = False  # whether the last evaluations went to improving the model
         self._scale = 0.0
         self._unexplored = first.frame.x is samples.first.x  # until a step gains
@@ -98,6 +115,12 @@ class FitRule:
             return inherited
         if not step.relaxation:  # else the multipliers say nothing of how much the noise matters
             self.heavy = prediction.band > HEAVY * self._scale and self._noisy(model)
+            self.oracle.expect_bends(self.heavy)
+        lost = bool(len(self.oracle.walls)) and not self.oracle.is_site(model.frame.x)
+        if (lost or self._blocked > RETURN_STEPS + self._unit // 3) and (
+            earlier := self._go_back(model, lost)
+        ):
+            return earlier
         if self._is_stalled(model, step, prediction):
             return Stop(Termination.STALLED, abs(prediction.gain), prediction.band)
         if measured := self._measure(model, step, prediction.within_noise):
@@ -121,6 +144,9 @@ class FitRule:
         return around_step(model, step, self.scaling, TOO_SHORT * self.region.radius, self._batch)
 
     def stepped(self, prediction: Prediction, gain: float) -> None:
+        self._blocked = (self._blocked + 1) * bool(
+            self.step and self.step.relaxation and self.region.radius < FIRST_RADIUS / 2
+        )
         self._sampled, self._steps, self._idle = False, self._steps + 1, self._idle + 1
         if gain > (HEAVY_PROGRESS if self.heavy else PROGRESS) * prediction.band and not prediction.blocked:
             self._idle = self._averaged = self._settling = self._appeals = 0
@@ -131,14 +157,45 @@ class FitRule:
         slow = min(max(SLOW_POINTS, SLOW[0] * self._unit), SLOW[1] * self._unit)
         return bool(
             self._steps * min(self._batch, PER_BATCH) > slow * (HEAVY_SLOW if self.heavy else 1)
-            or (self._idle > PATIENCE * self._unit + EXTRA_IDLE and (step.relaxation or not prediction.feasible))
+            or (
+                self._idle > PATIENCE * self._unit + EXTRA_IDLE
+                and (step.relaxation or not prediction.feasible)
+            )
             or self._appeals > APPEALS
             or self._refusals > REFUSALS
             or self.region.radius < LEAST_RADIUS
+            or self._is_on_kink(model)
             or (self._idle > 2 and not (step.solved or step.length or prediction.within_noise))
             or (model.frame.size > self._far).any()
             or not np.isfinite(prediction.gain + prediction.band + step.multipliers.sum())
         )
+
+    def _go_back(self, model: Model, lost: bool) -> Model | None:
+        """A row that has gone flat teaches nothing. So return to the least violated site, with a smaller radius.
+
+        The iterate is `lost` if it has proved to lie on such a flat.
+        """
+        sites, self._blocked = self.oracle.sites, 0
+        c = self._samples.rows.table(sites.x, sites.values)[:, 1:] - model.noise[1:]
+        # Scales that were taken here may be those of the flat rows, so each row counts by its own range.
+        c = np.maximum(c, 0) / (np.ptp(c, axis=0) + 1e-300)
+        here = c[np.abs(model.frame.steps(sites.x)).max(axis=1).argmin()]
+        violation = np.where(
+            sites.outlier | (c[:, here.argmax()] > here.max() / 2) & (not lost), np.inf, c.max(axis=1)
+        )
+        k = np.lexsort((sites.values[:, 0], violation))[0]
+        if not lost and (self._returns >= RETURNS or violation[k] == np.inf):
+            return None
+        self._returns += 1
+        self.region.restart(RETURN_SHARE ** min(self._returns, RETURNS) * FIRST_RADIUS)
+        return self.oracle.move(
+            model, self.oracle.accept(self._samples.point(sites.x[k], sites.values[k])), self.region.radius
+        )
+
+    def _is_on_kink(self, model: Model) -> bool:
+        """Without noise, a fit that still fails at so small a radius has met one, and would only crawl along it."""
+        failing = self.region.radius < KINK_RADIUS and self.region.failures > 1 and model.wall is None
+        return failing and not self._noisy(model) and self._is_near(model, self._lined)
 
     def _at_floor(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | Stop | None:
         if self._unexplored:  # a start may be a saddle, or a corner of kinks, which no ray would show
@@ -148,16 +205,22 @@ class FitRule:
         posterior = model.posterior(weights, UNSEEN_CURVATURE)
         noise = float(np.linalg.norm(weights * model.noise))
         band = noise + self.tolerance(model) / GAIN_NOISE
-        found = bracket(model, step, axes, posterior, band, RAY_GAIN * band)
+        # The floor of heavy noise is a large part of the whole gain, and a few more points are worth their cost.
+        made, fresh = (
+            abs(self._first_f - model.value[0]),
+            self._averaged < CAREFUL * (self._unit + APPEAL_BASE),
+        )
+        aim = band * (min(max(CARE * made / band, MOST_CARE), 1.0) if self.heavy and fresh else 1.0)
+        found = bracket(model, step, axes, posterior, band, RAY_GAIN * aim)
         change = model.value - step.value
         gain = abs(change[0] + step.multipliers.dot(change[1:]))
         if not np.isfinite(found.total):
             return Stop(Termination.STALLED, found.total, GAIN_NOISE * band)
-        if largest(found.gain) > RAY_GAIN * band or found.total > GAIN_NOISE * band:
+        if largest(found.gain) > RAY_GAIN * aim or found.total > GAIN_NOISE * aim:
             if self._sampled and (gain > found.total or (self.heavy and gain > STEP_GAIN * band)):
                 return None
             count = max(self._batch, self._averaged // AVERAGING_GROWTH)
-            S = along_rays(found, posterior, RAY_GAIN * band, count, self._samples.rng)
+            S = along_rays(found, posterior, RAY_GAIN * aim, count, self._samples.rng)
             self._averaged += len(S)
             self.oracle.widen_window(len(S))
             self.region.reopen()
@@ -191,10 +254,17 @@ class FitRule:
             self._appeals -= 1
             return measured
         model = restore(self._judge, oracle, model, step, self.scaling)
-        survey = Survey(self._judge, samples, self._derivatives, candidate(oracle, model, step, self.scaling, self._scale))
+        survey = Survey(
+            self._judge, samples, self._derivatives, candidate(oracle, model, step, self.scaling, self._scale)
+        )
         before = samples.functions.table.count
         gain, point, fell, kinked = survey.run()
-        adopt(samples, oracle, model.iterate, *samples.functions.table.latest(samples.functions.table.count - before)[:2])
+        adopt(
+            samples,
+            oracle,
+            model.iterate,
+            *samples.functions.table.latest(samples.functions.table.count - before)[:2],
+        )
         if kinked:
             return Stop(Termination.STALLED, gain, survey.threshold, KINK)
         if point is not None and not fell and self._sound(model, step):
@@ -243,7 +313,9 @@ class FitRule:
     def _measure(self, model: Model, step: ModelStep, ending: bool, appealing: bool = False) -> Model | None:
         """Measure the noise before it ends the run, and when steps keep failing."""
         noise, failures = self._levels, self.region.failures
-        failing = failures >= FAILURES[1] or (failures > 0 and self.region.radius < COLLAPSED)
+        failing = failures >= FAILURES[1] or (
+            failures > 1 and self.region.radius < KINK_RADIUS and not noise.rough.any()
+        )
         doubted = failing or failures >= FAILURES[0]
         if not (ending or doubted):
             return None
@@ -258,7 +330,7 @@ class FitRule:
         matters = limiting and model.gather(np.abs(weights * model.sign)) @ unknown > negligible
         if (matters or failing) and not every(noise.rough) and not self._is_near(model, self._lined):
             self._lined = model
-            return measure_on_line(self._samples, self.oracle, model)
+            return measure_on_line(self._samples, self.oracle, model, not self._noisy(model))
         return None
 
     def _is_near(self, model: Model, other: Model | None) -> bool:

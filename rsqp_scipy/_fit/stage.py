@@ -1,12 +1,12 @@
 """The fit as a stage of a run, and the point that it vouches for."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._derivatives.oracle import Oracle
 from .._judge.judge import Judge
 from .._samples.points import Iterate, Point
 from .._samples.samples import Samples
-from .._sqp.penalty import MARGIN
 from .._sqp.presets import Settings
 from .._sqp.record import FEASIBLE, Logbook
 from .._sqp.scaling import Scaling
@@ -24,6 +24,10 @@ BATCH_SHARE = 6  # by default, a batch has one point for so many variables
 RESTARTS, RESTART_POINTS = 2, 1000  # at most, and only before the fit has had so many points
 MISFIT = 3.0  # the fitted noise over the measured one. On smooth functions it is seldom above 2
 WITHIN_NOISE = 2.0  # noise levels by which a row may be over its limit
+CAUTION, LEAST_PRICE = (
+    10,
+    0.3,
+)  # but that costs so many times its multiplier, or this share of the scales' ratio
 NEARLY_FEASIBLE = 1e-4  # and the share of its scale, unless its noise shows up close and so is known
 
 
@@ -37,7 +41,9 @@ class Fit:
 
     def run(self, start: Point | Iterate) -> Stop:
         """At a stall, `Stop.at` is where another method may yet do better."""
-        self.oracle = oracle = FittedOracle(self._samples, self._derivatives)
+        self.oracle = oracle = FittedOracle(
+            self._samples, self._derivatives, ndtri(self._settings.confidence or 0.5)
+        )
         model, settings = first_model(self._samples, oracle, start), self._settings
         batch = settings.batch or max(start.x.size // BATCH_SHARE, 1)
         for _ in range(1 + RESTARTS):  # where differences cannot take over, a stall restarts the fit
@@ -53,7 +59,9 @@ class Fit:
             if not (stalled and oracle.often_wrong and oracle.sampled < RESTART_POINTS):
                 break
             oracle.reset_window()
-        if stalled and (rule.may_hand_over or not self._derivatives.noisy or stop.measure == KINK or rule.step.relaxation):
+        if stalled and (
+            rule.may_hand_over or not self._derivatives.noisy or stop.measure == KINK or rule.step.relaxation
+        ):
             return stop._replace(at=stuck)
         misfit = (
             stop.success and rule.may_hand_over and rule.step is not None and self._misfits(model, rule.step)
@@ -83,7 +91,7 @@ class Fit:
         """
         model, sites, samples = oracle.model, oracle.sites, self._samples
         index = (~sites.outlier).nonzero()[0]
-        values = samples.rows.table(sites.x[index], sites.values[index])
+        values = samples.rows.table(sites.x[index], sites.values[index]) + model.margins
         fitted = np.isin(index, oracle.window)
         smoothed = model.at(model.frame.steps(sites.x[index[fitted]]))
         values[fitted] += np.clip(smoothed - values[fitted], -model.noise, model.noise)
@@ -94,7 +102,8 @@ class Fit:
         if not feasible.any():
             return model
         multipliers = step.multipliers * (not step.relaxation)
-        merit = values[:, 0] + MARGIN * np.maximum(values[:, 1:], 0) @ multipliers
+        prices = np.maximum(multipliers, LEAST_PRICE * scaling.objective / scaling.rows)
+        merit = values[:, 0] + CAUTION * np.maximum(values[:, 1:], 0) @ prices
         merit[(sites.x[index] == model.frame.x).all(axis=1)] -= model.noise[0] + multipliers @ model.noise[1:]
         best = index[np.where(feasible, merit, np.inf).argmin()]
         if np.array_equal(sites.x[best], model.frame.x):

@@ -10,6 +10,7 @@ from .._samples.failures import LEAST_CODE
 from .._samples.levels import NEGLIGIBLE
 from .._samples.points import Iterate, Point
 from .._samples.samples import Samples
+from .measure import BESIDE
 from .model import Coordinates, Model
 from .oracle import MEMORY, WIDEST_WINDOW, FittedOracle
 from .outliers import SENTINEL
@@ -21,7 +22,15 @@ MORE_ROOM = 0.99  # a step is reversed if it gets less than this share as far as
 VISIBLE = 5.0  # the change, in standard deviations, that shows a variable's effect
 LEADING = 0.02  # and the share of a row's largest change from which one can show a size to be too large
 RESIZE = 20.0  # the factor by which a doubtful size is tried again
-GROWTH = 1, 1, 2, 4, 8, 16, 64  # its powers in turn, while a variable shows no effect: it may be zero but for rounding
+GROWTH = (
+    1,
+    1,
+    2,
+    4,
+    8,
+    16,
+    64,
+)  # its powers in turn, while a variable shows no effect: it may be zero but for rounding
 SATURATED = 0.25  # a size is too large if the shorter step still makes this share of the change
 RETRIES = (0.7, -0.7, 0.1, -0.1)  # for a step at which the functions fail
 POWERS = 0.25, 4  # a change that shrinks as a power of the step between these is no failure
@@ -183,7 +192,13 @@ def _resize(
         # The first level is rough, so the change must also be large beside those of the other variables.
         least = np.maximum(visible, LEADING * np.nan_to_num(np.abs(changes)).max(axis=0))
         least = np.maximum(SATURATED * np.abs(changes[columns]), least)
-        large[columns] &= (np.abs(change) > least).any(axis=1)
+        if power == GROWTH[0] and (np.abs(change) > least)[large[columns]].any():
+            # Before a size is cut, make sure that this is no scatter: a count may have passed for rounded output.
+            beside = _steps(
+                samples, oracle, point, Coordinates(x, size), BESIDE * identity[[0, -1]] * [[1], [0.7]]
+            )[1]
+            visible = np.fmax(visible, VISIBLE * np.abs(beside).max(axis=0))
+        large[columns] &= (np.abs(change) > np.maximum(least, visible)).any(axis=1)
         changed = (small | large)[columns]
         oracle.sites.add_distinct(again[~changed], change[~changed] + point.raw, size)
         points[columns[changed]], changes[columns[changed]] = again[changed], change[changed]

@@ -14,6 +14,7 @@ from .._sqp.relaxation import Relaxation
 from .._sqp.scaling import Scaling
 from .model import Model
 
+INSIDE = 0.3  # of a row's violation
 PASSES = 8  # at most; most steps take two or three
 SETTLED = 0.003  # the share of the gain so far, and of the noise, below which a further pass is pointless
 MET, BEND = 0.05, 1e-3  # once each row is met to this share of its noise, plus this share of ‖s‖∞²
@@ -53,10 +54,24 @@ class ModelSubproblems:
         self._multipliers: Array = np.zeros(scaling.rows.size)
 
     def solve(self, model: Model, radius: float) -> ModelStep:
+        # A step that lands just beyond a limit again and again leaves no feasible point to return. So from
+        # there it aims a little inside.
+        inequalities, over = slice(1 + model.domain.equalities, 1 + model.domain.distinct), 0 * model.value
+        over[inequalities] = (
+            INSIDE * np.maximum((model.value - model.noise) * (model.sign != 0), 0)[inequalities]
+        )
+        if (
+            over.any()
+            and not (step := self._solve(model._replace(value=model.value + over), radius)).relaxation
+        ):
+            return step._replace(value=step.value - over)
+        return self._solve(model, radius)
+
+    def _solve(self, model: Model, radius: float) -> ModelStep:
         noise, scaling = model.noise[1:], self.scaling
         step = self._passes(model, radius, self._multipliers, None)
         if not step.solved and model.wall is not None:  # it is only a guess, and gives way to the rows
-            return self.solve(model._replace(wall=None), radius)
+            return self._solve(model._replace(wall=None), radius)
         band = step.multipliers.dot(noise)
         doubtful = band > NOISY_ROWS * scaling.objective * radius or step.relaxation > 0
         doubtful = doubtful or step.multipliers.dot(scaling.rows) > CANCELLING * scaling.objective
@@ -72,7 +87,9 @@ class ModelSubproblems:
         rows, unit, n = self.scaling.rows, self.scaling.objective, model.frame.x.size
         lower, upper = np.maximum(model.domain.lower, -radius), np.minimum(model.domain.upper, radius)
         shift, box = 0 * rows if room is None else room, np.concatenate((np.eye(n), -np.eye(n)))
-        wall, distance = (np.zeros((0, n)), 0.0) if model.wall is None else (model.wall[0][None], model.wall[1])
+        wall, distance = (
+            (np.zeros((0, n)), 0.0) if model.wall is None else (model.wall[0][None], model.wall[1])
+        )
 
         def trial(s: Array, value: Array) -> _Trial:
             return _Trial(s, value, (value[1:] - shift) / rows)

@@ -57,7 +57,7 @@ class Prediction(NamedTuple):
     """What the model expects of a step. The violation counts only beyond each row's own noise."""
 
     merit: Merit
-    noise: Array  # ε_c
+    noise: Array  # ε_c, less any margin: what a sample may exceed its limit by
     start: float  # φ at the iterate
     gain: float  # the decrease of φ
     band: float  # ε_R: what the noise hides of it
@@ -86,7 +86,7 @@ def predict(model: Model, step: ModelStep, penalty: Penalty, tolerance: float) -
     start = model.value[0] + pi * violation
     blocked = step.relaxation > 0 and psi_v < WITHIN_NOISE * largest(noise / rows) < violation
     gain, feasible = psi_o + pi * psi_v, pi * violation <= band
-    return Prediction(Merit(pi, rows), noise, start, gain, band, feasible, blocked)
+    return Prediction(Merit(pi, rows), noise - model.margins[1:], start, gain, band, feasible, blocked)
 
 
 class TrustRegion:
@@ -101,8 +101,8 @@ class TrustRegion:
             self.radius, self._may_widen = min(RESIZE * self.radius, LARGEST_RADIUS), False
         return wider
 
-    def restart(self) -> None:
-        self.radius, self.failures = max(self.radius, RESTART_RADIUS), 0
+    def restart(self, radius: float | None = None) -> None:
+        self.radius, self.failures = radius or max(self.radius, RESTART_RADIUS), 0
 
     def reopen(self) -> None:
         """Points far out have joined the model, so earlier failures no longer speak against a wider look."""

@@ -128,7 +128,7 @@ def _parabolas(L: Lagrangian, moves: Array, rise: float) -> tuple[Array, Array, 
         t = np.where(L.hard.allow(-trial), -1.0, 0.5)  # the second node
         far, near = L.values(np.concatenate((trial, t[:, None] * trial))).reshape(2, -1)
         b = 2 * (far - near / t) / (1 - t)
-        steep = ~(np.abs(b) <= 2 * OFF * rise)  # or failed
+        steep = ~(np.abs(b) <= OFF * rise / 2)  # or failed
         # Level at one length and steep at the next: the walk has seen L rise, and the shorter move stands.
         ended[todo] = closed = steep & short[todo] & (np.fmin(far, near) > -rise) & ~np.isnan(b)
         take = ~closed & ~np.isnan(b)

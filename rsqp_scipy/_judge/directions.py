@@ -10,7 +10,10 @@ from .._projection import project
 from .._qr import complete_qr
 from .._samples.points import Domain, Iterate
 
-FIRM = 20  # a limit is firm if its multiplier, with the sign reversed, would promise so many thresholds
+FIRM, NOISY_FIRM = (
+    20,
+    2,
+)  # a limit is firm if its multiplier, with the sign reversed, would promise so many thresholds
 EXACT_ERROR, LEAST_ERROR = 1e-12, 1e-7  # of a normal's length, in the rank test: if J is exact, and if not
 
 
@@ -66,8 +69,7 @@ class Open(NamedTuple):
     limits: Limits  # those, and the other rows, linearized
 
 
-def open_directions(candidate: Candidate, domain: Domain, allowed: Array, threshold: float
-) -> Open:
+def open_directions(candidate: Candidate, domain: Domain, allowed: Array, threshold: float) -> Open:
     """`allowed` is the violation that counts as met, and `threshold` the gain that counts as none."""
     iterate, _, held, Z, _, sloped = candidate
     x, m, equalities = iterate.x, iterate.c.size, domain.equalities
@@ -93,7 +95,9 @@ def open_directions(candidate: Candidate, domain: Domain, allowed: Array, thresh
             basis.multipliers = plain
     forces = np.zeros(c.size)
     forces[kept] = np.where(equal[kept], basis.multipliers, np.maximum(basis.multipliers, 0))
-    is_firm = equal[kept] | ((forces[kept] ** 2 > FIRM * threshold * basis.edges) & sloped)
+    is_firm = equal[kept] | (
+        (forces[kept] ** 2 > (NOISY_FIRM if iterate.noisy else FIRM) * threshold * basis.edges) & sloped
+    )
     if not every(is_firm):
         kept = kept[is_firm]
         basis = _Basis(normals[kept] @ Z, c[kept], iterate.g @ Z)

@@ -21,6 +21,7 @@ from .lagrangian import RESOLVED, Lagrangian
 from .landing import Landing
 
 RISE, NOISY_RISE = 100, 40  # what L is to rise by along an axis, in tolerances and in noise levels
+MOST_RISE, LEAST_RISE = 0.15, 15  # under heavy noise no more than this share of the scale, or so many levels
 GUESSED_RISE = 1e-7  # of |f| or 1, where there is no slope to take a scale from
 ROUNDS = 8  # of measurements, each on the axes that the last one found
 ACCURACY = 1e-3  # the share of the largest curvature to which one measurement tells the others
@@ -95,7 +96,7 @@ class Survey:
             settled &= not self.scale or 1 / OFF < self._rise(share) / rise < OFF or every(model.ended)
             narrowest = share < NARROWING**1.5
             settled |= narrowest and model.shape is Shape.BENT  # no parabola fits a flat minimum
-            last = narrowest or rise <= NOISY_RISE * L.noise
+            last = narrowest or rise <= self._rise(0.0)
             if L.lowest[0] < -OFF * rise and model.shape and (report := self._fall(L.lowest[1])):
                 return report
             # A kink stays one at any length, but a bend that flattens out becomes a parabola.
@@ -116,7 +117,10 @@ class Survey:
 
     def _rise(self, share: float) -> float:
         tolerance = self._judge.tolerance(self._iterate.f, self.scale, self._iterate.noisy)
-        return max(share * RISE * tolerance, NOISY_RISE * self._L.noise)
+        noise = self._L.noise
+        return max(
+            share * RISE * tolerance, min(NOISY_RISE * noise, MOST_RISE * self.scale), LEAST_RISE * noise
+        )
 
     def _learn(self, model: Quadratic, rise: float) -> tuple[bool, Array]:
         """Adopt the measured axes. Return whether they settle the matter, and the curvature to rely on."""
@@ -134,7 +138,11 @@ class Survey:
             others = complete_qr(np.linalg.solve(self._frame, measured))[0][:, count:]
             measured = np.column_stack((measured, self._frame @ others))
         self._frame = measured if count else self._frame
-        curvature = np.maximum(size, np.maximum(unsure, flat * np.abs(model.slope)))
+        # Where there is no curvature to rely on, the slope counts over the whole axis.
+        unbent = flat | (model.curvature < 0)
+        curvature = np.maximum(
+            unsure, np.where(unbent, np.maximum(model.curvature, np.abs(model.slope)), size)
+        )
         error = L.slope @ model.axes - model.slope
         self.misled = bool((error**2 - 0.1 * model.slope**2) @ (1 / curvature) > self.threshold)
         return not (steep | (flat & ~model.ended)).any(), curvature

@@ -15,12 +15,14 @@ EQUALITY_COST = 20  # in rows: all the planes of an equality are nearly active, 
 MOST_NOISY_VARIABLES = 20  # beyond, too many points are needed to tell the planes apart
 
 
+def can_follow_kinks(samples: Samples) -> bool:
+    n, rows = samples.first.x.size, 1 + samples.first.c.size + EQUALITY_COST * samples.domain.equalities
+    return 0 < n <= MOST_VARIABLES and capacity(n) * rows * n <= MOST_ENTRIES
+
+
 def along_kinks(start: Record, samples: Samples, oracle: Oracle, judge: Judge, log: Logbook) -> Stop | None:
     """Go on from a stall of functions without noise."""
-    n, rows = start.x.size, 1 + start.c.size + EQUALITY_COST * samples.domain.equalities
-    if oracle.noisy or oracle.uses_wrong_derivative:
-        return None
-    if not (0 < n <= MOST_VARIABLES and capacity(n) * rows * n <= MOST_ENTRIES):
+    if oracle.noisy or oracle.uses_wrong_derivative or not can_follow_kinks(samples):
         return None
     sampler, point = Sampler(samples, oracle, start.x), samples.evaluate(start.x)
     cut = sampler.first_cut(point)

@@ -16,8 +16,8 @@ from .._fit.errors import Errors
 from .._fit.stage import Fit
 from .._judge.judge import Judge
 from .._judge.plateaus import off_plateau
-from .._kinks.stage import along_kinks, along_noisy_kinks
-from .._samples.points import Summary
+from .._kinks.stage import along_kinks, along_noisy_kinks, can_follow_kinks
+from .._samples.points import Iterate, Point, Summary
 from .._samples.samples import Samples
 from .._sqp.presets import Settings
 from .._sqp.record import Logbook, Record
@@ -36,7 +36,7 @@ NEXT: dict[tuple[str, Termination | Handover], tuple[str, ...]] = {
     ("descent", Handover.NOISE): ("fit",),
     ("descent", STALLED): ("exact", "kinks"),
     ("descent", FLOOR): ("exact",),
-    ("fit", STALLED): ("exact", "noisy_kinks", "differences"),
+    ("fit", STALLED): ("exact", "kinks", "noisy_kinks", "differences"),
     ("fit", FLOOR): ("exact", "noisy_kinks"),
     ("differences", STALLED): ("exact", "noisy_kinks", "kinks"),
     ("differences", FLOOR): ("exact", "noisy_kinks"),
@@ -104,14 +104,14 @@ class Run:
         ):
             fit = "always" if scheme == "fit" else "noisy"
         assert last.at is not None
-        return descend(last.at, *self._shared, self._settings, fit)
+        return self._descend(last.at, fit)
 
     def fit(self, last: Stop) -> Stop:
         assert last.at is not None
         return self._fit.run(last.at)
 
     def differences(self, last: Stop) -> Stop | None:
-        return last.at and descend(last.at, *self._shared, self._settings, None)
+        return last.at and self._descend(last.at, None)
 
     def exact(self, last: Stop) -> Stop | None:
         """If the noise proves to be continuous, descend again to a minimum of the function as it is.
@@ -129,7 +129,7 @@ class Run:
             if last.success
             else best_record(Stop(Termination.EVALUATION_LIMIT), self._log, samples, trust_fit=False)
         )
-        stop = descend(samples.evaluate(start.x), *self._shared, self._settings, None)
+        stop = self._descend(samples.evaluate(start.x), None)
         if (
             last.success
             and not stop.success
@@ -152,6 +152,9 @@ class Run:
         return off_plateau(
             last, self._best(last), self._visits["plateau"] < VISITS, self._samples, self._oracle, self._log
         )
+
+    def _descend(self, start: Point | Iterate, fit: str | None) -> Stop:
+        return descend(start, *self._shared, self._settings, fit, can_follow_kinks(self._samples))
 
     def _best(self, stop: Stop) -> Record:
         return best_record(stop, self._log, self._samples, bool(self._settings.preset))

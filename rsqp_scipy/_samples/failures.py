@@ -18,6 +18,7 @@ OPINIONS = 3  # at most: one of them may fail too
 WALL, CLUSTER = 0.05, 0.15  # failures mark an edge if, this near x, they are this share of the runs
 LEAST_CLUSTER = 3  # and at least so many
 TANGENT_MARGIN = 1.2  # a change may miss the mean of its two tangents by this many times their mean size
+APART = 1e-4  # the relative gap from which two points differ in a variable
 LEAST_GAP = 0.1  # the share of a surprising change by which a second opinion must differ to refute it
 
 
@@ -90,6 +91,19 @@ class Failures:
         if np.count_nonzero(failed.any(axis=1)) < max(LEAST_CLUSTER, share * len(failed)):
             return None
         return self.functions.owners(failed.sum(axis=0) == failed.sum(axis=0).max())[0]
+
+    def saturated(self, x: Array, c: Array, first: Array) -> tuple[int, Mask] | None:
+        """A row that clips, as tables and response surfaces do, and the points at which it has.
+
+        `c` has the rows at the points x, and `first` at the start. The row's worst value is worse than that, and
+        comes back from the latest point and a quite different one. It says as little as a code does.
+        """
+        for row in ((c[-1] == c.max(axis=0)) & (c[-1] > np.maximum(first, 0))).nonzero()[0]:
+            same = c[:, row] == c[-1, row]
+            apart = (np.abs(x[same] - x[-1]) > APART * (np.abs(x[same]) + np.abs(x[-1]))).mean(axis=1) > 0.5
+            if apart.any() and np.unique(c[:, row]).size > 2:  # a row that only says yes or no is no table
+                return int(row), same
+        return None
 
     def _second_opinion(self, near: Iterate, x: Array) -> tuple[Array, Array]:
         size, functions = near.size, self.functions

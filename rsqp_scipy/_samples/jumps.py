@@ -15,6 +15,7 @@ TANGENT = 1e-7  # the step of a tangent, as a share of the line
 APART = 3  # a jump misses the mean of the two tangents by so many times their gap, at two spacings in a row
 VANISHED = 0.03  # a miss below this share of the level is none
 HALVINGS = 9
+UNEVEN = 0.12  # of the whole miss: the most by which a smooth function's half departs from an eighth
 
 
 def has_jumps(sample: Callable[[Array], Array], nodes: Array, values: Array, level: float) -> bool:
@@ -37,3 +38,14 @@ def has_jumps(sample: Callable[[Array], Array], nodes: Array, values: Array, lev
         k = int(np.abs(np.diff(y) - (rises[1:] + rises[:-1]) * width / (4 * TANGENT)).argmax())
         t, y, rises = t[k : k + 2], y[k : k + 2], rises[k : k + 2]
     return False
+
+
+def is_smooth(sample: Callable[[Array], Array], values: Array, slopes: Array) -> bool:
+    """Whether a row is smooth between nodes 0 and 1, where it has these values and slopes. It takes two calls.
+
+    The trapezoid rule then misses an eighth as much over each half. Across a kink or a jump, one half keeps more.
+    """
+    value, beside = sample(0.5 + np.array((0.0, 1e3 * TANGENT)))
+    y, t = np.insert(values, 1, value), np.insert(slopes, 1, (beside - value) / (1e3 * TANGENT))
+    halves, whole = np.diff(y) - (t[1:] + t[:-1]) / 4, y[2] - y[0] - slopes.mean()
+    return not np.abs(halves - whole / 8).max() > UNEVEN * abs(whole)
