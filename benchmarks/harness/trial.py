@@ -140,7 +140,7 @@ def report(runs, entries, comparisons):
                     "False success %": percent(run.get("false_success") for run in found),
                     "Faults": sum("fault" in run for run in found),
                     "Runs/(n+1)": median(run["runs"] / (run["n"] + 1) for run in solved),
-                    "Time, ms": median((1000 * run["seconds"] for run in solved)),
+                    "Time, ms": median(1000 * run["seconds"] for run in solved),
                 }
             )
     return table(rows)

@@ -92,7 +92,7 @@ def _runs(found):
 def report(runs):
     totals = [
         {
-            "Case": f"{title.capitalize()} ({len(found)})" if solver == "rsqp" else "",
+            "Case": f"{title.capitalize()} ({len(found)})",
             "Solver": solver,
             "Good %": _good(found),
             "False success %": _false(found),
