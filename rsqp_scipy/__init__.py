@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Termination", "__version__", "estimate_noise", "instead_of_slsqp", "plot_history", "rsqp"]
 
 if _typing.TYPE_CHECKING:

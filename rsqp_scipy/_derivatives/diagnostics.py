@@ -95,7 +95,7 @@ class Diagnostics:
             return False
         line = self._samples.line(iterate.x)
         if oracle.noisy or (doubted and oracle.differenced):
-            return self._estimate(iterate, line, check_derivatives=doubted or not oracle.noisy_derivatives)
+            return self._estimate(iterate, line, doubted)
         if not (probe := probe_smoothness(self._samples, oracle, iterate, line, thorough=doubted)).smooth:
             self._contradicted = None if probe.agrees else iterate
             return self._estimate(iterate, line)
@@ -169,12 +169,17 @@ class Diagnostics:
             iterate = self._enlarge_sizes(oracle.difference(iterate, None))
         return iterate
 
-    def _estimate(self, iterate: Iterate, line: Line, check_derivatives: bool = True) -> bool:
-        """Measure the noise and check the supplied derivatives. True if either matters."""
+    def _estimate(self, iterate: Iterate, line: Line, doubted: bool = False) -> bool:
+        """Measure the noise and check the supplied derivatives. True if either matters.
+
+        Once they are known to be noisy, that takes no further derivatives unless they are `doubted`.
+        """
         oracle, self._measured = self._oracle, iterate
-        if changed := oracle.measure_noise(iterate, line, self._sceptical):
+        if changed := oracle.measure_noise(
+            iterate, line, self._sceptical, doubted or not oracle.noisy_derivatives
+        ):
             self._calibrated = None
-        if check_derivatives and oracle.supplied:
+        if oracle.supplied and (doubted or not oracle.noisy_derivatives):
             changed |= oracle.replace_wrong(wrong_derivatives(self._samples, oracle, iterate, line))
         # In a narrow valley terms cancel, and conjugate differences cope better with that rounding than the fit.
         slight = oracle.conjugate and every(self._levels.values < SLIGHT * magnitude(iterate) + 1e-300)

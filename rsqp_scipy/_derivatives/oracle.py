@@ -190,13 +190,15 @@ class Oracle:
             self._supply([i for i in self.supplied if i not in wrong])
         return replaced
 
-    def measure_noise(self, iterate: Iterate, line: Line, sceptical: bool) -> bool:
+    def measure_noise(self, iterate: Iterate, line: Line, sceptical: bool, derivatives: bool) -> bool:
         """Estimate the levels on a line and adopt them. Return whether they changed enough to matter.
 
-        If `sceptical`, new noise must prove to be real.
+        If `sceptical`, new noise must prove to be real. With `derivatives`, the supplied ones are measured too.
         """
         levels, was_noisy = self._levels, self.noisy_values
-        changed = levels.measure(line, iterate.raw, self.supplied, partial(self._failures.screen, iterate))
+        changed = levels.measure(
+            line, iterate.raw, self.supplied * derivatives, partial(self._failures.screen, iterate)
+        )
         if sceptical and levels.noisy.any() and not levels.are_real():
             levels.forget()
             changed = self.noisy

@@ -46,7 +46,9 @@ def _iterate_at(point: Point, old: Iterate, oracle: Oracle, survey: Survey, weig
     moved, d = old._replace(x=point.x, f=point.f, c=point.c, raw=point.raw), point.x - old.x
     if largest(np.abs(d) / old.size) < STALE:
         return moved
-    if not (old.c.size or oracle.supplied):  # no row needs new differences, and H gives g
+    if old.c.size == oracle.domain.linear.size and not oracle.supplied:  # no row curves, and H gives g
         Z = survey.Z
-        return moved._replace(jacobian=old.jacobian + np.linalg.solve(Z.T, np.linalg.solve(Z, d)))
+        return moved._replace(
+            jacobian=np.vstack((old.g + np.linalg.solve(Z.T, np.linalg.solve(Z, d)), old.J))
+        )
     return (accepted := oracle.accept(point, old)) and oracle.linearize(accepted, weights)

@@ -157,7 +157,8 @@ class Rule:
             outcome = self._appeal(survey, iterate, merit, weights, stuck)
             if not (isinstance(outcome, Stop) and outcome.termination is Termination.STALLED):
                 return outcome
-            doubt = outcome
+            doubt, self._too_soon, self._fruitless = outcome, self._progress.steps, self._fruitless + 1
+            may_try &= self._fruitless <= FRUITLESS
         if may_try and (outcome := self._last_remedies(iterate, merit, weights, doubt)):
             return outcome
         return doubt if self._feasible(iterate) else self._infeasible(iterate, step)

@@ -52,6 +52,7 @@ class Evaluator:
         self.derivative_calls = [0] * len(adapters)
         self._journal, self._workers = journal, workers
         self._started, self._closing = time.monotonic(), False
+        self._replayed = False  # whether the journal held all of the last batch
         self._user_errstate = np.geterr()  # the solver silences NumPy, but not for the user's code
         # A joint objective's last single point, and its gradient there.
         self._gradient: tuple[bytes, Array] = b"", np.empty(0)
@@ -71,6 +72,12 @@ class Evaluator:
     def room(self) -> int | None:
         """The points that `maxfev` still allows."""
         return self.budget.maxfev and self.budget.maxfev - max(self.calls)
+
+    def check_time(self) -> None:
+        """For long work between evaluations. A replay takes no time from the budget."""
+        maxtime, replaying = self.budget.maxtime, self._journal is not None and self._replayed
+        if maxtime is not None and not replaying and self.seconds >= maxtime:
+            raise OutOfTime
 
     @contextmanager
     def closing(self) -> Iterator[None]:
@@ -194,6 +201,7 @@ class Evaluator:
                         keep(k, call, stored, fresh=False)
             if missing := [call for call in calls if call not in results[k]]:
                 tasks.append(Task(k, x, missing, deadline))
+        self._replayed = not tasks
         if tasks and journal is not None and not self._closing:
             journal.branch()
         if self._workers is not None:

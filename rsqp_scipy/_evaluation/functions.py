@@ -17,7 +17,7 @@ class Functions:
     """F stacks the adapters' rows, the objective first. Building it evaluates F at x0."""
 
     def __init__(self, evaluator: Evaluator, x0: Array, lower: Array, upper: Array) -> None:
-        self.evaluator, self.adapters = evaluator, evaluator.adapters
+        self.evaluator, self.adapters, self.check_time = evaluator, evaluator.adapters, evaluator.check_time
         # Bounds that only rounding sets apart leave no room for a difference.
         self.free = (upper - lower > np.maximum(2 * np.spacing(np.abs(x0)), 1e-280)).nonzero()[0]
         self.x0, self.lower, self.upper = x0[self.free], lower[self.free], upper[self.free]
@@ -44,6 +44,11 @@ class Functions:
     def calls(self) -> int:
         """Of the objective."""
         return self.evaluator.calls[0]
+
+    @property
+    def room(self) -> int | None:
+        """The points that `maxfev` still allows."""
+        return self.evaluator.room
 
     def expand(self, x: Array) -> Array:
         """Points in the user's space, along the last axis: the fixed variables are put back."""

@@ -20,7 +20,7 @@ from .oracle import FittedOracle
 from .refinement import Refinement
 from .stage import Fit
 from .start import adopt_table, first_model
-from .step import ModelStep, signed
+from .step import ModelStep, ModelSubproblems, signed
 from .trust_region import FIRST_RADIUS, model_parts, predict
 
 MOST_VARIABLES = 100  # for error bars that nobody asked for: a fit costs the cube of its sites
@@ -43,6 +43,7 @@ class Accuracy:
         self._fit, self._samples, self._derivatives, self._judge, self._log = fit, samples, oracle, judge, log
         self._levels, self._settings = samples.levels, settings
         self._model: Model | None = None
+        self._out_of_time = False
         self._safe, self._spent = settings.confidence is None or not oracle.noisy, 0
 
     def run(self, success: Stop) -> Stop | None:
@@ -54,7 +55,10 @@ class Accuracy:
             return None
         if (model := self._model_at(x, asked)) is None:
             return None
-        self._model, self._parts = model, model_parts(model, self._settings.constants)
+        self._model, self._parts = (
+            model,
+            model_parts(model, self._settings.constants, samples.functions.check_time),
+        )
         if not self._safe:
             model = (
                 replicate(samples, self._oracle, model, REPLICATES) if self._margins(model).any() else model
@@ -66,7 +70,7 @@ class Accuracy:
         each, start = float(FIRST_SAMPLES), samples.calls
         while (left := points - (samples.calls - start) - RESERVE) > 0:
             step = self._step(self._model)
-            if not len(plan := refinement.plan(self._model, step, round(each))):
+            if not len(plan := refinement.plan(self._model, step, round(each), left)):
                 break
             self._settle(refinement.sample(self._model, step, plan, left), True, start + points)
             self._spent, each = samples.calls - start, GROWTH * each
@@ -74,6 +78,7 @@ class Accuracy:
 
     def verdict(self, success: Stop, ending: Stop | None) -> Stop:
         """A budget that ends the refinement keeps the success, if a point was already safe."""
+        self._out_of_time = ending is not None and ending.termination is Termination.TIME_LIMIT
         if ending is None or (self._safe and ending.termination is not Termination.CALLBACK):
             return success._replace(refined=self._spent)
         return ending
@@ -82,10 +87,10 @@ class Accuracy:
         unknown, noise = np.full(best.x.size, np.nan), float(self._levels.values[0] * self._levels.noisy[0])
         if not stop.success:
             return Errors(unknown, np.nan)
-        if (model := self._model) is None:
+        if (model := self._model) is None or (self._out_of_time and best.x.size > MOST_VARIABLES):
             return Errors(unknown if self._derivatives.noisy else np.zeros(best.x.size), Z95 * noise / BOUND)
         oracle, parts = self._oracle, self._parts
-        noisy, step = oracle.noisy_rows(model), parts.subproblems.solve(model, FIRST_RADIUS)
+        noisy, step = oracle.noisy_rows(model), ModelSubproblems(parts.scaling).solve(model, FIRST_RADIUS)
         x = x_errors(model, step, parts.scaling, noisy)
         if self._spent:
             return Errors(x, Z95 * float(value_errors(model, noisy & (np.arange(noisy.size) == 0))[0]))

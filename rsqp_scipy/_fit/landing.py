@@ -13,7 +13,7 @@ from .._sqp.scaling import Scaling
 from .model import Model
 from .oracle import FittedOracle
 from .step import LEAST_CURVATURE, ModelStep, inverse_factor, signed
-from .uncertainty import directions
+from .uncertainty import NEAR, directions
 
 ON_ROW = 0.35  # the fitted violation that the steps aim below, in noise levels
 AIM = 0.1  # and that of a row without noise, as a share of what the judge allows
@@ -74,7 +74,10 @@ def restore(
         trial = oracle.evaluate(model, s[None])
         return oracle.move(model, None if np.isnan(trial.f) else oracle.accept(trial))
 
-    return Restoration(read, move).run(model, directions(model, step, scaling).active[rows], steps)
+    active = directions(model, step, scaling).active & (
+        model.value[1:] > -NEAR * scaling.rows
+    )  # here, not only at the step's end
+    return Restoration(read, move).run(model, active[rows], steps)
 
 
 def candidate(

@@ -136,7 +136,7 @@ class FittedOracle:
         if inward is not None and inward.any():
             S = S + INWARD * np.abs(S).max(axis=1, keepdims=True) * inward
         points = self.inside(model.frame, S)
-        if (room := self.functions.evaluator.room) and room < len(points):  # the step leads, and may yet win
+        if (room := self.functions.room) and room < len(points):  # the step leads, and may yet win
             self.sites.add_distinct(points[:room], self.sample(points[:room]), model.frame.size)
         values = self.sample(points)
         failed = np.isnan(values[:, 0])

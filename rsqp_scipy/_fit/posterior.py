@@ -6,6 +6,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from .._arrays import Array, Indices
 from .regression import JITTER, SEPARABLE, Regression, kernel, remainder, weigh
 
+CHUNK = 1000  # steps whose errors are computed at a time
 RIDGE = 1e-12  # keeps the plane's covariance finite along directions that the sites do not span
 
 
@@ -45,14 +46,12 @@ class Posterior:
 
     def error(self, T: Array, change: bool = False) -> Array:
         """The standard deviation of the value at each step, or of its change from the iterate."""
+        if len(T) > CHUNK:
+            return np.concatenate([self.error(T[k : k + CHUNK], change) for k in range(0, len(T), CHUNK)])
         explained, plane = self._factors(T)
         if change:
             plane -= self._root[:, :1]
-        squares, (a2, a3, a4, a5) = T * T, self._amplitudes
-        r = squares.sum(axis=1)
-        prior = r * r * (a2 / 2 + r * (a3 / 6 + r * (a4 / 24 + r * a5 / 120)))
-        separate = squares * squares * (a2 / 2 + squares * (a3 / 6 + squares * a4 / 24))
-        prior += SEPARABLE * separate.sum(axis=1)
+        prior = self._prior(T) + self._amplitudes[3] * remainder(T)
         return np.sqrt(np.maximum(prior - (explained**2).sum(axis=0), 0) + (plane**2).sum(axis=0))
 
     def choose(
@@ -62,21 +61,36 @@ class Posterior:
 
         They are picked one by one, after the first `given`. Each stands for the mean of so many `samples`.
         """
-        points, k = np.concatenate((targets, candidates)), len(targets)
-        explained, plane = self._factors(points)
-        C = weigh(self._amplitudes, kernel(points, candidates)) - explained.T @ explained[:, k:]
-        C += plane.T @ plane[:, k:]
-        cross, C = (C[1:k] - C[0]) * weights[:, None], C[k:]
+        k, size = len(targets), len(candidates)
+        explained, plane = self._factors(np.concatenate((targets, candidates)))
+        # The covariance of the candidates is the prior's, plus leftᵀ·right. Each choice adds a row to both.
+        left, right = np.concatenate((-explained, plane)), np.concatenate((explained, plane))[:, k:]
+        cross = weigh(self._amplitudes, kernel(targets, candidates)) + left[:, :k].T @ right
+        cross, left = (cross[1:] - cross[0]) * weights[:, None], left[:, k:]
+        variance = self._prior(candidates) + np.einsum("ij,ij->j", left, right)
         unexplained = self._amplitudes[3] * remainder(candidates) + self.noise / samples
         chosen: list[int] = []
-        for i in range(min(count, len(candidates))):
-            variance = np.abs(C.diagonal()) + unexplained
-            score = np.einsum("ij,ij->j", cross, cross) / variance
+        roots = np.zeros((min(count, size), size))
+        for i in range(len(roots)):
+            total = np.abs(variance) + unexplained
+            score = np.einsum("ij,ij->j", cross, cross) / total
             score[chosen] = -1
             chosen.append(j := i if i < given else int(score.argmax()))
-            gain = C[j] / variance[j]
-            cross, C = cross - np.outer(cross[:, j], gain), C - np.outer(C[:, j], gain)
+            if i + 1 < len(roots):
+                column = (
+                    weigh(self._amplitudes, kernel(candidates[j : j + 1], candidates))[0] + left[:, j] @ right
+                )
+                roots[i] = (column - roots[:i, j] @ roots[:i]) / total[j] ** 0.5
+                cross -= np.outer(cross[:, j] / total[j] ** 0.5, roots[i])
+                variance -= roots[i] ** 2
         return np.array(chosen, dtype=np.intp)
+
+    def _prior(self, T: Array) -> Array:
+        """The variance of the terms of degree 2, 3 and 4 at each step."""
+        squares, (a2, a3, a4, _) = T * T, self._amplitudes
+        r = squares.sum(axis=1)
+        separate = squares * squares * (a2 / 2 + squares * (a3 / 6 + squares * a4 / 24))
+        return r * r * (a2 / 2 + r * (a3 / 6 + r * a4 / 24)) + SEPARABLE * separate.sum(axis=1)
 
     def _factors(self, T: Array) -> tuple[Array, Array]:
         """The covariance at these steps is the prior's, less explainedᵀ·explained, plus planeᵀ·plane."""

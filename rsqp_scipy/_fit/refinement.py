@@ -23,6 +23,9 @@ FREEDOM = 3  # which counts only with more degrees of freedom than this
 MOST_RISE = 3  # of a level over that of the verdict: more is misfit, and would feed on itself
 RCOND = 1e-6  # the relative singular value below which the samples show no slope along a direction
 ITERATE_SHARE = 1.0  # with noisy active rows, the samples at the iterate for each one elsewhere
+CANDIDATES = (
+    2000  # for the sites of a round, at most: the memory grows with their number times that of the sites
+)
 CHUNK = 64  # points in a batch: a budget that ends a round wastes no more than its own samples
 
 
@@ -32,8 +35,9 @@ class Refinement:
         self._levels, self._rng = samples.levels, samples.rng
         self._most = MOST_RISE * self._levels.level.sigma
 
-    def plan(self, model: Model, step: ModelStep, samples: int) -> Array:
+    def plan(self, model: Model, step: ModelStep, samples: int, most: int) -> Array:
         """The step to the site of each sample of a round. Empty, if no sample can improve x.
+        It need not plan for more than `most` samples.
 
         The posterior knows the bias of far sites from the terms of higher degree, and so sets the spread.
         """
@@ -55,8 +59,10 @@ class Refinement:
         candidates = np.concatenate(
             (centre, model.inside(np.concatenate((candidates, pairs.reshape(-1, step.s.size)))))
         )
+        if len(candidates) > CANDIDATES:
+            candidates = np.concatenate((centre, self._rng.permutation(candidates[1:])[:CANDIDATES]))
         sites = candidates[
-            posterior.choose(targets, np.ones(2 * count), candidates, 2 * count + 2, 1, samples)
+            posterior.choose(targets, np.ones(2 * count), candidates, min(2 * count + 2, most), 1, samples)
         ]
         extra = round(ITERATE_SHARE * len(sites)) * on_rows
         return np.tile(np.concatenate((sites, centre.repeat(extra, axis=0))), (samples, 1))

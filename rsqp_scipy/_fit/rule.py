@@ -65,7 +65,6 @@ CARE, MOST_CARE = (
     0.01,
     0.3,
 )  # under heavy noise the rays aim to hide this share of the gain made, or at least this of a band
-RUNAWAY = 1e6  # the growth of a size from which the problem may be unbounded
 
 
 class FitRule:
@@ -82,7 +81,7 @@ class FitRule:
         self.oracle, self.scaling, self.region = oracle, parts.scaling, parts.region
         self._judge, self._samples, self._levels = judge, samples, samples.levels
         self._derivatives, self._appeals, self._refusals = derivatives, 0, 0
-        self._batch, self._far = batch, RUNAWAY * np.maximum(first.frame.size, 1)
+        self._batch = batch
         self._first_f = samples.first.f
         self._unit = first.frame.x.size + 1
         self._replicated: Model | None = None  # where the noise was last measured up close
@@ -166,7 +165,7 @@ class FitRule:
             or self.region.radius < LEAST_RADIUS
             or self._is_on_kink(model)
             or (self._idle > 2 and not (step.solved or step.length or prediction.within_noise))
-            or (model.frame.size > self._far).any()
+            or self._judge.has_run_away(model.frame.x)
             or not np.isfinite(prediction.gain + prediction.band + step.multipliers.sum())
         )
 

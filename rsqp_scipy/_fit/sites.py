@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg.lapack import dgeqp3
+from scipy.spatial.distance import cdist
 
 from .._arrays import Array, Indices, Mask
 from .model import Coordinates
@@ -25,9 +26,13 @@ class Sites:
 
     def add_distinct(self, x: Array, values: Array, size: Array) -> None:
         """Add those of these points that are finite and not right beside a site or each other."""
-        for k in np.flatnonzero(np.isfinite(values).all(axis=1)):
-            if (np.abs(self.x - x[k]) > BESIDE * size).any(axis=1).all():
-                self.add(x[k : k + 1], values[k : k + 1])
+        finite = np.isfinite(values).all(axis=1)
+        x, values, old = x[finite], values[finite], len(self.x)
+        steps = (np.concatenate((self.x, x)) - x[:1].sum(axis=0)) / size
+        beside, kept = cdist(steps[old:], steps, "chebyshev") <= BESIDE, np.arange(len(steps)) < old
+        for k, near in enumerate(beside):
+            kept[old + k] = not (near & kept).any()
+        self.add(x[kept[old:]], values[kept[old:]])
 
     def replace(self, x: Array, values: Array, count: float) -> None:
         """Make this the only site at x."""

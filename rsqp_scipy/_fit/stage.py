@@ -47,7 +47,10 @@ class Fit:
         model, settings = first_model(self._samples, oracle, start), self._settings
         batch = settings.batch or max(start.x.size // BATCH_SHARE, 1)
         for _ in range(1 + RESTARTS):  # where differences cannot take over, a stall restarts the fit
-            parts, stop = model_parts(model, settings.constants), Stop(Termination.STALLED)
+            parts, stop = (
+                model_parts(model, settings.constants, oracle.functions.check_time),
+                Stop(Termination.STALLED),
+            )
             rule = FitRule(self._judge, self._samples, self._derivatives, oracle, parts, model, batch)
             try:
                 stop = algorithm_1_on_models(model, oracle, parts, rule, self._log)

@@ -14,7 +14,7 @@ from .._sqp.relaxation import Relaxation
 from .._sqp.scaling import Scaling
 from .model import Model
 
-INSIDE = 0.3  # of a row's violation
+INSIDE, MOST_INSIDE = 0.3, 0.005  # of a row's violation, and at most of its scale
 PASSES = 8  # at most; most steps take two or three
 SETTLED = 0.003  # the share of the gain so far, and of the noise, below which a further pass is pointless
 MET, BEND = 0.05, 1e-3  # once each row is met to this share of its noise, plus this share of ‖s‖∞²
@@ -49,8 +49,8 @@ class ModelStep(NamedTuple):
 class ModelSubproblems:
     """min f(s) subject to c(s) ≤ r, the bounds and ‖s‖∞ ≤ radius, where r is the least that is possible."""
 
-    def __init__(self, scaling: Scaling) -> None:
-        self.scaling, self._lp = scaling, Relaxation()
+    def __init__(self, scaling: Scaling, check_time: Callable[[], None] = lambda: None) -> None:
+        self.scaling, self._lp, self._check_time = scaling, Relaxation(), check_time
         self._multipliers: Array = np.zeros(scaling.rows.size)
 
     def solve(self, model: Model, radius: float) -> ModelStep:
@@ -60,6 +60,7 @@ class ModelSubproblems:
         over[inequalities] = (
             INSIDE * np.maximum((model.value - model.noise) * (model.sign != 0), 0)[inequalities]
         )
+        over[1:] = np.minimum(over[1:], MOST_INSIDE * self.scaling.rows)
         if (
             over.any()
             and not (step := self._solve(model._replace(value=model.value + over), radius)).relaxation
@@ -98,6 +99,7 @@ class ModelSubproblems:
         here, jacobian, m = trial(0 * lower, model.value), model.jacobian, rows.size
         first, relaxation, penalty, reach, solved = largest(here.c), 0.0, 0.0, np.inf, False
         for _ in range(PASSES):
+            self._check_time()
             s, c = here.s, here.c
             g, J, H = jacobian[0], jacobian[1:] / rows[:, None], model.hessian(s, duals[:m] / rows)
             normals = np.concatenate((J, box, wall))

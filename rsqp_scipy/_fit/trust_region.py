@@ -1,5 +1,6 @@
 """Steps 4 and 5 on a fitted model. A rejected point is not wasted, so the radius takes the place of α."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -134,7 +135,7 @@ class ModelParts(NamedTuple):
     region: TrustRegion
 
 
-def model_parts(model: Model, constants: Constants) -> ModelParts:
+def model_parts(model: Model, constants: Constants, check_time: Callable[[], None]) -> ModelParts:
     scaling = ModelScaling(model)
     penalty = ModelPenalty(scaling, constants.theta1, constants.penalty0)
-    return ModelParts(scaling, ModelSubproblems(scaling), penalty, TrustRegion(constants.theta2))
+    return ModelParts(scaling, ModelSubproblems(scaling, check_time), penalty, TrustRegion(constants.theta2))

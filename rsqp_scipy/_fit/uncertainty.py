@@ -9,7 +9,6 @@ from .._sqp.scaling import Scaling
 from .model import Model
 from .posterior import Posterior
 from .step import ModelStep
-from .trust_region import EDGE
 
 DEPENDENT = 1e-3  # the relative singular value below which active rows add nothing to the others
 LEAST_EDGE = 1e-6  # an edge that is no longer, before it is normalized, has no direction
@@ -123,10 +122,10 @@ def bracket(
     S = model.inside((t[:, :, None] * rays[:, None]).reshape(t.size, rays.shape[1]))
     weights, values = np.concatenate(([1.0], step.multipliers)), model.at(S) - model.value
     curved = ((values - S @ model.jacobian.T) @ weights).reshape(t.shape)
-    # The step may have been held back by its radius, so the slope that is left counts too.
+    # The step may have been held back by its radius or a wall, so the slope that is left counts too.
     slope = np.minimum(S @ (weights @ model.jacobian + step.bound_multipliers), 0).reshape(t.shape)
     slope[2 * count :] = 0
-    expected = CURVATURE_SHARE * np.maximum(curved, 0) + rise[:, None] * t + slope * (step.length > EDGE)
+    expected = CURVATURE_SHARE * np.maximum(curved, 0) + rise[:, None] * t + slope
     error = DEVIATIONS * posterior.error(S, change=True).reshape(t.shape)
     risen = expected - error > band
     inactive = np.concatenate(([False], ~axes.active[: model.domain.distinct])).nonzero()[0]

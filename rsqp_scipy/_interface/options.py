@@ -22,6 +22,7 @@ from .._samples.samples import Samples
 from .._sqp.presets import PRESETS, Constants, Settings
 
 SLSQP_STEP = np.finfo(float).eps ** 0.5
+MOST_REFINED = 1000  # variables: the planning of a round then takes about a gigabyte
 MAX_COUNT = 2**62  # stands for inf
 
 Check = Callable[[str, Any], Any]  # from an option's name and value to the value to use
@@ -167,6 +168,11 @@ def read_options(given: Mapping[str, Any], n: int, constraints: Sequence[Constra
     for name in ("eps", "finite_diff_rel_step"):
         if options[name] is not None and options[name].size not in (1, n):
             raise ValueError(f"{name} must be one number or one for each of the {n} variables")
+    for name in ("refine", "confidence"):
+        if options[name] and n > MOST_REFINED:
+            raise ValueError(
+                f"{name} fits a dense model, and has a limit of {MOST_REFINED:,} variables, not {n:,}"
+            )
     for name in ("noise_c", "noise_jac"):
         if isinstance(options[name], list):
             options[name] = _one_item_each(name, options[name], constraints)

@@ -23,6 +23,7 @@ RESCALINGS, RETREAT = 10, 0.3  # of an axis: the tries, and the factor after a f
 DISTINCT = 0.05  # a unit move adds a direction if so much of it lies outside the span of the others
 NOISE_LEVELS = 4  # the most that noise adds to a miss
 BENT, KINKED = 0.003, 0.03  # the misses, as shares of the rise, that tell these shapes
+SLOPE_SHARE = 0.2  # the error of a slope may fake about the square of this share of the gain that matters
 CHECK = 0.25  # the distance of the point that checks the parabola, in lengths of an axis
 
 
@@ -45,7 +46,7 @@ class Quadratic(NamedTuple):
     unseen: float = 0.0  # the most that the slope outside the axes can gain over the reach
 
 
-def measure(L: Lagrangian, frame: Array, rise: float, enough: float) -> Quadratic | None:
+def measure(L: Lagrangian, frame: Array, rise: float, enough: float, first: bool) -> Quadratic | None:
     """L around the candidate, or None where runs fail. Along each column of `frame`, L is thought to rise by 1/2.
 
     The axes aim at this `rise`. Directions may stay unmeasured while their slope can gain less than `enough`.
@@ -55,7 +56,8 @@ def measure(L: Lagrangian, frame: Array, rise: float, enough: float) -> Quadrati
     axes = frame @ turn.T * (np.minimum(wanted, REACH) / np.maximum(lengths, 1e-300))
     if L.has_gradients(axes, enough):
         return _by_gradients(L, axes, rise, enough)
-    return _by_values(L, axes, rise, enough)
+    # At first, the candidate's own slope may stand in for the far side of an axis, if it errs too little to matter.
+    return _by_values(L, axes, rise, enough, first * SLOPE_SHARE * (rise * enough) ** 0.5)
 
 
 def _by_gradients(L: Lagrangian, axes: Array, rise: float, enough: float) -> Quadratic | None:
@@ -76,7 +78,7 @@ def _by_gradients(L: Lagrangian, axes: Array, rise: float, enough: float) -> Qua
     return model and model._replace(shape=max(shapes))
 
 
-def _by_values(L: Lagrangian, axes: Array, rise: float, enough: float) -> Quadratic | None:
+def _by_values(L: Lagrangian, axes: Array, rise: float, enough: float, error: float) -> Quadratic | None:
     hard = L.hard.along(axes)
     U = np.eye(axes.shape[1])
     if not hard.allow(U).all():
@@ -86,7 +88,7 @@ def _by_values(L: Lagrangian, axes: Array, rise: float, enough: float) -> Quadra
         U = U[np.linalg.norm(U, axis=1) > 1e-6]  # the limits close the other directions
     if not len(U):
         return Quadratic(axes[:, :0], *np.zeros((2, 0)), np.zeros(0, dtype=bool))
-    if (found := _parabolas(L, U @ axes.T, rise)) is None:
+    if (found := _parabolas(L, U @ axes.T, rise, error)) is None:
         return None
     moves, slope, bend, ended = found
     k, identity = slope.size, np.eye(slope.size)
@@ -115,10 +117,13 @@ def _by_values(L: Lagrangian, axes: Array, rise: float, enough: float) -> Quadra
     return Quadratic(moves.T @ V, slope @ V, curvature, ended, _shape(L, moves, slope, H, rise))
 
 
-def _parabolas(L: Lagrangian, moves: Array, rise: float) -> tuple[Array, Array, Array, Mask] | None:
+def _parabolas(
+    L: Lagrangian, moves: Array, rise: float, error: float
+) -> tuple[Array, Array, Array, Mask] | None:
     """Walk along each move, one in each row, until L bends by about `rise` or the move can grow no longer.
 
     Return the moves, turned uphill, with the slope and the curvature along each, and which have ended.
+    A move takes one value if the candidate's slope along it errs by less than `error`, and otherwise two.
     """
     k = len(moves)
     slope, bend, good = np.full(k, np.nan), np.full(k, np.nan), moves.copy()
@@ -126,13 +131,17 @@ def _parabolas(L: Lagrangian, moves: Array, rise: float) -> tuple[Array, Array, 
     for _ in range(RESCALINGS):
         trial = moves[todo]
         t = np.where(L.hard.allow(-trial), -1.0, 0.5)  # the second node
-        far, near = L.values(np.concatenate((trial, t[:, None] * trial))).reshape(2, -1)
+        known = (L.difference_error(trial.T) < error) & (len(todo) == k)
+        values = L.values(np.concatenate((trial, (t[:, None] * trial)[~known])))
+        far, own = values[: len(trial)], trial @ L.slope
+        near = t * own + t * t * (far - own)
+        near[~known] = values[len(trial) :]
         b = 2 * (far - near / t) / (1 - t)
         steep = ~(np.abs(b) <= OFF * rise / 2)  # or failed
         # Level at one length and steep at the next: the walk has seen L rise, and the shorter move stands.
         ended[todo] = closed = steep & short[todo] & (np.fmin(far, near) > -rise) & ~np.isnan(b)
         take = ~closed & ~np.isnan(b)
-        sign = np.where((t < 0) & (near > far), -1.0, 1.0)
+        sign = np.where((t < 0) & (near > far) & ~known, -1.0, 1.0)
         good[todo[take]], bend[todo[take]] = (sign[:, None] * trial)[take], b[take]
         slope[todo[take]] = (sign * (far - b / 2))[take]
         factor = np.where(np.isnan(b), RETREAT, np.sqrt(2 * rise / (np.abs(b) + 1e-300)))

@@ -14,6 +14,7 @@ from .._sqp.verdict import VIOLATION, Stop, Termination
 
 DEFAULT_FTOL, NOISY_FTOL = 1e-6, 1e-10  # SLSQP's; and one so small that the noise ends the run
 GAIN_SHARE, ROW_SHARE = 0.1, 1e-3  # of ftol: the gain that may be left, and a row's violation
+COARSEST = 1e-4  # the most for ftol that a coarse difference step implies
 PROGRESS_SHARE, SCALE_SHARE = 1e-2, 1e-4  # where f vanishes, ftol is relative to these shares of the two
 GAIN_NOISE, ROW_NOISE = 2, 3  # in noise levels: the gain that may be left, and a row's violation
 SHORT, LONG = (
@@ -21,7 +22,10 @@ SHORT, LONG = (
     (1.0, 0.1),
 )  # a step in typical sizes, and the fall of v below which it is stationary
 RUN_CALLS = 900  # for each n + 1 and 1,000 of maxiter: a run that has spent more is crawling, and stalls
-UNBOUNDED = 1e18  # the growth of x that counts as unbounded; for f it is the square
+RUNAWAY, UNBOUNDED = (
+    1e6,
+    1e18,
+)  # the growth of x that may be unbounded, and that counts as such; for f it is the square
 
 
 class Evidence(NamedTuple):
@@ -38,12 +42,19 @@ class Evidence(NamedTuple):
 
 
 class Judge:
-    def __init__(self, ftol: float | None, first: Point, limits: Array, maxiter: int) -> None:
-        """`limits` are the numbers that the user compares the rows with."""
+    def __init__(
+        self, ftol: float | None, first: Point, limits: Array, maxiter: int, step: float = 0.0
+    ) -> None:
+        """`limits` are the numbers that the user compares the rows with.
+
+        `step` is the difference step that the user has set, in typical sizes.
+        """
         self.ftol, self._first = ftol, first
         self.ctol = max(ROW_SHARE * (DEFAULT_FTOL if ftol is None else ftol), 100 * EPS)
         self._rounding = 10 * EPS * np.abs(limits)
         self._milestones = (first.x, first.f), (first.x, first.f)  # the last two, a typical size apart
+        # Forward differences with that step err by its square, and whoever set it expects no more.
+        self._least_ftol = min(step * step, COARSEST)
         self.most_calls = RUN_CALLS * (first.x.size + 1) * max(maxiter / 1000, 1)
         self.far = UNBOUNDED * max(largest(np.abs(first.x)), 1.0)
 
@@ -69,7 +80,7 @@ class Judge:
         """
         ftol = self.ftol if self.ftol is not None else NOISY_FTOL if noisy else DEFAULT_FTOL
         floor = PROGRESS_SHARE * abs(self._milestones[0][1] - f) + SCALE_SHARE * scale
-        return GAIN_SHARE * ftol * max(min(abs(f), scale), min(floor, 1.0))
+        return GAIN_SHARE * max(ftol, self._least_ftol) * max(min(abs(f), scale), min(floor, 1.0))
 
     def threshold(self, f: float, scale: float, noisy: bool, noise: float) -> float:
         """The most that `verdict` lets remain."""
@@ -96,6 +107,10 @@ class Judge:
         return excess > 0 and (
             excess - least(SHORT[0]) <= SHORT[1] * unit**0.5 or excess - least(LONG[0]) <= LONG[1] * unit
         )
+
+    def has_run_away(self, x: Array) -> bool:
+        """Whether x has grown so far that the problem may be unbounded, which only Algorithm 1 can tell."""
+        return largest(np.abs(x)) > self.far * RUNAWAY / UNBOUNDED
 
     def unbounded(self, f: float, size: Array, first_scale: float) -> Stop | None:
         """For a feasible point: whether f has fallen, and x or f has run away."""

@@ -1,8 +1,11 @@
 """The Lagrangian around a candidate, as a function of the moves that the firm limits leave open."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._arrays import EPS, Array, every
+from .._derivatives.differences import ROOT_EPS
 from .._derivatives.oracle import Oracle
 from .._samples.noise import NODES
 from .._samples.points import Iterate, Point
@@ -102,6 +105,21 @@ class Lagrangian:
         if (error := self._iterate.error) is None:
             return np.zeros(axes.shape[1])
         return np.linalg.norm((np.abs(self._weights) @ error)[:, None] * (self._along @ axes), axis=0)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.pinv(np.column_stack((self._along, self._open.across)), 0.0)
+
+    def difference_error(self, axes: Array) -> Array:
+        """The same for differences. Forward ones also err by their step times the curvature along it."""
+        iterate, oracle = self._iterate, self._oracle
+        if iterate.noisy or iterate.error is None or oracle.conjugate or not iterate.g.any():
+            return np.full(axes.shape[1], np.inf)
+        inverse = self._inverse  # H = inverseᵀ·inverse
+        truncation = oracle.differences.least_step(iterate.x, ROOT_EPS * iterate.size) * (
+            inverse * inverse
+        ).sum(axis=0)
+        return (np.abs(self._weights) @ iterate.error + truncation) @ np.abs(self._along @ axes)
 
     def has_gradients(self, axes: Array, enough: float) -> bool:
         """Whether all derivatives are supplied, and accurate enough to be measured with."""

@@ -10,7 +10,7 @@ from .._arrays import Array, Mask, every, largest
 STEPS, LONGEST = 8, 0.3  # the most steps, and their length in typical sizes
 DEPENDENT = 1e-8  # the relative singular value below which rows add nothing to the others
 PARALLEL = 0.05  # and that below which they may differ by their noise alone
-CONTRACTION = 0.7  # a step is worth repeating if it leaves less than this share of the miss
+CONTRACTION, SLOW = 0.7, 1  # so many steps may leave more than this share of the miss
 
 Place = TypeVar("Place")
 
@@ -38,18 +38,18 @@ class Restoration(Generic[Place]):
 
     def run(self, place: Place, active: Mask, steps: int = STEPS) -> Place:
         """The last place reached. The judge decides whether it is feasible."""
-        rows = self._rows(place)
+        rows, slow = self._rows(place), 0
         for _ in range(steps):
             if every((rows.lowest <= rows.c) & (rows.c <= rows.highest)):
                 break
             active = active | (rows.c > 0)
             J, s = rows.J[active], newton(rows.J[active], rows.c[active], rows.noise[active])
-            if (blocked := (s / 2 < rows.room[0]) | (s / 2 > rows.room[1])).any():
+            if (blocked := (s < rows.room[0]) | (s > rows.room[1])).any():
                 s = newton(J * ~blocked, rows.c[active], rows.noise[active])
             if not 0 < largest(np.abs(s)) <= LONGEST or (moved := self._move(place, s)) is None:
                 break
             before, place, rows = rows.miss, moved, self._rows(moved)
-            if not rows.miss < CONTRACTION * before + largest(rows.noise[active]):
+            if (slow := slow + (not rows.miss < CONTRACTION * before)) > SLOW:
                 break
         return place
 

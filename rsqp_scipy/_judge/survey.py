@@ -21,7 +21,11 @@ from .lagrangian import RESOLVED, Lagrangian
 from .landing import Landing
 
 RISE, NOISY_RISE = 100, 40  # what L is to rise by along an axis, in tolerances and in noise levels
-MOST_RISE, LEAST_RISE = 0.15, 15  # under heavy noise no more than this share of the scale, or so many levels
+MOST_RISE, LEAST_RISE = (
+    0.15,
+    12,
+)  # under heavy noise no more than this share of the scale; the least, in levels
+BEYOND = 4  # in rises: the gain up to which a parabola holds without noise
 GUESSED_RISE = 1e-7  # of |f| or 1, where there is no slope to take a scale from
 ROUNDS = 8  # of measurements, each on the axes that the last one found
 ACCURACY = 1e-3  # the share of the largest curvature to which one measurement tells the others
@@ -88,9 +92,9 @@ class Survey:
 
     def _measure(self) -> Report:
         L, share, shape, gain = self._L, 1.0, Shape.PARABOLA, np.inf
-        for _ in range(ROUNDS):
+        for first in (True, *[False] * (ROUNDS - 1)):
             rise = max(self._rise(share), GUESSED_RISE * (abs(self._iterate.f) or 1) * (not self.scale))
-            if (model := measure(L, self._frame, rise, self.threshold / 2)) is None:
+            if (model := measure(L, self._frame, rise, self.threshold / 2, first)) is None:
                 break
             settled, curvature = self._learn(model, rise)
             settled &= not self.scale or 1 / OFF < self._rise(share) / rise < OFF or every(model.ended)
@@ -100,14 +104,22 @@ class Survey:
             if L.lowest[0] < -OFF * rise and model.shape and (report := self._fall(L.lowest[1])):
                 return report
             # A kink stays one at any length, but a bend that flattens out becomes a parabola.
-            if Shape.KINKED in (shape, model.shape) and model.shape and (last or shape is Shape.KINKED):
+            if (
+                Shape.KINKED in (shape, model.shape)
+                and model.shape
+                and (last or shape is Shape.KINKED or self._iterate.noisy)
+            ):
                 return Report(np.inf, kinked=True)
             shape, fallen = model.shape, L.lowest[0] < -2 * self.threshold - rise * (not model.shape)
             if shape is not Shape.KINKED and (settled or fallen):
                 move, gain = self._newton(model, curvature)
                 # In a curved valley a straight axis climbs the wall. The gain grows as 1/√rise there.
                 sure = settled and (not shape or last or gain * share**0.5 < NARROWING * self.threshold)
-                trusted = max(rise, self.threshold) if sure else 0.0
+                trusted = (
+                    max(rise * (1 if shape or self._iterate.noisy else BEYOND), self.threshold)
+                    if sure
+                    else 0.0
+                )
                 if report := self._walk(model) or self._try(move, gain, model.unseen, trusted):
                     return report
             if (last and settled) or self._samples.calls > self._judge.most_calls:
@@ -119,7 +131,9 @@ class Survey:
         tolerance = self._judge.tolerance(self._iterate.f, self.scale, self._iterate.noisy)
         noise = self._L.noise
         return max(
-            share * RISE * tolerance, min(NOISY_RISE * noise, MOST_RISE * self.scale), LEAST_RISE * noise
+            share * RISE * tolerance,
+            min(share * NOISY_RISE * noise, MOST_RISE * self.scale),
+            LEAST_RISE * noise,
         )
 
     def _learn(self, model: Quadratic, rise: float) -> tuple[bool, Array]:
@@ -192,7 +206,7 @@ class Survey:
             change = L.change(point)
             # Along the step, the parabola through this value leaves miss²/(gain + miss).
             miss = change + gain
-            left = unseen + (miss**2 / (gain + miss) if gain + miss > 0 else np.inf)
+            left = unseen + (miss * miss / (gain + miss) if gain + miss > 0 else np.inf)
             if share == 1 and gain <= trusted and left <= threshold >= (change - L.lowest[0]) / 2:
                 return Report(left, point)
             if report := self._fall(point if change < L.lowest[0] else L.lowest[1]):
@@ -204,12 +218,12 @@ class Survey:
     def _trial(self, move: Array, gain: float = np.inf) -> Point:
         """The point after the move and the step onto the firm limits.
 
-        It is the candidate itself if L changes there by far more than this gain: the run has failed.
+        Given its `gain`, it is the candidate itself if L rises there, or falls so far that the run has failed.
         """
         iterate, x = self._iterate, self._L.points(move[None], self._open.normal)[0]
         if not np.array_equal(x, iterate.x):
-            point, allowed = self._samples.evaluate(x, iterate), self.threshold + self._open.normal_cost
-            if gain == np.inf or -2 * (gain + allowed) <= self._L.change(point) <= allowed:
+            point, allowed = self._samples.evaluate(x, iterate), self._open.normal_cost + 2 * self._L.noise
+            if gain == np.inf or -2 * (gain + allowed + self.threshold) <= self._L.change(point) <= allowed:
                 return point
         return Point(iterate.x, iterate.f, iterate.c, iterate.raw, iterate.supplied)
 

@@ -22,7 +22,12 @@ def can_follow_kinks(samples: Samples) -> bool:
 
 def along_kinks(start: Record, samples: Samples, oracle: Oracle, judge: Judge, log: Logbook) -> Stop | None:
     """Go on from a stall of functions without noise."""
-    if oracle.noisy or oracle.uses_wrong_derivative or not can_follow_kinks(samples):
+    if (
+        oracle.noisy
+        or oracle.uses_wrong_derivative
+        or judge.has_run_away(start.x)
+        or not can_follow_kinks(samples)
+    ):
         return None
     sampler, point = Sampler(samples, oracle, start.x), samples.evaluate(start.x)
     cut = sampler.first_cut(point)

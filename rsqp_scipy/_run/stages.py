@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import largest
 from .._derivatives.differences import ROOT_EPS
 from .._derivatives.oracle import Oracle
 from .._descent.stage import descend
@@ -59,7 +60,13 @@ class Run:
         self, samples: Samples, oracle: Oracle, settings: Settings, report: Callable[[Record], None]
     ) -> None:
         self._samples, self._oracle, self._settings = samples, oracle, settings
-        self._judge = Judge(settings.ftol, samples.first, samples.rows.limit[1:], settings.maxiter)
+        x = samples.first.x
+        step = (
+            largest(oracle.differences.least_step(x, 0 * x) / samples.sizes.at(x))
+            if oracle.differenced
+            else 0.0
+        )
+        self._judge = Judge(settings.ftol, samples.first, samples.rows.limit[1:], settings.maxiter, step)
         self._log = Logbook(samples.first, report, settings.maxiter, PAPER_WINDOW if settings.preset else 1)
         self._shared = samples, oracle, self._judge, self._log
         self._fit = Fit(*self._shared, settings)
