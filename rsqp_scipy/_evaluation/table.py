@@ -43,6 +43,11 @@ class Table:
         ring.values[k] = np.nan
         return bool(k.size)
 
+    @property
+    def never_negative(self) -> bool:
+        """Whether the objective may be a distance or a loss, which has zero as a lower bound."""
+        return not (self.latest().values[:, 0] < 0).any()
+
     def latest(self, count: int = MAX_POINTS) -> Samples:
         """A copy of the last `count` points, or of as many as there are."""
         ring, k = self._ring, self._positions(count)

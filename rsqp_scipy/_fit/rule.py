@@ -154,12 +154,10 @@ class FitRule:
 
     def _is_stalled(self, model: Model, step: ModelStep, prediction: Prediction) -> bool:
         slow = min(max(SLOW_POINTS, SLOW[0] * self._unit), SLOW[1] * self._unit)
+        idle = max(self._idle, self._averaged / 2)  # a feasible run is ended by its appeals
         return bool(
             self._steps * min(self._batch, PER_BATCH) > slow * (HEAVY_SLOW if self.heavy else 1)
-            or (
-                self._idle > PATIENCE * self._unit + EXTRA_IDLE
-                and (step.relaxation or not prediction.feasible)
-            )
+            or (idle > PATIENCE * self._unit + EXTRA_IDLE and (step.relaxation or not prediction.feasible))
             or self._appeals > APPEALS
             or self._refusals > REFUSALS
             or self.region.radius < LEAST_RADIUS
@@ -269,7 +267,8 @@ class FitRule:
         if point is not None and not fell and self._sound(model, step):
             if survey.change(point) < -survey.noise and (accepted := oracle.accept(point)):
                 model = restore(self._judge, oracle, oracle.move(model, accepted), step, self.scaling)
-            return self._judge.verdict(evidence(oracle, model, self.scaling, gain, survey.noise, self._scale))
+            stop = self._judge.verdict(evidence(oracle, model, self.scaling, gain, survey.noise, self._scale))
+            return stop._replace(at=model.iterate) if survey.bent else stop  # there to look for a kink
         if fell:
             self._idle = self._averaged = self._settling = self._appeals = 0
             self._refusals += 1

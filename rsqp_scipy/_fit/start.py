@@ -20,7 +20,7 @@ USEFUL = (0.03, 1.0)  # sites at these distances stand in for such a step
 SPANNED, MISSING = 0.1, 0.5  # singular values from which those span a direction, and one is left to step in
 MORE_ROOM = 0.99  # a step is reversed if it gets less than this share as far as its opposite
 VISIBLE = 5.0  # the change, in standard deviations, that shows a variable's effect
-LEADING = 0.02  # and the share of a row's largest change from which one can show a size to be too large
+LEADING, FAINT = 0.02, 10  # it is beyond doubt from this share of a row's largest change, and so many times that
 RESIZE = 20.0  # the factor by which a doubtful size is tried again
 GROWTH = (
     1,
@@ -181,17 +181,23 @@ def _resize(
     sizes, x, identity = samples.sizes, point.x, np.eye(point.x.size)
     visible = VISIBLE * samples.levels.level.sigma + NEGLIGIBLE * np.abs(point.raw)
     large = (sizes.at(x) > OFFSET) & (sizes.width > sizes.at(x))
+    confirmed = np.zeros(x.size, dtype=bool)
     for power in GROWTH:
         size = sizes.at(x)
-        small = (np.abs(changes) <= visible).all(axis=1) & (2 * size < sizes.default)
+        leading = np.maximum(visible, LEADING * np.nan_to_num(np.abs(changes)).max(axis=0))
+        small = (np.abs(changes) <= np.maximum(leading, FAINT * visible)).all(axis=1)
+        small &= (2 * size < sizes.default) & ~confirmed
         if not (columns := (small | large).nonzero()[0]).size:
             break
         trial = np.where(small, np.minimum(RESIZE**power * size, sizes.default), size / RESIZE)
         again, change = _steps(samples, oracle, point, Coordinates(x, trial), FIRST_STEP * identity[columns])
+        # The first level is rough, so a faint change may be noise. A real one grows with the step.
+        before = np.abs(changes[columns])
+        grown = (before > visible) & ~(SATURATED * np.abs(change) < before)
+        confirmed[columns] |= small[columns] & grown.any(axis=1)
+        small &= ~confirmed
         # Over a size that is right, a far shorter step makes a far smaller change.
-        # The first level is rough, so the change must also be large beside those of the other variables.
-        least = np.maximum(visible, LEADING * np.nan_to_num(np.abs(changes)).max(axis=0))
-        least = np.maximum(SATURATED * np.abs(changes[columns]), least)
+        least = np.maximum(SATURATED * before, leading)
         if power == GROWTH[0] and (np.abs(change) > least)[large[columns]].any():
             # Before a size is cut, make sure that this is no scatter: a count may have passed for rounded output.
             beside = _steps(
@@ -200,7 +206,8 @@ def _resize(
             visible = np.fmax(visible, VISIBLE * np.abs(beside).max(axis=0))
         large[columns] &= (np.abs(change) > np.maximum(least, visible)).any(axis=1)
         changed = (small | large)[columns]
-        oracle.sites.add_distinct(again[~changed], change[~changed] + point.raw, size)
+        spare = ~changed & ~confirmed[columns]  # a step that confirms a size may lie far out
+        oracle.sites.add_distinct(again[spare], change[spare] + point.raw, size)
         points[columns[changed]], changes[columns[changed]] = again[changed], change[changed]
         sizes.widen(x, np.where(small, trial, 0.0))
         sizes.shrink(large, trial)

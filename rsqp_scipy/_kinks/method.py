@@ -30,7 +30,7 @@ LEAST_PROGRESS = 1e-3  # the share of the violation that a step must remove to o
 MOST_PENALTY = 1e6  # over the first slope: beyond it, π rises no further
 MARGIN, LEAST_PENALTY = 2, 0.1  # π falls toward so many times ‖λ‖₁, plus this share of the slope
 
-# The test for success. κ is the larger of these times min(|f|, slope) and the goal.
+# The test for success. κ is the larger of these times the objective's scale and the goal.
 KAPPA_SCALE, KAPPA_GOAL = 0.01, 100
 TEST_REACH, LEAST_REACH = 1e4, 1e-6  # its `reach` over the goal, and the least over the slope
 TEST_STEP = 0.1  # of NEARBY: the longest step after a failed test, so that its cut counts in the next
@@ -114,11 +114,13 @@ class BundleMethod:
         combination leaves a gain of about r²/κ, where κ is well below the objective's scale.
         """
         goal, planes, point = leeway * self._goal(), self._planes(NEARBY), self.point
-        scale = min(abs(point.f), self._slope)
+        scale = min(max(abs(point.f), KAPPA_SCALE * self._curvature), self._slope)
         kappa = max(KAPPA_SCALE * scale, KAPPA_GOAL * goal)
         Z, reach = np.eye(point.x.size) / kappa**0.5, max(TEST_REACH * goal, LEAST_REACH * self._slope)
         step = self._combine(planes, Z, reach) if planes.errors.size else None
         gain = np.inf if step is None else max(step.gain, point.f - self.merit(self._first))
+        if leeway > 1 and self.sampler.functions.table.never_negative:
+            gain = min(gain, point.f)  # a search does not get stuck so near to zero by chance
         # The cuts resolve values no better than this, and so it is their noise.
         noise = (goal - self._judge.tolerance(point.f, self._slope, False)) / 2
         row_noise = (leeway**2 - 1) / 3 * self._judge.ctol * self.merit.rows

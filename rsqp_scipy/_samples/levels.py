@@ -22,6 +22,7 @@ LONGEST_LINE = 0.5  # in typical sizes, for rows that look flat
 WIDEST_START = 6 * noise.SPAN  # an estimate begins at the span that the last one needed, up to this
 ROUGH_SPAN = noise.SPAN / 36  # or at this one, if the noise is rough
 ROUGH_SHARE = 0.03  # noise is rough if this share of its level shows at a tiny spacing
+OWN_SHARE = 0.25  # of a positive objective: with more noise, some value nearby would be negative
 MAGNITUDE_CAP = 1e4  # a row's remembered magnitude is at most this many times its values on the line
 LEAST_DERIVATIVE_NOISE = 1e-9  # as a share of the entry: less is ignored
 
@@ -87,6 +88,15 @@ class Levels:
         self.rough, self._span = np.zeros_like(self.rough), noise.SPAN
         self.replace(np.zeros_like(self.values))
 
+    def capped(self, found: Array, f: float) -> Array:
+        """A line's levels. An objective that has never been negative errs by less than its value.
+
+        The error of a squared miss shrinks with the miss, and a line sees that of its far ends.
+        """
+        if self.rough[0] or not (0 < OWN_SHARE * f < found[0] and self._functions.table.never_negative):
+            return found
+        return np.concatenate(([OWN_SHARE * f], found[1:]))
+
     def note_line(self, line: noise.Line, found: Array, looks: dict[int, tuple[float, Array]]) -> None:
         """Remember a row in which a line has shown far more noise than has proved real, for `are_real`."""
         shares = {
@@ -144,7 +154,7 @@ class Levels:
         # A flat row is not followed far, where the other rows of its function might fail.
         longest = np.minimum(line.longest, np.where(np.arange(functions.rows) == 0, np.inf, LONGEST_LINE))
         found, self.reach, looks = noise.estimate(sample, values, self._span, longest)
-        self.note_line(line, found, looks)
+        self.note_line(line, found := self.capped(found, values[0]), looks)
         self._span = min(self.reach, WIDEST_START)
         # The values at a remote start must not make real noise pass for rounding.
         self.magnitude = np.clip(self.magnitude, nearby, MAGNITUDE_CAP * np.where(nearby > 0, nearby, np.inf))
