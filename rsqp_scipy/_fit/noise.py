@@ -15,7 +15,9 @@ def in_force(levels: Levels, fit: Regression) -> Array:
     """The fit's standard deviations, but no higher than the measured ones leave possible."""
     sigma, freedom = levels.level
     unmeasured = UNMEASURED * np.abs(fit.jacobian).sum(axis=1)
-    most = np.where(freedom > 0, sigma * (1 + 1.5 / freedom**0.5), unmeasured) + EPS * np.abs(fit.value)
+    # Replicates measure rough noise without bias, and all that the fit adds is misfit. A line may miss jumps.
+    leeway = 1.5 / np.where(levels.rough, freedom, freedom**0.5)
+    most = np.where(freedom > 0, sigma * (1 + leeway), unmeasured) + EPS * np.abs(fit.value)
     return np.where(levels.as_stated, sigma, np.minimum(fit.sigma, most))
 
 

@@ -55,6 +55,7 @@ APPEALS, REFUSALS = 2, 8  # the most surveys at one place, and the most that fin
 AVERAGING_GROWTH = 8  # batches grow to this share of those points, as each fit gets dearer
 EXTRA_IDLE = 10  # points on top of PATIENCE, whatever n is
 PER_BATCH = 3  # towards SLOW, a batch counts as so many points at most
+DRIFT = 1.5  # in noise bands: a rise that no luck explains
 HEAVY = 0.02  # noise above this share of the objective's scale defeats differences
 RETURN_STEPS, RETURNS, RETURN_SHARE = (
     3,
@@ -89,6 +90,7 @@ class FitRule:
         self._steps = self._idle = self._averaged = self._settling = self._blocked = self._returns = 0
         self._sampled = False  # whether the last evaluations went to improving the model
         self._scale = 0.0
+        self._lowest = np.inf, first  # of the feasible iterates, by sample and fit alike
         self._unexplored = first.frame.x is samples.first.x  # until a step gains
         self._tolerated: Model | None = None
         self._tolerance, self.heavy = 0.0, False
@@ -119,6 +121,8 @@ class FitRule:
         if (lost or self._blocked > RETURN_STEPS + self._unit // 3) and (
             earlier := self._go_back(model, lost)
         ):
+            return earlier
+        if prediction.feasible and (earlier := self._undo_drift(model, prediction.band)):
             return earlier
         if self._is_stalled(model, step, prediction):
             return Stop(Termination.STALLED, abs(prediction.gain), prediction.band)
@@ -188,6 +192,18 @@ class FitRule:
         return self.oracle.move(
             model, self.oracle.accept(self._samples.point(sites.x[k], sites.values[k])), self.region.radius
         )
+
+    def _undo_drift(self, model: Model, band: float) -> Model | None:
+        """Steps that each rise within heavy noise can add up. Then return to the lowest iterate."""
+        (low, high), (least, lowest) = sorted((model.iterate.f, model.value[0])), self._lowest
+        if high < least:
+            self._lowest = high, model
+        elif self.heavy and low > least + DRIFT * band and self._returns < RETURNS:
+            self._returns, self._lowest = self._returns + 1, (np.inf, lowest)
+            self.region.restart(RETURN_SHARE * FIRST_RADIUS)
+            point = self._samples.point(lowest.frame.x, lowest.iterate.raw)
+            return self.oracle.move(model, self.oracle.accept(point), self.region.radius)
+        return None
 
     def _is_on_kink(self, model: Model) -> bool:
         """Without noise, a fit that still fails at so small a radius has met one, and would only crawl along it."""
@@ -267,8 +283,7 @@ class FitRule:
         if point is not None and not fell and self._sound(model, step):
             if survey.change(point) < -survey.noise and (accepted := oracle.accept(point)):
                 model = restore(self._judge, oracle, oracle.move(model, accepted), step, self.scaling)
-            stop = self._judge.verdict(evidence(oracle, model, self.scaling, gain, survey.noise, self._scale))
-            return stop._replace(at=model.iterate) if survey.bent else stop  # there to look for a kink
+            return self._judge.verdict(evidence(oracle, model, self.scaling, gain, survey.noise, self._scale))
         if fell:
             self._idle = self._averaged = self._settling = self._appeals = 0
             self._refusals += 1

@@ -200,9 +200,8 @@ def _resize(
         least = np.maximum(SATURATED * before, leading)
         if power == GROWTH[0] and (np.abs(change) > least)[large[columns]].any():
             # Before a size is cut, make sure that this is no scatter: a count may have passed for rounded output.
-            beside = _steps(
-                samples, oracle, point, Coordinates(x, size), BESIDE * identity[[0, -1]] * [[1], [0.7]]
-            )[1]
+            S = BESIDE * identity[[0, -1, 0, -1]] * [[1], [0.8], [0.6], [0.4]]
+            beside = _steps(samples, oracle, point, Coordinates(x, size), S)[1]
             visible = np.fmax(visible, VISIBLE * np.abs(beside).max(axis=0))
         large[columns] &= (np.abs(change) > np.maximum(least, visible)).any(axis=1)
         changed = (small | large)[columns]

@@ -53,7 +53,6 @@ class Survey:
         self.landing = Landing(judge, samples, self._open, candidate.scales[1:])
         self.change = self._L.change
         self._frame = np.eye(self._open.along.shape[1])  # along each column, L is thought to rise by 1/2
-        self.bent = False  # whether L was no parabola at some length
         self.misled = False  # whether the candidate's gradient was too poor to find the gain
 
     @property
@@ -98,7 +97,6 @@ class Survey:
             if (model := measure(L, self._frame, rise, self.threshold / 2, first)) is None:
                 break
             settled, curvature = self._learn(model, rise)
-            self.bent |= bool(model.shape)
             settled &= not self.scale or 1 / OFF < self._rise(share) / rise < OFF or every(model.ended)
             narrowest = share < NARROWING**1.5
             settled |= narrowest and model.shape is Shape.BENT  # no parabola fits a flat minimum

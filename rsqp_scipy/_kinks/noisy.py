@@ -22,7 +22,7 @@ from .sampling import Sampler, stacked
 
 SPANS = 0.002, 0.008, 0.032  # of the test for a kink, in typical sizes
 VISIBLE, SHARP = 5.0, 0.4  # what a parabola may miss of a bend: so many noise levels, and this share
-STRETCHES = 1, 2.5, 6  # of those spans, on one line after another: the noise may hide a kink up close
+LINES = 3
 FIRST_RADIUS, LARGEST_RADIUS = 0.03, 0.5
 POINTS, MOST_POINTS = 8, 24  # in a fit, for each n + 1
 CALLS, PATIENCE = 450, 12  # in all, for each n + 1; and steps without a gain above the noise
@@ -47,8 +47,8 @@ def shows_kink(sampler: Sampler, point: Point, noise: Array, nearby: bool) -> bo
     With `nearby` too little counts as well, as beside a kink. Steep smooth functions may pass for that.
     """
     x = point.x
-    for stretch in STRETCHES:
-        d = sampler.two_sided_step(x, stretch * SPANS[-1])
+    for _ in range(LINES):
+        d = sampler.two_sided_step(x, SPANS[-1])
         values = sampler.values(sampler.move(x, np.outer(np.outer((1, -1), SPANS) / SPANS[-1], d)))
         if may_be_code(values, stacked(point)).any():  # the edge of where runs fail is no kink
             continue
