@@ -23,8 +23,15 @@ def test_a_program_of_release_0_1_runs_unchanged(tmp_path, monkeypatch):
     assert (tmp_path / "run.jsonl").exists()
 
 
+def test_a_program_of_release_2ce71a4_runs_unchanged():
+    assert runpy.run_path(str(DATA / "release_2ce71a4.py"), run_name="__main__")["result"].success
+
+
 def solve(kind, calls, **options):
-    """Release 0.1.0 wrote data/release_0_1_<kind>.jsonl with this call and maxfev=30."""
+    """The releases wrote data/release_<release>_<kind>.jsonl with this call.
+
+    The first had maxfev=30. The second ran to the end, and then again with other options, on a second path.
+    """
 
     def logged(function):
         return lambda x, *args: (calls.append(x), function(x, *args))[1]
@@ -56,9 +63,10 @@ def solve(kind, calls, **options):
     )
 
 
+@pytest.mark.parametrize("release", ["0_1", "2ce71a4"])
 @pytest.mark.parametrize("kind", ["noisy", "joint", "derivatives"])
-def test_a_journal_of_release_0_1_opens_whole_and_resumes(kind, tmp_path, monkeypatch):
-    path = Path(shutil.copy(DATA / f"release_0_1_{kind}.jsonl", tmp_path))
+def test_a_journal_of_a_release_opens_whole_and_resumes(kind, release, tmp_path, monkeypatch):
+    path = Path(shutil.copy(DATA / f"release_{release}_{kind}.jsonl", tmp_path))
     written, calls, opened = path.read_bytes(), [], []
     entries = [json.loads(line) for line in written.splitlines()[1:]]
 

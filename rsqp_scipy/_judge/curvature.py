@@ -128,6 +128,7 @@ def _parabolas(
     k = len(moves)
     slope, bend, good = np.full(k, np.nan), np.full(k, np.nan), moves.copy()
     ended, short, todo = np.zeros(k, dtype=bool), np.zeros(k, dtype=bool), np.arange(k)
+    last = np.ones(k)  # the factor on each move
     for _ in range(RESCALINGS):
         trial = moves[todo]
         t = np.where(L.hard.allow(-trial), -1.0, 0.5)  # the second node
@@ -145,6 +146,8 @@ def _parabolas(
         good[todo[take]], bend[todo[take]] = (sign[:, None] * trial)[take], b[take]
         slope[todo[take]] = (sign * (far - b / 2))[take]
         factor = np.where(np.isnan(b), RETREAT, np.sqrt(2 * rise / (np.abs(b) + 1e-300)))
+        # At a flat minimum L rises faster than a parabola, and that factor would swing to and fro.
+        factor = np.where((factor - 1) * (last[todo] - 1) < 0, np.sqrt(factor), factor)
         length, most = np.linalg.norm(L.in_sizes(trial.T), axis=0), L.room(trial)
         most = np.minimum(most, REACH / length)
         least = L.shortest(L.in_sizes(trial.T) / length) / length
@@ -153,7 +156,7 @@ def _parabolas(
         short[todo] = np.maximum(np.abs(far), np.abs(near)) <= NOISE_LEVELS * L.noise
         ended[todo] |= flat & (factor < 2)
         again = ~ended[todo] & (flat | (steep & (factor < 0.5)))
-        moves[todo] = factor[:, None] * trial
+        moves[todo], last[todo] = factor[:, None] * trial, factor
         if not (todo := todo[again]).size:
             break
     return None if np.isnan(bend).any() else (good, slope, bend, ended)

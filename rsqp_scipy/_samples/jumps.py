@@ -21,9 +21,14 @@ UNEVEN = 0.12  # of the whole miss: the most by which a smooth function's half d
 def has_jumps(sample: Callable[[Array], Array], nodes: Array, values: Array, level: float) -> bool:
     """`sample` gives one row's values at nodes of a line, on which it has shown noise of this level."""
     residuals = values - np.polyval(np.polyfit(nodes, values, 3), nodes)
-    k = int(np.abs(np.diff(residuals)).argmax())
-    t, y = nodes[k : k + 2], values[k : k + 2]
-    rises, apart = sample(t + TANGENT) - y, 0
+    # The steepest interval may be the ramp of a sawtooth, and then the steepest the other way has a jump.
+    changes = np.diff(residuals)
+    for k in sorted((changes.argmax(), changes.argmin()), key=lambda k: -abs(changes[k])):
+        t, y = nodes[k : k + 2], values[k : k + 2]
+        rises = sample(t + TANGENT) - y
+        if not abs(y[1] - y[0] - rises.mean() / TANGENT * (t[1] - t[0])) < VANISHED * level:
+            break
+    apart = 0
     for _ in range(HALVINGS):
         if not (rises.any() and np.abs(rises[0] - rises[1]) < level / APART):  # flat up close, or rough
             return True

@@ -54,8 +54,17 @@ def test_a_budget_that_just_suffices_changes_nothing():
 
 
 def test_a_budget_without_room_for_the_closing_call_keeps_the_verdict():
-    free = solve(rosen)
-    tight = solve(rosen, maxfev=free.nfev - 1)
+    def cost(x):
+        calls.append(x.tolist())
+        return x @ x, 2 * x
+
+    def run(**options):  # from the answer, so the last call can only be a return to it
+        return minimize(cost, [0.0, 0.0], method=rsqp, jac=True, options=options)
+
+    calls = []
+    free = run()
+    assert calls[-1] == calls[0] == free.x.tolist()
+    tight = run(maxfev=free.nfev - 1)
     assert tight.success and np.array_equal(tight.x, free.x)
 
 
