@@ -18,7 +18,7 @@ from .measure import measure_on_line, replicate
 from .model import Model
 from .noise import borne_out
 from .oracle import FittedOracle
-from .start import adopt, inherited_model
+from .start import adopt, inherited_model, recall_sizes
 from .step import CANCELLING, ModelStep
 from .trust_region import FIRST_RADIUS, ModelParts, Prediction
 from .uncertainty import bracket, directions, row_weights
@@ -114,6 +114,7 @@ class FitRule:
         self.step, region = step, self.region
         if inherited := inherited_model(self._samples, self.oracle, model):
             return inherited
+        recall_sizes(self._samples, model)
         if not step.relaxation:  # else the multipliers say nothing of how much the noise matters
             self.heavy = prediction.band > HEAVY * self._scale and self._noisy(model)
             self.oracle.expect_bends(self.heavy)

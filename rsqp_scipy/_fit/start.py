@@ -171,6 +171,15 @@ def _steps(
     return points, changes
 
 
+def recall_sizes(samples: Samples, model: Model) -> None:
+    """A size follows |x| down from a large start, but must not fall to where the variable has no effect."""
+    sizes, x, fit = samples.sizes, model.frame.x, model.fit
+    if fit.freedom and (forgotten := sizes.start > sizes.at(x)).any():
+        effects = np.abs(fit.jacobian)
+        effects[0] += np.abs(fit.hessian(0 * x, np.eye(1, len(effects))[0]).diagonal())
+        sizes.recall(x, forgotten & (effects <= LEADING * effects.max(axis=1, keepdims=True)).all(axis=0))
+
+
 def _resize(
     samples: Samples, oracle: FittedOracle, point: Point | Iterate, points: Array, changes: Array
 ) -> None:

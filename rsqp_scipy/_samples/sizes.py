@@ -71,6 +71,10 @@ class Sizes:
         self._origin = np.where(which & from_start, self._x0, self._origin)
         self._set(np.where(which, size, self.start))
 
+    def recall(self, x: Array, which: Mask) -> None:
+        """These variables only pass by zero, and their start was of the right size. Double theirs toward it."""
+        self._set(self.start, np.where(which, np.maximum(2 * self.at(x), self._least), self._least))
+
     def widen(self, x: Array, size: Array) -> None:
         """The noise hides what happens over less than this size."""
         if (wider := size > self.widest(x)).any():

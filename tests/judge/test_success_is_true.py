@@ -101,3 +101,14 @@ def test_an_objective_that_reaches_zero(power):
     """With a level valley of minima, as three variables set two residuals."""
     result = solve(lambda x: np.hypot(x[0] * x[1] - 2, x[1] + x[2] - 3) ** power, [2.0, 2.0, 2.0])
     assert result.success and result.fun < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_variable_that_passes_by_zero_keeps_its_size(seed):
+    """Over a size of 1, the noise would hide its slope."""
+
+    def excess(x):
+        return (x[0] / 1000 + 0.1) ** 2 + (x[1] - 2) ** 2 + 10 * (x[1] - x[2]) ** 2
+
+    result = solve(noisy(excess, 1e-4, seed), [1000.0, 1.0, 3.0])
+    assert result.success and excess(result.x) < 2e-3
