@@ -62,6 +62,9 @@ class Lagrangian:
         table = samples.rows.table(points, raw)
         table[~np.isfinite(raw).all(axis=1)] = np.nan
         changes = self._changes(table[:, 0], table[:, 1:])
+        # A fall beyond a loose row is no gain, as no firm multiplier charges for it.
+        crossed = (table[:, 1:] > np.maximum(iterate.c, 0) + 2 * iterate.noise.c) & ~self._open.firm
+        changes[crossed.any(axis=1) & ~self._open.limits.allow(moves)] = np.nan
         if (k := np.nan_to_num(changes, nan=np.inf).argmin()) >= 0 and changes[k] < self.lowest[0]:
             self.lowest = float(changes[k]), samples.point(points[k], raw[k])
         return table[:, 0] - iterate.f + (table[:, 1:] - iterate.c) @ self._multipliers

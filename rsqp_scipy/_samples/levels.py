@@ -142,12 +142,13 @@ class Levels:
             found, derivatives = functions.sample(points, functions.owners(rows), wanted)
             table[new] = screen(points, found)
             jacobians.extend(derivatives)
-            # A value far off the others' curve is a jump if its twin agrees, and a failed run if not.
-            for k, row, miss in noise.strays(nodes, np.where(rows, table, 0.0)):
-                twin = functions.values(line.points(span, nodes[[k]] * noise.TWIN), functions.owners(rows))[0]
-                if abs(twin[row] - table[k, row]) > abs(miss) / 2:
-                    functions.discard(line.points(span, nodes[[k]]))
-                    table[k] = np.nan
+            owners = functions.owners(rows)
+            failed = noise.failed_nodes(
+                nodes, np.where(rows, table, 0.0), lambda twin: functions.values(line.points(span, twin), owners)
+            )
+            for k in failed:
+                functions.discard(line.points(span, nodes[[k]]))
+            table[failed] = np.nan
             np.fmax(nearby, np.median(np.abs(table), axis=0), out=nearby)
             return table
 

@@ -88,7 +88,16 @@ def deviation(nodes: Array, table: Array) -> tuple[Array, Mask]:
     return sigma, shown | (sigma <= 10 * EPS * np.abs(table).max(axis=0))
 
 
-def strays(nodes: Array, table: Array) -> list[tuple[int, int, float]]:
+def failed_nodes(nodes: Array, table: Array, sample: Callable[[Array], Array]) -> list[int]:
+    """A value far off the others' curve is a jump if a twin right beside it agrees, and a failed run if not."""
+    return [
+        k
+        for k, row, miss in _strays(nodes, table)
+        if abs(sample(nodes[[k]] * TWIN)[0, row] - table[k, row]) > abs(miss) / 2
+    ]
+
+
+def _strays(nodes: Array, table: Array) -> list[tuple[int, int, float]]:
     """Up to three values that alone make a column rough: their node, column and miss of the others' cubic."""
     if (usable := np.flatnonzero(np.isfinite(table).all(axis=1))).size < POINTS - 2:
         return []
