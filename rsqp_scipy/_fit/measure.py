@@ -93,7 +93,9 @@ def _replicates(samples: Samples, oracle: FittedOracle, model: Model, count: int
             runs = np.vstack((runs, _beside(samples, oracle, model, count - first)))
         # A few samples may agree by luck, or most may have failed. So a far other level needs more of them.
         ratio = (runs.std(axis=0) / noise.level.sigma)[noise.rough]
-        if len(runs) < ENOUGH and (((AGREE * ratio < 1) | (ratio > FAR_OFF)).any() or _lopsided(runs, varying)):
+        if len(runs) < ENOUGH and (
+            ((AGREE * ratio < 1) | (ratio > FAR_OFF)).any() or _lopsided(runs, varying)
+        ):
             runs = np.vstack((runs, _beside(samples, oracle, model, ENOUGH + 1 - len(runs))))
     return runs
 
@@ -131,7 +133,9 @@ def measure_on_line(samples: Samples, oracle: FittedOracle, model: Model, scepti
     def sample(span: float, nodes: Array, rows: Mask) -> Array:
         values = oracle.sample(points := line.points(span, nodes))
         table = np.where(rows, values, 0.0)
-        values[line_noise.failed_nodes(nodes, table, lambda twin: oracle.sample(line.points(span, twin)))] = np.nan
+        values[line_noise.failed_nodes(nodes, table, lambda twin: oracle.sample(line.points(span, twin)))] = (
+            np.nan
+        )
         oracle.sites.add_distinct(points, values, model.frame.size)
         return values
 

@@ -20,7 +20,10 @@ USEFUL = (0.03, 1.0)  # sites at these distances stand in for such a step
 SPANNED, MISSING = 0.1, 0.5  # singular values from which those span a direction, and one is left to step in
 MORE_ROOM = 0.99  # a step is reversed if it gets less than this share as far as its opposite
 VISIBLE = 5.0  # the change, in standard deviations, that shows a variable's effect
-LEADING, FAINT = 0.02, 10  # it is beyond doubt from this share of a row's largest change, and so many times that
+LEADING, FAINT = (
+    0.02,
+    10,
+)  # it is beyond doubt from this share of a row's largest change, and so many times that
 RESIZE = 20.0  # the factor by which a doubtful size is tried again
 GROWTH = (
     1,

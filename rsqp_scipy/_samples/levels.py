@@ -144,7 +144,9 @@ class Levels:
             jacobians.extend(derivatives)
             owners = functions.owners(rows)
             failed = noise.failed_nodes(
-                nodes, np.where(rows, table, 0.0), lambda twin: functions.values(line.points(span, twin), owners)
+                nodes,
+                np.where(rows, table, 0.0),
+                lambda twin: functions.values(line.points(span, twin), owners),
             )
             for k in failed:
                 functions.discard(line.points(span, nodes[[k]]))

@@ -26,7 +26,12 @@ def test_only_a_discontinuous_error_has_jumps(name):
 
 @pytest.mark.parametrize(
     ("fun", "expected"),
-    [(lambda t: t**3 - t, True), (np.exp, True), (lambda t: abs(t - 0.3), False), (lambda t: t + (t > 0.7), False)],
+    [
+        (lambda t: t**3 - t, True),
+        (np.exp, True),
+        (lambda t: abs(t - 0.3), False),
+        (lambda t: t + (t > 0.7), False),
+    ],
 )
 def test_smoothness_between_two_tangents(fun, expected):
     ends = np.array([0.0, 1.0])
