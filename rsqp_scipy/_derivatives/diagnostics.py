@@ -26,9 +26,8 @@ NOISE_RADIUS = 0.05  # an estimate of the noise holds within this many typical s
 STEP_RADIUS = 0.3  # and so do calibrated difference steps
 SLIGHT = 1e-8  # noise below this share of a row's magnitude
 WALL_FAILURES = 0.4  # the share of failed runs nearby that marks such an edge, and not mere holes
-EDGES = (
-    2  # after so many kinks or jumps, the run looks for noise, and failing that leaves them to their stage
-)
+# After so many kinks or jumps, the run looks for noise, and failing that leaves them to their stage.
+EDGES = 2
 FALSE_ALARMS = 3  # after so many steps that only seemed to cross an edge, none is looked for
 EDGE_LIMIT = 12  # with more variables, the stage for kinks follows edges faster than the fit
 OUTGROWN = 30  # a size that grows by this factor had far too short a difference step
@@ -107,7 +106,7 @@ class Diagnostics:
         return not self._oracle.noisy and self._is_near(iterate, self._contradicted, NOISE_RADIUS, False)
 
     def moved(self, old: Iterate, new: Iterate, cut: bool) -> None:
-        """Look for the signs of noise that a step gives away. It was `cut` if the line search shortened it much."""
+        """Look for signs of noise in a step. It was `cut` if the line search shortened it much."""
         oracle, samples = self._oracle, self._samples
         if not (oracle.differenced or new.noisy) and step_agrees(old, new):
             self._passed = new
@@ -181,7 +180,7 @@ class Diagnostics:
             self._calibrated = None
         if oracle.supplied and (doubted or not oracle.noisy_derivatives):
             changed |= oracle.replace_wrong(wrong_derivatives(self._samples, oracle, iterate, line))
-        # In a narrow valley terms cancel, and conjugate differences cope better with that rounding than the fit.
+        # In a narrow valley terms cancel, and conjugate differences cope with that better than the fit.
         slight = oracle.conjugate and every(self._levels.values < SLIGHT * magnitude(iterate) + 1e-300)
         if self._may_fit and oracle.noisy_values and not slight:
             self.noisy_at = iterate

@@ -26,10 +26,8 @@ SHORTEST_STEP, LONGEST_STEP = 1e-11, 0.5  # the limits of the ideal step, in typ
 CORRECTIONS, MOST_SHRINKAGE = 4, 30  # rounds for steps that are far off, and the most that one divides by
 BEND_NOISE = 4  # times ε/|a·(a − b)|: half the bound on what noise adds to a curvature
 TURNED = 0.05  # axes with an entry that has changed by more, in typical sizes, are other axes
-CONJUGATE_RISE, CONJUGATE_STEP = (
-    100,
-    0.01,
-)  # the least rise along such an axis over the noise; the longest step
+# Along a conjugate axis: the least rise, in noise levels, and the longest step, in typical sizes.
+CONJUGATE_RISE, CONJUGATE_STEP = 100, 0.01
 CALIBRATIONS = 3  # the most rounds of comparing two steps
 LONGER, SHORTER = 4, 3  # the second step is so many times longer than the first or, without room, shorter
 ROOM_TO_GROW = 8  # in steps: with more room than this, the longer step takes under half of it

@@ -193,7 +193,7 @@ class Oracle:
     def measure_noise(self, iterate: Iterate, line: Line, sceptical: bool, derivatives: bool) -> bool:
         """Estimate the levels on a line and adopt them. Return whether they changed enough to matter.
 
-        If `sceptical`, new noise must prove to be real. With `derivatives`, the supplied ones are measured too.
+        If `sceptical`, new noise must prove to be real. With `derivatives`, supplied ones are measured too.
         """
         levels, was_noisy = self._levels, self.noisy_values
         changed = levels.measure(

@@ -201,7 +201,9 @@ def probe_new_slopes(samples: Samples, oracle: Oracle, old: Iterate, new: Iterat
 def crossed_edge(
     samples: Samples, oracle: Oracle, old: Iterate, new: Iterate, cut: bool
 ) -> tuple[int, bool] | None:
-    """A suspect row, and whether the step has crossed a kink or a jump of it: a violated row or, if the step was `cut` back, of f. None if nothing suggests one.
+    """A suspect row, if there is one, and whether the step has crossed a kink or a jump of it.
+
+    The suspects are the violated rows and, if the step was `cut` back, f.
 
     The sign costs nothing: the trapezoid rule misses by far more than the cube of a short step explains.
     """

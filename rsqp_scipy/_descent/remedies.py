@@ -1,4 +1,4 @@
-"""What a run tries when it pauses. A remedy returns an iterate to go on from, or None if it changes nothing."""
+"""What a run tries when it pauses. A remedy returns an iterate, or None if it changes nothing."""
 
 import numpy as np
 
@@ -14,10 +14,8 @@ from .progress import Progress
 RESTARTS = 5  # of H, at most
 GAIN = 4  # in noise levels of φ, beyond the tolerance: what a restart must gain to earn another
 PERTURBATION = 0.3  # in typical sizes: enough to leave a saddle of v
-RETURNS, RETURN_REACH = (
-    4,
-    0.3,
-)  # to the least violated point; each time, the first trials shrink by this factor
+# The most returns to the least violated point. Each time, the first trials shrink by this factor.
+RETURNS, RETURN_REACH = 4, 0.3
 
 
 class Remedies:

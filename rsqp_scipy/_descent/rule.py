@@ -18,6 +18,7 @@ from .._sqp.merit import Merit
 from .._sqp.multipliers import row_weights
 from .._sqp.presets import Parts
 from .._sqp.record import Logbook
+from .._sqp.scaling import AutomaticScaling
 from .._sqp.step import Step
 from .._sqp.verdict import KINK, Finding, Handover, Stop, Termination
 from .appeal import appeal
@@ -25,9 +26,8 @@ from .progress import Progress
 from .remedies import Remedies
 
 EARLY = 200  # in tolerances: a survey may begin at this gain, as its own Newton step takes the rest
-BACK_OFF = (
-    0.1  # the factor on that with each refusal, as in a curved valley the steps do better by themselves
-)
+# The factor on EARLY with each refusal, as in a curved valley the steps do better by themselves.
+BACK_OFF = 0.1
 PATIENCE, SHORT_PATIENCE = 8, 3  # idle steps that make a run stagnant; fewer with better derivatives at hand
 STALLS = 20  # after this many, no more remedies are tried
 FRUITLESS = 3  # refusals in a row that may leave φ where it was
@@ -55,7 +55,9 @@ class Rule:
         """`kinks` says whether a stage for them can follow."""
         self._kinks = kinks
         self._judge, self._samples, self._oracle, self._diagnostics = judge, samples, oracle, diagnostics
-        self._scaling, self._hessian, self._subproblems, _, self._search = parts
+        scaling, self._hessian, self._subproblems, _, self._search = parts
+        assert isinstance(scaling, AutomaticScaling)
+        self._scaling = scaling
         self._log, self._progress = log, Progress(first)
         self._remedies = Remedies(samples, oracle, diagnostics, parts, self._progress)
         self._first_scale = max(self._scaling.objective, EPS)  # a saddle has none

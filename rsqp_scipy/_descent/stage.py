@@ -23,7 +23,7 @@ def descend(
     fit: str | None,
     kinks: bool,
 ) -> Stop:
-    """`fit` says when the fit is to take over: "always", "noisy" or never. `kinks`: whether their stage can."""
+    """`fit` says when the fit is to take over: "always", "noisy" or never. `kinks`: whether theirs can."""
     oracle.use_conjugate(None)
     diagnostics = Diagnostics(samples, oracle, fit)
     if (first := diagnostics.start(start)) is None:

@@ -57,16 +57,10 @@ def restore(
             margin > 0, (OVERSHOOT - 1) * margin, ON_ROW * noise + AIM * judge.ctol * scaling.rows
         )
         lowest = np.where(np.arange(highest.size) < equalities, -highest, -np.inf)
-        c, J = (
-            best_values(model, noisy) + OVERSHOOT * margin,
-            model.jacobian[1:] * (step.bound_multipliers == 0),
-        )
-        return Rows(
-            c[rows] / scales,
-            J[rows] / scales[:, None],
-            *(v[rows] / scales for v in (noise, lowest, highest)),
-            np.array(model.domain[:2]),
-        )
+        c = best_values(model, noisy) + OVERSHOOT * margin
+        J = model.jacobian[1:][rows] * (step.bound_multipliers == 0) / scales[:, None]
+        c, noise, lowest, highest = (values[rows] / scales for values in (c, noise, lowest, highest))
+        return Rows(c, J, noise, lowest, highest, np.array(model.domain[:2]))
 
     def move(model: Model, s: Array) -> Model | None:
         if model.at(s)[0] > most:

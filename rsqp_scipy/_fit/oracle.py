@@ -22,12 +22,8 @@ PER_VARIABLE = 3  # but it may always have so many sites for each variable
 MEMORY = 4  # the sites kept, in widest windows: the work for a point does not grow with the run
 RARE = 0.005  # a share of failed runs that jumps in the noise can fake, and that most gradients escape
 NARROW_BOX = 200  # bounds within this many typical sizes say how far a variable may have to move
-LENGTHS = (
-    0.15,
-    0.5,
-    3.0,
-    100.0,
-)  # the values of ℓ to choose from. At the last, the model is as good as quadratic
+# The values of ℓ to choose from. At the last, the model is as good as quadratic.
+LENGTHS = 0.15, 0.5, 3.0, 100.0
 VALUE_ERROR = 0.7  # that of a fitted value, over the noise of one sample
 CONSTANT = 6.0  # the range of pure noise, in standard deviations
 MATTERS = 1.0  # an outlier within so many radii of the nearer half of the sites is worth a second run
@@ -49,7 +45,8 @@ class FittedOracle:
         self.model: Model  # the latest, once `fitted`
         self.fitted = False
         self.window: Indices = np.empty(0, dtype=np.intp)
-        self._extra, self._radius, self._lengths = 0, 1.0, LENGTHS[1:]
+        self._extra, self._radius = 0, 1.0
+        self._lengths: tuple[float, ...] = LENGTHS[1:]
         self._log: Mask | None = None
         self._suspects: Indices = self.window
         self.outlier_test = OutlierTest()

@@ -23,9 +23,8 @@ FREEDOM = 3  # which counts only with more degrees of freedom than this
 MOST_RISE = 3  # of a level over that of the verdict: more is misfit, and would feed on itself
 RCOND = 1e-6  # the relative singular value below which the samples show no slope along a direction
 ITERATE_SHARE = 1.0  # with noisy active rows, the samples at the iterate for each one elsewhere
-CANDIDATES = (
-    2000  # for the sites of a round, at most: the memory grows with their number times that of the sites
-)
+# For the sites of a round, at most: the memory grows with their number times that of the sites.
+CANDIDATES = 2000
 CHUNK = 64  # points in a batch: a budget that ends a round wastes no more than its own samples
 
 

@@ -1,6 +1,6 @@
 """When the fit steps, when it asks for other points, and when it proposes its iterate to the judge.
 
-The evidence is the posterior: along every open direction, the most that f can fall before it is known to rise.
+The evidence is the posterior: the most that f can fall in each open direction before it is known to rise.
 """
 
 import numpy as np
@@ -23,49 +23,44 @@ from .step import CANCELLING, ModelStep
 from .trust_region import FIRST_RADIUS, ModelParts, Prediction
 from .uncertainty import bracket, directions, row_weights
 
-# In units of the noise of the Lagrangian, the most that may be left:
-RAY_GAIN = 1.25  # unseen, along one ray
-STEP_GAIN = 0.1  # to the model's step
+# The evidence for a verdict. Gains are in units of the noise of the Lagrangian.
+RAY_GAIN, STEP_GAIN = 1.25, 0.1  # the most that may be unseen along one ray, and left to the model's step
 SETTLING = 4  # steps within the noise that may try to get there
 SETTLED = 4  # they also go on while the step changes f by more than the noise band over this
 RESTORABLE = 1e-3  # the violation, in a row's scale, that may be left to `restore`
 UNSEEN_CURVATURE = 1.0  # in slopes: what a verdict allows for, however straight the data look
 SLOPE_SHARE, OWN_VARIANCES = 0.1, 30  # the variance of Jᵀλ may be this share of ‖g‖², plus so many of g's
 MISS, MISS_SHARE = 6, 1e-3  # a supplied gradient may miss the fit's by so many deviations, plus this share
-MEASURED_RADIUS = 0.1  # a measurement of the noise holds within this many typical sizes
-HEAVY_RADIUS = 5  # or so many times as far under heavy noise
-MEASURED_GAIN = 20  # and until f has fallen by this many levels
+
+# When the noise is measured.
+MEASURED_RADIUS, MEASURED_GAIN = 0.1, 20  # a level holds within so many sizes, and so many levels of f
 REPLICATES = 3, 6  # for a measurement of light noise, and of heavy noise, whose level matters more
 UNMEASURED = 0.1  # of the noise band: more noise that no measurement bears out calls for a line
 FAILURES = 3, 6  # poor steps in a row that call for a look at the noise up close, and on a line
 KINK_RADIUS, LEAST_RADIUS = 3e-3, 1e-10  # below the first radius two poor steps do, and the second is a stall
 TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
-PROGRESS, HEAVY_PROGRESS = 2, 4  # in noise bands, the gain that is progress: under light noise, and heavy
-PATIENCE = 8  # points for each n + 1, without such a gain
-SLOW = 20, 40  # and in all steps, before differences get their turn: the least and the most
-SLOW_POINTS = 600  # between those it is this many points, as a fit's time grows with n³ and its lead does not
-HEAVY_SLOW = 4  # the factor on that under heavy noise
-APPEAL, HEAVY_APPEAL, APPEAL_BASE = (
-    3,
-    5,
-    3,
-)  # points without a gain, for each n + 1 + that base, before a survey
-CAREFUL = 3  # and before the rays make do with the floor
+
+# When to call for a survey, and when to give up. Points count for each n + 1.
+PROGRESS = 2  # in noise bands, the gain that is progress
+APPEAL, APPEAL_BASE = 3, 3  # points without progress before a survey; the second is added to n + 1
 APPEALS, REFUSALS = 2, 8  # the most surveys at one place, and the most that find a better one
-AVERAGING_GROWTH = 8  # batches grow to this share of those points, as each fit gets dearer
-EXTRA_IDLE = 10  # points on top of PATIENCE, whatever n is
+PATIENCE, EXTRA_IDLE = 8, 10  # points without progress at an infeasible point, and so many on top
+SLOW = 20, 40  # steps in all, before differences get their turn: the least and the most
+SLOW_POINTS = 600  # between those it is this many points, as a fit's time grows with n³ and its lead does not
 PER_BATCH = 3  # towards SLOW, a batch counts as so many points at most
-DRIFT = 1.5  # in noise bands: a rise that no luck explains
-HEAVY = 0.02  # noise above this share of the objective's scale defeats differences
-RETURN_STEPS, RETURNS, RETURN_SHARE = (
-    3,
-    4,
-    0.5,
-)  # short steps that cannot meet the rows; the most returns; the factor on the radius
-CARE, MOST_CARE = (
-    0.01,
-    0.3,
-)  # under heavy noise the rays aim to hide this share of the gain made, or at least this of a band
+AVERAGING_GROWTH = 8  # batches grow to this fraction of the points that only average, as each fit gets dearer
+
+# Returns to an earlier point.
+RETURN_STEPS = 3  # short steps in a row that cannot meet the rows call for one
+DRIFT = 1.5  # and so does a rise of so many noise bands, which no luck explains
+RETURNS, RETURN_SHARE = 4, 0.5  # the most of them, and the factor on the radius
+
+# Heavy noise: above this share of the objective's scale. It defeats differences, so the fit is more patient.
+HEAVY = 0.02
+HEAVY_PROGRESS, HEAVY_APPEAL = 4, 5  # in place of PROGRESS and APPEAL
+HEAVY_RADIUS, HEAVY_SLOW = 5, 4  # the factors on MEASURED_RADIUS and SLOW
+CARE, MOST_CARE = 0.01, 0.3  # a ray may hide only this share of the gain made, or else this share of a band
+CAREFUL = 3  # points for each n + 1 after which the rays make do with the floor
 
 
 class FitRule:
@@ -173,7 +168,7 @@ class FitRule:
         )
 
     def _go_back(self, model: Model, lost: bool) -> Model | None:
-        """A row that has gone flat teaches nothing. So return to the least violated site, with a smaller radius.
+        """A row that has gone flat teaches nothing. Return to the least violated site, with a smaller radius.
 
         The iterate is `lost` if it has proved to lie on such a flat.
         """
@@ -207,7 +202,7 @@ class FitRule:
         return None
 
     def _is_on_kink(self, model: Model) -> bool:
-        """Without noise, a fit that still fails at so small a radius has met one, and would only crawl along it."""
+        """Without noise, a fit that still fails at so small a radius has met one, and would only crawl."""
         failing = self.region.radius < KINK_RADIUS and self.region.failures > 1 and model.wall is None
         return failing and not self._noisy(model) and self._is_near(model, self._lined)
 
@@ -219,7 +214,7 @@ class FitRule:
         posterior = model.posterior(weights, UNSEEN_CURVATURE)
         noise = float(np.linalg.norm(weights * model.noise))
         band = noise + self.tolerance(model) / GAIN_NOISE
-        # The floor of heavy noise is a large part of the whole gain, and a few more points are worth their cost.
+        # The floor of heavy noise is a large part of the whole gain, so a few more points pay.
         made, fresh = (
             abs(self._first_f - model.value[0]),
             self._averaged < CAREFUL * (self._unit + APPEAL_BASE),

@@ -24,10 +24,8 @@ BATCH_SHARE = 6  # by default, a batch has one point for so many variables
 RESTARTS, RESTART_POINTS = 2, 1000  # at most, and only before the fit has had so many points
 MISFIT = 3.0  # the fitted noise over the measured one. On smooth functions it is seldom above 2
 WITHIN_NOISE = 2.0  # noise levels by which a row may be over its limit
-CAUTION, LEAST_PRICE = (
-    10,
-    0.3,
-)  # but that costs so many times its multiplier, or this share of the scales' ratio
+# Such a violation costs so many times its multiplier, or else this share of f's scale over the row's.
+CAUTION, LEAST_PRICE = 10, 0.3
 NEARLY_FEASIBLE = 1e-4  # and the share of its scale, unless its noise shows up close and so is known
 
 
@@ -62,9 +60,8 @@ class Fit:
             if not (stalled and oracle.often_wrong and oracle.sampled < RESTART_POINTS):
                 break
             oracle.reset_window()
-        if stalled and (
-            rule.may_hand_over or not self._derivatives.noisy or stop.measure == KINK or rule.step.relaxation
-        ):
+        blocked = stop.measure == KINK or (rule.step is not None and rule.step.relaxation)
+        if stalled and (rule.may_hand_over or not self._derivatives.noisy or blocked):
             return stop._replace(at=stuck)
         misfit = (
             stop.success and rule.may_hand_over and rule.step is not None and self._misfits(model, rule.step)
@@ -90,7 +87,7 @@ class Fit:
     def _best_model(self, oracle: FittedOracle, step: ModelStep, scaling: Scaling) -> Model:
         """The model at the best site that is feasible within the noise, or at the iterate if none is.
 
-        The fit speaks for the sites in it, so that a lucky sample does not win. Nor does a gain within the noise.
+        The fit speaks for the sites in it, so that neither a lucky sample nor a gain within the noise wins.
         """
         model, sites, samples = oracle.model, oracle.sites, self._samples
         index = (~sites.outlier).nonzero()[0]

@@ -20,20 +20,11 @@ USEFUL = (0.03, 1.0)  # sites at these distances stand in for such a step
 SPANNED, MISSING = 0.1, 0.5  # singular values from which those span a direction, and one is left to step in
 MORE_ROOM = 0.99  # a step is reversed if it gets less than this share as far as its opposite
 VISIBLE = 5.0  # the change, in standard deviations, that shows a variable's effect
-LEADING, FAINT = (
-    0.02,
-    10,
-)  # it is beyond doubt from this share of a row's largest change, and so many times that
+# An effect is beyond doubt from this share of a row's largest change, and so many times VISIBLE.
+LEADING, FAINT = 0.02, 10
 RESIZE = 20.0  # the factor by which a doubtful size is tried again
-GROWTH = (
-    1,
-    1,
-    2,
-    4,
-    8,
-    16,
-    64,
-)  # its powers in turn, while a variable shows no effect: it may be zero but for rounding
+# The powers of RESIZE in turn, while a variable shows no effect: it may be zero but for rounding.
+GROWTH = 1, 1, 2, 4, 8, 16, 64
 SATURATED = 0.25  # a size is too large if the shorter step still makes this share of the change
 RETRIES = (0.7, -0.7, 0.1, -0.1)  # for a step at which the functions fail
 POWERS = 0.25, 4  # a change that shrinks as a power of the step between these is no failure
@@ -211,7 +202,7 @@ def _resize(
         # Over a size that is right, a far shorter step makes a far smaller change.
         least = np.maximum(SATURATED * before, leading)
         if power == GROWTH[0] and (np.abs(change) > least)[large[columns]].any():
-            # Before a size is cut, make sure that this is no scatter: a count may have passed for rounded output.
+            # Rule out scatter before a size is cut: a count may have passed for rounded output.
             S = BESIDE * identity[[0, -1, 0, -1]] * [[1], [0.8], [0.6], [0.4]]
             beside = _steps(samples, oracle, point, Coordinates(x, size), S)[1]
             visible = np.fmax(visible, VISIBLE * np.abs(beside).max(axis=0))

@@ -17,7 +17,8 @@ from .._sqp.verdict import GAIN, JUMP, KINK, SHORTFALL, Stop, Termination
 def explain(outcome: Outcome, rows: Rows, functions: Functions, evaluator: Evaluator) -> str:
     stop, best, errors, summary = outcome[:4]
     adapters = evaluator.adapters
-    test = f"{GAIN if stop.success else stop.measure} is {stop.measured:.2g}, against a threshold of {stop.threshold:.2g}"
+    measure = GAIN if stop.success else stop.measure
+    test = f"{measure} is {stop.measured:.2g}, against a threshold of {stop.threshold:.2g}"
     state = f"The best point so far has fun = {best.f:.8g} and maxcv = {best.maxcv:.2g}."
     worst = "" if stop.row is None else rows.describe(stop.row)
     match stop.termination:

@@ -47,16 +47,17 @@ class Quadratic(NamedTuple):
 
 
 def measure(L: Lagrangian, frame: Array, rise: float, enough: float, first: bool) -> Quadratic | None:
-    """L around the candidate, or None where runs fail. Along each column of `frame`, L is thought to rise by 1/2.
+    """L around the candidate, or None where runs fail.
 
-    The axes aim at this `rise`. Directions may stay unmeasured while their slope can gain less than `enough`.
+    Along each column of `frame`, L is thought to rise by 1/2. The axes aim at this `rise`.
+    Directions may stay unmeasured while their slope can gain less than `enough`.
     """
     directions, lengths, turn = np.linalg.svd(L.in_sizes(frame), full_matrices=False)
     wanted = np.maximum((2 * rise) ** 0.5 * lengths, L.shortest(directions))
     axes = frame @ turn.T * (np.minimum(wanted, REACH) / np.maximum(lengths, 1e-300))
     if L.has_gradients(axes, enough):
         return _by_gradients(L, axes, rise, enough)
-    # At first, the candidate's own slope may stand in for the far side of an axis, if it errs too little to matter.
+    # At first, the candidate's own slope may stand in for the far side of an axis, if it errs little.
     return _by_values(L, axes, rise, enough, first * SLOPE_SHARE * (rise * enough) ** 0.5)
 
 
@@ -69,7 +70,7 @@ def _by_gradients(L: Lagrangian, axes: Array, rise: float, enough: float) -> Qua
         share, change, miss = found
         bend = abs(change @ axes @ p) / 2 + rise
         excess = max(abs(miss) - NOISE_LEVELS * L.noise - float(np.linalg.norm(errors * p)), 0.0) / bend
-        shapes.append(Shape.KINKED if miss > 0 and excess > 4 * KINKED else Shape(excess > 3 * BENT))
+        shapes.append(Shape.KINKED if miss > 0 and excess > 4 * KINKED else Shape(bool(excess > 3 * BENT)))
         if abs(miss) - NOISE_LEVELS * L.noise > KINKED * (bend - rise) and L.hard.allow(-axes @ p):
             L.values(-(axes @ p)[None])  # x³ falls on one side only
         return share * p, change @ axes
@@ -87,7 +88,7 @@ def _by_values(L: Lagrangian, axes: Array, rise: float, enough: float, error: fl
         U = U[order[: np.count_nonzero(np.abs(factor.diagonal()) > DISTINCT)] - 1]
         U = U[np.linalg.norm(U, axis=1) > 1e-6]  # the limits close the other directions
     if not len(U):
-        return Quadratic(axes[:, :0], *np.zeros((2, 0)), np.zeros(0, dtype=bool))
+        return Quadratic(axes[:, :0], np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))
     if (found := _parabolas(L, U @ axes.T, rise, error)) is None:
         return None
     moves, slope, bend, ended = found
@@ -163,7 +164,7 @@ def _parabolas(
 
 
 def _shape(L: Lagrangian, moves: Array, slope: Array, H: Array, rise: float) -> Shape:
-    """Check the parabola by one more value, between all the moves. If it misses, a second shows how L rises."""
+    """Check the parabola by one more value, between all moves. If it misses, a second shows how L rises."""
     w, noise = L.random_shares(len(moves)), NOISE_LEVELS * L.noise
     w *= min(CHECK * (2 * rise / (np.abs(H.diagonal()) @ w**2 + 1e-300)) ** 0.5, 1.0 if w.size > 1 else CHECK)
     (t,), (value,) = L.near(w[None] @ moves)
@@ -194,7 +195,7 @@ def _lanczos(
 ) -> Quadratic | None:
     """Measure along the slope, and then along what Newton's step would leave of it, until that gains nothing.
 
-    `product` takes a move p, and returns the move that it made and H times that. Slopes keep every symmetry of
+    `product` takes a move p, and returns the move made and H times that. Slopes keep every symmetry of
     the start, so a few more steps go to the directions that the run never tried, where a saddle may hide.
     """
     k, reach = slope.size, REACH / np.linalg.norm(L.in_sizes(axes), axis=0)

@@ -10,10 +10,8 @@ from .._projection import project
 from .._qr import complete_qr
 from .._samples.points import Domain, Iterate
 
-FIRM, NOISY_FIRM = (
-    20,
-    2,
-)  # a limit is firm if its multiplier, with the sign reversed, would promise so many thresholds
+# A limit is firm if its multiplier, with the sign reversed, would promise so many thresholds.
+FIRM, NOISY_FIRM = 20, 2
 EXACT_ERROR, LEAST_ERROR = 1e-12, 1e-7  # of a normal's length, in the rank test: if J is exact, and if not
 
 
@@ -29,7 +27,7 @@ class Limits(NamedTuple):
 
     def allow(self, U: Array) -> Mask:
         """For the moves in the rows of U."""
-        return (U @ self.normals.T <= self.room).all(axis=-1)
+        return np.asarray((self.room >= U @ self.normals.T).all(axis=-1))
 
     def nearest(self, u: Array) -> Array:
         if every(self.normals @ u <= self.room):
@@ -118,6 +116,8 @@ class _Basis:
     """min gᵀu + ‖u‖²/2 subject to c + A·u = 0, by the factorization Aᵀ = Q·R."""
 
     def __init__(self, A: Array, c: Array, g: Array) -> None:
+        self.Q: Array
+        inverse: Array
         self.Q, inverse = np.eye(g.size), np.zeros((0, 0))
         if c.size:
             self.Q, R = complete_qr(A.T)

@@ -1,4 +1,4 @@
-"""The one judge. Each stage proposes a point with what it has measured there, and only `verdict` grants success.
+"""The one judge. Each stage proposes a point with what it measured there, and only `verdict` grants success.
 
 Every test is written so that NaN fails it.
 """
@@ -17,15 +17,11 @@ GAIN_SHARE, ROW_SHARE = 0.1, 1e-3  # of ftol: the gain that may be left, and a r
 COARSEST = 1e-4  # the most for ftol that a coarse difference step implies
 PROGRESS_SHARE, SCALE_SHARE = 1e-2, 1e-4  # where f vanishes, ftol is relative to these shares of the two
 GAIN_NOISE, ROW_NOISE = 2, 3  # in noise levels: the gain that may be left, and a row's violation
-SHORT, LONG = (
-    (1e-3, 1e-4),
-    (1.0, 0.1),
-)  # a step in typical sizes, and the fall of v below which it is stationary
+# A step in typical sizes, and the fall of v below which it is stationary.
+SHORT, LONG = (1e-3, 1e-4), (1.0, 0.1)
 RUN_CALLS = 900  # for each n + 1 and 1,000 of maxiter: a run that has spent more is crawling, and stalls
-RUNAWAY, UNBOUNDED = (
-    1e6,
-    1e18,
-)  # the growth of x that may be unbounded, and that counts as such; for f it is the square
+# The growth of x that may be unbounded, and that counts as such; for f it is the square.
+RUNAWAY, UNBOUNDED = 1e6, 1e18
 
 
 class Evidence(NamedTuple):

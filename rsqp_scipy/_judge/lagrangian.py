@@ -18,7 +18,7 @@ SAME = 1e-4  # in typical sizes: what the errors of differences leave of a symme
 
 
 class Lagrangian:
-    """Values count from that at the candidate, and are NaN where a run fails. It remembers the lowest point."""
+    """Values count from that at the candidate, and are NaN where a run fails. It keeps the lowest point."""
 
     def __init__(self, samples: Samples, oracle: Oracle, iterate: Iterate, open_: Open) -> None:
         self._samples, self._oracle, self._iterate, self._open = samples, oracle, iterate, open_
@@ -129,7 +129,7 @@ class Lagrangian:
         return not self._oracle.differenced and every(self.slope_error(axes) <= 10 * enough)
 
     def gradient_change(self, move: Array) -> tuple[float, Array, float] | None:
-        """The share of the move that was made, the change of slope, and by how much L lies above its parabola."""
+        """The share of the move that was made, the change of slope, and how far L lies above its parabola."""
         iterate, oracle = self._iterate, self._oracle
         for share in (1.0, *RETRIES):
             point = self._samples.evaluate(self.points(share * move[None])[0], iterate)

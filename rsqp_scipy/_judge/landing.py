@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array, every, largest
+from .._arrays import Array, Mask, every, largest
 from .._samples.frames import frame_at
 from .._samples.points import Iterate, Point
 from .._samples.samples import Samples
@@ -57,7 +57,7 @@ class Landing:
         return Point(last.x, last.f, last.c, last.raw) if after <= before / 2 else None
 
     @property
-    def _active(self) -> Array:
+    def _active(self) -> Mask:
         return self._open.firm[: self._distinct].copy()
 
     def _restoration(self, lowest: Array, highest: Array, slack: float) -> Restoration[Place]:
@@ -70,10 +70,8 @@ class Landing:
             iterate, c = place
             J = iterate.J[rows] * iterate.size / scales[:, None]
             J[:, self._open.held] = 0
-            known = (values[rows] / scales for values in (iterate.noise.c, lowest, highest))
-            return Rows(
-                c[rows] / scales, J, *known, (np.array(samples.domain[:2]) - iterate.x) / iterate.size
-            )
+            c, noise, low, high = (values[rows] / scales for values in (c, iterate.noise.c, lowest, highest))
+            return Rows(c, J, noise, low, high, (np.array(samples.domain[:2]) - iterate.x) / iterate.size)
 
         def move(place: Place, s: Array) -> Place | None:
             iterate, c = place

@@ -50,7 +50,7 @@ def off_plateau(
         point = search.point
         log.reinstate(best if point.x is best.x else best.moved_to(point.x, point.f, point.c))
     if ending.at is not None:
-        log.accept(ending.at, 1.0)
+        log.accept(Point(ending.at.x, ending.at.f, ending.at.c, ending.at.raw), 1.0)
     return ending
 
 

@@ -16,7 +16,7 @@ Place = TypeVar("Place")
 
 
 class Rows(NamedTuple):
-    """What is known of the distinct rows of c at a point, each in its own scale. Steps are in typical sizes."""
+    """The distinct rows of c at a point, each in its own scale. Steps are in typical sizes."""
 
     c: Array
     J: Array  # zero for the variables that a bound holds

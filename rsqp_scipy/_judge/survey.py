@@ -21,10 +21,8 @@ from .lagrangian import RESOLVED, Lagrangian
 from .landing import Landing
 
 RISE, NOISY_RISE = 100, 40  # what L is to rise by along an axis, in tolerances and in noise levels
-MOST_RISE, LEAST_RISE = (
-    0.15,
-    12,
-)  # under heavy noise no more than this share of the scale; the least, in levels
+# Under heavy noise the rise is at most this share of the scale, but never less than so many levels.
+MOST_RISE, LEAST_RISE = 0.15, 12
 BEYOND = 4  # in rises: the gain up to which a parabola holds without noise
 GUESSED_RISE = 1e-7  # of |f| or 1, where there is no slope to take a scale from
 ROUNDS = 8  # of measurements, each on the axes that the last one found
@@ -218,7 +216,7 @@ class Survey:
     def _trial(self, move: Array, gain: float = np.inf) -> Point:
         """The point after the move and the step onto the firm limits.
 
-        Given its `gain`, it is the candidate itself if L rises there, or falls so far that the run has failed.
+        Given its `gain`, it is the candidate if L rises there, or falls so far that the run has failed.
         """
         iterate, x = self._iterate, self._L.points(move[None], self._open.normal)[0]
         if not np.array_equal(x, iterate.x):

@@ -11,9 +11,8 @@ from .._sqp.record import Logbook, Record, least_and_latest
 from .._sqp.verdict import SHORTFALL, Stop, Termination
 
 PAPER_WINDOW = 100  # the iterates from which the paper picks its answer
-NEARLY_FEASIBLE = (
-    1e-4  # in a row's scale: a run that has stalled so near its rows has got further than one inside
-)
+# In a row's scale: a run that has stalled so near its rows has got further than one inside.
+NEARLY_FEASIBLE = 1e-4
 CUT_SHORT = (
     Termination.ITERATION_LIMIT,
     Termination.EVALUATION_LIMIT,
@@ -25,7 +24,7 @@ CUT_SHORT = (
 def best_record(
     stop: Stop, log: Logbook, samples: Samples, paper: bool = False, trust_fit: bool = True
 ) -> Record:
-    """The judge's point after a success. Otherwise a feasible point if the run saw one, and the best of those."""
+    """The judge's point after a success. Otherwise the best feasible point, if the run saw one."""
     noise = samples.noise
     log.close(noise)
     if stop.success or stop.termination is Termination.UNBOUNDED:
@@ -43,7 +42,7 @@ def best_record(
 
 
 def name_violation(stop: Stop, best: Record, noise: Noise, judge: Judge) -> Stop:
-    """A failure speaks of the point that is returned, and a problem with a feasible point is not infeasible."""
+    """A failure speaks of the point returned, and a problem with a feasible point is not infeasible."""
     if stop.termination not in (Termination.STALLED, Termination.INFEASIBLE) or stop.measure == SHORTFALL:
         return stop
     allowed = judge.allowance(best.rows + 0 * best.c, noise.c)

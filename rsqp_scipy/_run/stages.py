@@ -32,7 +32,7 @@ REFUTED = 3  # a stage overturns a success only by gaining so many of its thresh
 
 STALLED, FLOOR = Termination.STALLED, Termination.NOISE_FLOOR
 # After a stage and its ending, the stages to try in turn. One that has nothing to add returns None.
-# Whatever has no entry, or finds no taker, goes to "plateau", and the run is over when that has nothing to add.
+# Whatever has no entry, or finds no taker, goes to "plateau". The run is over when that adds nothing.
 NEXT: dict[tuple[str, Termination | Handover], tuple[str, ...]] = {
     ("descent", Handover.NOISE): ("fit",),
     ("descent", STALLED): ("exact", "kinks"),

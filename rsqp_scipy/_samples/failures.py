@@ -95,7 +95,7 @@ class Failures:
     def saturated(self, x: Array, c: Array, first: Array) -> tuple[int, Mask] | None:
         """A row that clips, as tables and response surfaces do, and the points at which it has.
 
-        `c` has the rows at the points x, and `first` at the start. The row's worst value is worse than that, and
+        `c` has the rows at the points x, and `first` at the start. Its worst value is worse than that, and
         comes back from the latest point and a quite different one. It says as little as a code does.
         """
         for row in ((c[-1] == c.max(axis=0)) & (c[-1] > np.maximum(first, 0))).nonzero()[0]:

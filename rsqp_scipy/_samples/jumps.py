@@ -1,6 +1,6 @@
 """Whether what looks like noise on a line is made of jumps.
 
-A function that merely turns faster than the line's spacing looks the same, and so does one with kinks. But those
+A function that merely turns faster than the line's spacing looks the same, as does one with kinks. But those
 are continuous: as an interval is halved, the change across it comes to lie between its two tangents. Across a
 jump of a mesh, of an adaptive step or of rounded output, it never does.
 """
@@ -23,7 +23,7 @@ def has_jumps(sample: Callable[[Array], Array], nodes: Array, values: Array, lev
     residuals = values - np.polyval(np.polyfit(nodes, values, 3), nodes)
     # The steepest interval may be the ramp of a sawtooth, and then the steepest the other way has a jump.
     changes = np.diff(residuals)
-    for k in sorted((changes.argmax(), changes.argmin()), key=lambda k: -abs(changes[k])):
+    for k in sorted((int(changes.argmax()), int(changes.argmin())), key=lambda k: -abs(changes[k])):
         t, y = nodes[k : k + 2], values[k : k + 2]
         rises = sample(t + TANGENT) - y
         if not abs(y[1] - y[0] - rises.mean() / TANGENT * (t[1] - t[0])) < VANISHED * level:
@@ -46,9 +46,9 @@ def has_jumps(sample: Callable[[Array], Array], nodes: Array, values: Array, lev
 
 
 def is_smooth(sample: Callable[[Array], Array], values: Array, slopes: Array) -> bool:
-    """Whether a row is smooth between nodes 0 and 1, where it has these values and slopes. It takes two calls.
+    """Whether a row is smooth between nodes 0 and 1, where it has these values and slopes.
 
-    The trapezoid rule then misses an eighth as much over each half. Across a kink or a jump, one half keeps more.
+    The trapezoid rule then misses an eighth as much over each half. With a kink or jump, one keeps more.
     """
     value, beside = sample(0.5 + np.array((0.0, 1e3 * TANGENT)))
     y, t = np.insert(values, 1, value), np.insert(slopes, 1, (beside - value) / (1e3 * TANGENT))

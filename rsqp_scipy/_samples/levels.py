@@ -64,7 +64,7 @@ class Levels:
         self.noisy = (self.values > NEGLIGIBLE * self.magnitude) | self.as_stated  # by more than rounding
 
     def pool(self, found: Array, freedom: float, rows: Mask) -> None:
-        """Pool these standard deviations with earlier ones that agree. A stated level stands unless refuted."""
+        """Pool standard deviations with earlier ones that agree. A stated level stands unless refuted."""
         sigma, weight = self.level
         bound = np.where(rows, BOUND * found, 0.0)
         refuted = (bound > FAR_TOO_SMALL * self.stated) & (bound > NEGLIGIBLE * self.magnitude)

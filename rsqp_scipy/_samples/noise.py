@@ -89,7 +89,7 @@ def deviation(nodes: Array, table: Array) -> tuple[Array, Mask]:
 
 
 def failed_nodes(nodes: Array, table: Array, sample: Callable[[Array], Array]) -> list[int]:
-    """A value far off the others' curve is a jump if a twin right beside it agrees, and a failed run if not."""
+    """A value far off the others' curve is a jump if a twin beside it agrees, and a failed run if not."""
     return [
         k
         for k, row, miss in _strays(nodes, table)

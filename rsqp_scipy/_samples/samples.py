@@ -1,4 +1,4 @@
-"""All that a run knows of the user's functions. Every stage evaluates through it, so the next knows it too."""
+"""What a run knows of the user's functions. Every stage evaluates through it, so the next knows it too."""
 
 import numpy as np
 

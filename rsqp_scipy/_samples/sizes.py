@@ -72,7 +72,7 @@ class Sizes:
         self._set(np.where(which, size, self.start))
 
     def recall(self, x: Array, which: Mask) -> None:
-        """These variables only pass by zero, and their start was of the right size. Double theirs toward it."""
+        """These variables only pass by zero, and started at their size. Double theirs toward that."""
         self._set(self.start, np.where(which, np.maximum(2 * self.at(x), self._least), self._least))
 
     def widen(self, x: Array, size: Array) -> None:

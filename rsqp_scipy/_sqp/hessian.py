@@ -34,7 +34,7 @@ class SkippingBFGS:
         self.reset(first, curvature)
 
     def reset(self, iterate: Iterate, curvature: Array | None) -> None:
-        self.Z = np.eye(iterate.x.size)
+        self.Z: Array = np.eye(iterate.x.size)
 
     def adopt(self, Z: Array) -> None:
         """Take over curvature that was measured."""

@@ -88,7 +88,7 @@ class Logbook:
             self._report(self.records[-1])
 
     def vouch(self, iterate: Iterate, multipliers: Array) -> None:
-        """A fit has weighed all points so far. Single samples among them may be lucky, so only its choice stays."""
+        """A fit has weighed all points so far. Single samples may be lucky, so only its choice stays."""
         assert self.merit is not None
         self._pending = None
         self.write(iterate, multipliers, self.merit)

@@ -1,6 +1,6 @@
 """A program written against the release at commit 2ce71a4. Never edit it.
 
-It uses every name, option and result field that this release added to those of release_0_1.py, which ran on it too.
+It uses every name, option and result field that this release added to those of release_0_1.py.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""Success implies the answer, however a problem is posed, and what is reported is what the functions return."""
+"""Success implies the answer, however a problem is posed, and the values reported are true."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ class Posed(NamedTuple):
 
 
 def posed(seed):
-    """A strictly convex problem in y, built around y = 0. The user's variables are mixed, scaled and shifted."""
+    """A strictly convex problem in y, built around y = 0. The variables x are mixed, scaled and shifted."""
     rng = np.random.default_rng(seed)
     n, m = rng.integers(1, 6), rng.integers(0, 4)
     normals, bends, active = rng.normal(size=(m, n)), rng.uniform(0, 0.3, m), rng.random(m) < 0.5

@@ -22,7 +22,7 @@ def survey(fun, x, derivatives, **problem):
 
 
 def valley(n, least_curvature, distance):
-    """A quadratic whose flattest axis is oblique. Its least value is 1, this far along that axis from ones."""
+    """A quadratic whose flattest axis is oblique. Its least value is 1, this far along it from ones."""
     axes = np.linalg.qr(np.random.default_rng(n).normal(size=(n, n)))[0]
     curvature, centre = np.append(least_curvature, np.ones(n - 1)), 1 + distance * axes[:, 0]
     return lambda x: 1 + curvature @ ((x - centre) @ axes) ** 2 / 2
