@@ -78,7 +78,7 @@ class Lagrangian:
         return t, values
 
     def second_opinion(self) -> tuple[float, Point]:
-        """Sample right beside the candidate, where L has no room to bend. Return the scatter, and a sample.
+        """Sample right beside the candidate, where L is a parabola. Return the scatter, and a sample.
 
         Terms that cancel inside a function leave more rounding than its value shows.
         """
@@ -86,8 +86,8 @@ class Lagrangian:
         points = [self._samples.evaluate(x, self._iterate) for x in line.points(10 * RESOLVED, nodes)]
         values = np.array([point.f + point.c @ self._multipliers for point in points])
         values -= values[0]
-        values -= np.polyval(np.polyfit(nodes, np.nan_to_num(values), 1), nodes)
-        return 2 * float(np.std(values, ddof=2)), points[0]
+        values -= np.polyval(np.polyfit(nodes, np.nan_to_num(values), 2), nodes)
+        return 2 * float(np.std(values, ddof=3)), points[0]
 
     def raise_noise(self, level: float) -> bool:
         """Return whether the noise was underrated."""

@@ -42,6 +42,7 @@ NEXT: dict[tuple[str, Termination | Handover], tuple[str, ...]] = {
     ("differences", STALLED): ("exact", "noisy_kinks", "kinks"),
     ("differences", FLOOR): ("exact", "noisy_kinks"),
     ("exact", STALLED): ("kinks",),
+    ("kinks", STALLED): ("differences",),
     ("plateau", Handover.SLOPE): ("descent",),
 }
 
@@ -118,6 +119,9 @@ class Run:
         return self._fit.run(last.at)
 
     def differences(self, last: Stop) -> Stop | None:
+        """They get one turn after the fit has stalled."""
+        if last.at is None and self._visits["kinks"] and self._fit.oracle and self._visits["differences"] == 1:
+            return self._descend(self._samples.evaluate(self._best(last).x), None)
         return last.at and self._descend(last.at, None)
 
     def exact(self, last: Stop) -> Stop | None:

@@ -14,6 +14,7 @@ from .._arrays import Array
 TANGENT = 1e-7  # the step of a tangent, as a share of the line
 APART = 3  # a jump misses the mean of the two tangents by so many times their gap, at two spacings in a row
 VANISHED = 0.03  # a miss below this share of the level is none
+STEEPER = 30  # the most for a tangent over the secant, as beside a pole
 HALVINGS = 9
 UNEVEN = 0.12  # of the whole miss: the most by which a smooth function's half departs from an eighth
 
@@ -30,7 +31,8 @@ def has_jumps(sample: Callable[[Array], Array], nodes: Array, values: Array, lev
             break
     apart = 0
     for _ in range(HALVINGS):
-        if not (rises.any() and np.abs(rises[0] - rises[1]) < level / APART):  # flat up close, or rough
+        smooth = level / APART + STEEPER * TANGENT * abs(y[1] - y[0]) / (t[1] - t[0])
+        if not (rises.any() and abs(rises[0] - rises[1]) < smooth):  # flat up close, or rough
             return True
         slopes, width = rises / TANGENT, t[1] - t[0]
         miss = abs(y[1] - y[0] - slopes.mean() * width)

@@ -36,6 +36,16 @@ class Level(NamedTuple):
     freedom: Array
 
 
+class _Doubt(NamedTuple):
+    """A line of this span, on which a row had these values, and the levels that were found there."""
+
+    line: noise.Line
+    span: float
+    row: int
+    values: Array
+    found: Array
+
+
 class Levels:
     """The noise of each row of F and of each entry of its supplied derivatives.
 
@@ -51,9 +61,7 @@ class Levels:
         self.derivatives = np.fmax(derivatives, 0.0)[:, None]  # (rows, 1), or (rows, n) once measured
         self.rough = np.zeros(functions.rows, dtype=bool)  # the rows whose noise shows at any spacing
         self._real = np.zeros(functions.rows)  # the levels that have shown their jumps, if smooth up close
-        self._doubtful: tuple[noise.Line, float, int, Array, Array] | None = (
-            None  # until then, where it showed
-        )
+        self._doubtful: list[_Doubt] = []  # until then, where they showed
         self.rounded = False  # whether the noise is the rounding of the output
         self.understated: dict[tuple[int, bool], tuple[float, float]] = {}  # (adapter, is its derivative)
         self.reach = self._span = noise.SPAN  # what the last line needed, and where the next begins
@@ -105,14 +113,16 @@ class Levels:
             if found[i] > AGREE * self._real[i] and not self.rough[i]
         }
         if shares and shares[row := max(shares, key=lambda i: shares[i])] > NEGLIGIBLE:
-            self._doubtful = line, looks[row][0], row, looks[row][1], found
+            self._doubtful.append(_Doubt(line, looks[row][0], row, looks[row][1], found))
 
     def are_real(self) -> bool:
         """Whether the levels are those of noise, and not of kinks or fast turns. It may cost a few calls."""
-        if self.rounded or self.rough.any() or self.as_stated.any() or self._doubtful is None:
+        if self.rounded or self.rough.any() or self.as_stated.any() or not self._doubtful:
             return True
-        (line, span, row, values, found), functions = self._doubtful, self._functions
-        known, self._doubtful = np.isfinite(values), None
+        # Test the latest line that accounts for its level in force: rounding must not vouch for a misfit.
+        fitting = [doubt for doubt in self._doubtful if AGREE * doubt.found[doubt.row] > self.values[doubt.row]]
+        line, span, row, values, found = (fitting or self._doubtful)[-1]
+        functions, known, self._doubtful = self._functions, np.isfinite(values), []
 
         def sample(nodes: Array) -> Array:
             return functions.values(line.points(span, nodes), functions.everyone)[:, row]
