@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array, every, largest
+from .._arrays import every, largest
 from .._evaluation.functions import NotFinite
 from .._samples.failures import magnitude
 from .._samples.noise import Line
@@ -23,8 +23,8 @@ from .probes import (
 )
 
 NOISE_RADIUS = 0.05  # an estimate of the noise holds within this many typical sizes
-STEP_RADIUS = 0.3  # and so do calibrated difference steps
 SLIGHT = 1e-8  # noise below this share of a row's magnitude
+HARMLESS = 1e-6  # a level below this share of its value hides no more than the default ftol, even if stale
 WALL_FAILURES = 0.4  # the share of failed runs nearby that marks such an edge, and not mere holes
 # After so many kinks or jumps, the run looks for noise, and failing that leaves them to their stage.
 EDGES = 2
@@ -46,7 +46,6 @@ class Diagnostics:
         self.first_curvature = 0.0  # of the objective, if the first probe has shown it
         self.noisy_at: Point | Iterate | None = None  # the point from which the fit is to take over
         self._measured: Iterate | None = None  # where the noise was last estimated
-        self._calibrated: Iterate | None = None
         self._contradicted: Iterate | None = None  # where a probe last disagreed with the slopes
         self._passed: Iterate | None = None  # where a probe or a step last found all well
 
@@ -92,6 +91,9 @@ class Diagnostics:
             return False
         if not doubted and self._is_near(iterate, self._passed, NOISE_RADIUS, False):
             return False
+        harmless = every(self._levels.values <= HARMLESS * np.abs(iterate.raw))
+        if not doubted and oracle.noisy_derivatives and harmless:
+            return False
         line = self._samples.line(iterate.x)
         if oracle.noisy or (doubted and oracle.differenced):
             return self._estimate(iterate, line, doubted)
@@ -133,14 +135,6 @@ class Diagnostics:
         elif real and self.edges == EDGES:
             self._estimate(new, samples.line(new.x))
 
-    def calibrate(self, iterate: Iterate, weights: Array) -> Iterate | None:
-        """The iterate with central differences of calibrated steps, unless that was done nearby."""
-        oracle, done = self._oracle, self._is_near(iterate, self._calibrated, STEP_RADIUS)
-        if done or not (oracle.differenced and oracle.central):
-            return None
-        self._calibrated = iterate
-        return oracle.difference(iterate, weights, oracle.differences.calibrate)
-
     def _complete_stated(self, iterate: Iterate) -> Iterate:
         """The user has stated some noise. Estimate the levels that were left out."""
         oracle, levels = self._oracle, self._levels
@@ -174,10 +168,8 @@ class Diagnostics:
         Once they are known to be noisy, that takes no further derivatives unless they are `doubted`.
         """
         oracle, self._measured = self._oracle, iterate
-        if changed := oracle.measure_noise(
-            iterate, line, self._sceptical, doubted or not oracle.noisy_derivatives
-        ):
-            self._calibrated = None
+        derivatives = doubted or not oracle.noisy_derivatives
+        changed = oracle.measure_noise(iterate, line, self._sceptical, derivatives)
         if oracle.supplied and (doubted or not oracle.noisy_derivatives):
             changed |= oracle.replace_wrong(wrong_derivatives(self._samples, oracle, iterate, line))
         # In a narrow valley terms cancel, and conjugate differences cope with that better than the fit.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import EPS, Array, Indices, Mask, every, largest
+from .._arrays import EPS, Array, every, largest
 from .._evaluation.functions import Functions
 from .._qr import complete_qr
 from .._samples.frames import frame_at
@@ -28,11 +28,6 @@ BEND_NOISE = 4  # times ε/|a·(a − b)|: half the bound on what noise adds to 
 TURNED = 0.05  # axes with an entry that has changed by more, in typical sizes, are other axes
 # Along a conjugate axis: the least rise, in noise levels, and the longest step, in typical sizes.
 CONJUGATE_RISE, CONJUGATE_STEP = 100, 0.01
-CALIBRATIONS = 3  # the most rounds of comparing two steps
-LONGER, SHORTER = 4, 3  # the second step is so many times longer than the first or, without room, shorter
-ROOM_TO_GROW = 8  # in steps: with more room than this, the longer step takes under half of it
-RECALIBRATE = 2.5  # a step that is still this many times the ideal gets another round
-HIDDEN_GAP = 4  # the gap between two slopes counts as at least their larger noise over this
 
 
 @dataclass(frozen=True)
@@ -50,7 +45,6 @@ class Differences:
         self.curvature: Array | None = None  # ∂²F/∂x_j², from the last central differences
         self._curved_at = functions.x0
         self._step: Array | None = None  # None until there is noise or a need for central differences
-        self._third_ratio = np.ones(functions.x0.size)  # measured over assumed third derivative
         self._columns = np.arange(functions.x0.size)
         self._last: tuple[Site, Parabolas] | None = None
         self._stencils = Stencils(functions)
@@ -59,16 +53,15 @@ class Differences:
     def restart(self, noisy: bool) -> None:
         """Forget steps that were chosen for another level of noise."""
         self.curvature = self._last = None
-        self._third_ratio[:] = 1
         least = self.least_step(self.functions.x0, np.zeros(self._columns.size))
         self._step = np.maximum(FIRST_STEP * self.sizes.start, least) if noisy else None
 
     @property
     def evident_curvature(self) -> Array | None:
         """|∂²F/∂x_j²| from the last central differences, and zero where the noise could have made it."""
-        return None if self._last is None else self._evident(*self._last)
-
-    def _evident(self, site: Site, fit: Parabolas) -> Array:
+        if self._last is None:
+            return None
+        site, fit = self._last
         # Noise adds at most 4ε/h² to a central second difference, where |a·(a − b)| = 2h².
         error = 8 * self._noise(site, fit.slope)[:, None] / np.abs(fit.a * (fit.a - fit.b))
         return np.where(np.abs(fit.curvature) > error, np.abs(fit.curvature), 0.0)
@@ -147,7 +140,10 @@ class Differences:
                 break
             step = np.maximum(ideal, fit.step / MOST_SHRINKAGE)[off]
             fit.replace(off, self._stencils.parabolas(site, off, step))
-        return self._conclude(site, fit)
+        self._step = self._ideal_step(site, fit)
+        self.curvature, self._curved_at, self._last = fit.curvature, site.x, (site, fit)
+        truncation = self._third(site.x, fit.slope, fit.curvature) * np.abs(fit.a * fit.b) / 6
+        return fit.slope.copy(), self._noise(site, fit.slope)[:, None] * fit.amplification + truncation
 
     def conjugate(self, site: Site, Z: Array, last: Array) -> tuple[Array, Array]:
         """Central differences along conjugate axes, where H⁻¹ = Z·Zᵀ. `last` is a Jacobian from nearby.
@@ -182,55 +178,6 @@ class Differences:
         bound = np.outer(noise, 1 / (largest(unit / size) * size))
         return np.linalg.solve(axes.T, fit.slope.T).T, bound
 
-    def calibrate(self, site: Site) -> tuple[Array, Array]:
-        """Measure the third derivatives, until now assumed, by central differences at a second step.
-
-        The test follows Shi, Xie, Xuan and Nocedal (Adaptive Finite-Difference Interval Estimation, 2022).
-        """
-        if self._last is None or self._last[0].x is not site.x:
-            self.central(site)
-        assert self._last is not None
-        fit, columns = self._last[1], self._columns
-        most = self._step_limits(site)[1]
-        # A variable that shows no curvature through the noise may be larger than it seemed.
-        straight = (site.weights @ self._evident(site, fit) == 0) & site.noisy
-        if site.axes is not None:
-            straight &= site.axes.any(axis=0)
-        widest = np.where(straight, np.maximum(self.sizes.room / 2, most), most)
-        step = np.where(2 * fit.step <= widest, np.minimum(LONGER * fit.step, widest), fit.step / SHORTER)
-        for _ in range(CALIBRATIONS):
-            improved = self._compare(site, fit, columns, step[columns])
-            step = self._ideal_step(site, fit)
-            straight &= improved & (site.weights @ self._evident(site, fit) == 0)
-            faint = straight & (2 * fit.step > most) & (ROOM_TO_GROW * fit.step < self.sizes.room)
-            self.sizes.widen(site.x, 2 * fit.step)
-            step = np.where(faint, LONGER * fit.step, step)
-            columns = columns[((step < fit.step / RECALIBRATE) | faint)[columns]]
-            if not columns.size:
-                break
-        return self._conclude(site, fit)
-
-    def _compare(self, site: Site, fit: Parabolas, columns: Indices, step: Array) -> Mask:
-        """Learn T from a second step, and put it into `fit` where it errs less. Return where."""
-        other = self._stencils.parabolas(site, columns, step)
-        noise = site.weights @ self._noise(site, fit.slope)
-        scatter = noise * fit.amplification[columns], noise * other.amplification
-        spread = np.abs(fit.a * fit.b)[columns] / 6, np.abs(other.a * other.b) / 6
-        # The two slopes differ by T·|a₁b₁ − a₂b₂|/6, of which their noise may hide a part.
-        gap = site.weights @ np.abs(fit.slope[:, columns] - other.slope)
-        third = np.maximum(gap, np.maximum(*scatter) / HIDDEN_GAP) / np.abs(spread[0] - spread[1])
-        ratio = third / (site.weights @ self._third(site.x, fit.slope, fit.curvature))[columns]
-        self._third_ratio[columns] *= np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0)
-        better = (scatter[1] + third * spread[1] < scatter[0] + third * spread[0]).nonzero()[0]
-        fit.replace(columns[better], other, better)
-        return np.isin(self._columns, columns[better])
-
-    def _conclude(self, site: Site, fit: Parabolas) -> tuple[Array, Array]:
-        self._step = self._ideal_step(site, fit)
-        self.curvature, self._curved_at, self._last = fit.curvature, site.x, (site, fit)
-        truncation = self._third(site.x, fit.slope, fit.curvature) * np.abs(fit.a * fit.b) / 6
-        return fit.slope.copy(), self._noise(site, fit.slope)[:, None] * fit.amplification + truncation
-
     @staticmethod
     def _noise(site: Site, slope: Array) -> Array:
         """The noise of each row, and at least the rounding of its terms."""
@@ -239,7 +186,7 @@ class Differences:
     def _third(self, x: Array, slope: Array, curvature: Array) -> Array:
         """T, assuming that slope and curvature change by their own amount across a typical size."""
         size = self.sizes.widest(x)
-        return (np.abs(curvature) + np.abs(slope) / size) * (self._third_ratio / size)
+        return (np.abs(curvature) + np.abs(slope) / size) / size
 
     def _ideal_step(self, site: Site, fit: Parabolas) -> Array:
         noise = site.weights @ self._noise(site, fit.slope)

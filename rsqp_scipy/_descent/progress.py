@@ -8,14 +8,13 @@ from .._sqp.step import Step
 from .._sqp.verdict import Finding
 
 MEMORY = 8  # the past points that φ must beat: π and the scaling change, so φ could fall round a circle
-SLOW, SLOW_GROWTH = 30, 3  # steps after which a run counts as slow, and the factor to the next such count
 CRAWL = 0.02  # near a minimum of v, steps with a smaller α can gain a little for ever, unless noise hides it
 ROUNDING = 1e-13  # of f: a smaller change may be rounding
 
 
 class Progress:
     def __init__(self, first: Iterate) -> None:
-        self.steps, self.slow_at = 0, SLOW
+        self.steps = 0
         self.idle = 0  # steps since the last one that gained more than the noise
         self.stalls = 0  # pauses since the last such step or move
         self.least_violated = first
@@ -40,7 +39,6 @@ class Progress:
     def paused(self, finding: Finding) -> None:
         self.idle = 0
         self.stalls += finding in (Finding.SEARCH_FAILED, Finding.STAGNANT)
-        self.slow_at *= SLOW_GROWTH if finding is Finding.SLOW else 1
 
     def reset_references(self, iterate: Iterate) -> None:
         self._references = deque([(iterate.f, iterate.c)], maxlen=MEMORY)

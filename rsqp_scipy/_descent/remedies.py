@@ -34,15 +34,6 @@ class Remedies:
         self._restarts: list[Iterate] = []
         self._returns, self._perturbed = 0, False
 
-    def precondition(self, iterate: Iterate, weights: Array) -> Iterate:
-        """A slow run starts H afresh from the curvature that central differences show."""
-        oracle = self._oracle
-        if oracle.conjugate:
-            return iterate
-        if oracle.can_use_central:
-            iterate = oracle.difference(iterate, weights, oracle.differences.central)
-        return self.reset_hessian(iterate, weights)
-
     def replace_failed(self, iterate: Iterate, weights: Array) -> Iterate | None:
         """No step can improve on a value that is too good to be true."""
         if new := self._oracle.replace_failed(iterate, weights):
@@ -74,10 +65,7 @@ class Remedies:
         if oracle.can_replace_noisy:
             oracle.replace_noisy()
             return self._reset_all(oracle.difference(iterate, weights), weights)
-        new = None if oracle.conjugate else self._diagnostics.calibrate(iterate, weights)
-        if new is not None and (new.wide_size > iterate.wide_size).any():
-            self._scaling.update(None, new)
-        return new
+        return None
 
     def restart(self, iterate: Iterate, weights: Array, merit: Merit, threshold: float) -> Iterate | None:
         """A fresh H deserves a try, unless the last one gained no more than the noise."""

@@ -100,7 +100,7 @@ class Rule:
             run_away = scaling.size.max(initial=0.0) > judge.far  # noisy rows always seem within reach
             if run_away or step.psi_v <= OUT_OF_REACH * min(step.violation, 1.0):
                 return Finding.STAGNANT
-        return Finding.SLOW if progress.steps >= progress.slow_at and oracle.differenced else None
+        return None
 
     def moved(self, old: Iterate, new: Iterate, step: Step, merit: Merit, alpha: float) -> Stop | None:
         self._judge.note(new.x, new.f, new.size)
@@ -122,8 +122,6 @@ class Rule:
         remedies, weights = self._remedies, row_weights(iterate, step, merit.penalty, self._scaling)
         idle = self._progress.idle
         self._progress.paused(finding)
-        if finding is Finding.SLOW:
-            return remedies.precondition(iterate, weights)
         if finding is Finding.INACCURATE:
             self._oracle.use_central(True)
             return self._oracle.difference(iterate, weights)

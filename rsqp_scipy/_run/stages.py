@@ -120,7 +120,8 @@ class Run:
 
     def differences(self, last: Stop) -> Stop | None:
         """They get one turn after the fit has stalled."""
-        if last.at is None and self._visits["kinks"] and self._fit.oracle and self._visits["differences"] == 1:
+        after_kinks = self._visits["kinks"] and self._visits["differences"] == 1
+        if last.at is None and after_kinks and self._fit.oracle:
             return self._descend(self._samples.evaluate(self._best(last).x), None)
         return last.at and self._descend(last.at, None)
 

@@ -12,9 +12,9 @@ import numpy as np
 from .._arrays import Array
 
 TANGENT = 1e-7  # the step of a tangent, as a share of the line
+CLOSER = 1e-4  # the share of that step at which only rough noise still shows
 APART = 3  # a jump misses the mean of the two tangents by so many times their gap, at two spacings in a row
 VANISHED = 0.03  # a miss below this share of the level is none
-STEEPER = 30  # the most for a tangent over the secant, as beside a pole
 HALVINGS = 9
 UNEVEN = 0.12  # of the whole miss: the most by which a smooth function's half departs from an eighth
 
@@ -31,8 +31,11 @@ def has_jumps(sample: Callable[[Array], Array], nodes: Array, values: Array, lev
             break
     apart = 0
     for _ in range(HALVINGS):
-        smooth = level / APART + STEEPER * TANGENT * abs(y[1] - y[0]) / (t[1] - t[0])
-        if not (rises.any() and abs(rises[0] - rises[1]) < smooth):  # flat up close, or rough
+        if not rises.any():  # flat up close
+            return True
+        # The tangents of rough noise differ by its level. So may steep ones, but not over a far shorter step.
+        alike = abs(rises[0] - rises[1]) < level / APART
+        if not (alike or np.abs(sample(t + CLOSER * TANGENT) - y).max() < VANISHED * level):
             return True
         slopes, width = rises / TANGENT, t[1] - t[0]
         miss = abs(y[1] - y[0] - slopes.mean() * width)

@@ -101,7 +101,8 @@ class Levels:
 
         The error of a squared miss shrinks with the miss, and a line sees that of its far ends.
         """
-        if self.rough[0] or not (0 < OWN_SHARE * f < found[0] and self._functions.table.never_negative):
+        known = self.rough[0] or found[0] < AGREE * self.values[0]  # as it was further from zero
+        if known or not (0 < OWN_SHARE * f < found[0] and self._functions.table.never_negative):
             return found
         return np.concatenate(([OWN_SHARE * f], found[1:]))
 
@@ -120,7 +121,7 @@ class Levels:
         if self.rounded or self.rough.any() or self.as_stated.any() or not self._doubtful:
             return True
         # Test the latest line that accounts for its level in force: rounding must not vouch for a misfit.
-        fitting = [doubt for doubt in self._doubtful if AGREE * doubt.found[doubt.row] > self.values[doubt.row]]
+        fitting = [d for d in self._doubtful if AGREE * d.found[d.row] > self.values[d.row]]
         line, span, row, values, found = (fitting or self._doubtful)[-1]
         functions, known, self._doubtful = self._functions, np.isfinite(values), []
 

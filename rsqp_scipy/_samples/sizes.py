@@ -19,7 +19,6 @@ class Sizes:
         self.guessed = magnitude <= ZERO_START
         self._origin: Array | float = 0.0
         self._set(np.where(self.guessed, self.default, magnitude))
-        self.room = np.minimum(self.width, LEEWAY * np.maximum(self.start, self.default))  # for `widen`
 
     def _set(self, start: Array, least: Array | None = None) -> None:
         self.start = np.minimum(start, self.width)

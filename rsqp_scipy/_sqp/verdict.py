@@ -34,7 +34,6 @@ class Finding(Enum):
 
     CANDIDATE = auto()  # the step promises so little that the judge should have a look
     INACCURATE = auto()  # the error of forward differences could explain the step
-    SLOW = auto()  # many steps, as when the variables' sizes are misjudged
     STAGNANT = auto()  # no progress
     SEARCH_FAILED = auto()  # the line search found no point
 

@@ -20,12 +20,11 @@ BOXES = {
 
 @pytest.mark.parametrize("box", BOXES)
 @pytest.mark.parametrize("level", [1e-9, 1e-6, 1e-3])
-@pytest.mark.parametrize("scheme", ["central", "calibrate"])
-def test_the_error_bound_holds_inside_the_bounds(scheme, level, box):
+def test_the_error_bound_holds_inside_the_bounds(level, box):
     for seed in range(5):
         fun = Spy(noisy(BOWL.fun, level, seed))
         oracle = make_oracle(fun, X, bounds=BOXES[box], noise_f=level)
-        iterate = oracle.difference(linearize(oracle, X), NO_ROWS, getattr(oracle.differences, scheme))
+        iterate = oracle.difference(linearize(oracle, X), NO_ROWS, oracle.differences.central)
         assert (np.abs(iterate.g - derivative(BOWL.fun)(X)) <= 2 * iterate.error[0]).all()
         assert box == "free" or within(fun.points, BOXES[box])
 
@@ -33,15 +32,8 @@ def test_the_error_bound_holds_inside_the_bounds(scheme, level, box):
 @pytest.mark.parametrize("level", [1e-10, 1e-7, 1e-4])
 def test_central_differences_reach_the_two_thirds_power_of_the_noise(level):
     oracle = make_oracle(noisy(BOWL.fun, level), X, noise_f=level)
-    iterate = oracle.difference(linearize(oracle, X), NO_ROWS, oracle.differences.calibrate)
+    iterate = oracle.difference(linearize(oracle, X), NO_ROWS, oracle.differences.central)
     assert iterate.error.max() < 10 * level ** (2 / 3)
-
-
-def test_calibration_finds_a_third_derivative_that_slope_and_curvature_hide():
-    oracle = make_oracle(noisy(lambda x: 1e3 * (x[0] - 1) ** 3 + x[0], 1e-6), [1.0], noise_f=1e-6)
-    first = linearize(oracle, [1.0])
-    assert abs(first.g[0] - 1) > 0.05
-    assert oracle.difference(first, NO_ROWS, oracle.differences.calibrate).g[0] == pytest.approx(1, abs=0.01)
 
 
 def test_forward_differences_use_the_known_curvature_and_central_ones_reuse_their_points():

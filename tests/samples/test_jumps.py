@@ -10,6 +10,8 @@ ERRORS = {
     "a sawtooth": (lambda t: (7.3 * t + 0.4) % 1 - 0.5, True),
     "stairs": (lambda t: np.round(2.7 * t) - 2.7 * t, True),
     "a zigzag": (lambda t: 2 * np.abs((3.3 * t + 0.4) % 1 - 0.5), False),
+    "scatter": (lambda t: np.sin(1e15 * t) / 2, True),
+    "a pole": (lambda t: 1e5 / (t + 0.01), False),
     "a wave": (lambda t: np.sin(23 * t) / 2, False),
 }
 
