@@ -88,7 +88,7 @@ class FitRule:
         self._lowest = np.inf, first  # of the feasible iterates, by sample and fit alike
         self._unexplored = first.frame.x is samples.first.x  # until a step gains
         self._tolerated: Model | None = None
-        self._tolerance, self.heavy = 0.0, False
+        self._tolerance, self.heavy, self._was_heavy = 0.0, False, False
         self.step: ModelStep | None = None  # the latest
 
     @property
@@ -192,10 +192,14 @@ class FitRule:
     def _undo_drift(self, model: Model, band: float) -> Model | None:
         """Steps that each rise within heavy noise can add up. Then return to the lowest iterate."""
         (low, high), (least, lowest) = sorted((model.iterate.f, model.value[0])), self._lowest
-        if high < least:
+        if self.oracle.sites.count_at(model.frame.x) > REPLICATES[0]:  # a mean needs no fit to confirm it
+            low = high = model.iterate.f
+        self._was_heavy |= self.heavy
+        if high < least or (low == high and np.array_equal(model.frame.x, lowest.frame.x)):
             self._lowest = high, model
-        elif self.heavy and low > least + DRIFT * band and self._returns < RETURNS:
-            self._returns, self._lowest = self._returns + 1, (np.inf, lowest)
+        elif self._was_heavy and low > least + DRIFT * band and self._returns < RETURNS:
+            self._returns += 1
+            self.oracle.reset_window()  # far points have flattened the fit
             self.region.restart(RETURN_SHARE * FIRST_RADIUS)
             point = self._samples.point(lowest.frame.x, lowest.iterate.raw)
             return self.oracle.move(model, self.oracle.accept(point), self.region.radius)
