@@ -223,7 +223,7 @@ class FitRule:
             abs(self._first_f - model.value[0]),
             self._averaged < CAREFUL * (self._unit + APPEAL_BASE),
         )
-        aim = band * (min(max(CARE * made / band, MOST_CARE), 1.0) if self.heavy and fresh else 1.0)
+        aim = band * (min(max(CARE * made / band, MOST_CARE), 1.0) if self._was_heavy and fresh else 1.0)
         found = bracket(model, step, axes, posterior, band, RAY_GAIN * aim)
         change = model.value - step.value
         gain = abs(change[0] + step.multipliers.dot(change[1:]))
