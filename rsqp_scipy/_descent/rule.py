@@ -194,6 +194,8 @@ class Rule:
         self._fruitless = (
             0 if last is None or merit(old) < merit(last) - survey.threshold else self._fruitless + 1
         )
+        if survey.sharp and self._kinks and not (old.noisy or limit) and self._oracle.differenced:
+            return Stop(Termination.STALLED, np.inf, survey.threshold, KINK)
         if limit or self._fruitless > FRUITLESS:
             return limit or Stop(Termination.STALLED, np.inf, survey.threshold)
         self._judge.note(new.x, new.f, new.size)

@@ -38,6 +38,7 @@ REPLICATES = 3, 6  # for a measurement of light noise, and of heavy noise, whose
 UNMEASURED = 0.1  # of the noise band: more noise that no measurement bears out calls for a line
 FAILURES = 3, 6  # poor steps in a row that call for a look at the noise up close, and on a line
 KINK_RADIUS, LEAST_RADIUS = 3e-3, 1e-10  # below the first radius two poor steps do, and the second is a stall
+UNEXPLAINED = 5  # in noise bands: a predicted gain whose failure is not the noise's doing
 TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
 
 # When to call for a survey, and when to give up. Points count for each n + 1.
@@ -120,6 +121,8 @@ class FitRule:
             return earlier
         if prediction.feasible and (earlier := self._undo_drift(model, prediction.band)):
             return earlier
+        if self._is_on_kink(model, prediction):
+            return Stop(Termination.STALLED, abs(prediction.gain), prediction.band, KINK)
         if self._is_stalled(model, step, prediction):
             return Stop(Termination.STALLED, abs(prediction.gain), prediction.band)
         if measured := self._measure(model, step, prediction.within_noise):
@@ -161,7 +164,6 @@ class FitRule:
             or self._appeals > APPEALS
             or self._refusals > REFUSALS
             or self.region.radius < LEAST_RADIUS
-            or self._is_on_kink(model)
             or (self._idle > 2 and not (step.solved or step.length or prediction.within_noise))
             or self._judge.has_run_away(model.frame.x)
             or not np.isfinite(prediction.gain + prediction.band + step.multipliers.sum())
@@ -205,10 +207,13 @@ class FitRule:
             return self.oracle.move(model, self.oracle.accept(point), self.region.radius)
         return None
 
-    def _is_on_kink(self, model: Model) -> bool:
-        """Without noise, a fit that still fails at so small a radius has met one, and would only crawl."""
+    def _is_on_kink(self, model: Model, prediction: Prediction) -> bool:
+        """A fit that fails at so small a radius, by more than any noise explains, would crawl along one."""
         failing = self.region.radius < KINK_RADIUS and self.region.failures > 1 and model.wall is None
-        return failing and not self._noisy(model) and self._is_near(model, self._lined)
+        if not self._noisy(model):
+            return failing and self._is_near(model, self._lined)
+        repeatable = self._lined is not None and self._levels.smooth_up_close
+        return failing and repeatable and prediction.gain > UNEXPLAINED * prediction.band
 
     def _at_floor(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | Stop | None:
         if self._unexplored:  # a start may be a saddle, or a corner of kinks, which no ray would show
@@ -283,7 +288,9 @@ class FitRule:
         if point is not None and not fell and self._sound(model, step):
             if survey.change(point) < -survey.noise and (accepted := oracle.accept(point)):
                 model = restore(self._judge, oracle, oracle.move(model, accepted), step, self.scaling)
-            return self._judge.verdict(evidence(oracle, model, self.scaling, gain, survey.noise, self._scale))
+            stop = self._judge.verdict(evidence(oracle, model, self.scaling, gain, survey.noise, self._scale))
+            doubted = stop.success and survey.twisted and not self._was_heavy
+            return stop._replace(measure=KINK) if doubted else stop  # it stands unless the planes do better
         if fell:
             self._idle = self._averaged = self._settling = self._appeals = 0
             self._refusals += 1

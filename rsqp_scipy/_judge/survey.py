@@ -51,6 +51,8 @@ class Survey:
         self.landing = Landing(judge, samples, self._open, candidate.scales[1:])
         self.change = self._L.change
         self._frame = np.eye(self._open.along.shape[1])  # along each column, L is thought to rise by 1/2
+        self.sharp = False  # whether L looked kinked at some length
+        self.twisted = False  # or like a saddle that is no parabola, as where several kinks meet
         self.misled = False  # whether the candidate's gradient was too poor to find the gain
 
     @property
@@ -95,6 +97,8 @@ class Survey:
             if (model := measure(L, self._frame, rise, self.threshold / 2, first)) is None:
                 break
             settled, curvature = self._learn(model, rise)
+            self.sharp |= model.shape is Shape.KINKED
+            self.twisted |= bool(model.shape and largest(-model.curvature) > NOISE_LEVELS * L.noise)
             settled &= not self.scale or 1 / OFF < self._rise(share) / rise < OFF or every(model.ended)
             narrowest = share < NARROWING**1.5
             settled |= narrowest and model.shape is Shape.BENT  # no parabola fits a flat minimum

@@ -114,7 +114,7 @@ class BundleMethod:
         combination leaves a gain of about r²/κ, where κ is well below the objective's scale.
         """
         goal, planes, point = leeway * self._goal(), self._planes(NEARBY), self.point
-        scale = min(max(abs(point.f), KAPPA_SCALE * self._curvature), self._slope)
+        scale = min(abs(point.f), self._slope)
         kappa = max(KAPPA_SCALE * scale, KAPPA_GOAL * goal)
         Z, reach = np.eye(point.x.size) / kappa**0.5, max(TEST_REACH * goal, LEAST_REACH * self._slope)
         step = self._combine(planes, Z, reach) if planes.errors.size else None

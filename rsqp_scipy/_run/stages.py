@@ -131,7 +131,7 @@ class Run:
         A floor that is slight beside f stands if that fails: the noise was a ripple.
         """
         samples, levels = self._samples, self._samples.levels
-        if not levels.noisy.any() or levels.are_real():
+        if not levels.noisy.any() or self._is_on_kink(last) or levels.are_real():
             return None
         floor, sigma = self._best(last), levels.level.sigma * levels.noisy
         levels.forget()
@@ -155,7 +155,11 @@ class Run:
         return stop
 
     def kinks(self, last: Stop) -> Stop | None:
-        return along_kinks(self._best(Stop(STALLED)), *self._shared)
+        start = self._best(Stop(STALLED))
+        if self._oracle.noisy and self._is_on_kink(last):
+            self._samples.levels.forget()
+            self._oracle.follow_levels()
+        return along_kinks(start, *self._shared)
 
     def noisy_kinks(self, last: Stop) -> Stop | None:
         return along_noisy_kinks(last, self._best(last), self._visits["differences"] > 0, *self._shared)
@@ -164,6 +168,11 @@ class Run:
         return off_plateau(
             last, self._best(last), self._visits["plateau"] < VISITS, self._samples, self._oracle, self._log
         )
+
+    def _is_on_kink(self, last: Stop) -> bool:
+        """Whether the run has stalled on one, under noise that the bundle's cuts can see through."""
+        stalled = last.termination is STALLED and last.measure == KINK and self._visits["kinks"] <= 1
+        return stalled and self._samples.levels.smooth_up_close and can_follow_kinks(self._samples)
 
     def _descend(self, start: Point | Iterate, fit: str | None) -> Stop:
         return descend(start, *self._shared, self._settings, fit, can_follow_kinks(self._samples))

@@ -116,9 +116,14 @@ class Levels:
         if shares and shares[row := max(shares, key=lambda i: shares[i])] > NEGLIGIBLE:
             self._doubtful.append(_Doubt(line, looks[row][0], row, looks[row][1], found))
 
+    @property
+    def smooth_up_close(self) -> bool:
+        """Whether differences may see through the noise, as they do between the jumps of a mesh."""
+        return not (self.rounded or self.rough.any() or self.as_stated.any())
+
     def are_real(self) -> bool:
         """Whether the levels are those of noise, and not of kinks or fast turns. It may cost a few calls."""
-        if self.rounded or self.rough.any() or self.as_stated.any() or not self._doubtful:
+        if not (self.smooth_up_close and self._doubtful):
             return True
         # Test the latest line that accounts for its level in force: rounding must not vouch for a misfit.
         fitting = [d for d in self._doubtful if AGREE * d.found[d.row] > self.values[d.row]]
