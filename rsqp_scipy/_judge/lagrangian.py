@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import EPS, Array, every
 from .._derivatives.differences import ROOT_EPS
 from .._derivatives.oracle import Oracle
+from .._samples.failures import FAILED
 from .._samples.noise import NODES
 from .._samples.points import Iterate, Point
 from .._samples.samples import Samples
@@ -85,9 +86,11 @@ class Lagrangian:
         line, nodes = self._samples.line(self._iterate.x), NODES[::2]
         points = [self._samples.evaluate(x, self._iterate) for x in line.points(10 * RESOLVED, nodes)]
         values = np.array([point.f + point.c @ self._multipliers for point in points])
-        values -= values[0]
-        values -= np.polyval(np.polyfit(nodes, np.nan_to_num(values), 2), nodes)
-        return 2 * float(np.std(values, ddof=3)), points[0]
+        middle = int(np.argsort(values)[(np.isfinite(values).sum() - 1) // 2])
+        values -= values[middle]
+        values[~(np.abs(values) <= FAILED * np.nanmedian(np.abs(values)))] = 0  # these runs have failed
+        values -= np.polyval(np.polyfit(nodes, values, 2), nodes)
+        return 2 * float(np.std(values, ddof=3)), points[middle]
 
     def raise_noise(self, level: float) -> bool:
         """Return whether the noise was underrated."""

@@ -85,6 +85,7 @@ class Survey:
             scatter, beside = L.second_opinion()
             if L.change(beside) > FAILED * scatter + self.threshold:  # the run at the candidate has failed
                 self._samples.functions.discard([self._iterate.x])
+                self.sharp = False
                 return Report(np.inf, beside, fell=True)
             if L.raise_noise(scatter):
                 return self._measure()

@@ -119,7 +119,7 @@ class BundleMethod:
         Z, reach = np.eye(point.x.size) / kappa**0.5, max(TEST_REACH * goal, LEAST_REACH * self._slope)
         step = self._combine(planes, Z, reach) if planes.errors.size else None
         gain = np.inf if step is None else max(step.gain, point.f - self.merit(self._first))
-        if leeway > 1 and self.sampler.functions.table.never_negative:
+        if leeway > 1 and point.f > 0 and self.sampler.functions.table.never_negative:
             gain = min(gain, point.f)  # a search does not get stuck so near to zero by chance
         # The cuts resolve values no better than this, and so it is their noise.
         noise = (goal - self._judge.tolerance(point.f, self._slope, False)) / 2

@@ -119,7 +119,7 @@ class Run:
         return self._fit.run(last.at)
 
     def differences(self, last: Stop) -> Stop | None:
-        """They get one turn after the fit has stalled."""
+        """They get one turn after the fit has stalled, even if the kinks came between."""
         after_kinks = self._visits["kinks"] and self._visits["differences"] == 1
         if last.at is None and after_kinks and self._fit.oracle:
             return self._descend(self._samples.evaluate(self._best(last).x), None)
