@@ -81,7 +81,7 @@ def rsqp(
     maxfev : int, optional
         The most calls of each function. It is never exceeded.
     maxtime : float, optional
-        Seconds after which no further point is started. `x0` is always evaluated.
+        Seconds after which no point is started, and the solver stops its own work. `x0` is always evaluated.
     history : bool, optional
         Keep a record of each iteration in ``result.history``, for ``pandas.DataFrame`` or `plot_history`.
     progress : bool, optional
