@@ -77,8 +77,10 @@ def test_neither_workers_nor_maxfev_change_the_path(options):
     np.testing.assert_equal(result, expected)
     assert sorted(made) == sorted(calls)
     for maxfev in [*range(1, 14), *range(14, len(calls), len(calls) // 6)]:
-        made = bowl(maxfev=maxfev, **options)[1]
+        result, made = bowl(maxfev=maxfev, **options)
         assert len(made) <= maxfev
+        if made[-1] == tuple(result["x"]) and made[-1] in made[:-1]:  # the closing call lies on no path
+            made.pop()
         assert made == calls[: len(made)]
 
 
