@@ -16,7 +16,7 @@ from .step import LEAST_CURVATURE, ModelStep, inverse_factor, signed
 from .uncertainty import NEAR, directions
 
 ON_ROW = 0.35  # the fitted violation that the steps aim below, in noise levels
-AIM = 0.1  # and that of a row without noise, as a share of what the judge allows
+AIM = 0.03  # and that of a row without noise, as a share of what the judge allows
 PRICE = 5.0  # the factor on what the multipliers and the noise explain
 OVERSHOOT = 1.15  # a step aims at so many margins, lest the next fit find it just short
 

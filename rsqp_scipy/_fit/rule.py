@@ -179,9 +179,8 @@ class FitRule:
         # Scales that were taken here may be those of the flat rows, so each row counts by its own range.
         c = np.maximum(c, 0) / (np.ptp(c, axis=0) + 1e-300)
         here = c[np.abs(model.frame.steps(sites.x)).max(axis=1).argmin()]
-        violation = np.where(
-            sites.outlier | (c[:, here.argmax()] > here.max() / 2) & (not lost), np.inf, c.max(axis=1)
-        )
+        stuck = False if lost or not here.size else c[:, here.argmax()] > here.max() / 2
+        violation = np.where(sites.outlier | stuck, np.inf, c.max(axis=1, initial=0.0))
         k = np.lexsort((sites.values[:, 0], violation))[0]
         if not lost and (self._returns >= RETURNS or violation[k] == np.inf):
             return None

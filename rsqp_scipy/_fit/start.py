@@ -12,6 +12,7 @@ from .._samples.points import Iterate, Point
 from .._samples.samples import Samples
 from .measure import BESIDE
 from .model import Coordinates, Model
+from .noise import in_force
 from .oracle import MEMORY, WIDEST_WINDOW, FittedOracle
 from .outliers import SENTINEL
 
@@ -22,6 +23,8 @@ MORE_ROOM = 0.99  # a step is reversed if it gets less than this share as far as
 VISIBLE = 5.0  # the change, in standard deviations, that shows a variable's effect
 # An effect is beyond doubt from this share of a row's largest change, and so many times VISIBLE.
 LEADING, FAINT = 0.02, 10
+# A size is recalled while its effect is below this share of the largest, and so many standard deviations.
+LESSER, CLEAR = 0.2, 1000
 RESIZE = 20.0  # the factor by which a doubtful size is tried again
 # The powers of RESIZE in turn, while a variable shows no effect: it may be zero but for rounding.
 GROWTH = 1, 1, 2, 4, 8, 16, 64
@@ -166,12 +169,14 @@ def _steps(
 
 
 def recall_sizes(samples: Samples, model: Model) -> None:
-    """A size follows |x| down from a large start, but must not fall to where the variable has no effect."""
+    """A size follows |x| down from a large start, but must not fall to where the noise hides the effect."""
     sizes, x, fit = samples.sizes, model.frame.x, model.fit
-    if fit.freedom and (forgotten := sizes.start > sizes.at(x)).any():
+    if fit.freedom and (sizes.start > np.maximum(np.abs(x), 1)).any():
         effects = np.abs(fit.jacobian)
         effects[0] += np.abs(fit.hessian(0 * x, np.eye(1, len(effects))[0]).diagonal())
-        sizes.recall(x, forgotten & (effects <= LEADING * effects.max(axis=1, keepdims=True)).all(axis=0))
+        noise = in_force(samples.levels, fit)[:, None]
+        least = np.minimum(LESSER * effects.max(axis=1, keepdims=True), CLEAR * noise)
+        sizes.recall(x, (effects <= least).all(axis=0), (effects > FAINT * least).any(axis=0))
 
 
 def _resize(

@@ -166,7 +166,8 @@ def _parabolas(
 def _shape(L: Lagrangian, moves: Array, slope: Array, H: Array, rise: float) -> Shape:
     """Check the parabola by one more value, between all moves. If it misses, a second shows how L rises."""
     w, noise = L.random_shares(len(moves)), NOISE_LEVELS * L.noise
-    w *= min(CHECK * (2 * rise / (np.abs(H.diagonal()) @ w**2 + 1e-300)) ** 0.5, 1.0 if w.size > 1 else CHECK)
+    bend = float(np.abs(H.diagonal()) @ w**2) + 1e-300
+    w *= min(CHECK * (2 * rise / bend) ** 0.5, 1.0 if w.size > 1 else CHECK)
     (t,), (value,) = L.near(w[None] @ moves)
     w, convex = t * w, np.linalg.eigvalsh(H)[0] > -2 * rise / OFF - noise * w.size**0.5
     if abs(value - slope @ w - w @ H @ w / 2) <= BENT * rise + noise and convex:

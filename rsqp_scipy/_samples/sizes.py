@@ -70,9 +70,10 @@ class Sizes:
         self._origin = np.where(which & from_start, self._x0, self._origin)
         self._set(np.where(which, size, self.start))
 
-    def recall(self, x: Array, which: Mask) -> None:
-        """These variables only pass by zero, and started at their size. Double theirs toward that."""
-        self._set(self.start, np.where(which, np.maximum(2 * self.at(x), self._least), self._least))
+    def recall(self, x: Array, faint: Mask, strong: Mask) -> None:
+        """Double the sizes of the `faint` variables, up to their start. The `strong` may shrink again."""
+        least = np.where(strong, np.maximum(self._least / 2, np.minimum(self._least, 1.0)), self._least)
+        self._set(self.start, np.where(faint, 2 * self.at(x), least))
 
     def widen(self, x: Array, size: Array) -> None:
         """The noise hides what happens over less than this size."""

@@ -119,7 +119,7 @@ class Logbook:
         """A violation within the noise still costs its multiplier, or the most violated sample would win."""
         forces = np.abs(self.records[-1].multipliers)
         forces[np.isnan(forces)] = 0
-        margin = 2 * (noise.f + forces @ noise.c)
+        margin = 2 * float(noise.f + forces @ noise.c)
         values = [
             record.f + forces @ np.maximum(record.c, 0) - 2 * margin * (record is self.vouched)
             if every(record.c <= record.allowance(noise, share))

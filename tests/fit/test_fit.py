@@ -279,3 +279,15 @@ def test_a_counted_probability_that_starts_at_one_is_averaged_to_a_verdict(seed)
     result = solve(lambda x: x[0] ** 2 + 2 * x[1] ** 2, [20, 20], bounds=[(0, 50)] * 2, constraints=covered)
     assert result.success, result.message
     assert result.fun == pytest.approx(2 * need**2 / 3, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_failures_around_a_problem_without_rows_raise_nothing(seed):
+    """The iterate itself may prove to lie among them, and the run then goes back."""
+    rng = np.random.default_rng(seed)
+
+    def cost(x):
+        return np.nan if x[0] + x[1] > 1 + 0.05 * rng.normal() else (x[0] - 2) ** 2 + (x[1] - 3) ** 2
+
+    result = solve(cost, [-1.0, 0.5], options={"diff_scheme": "fit", "maxfev": 150})
+    assert result.fun < 12
