@@ -25,7 +25,9 @@ class Lagrangian:
         self._samples, self._oracle, self._iterate, self._open = samples, oracle, iterate, open_
         self.hard, self._along, self._multipliers = open_.hard, open_.along, open_.multipliers
         self._weights = weights = np.concatenate(([1.0], open_.multipliers))
-        self._scaled, self._extent = open_.along / iterate.size[:, None], np.abs(iterate.x) / iterate.size
+        # Noise may hide the slope of a large variable that passes by zero, so its axis may grow further.
+        size = np.maximum(iterate.size, samples.sizes.widest(iterate.x)) if iterate.noisy else iterate.size
+        self._scaled, self._extent = open_.along / size[:, None], np.abs(iterate.x) / size
         self._gradient = weights @ iterate.jacobian
         self.slope = self._gradient @ open_.along
         terms = np.abs(iterate.jacobian) @ np.abs(iterate.x) + np.abs(np.append(iterate.f, iterate.c))
