@@ -88,6 +88,8 @@ class Lagrangian:
         line, nodes = self._samples.line(self._iterate.x), NODES[::2]
         points = [self._samples.evaluate(x, self._iterate) for x in line.points(10 * RESOLVED, nodes)]
         values = np.array([point.f + point.c @ self._multipliers for point in points])
+        if not np.isfinite(values).any():
+            return 0.0, points[-1]
         middle = int(np.argsort(values)[(np.isfinite(values).sum() - 1) // 2])
         values -= values[middle]
         values[~(np.abs(values) <= FAILED * np.nanmedian(np.abs(values)))] = 0  # these runs have failed
