@@ -11,6 +11,7 @@ from .._derivatives.diagnostics import EDGES, Diagnostics
 from .._derivatives.oracle import Oracle
 from .._judge.directions import Candidate
 from .._judge.judge import Judge, violated
+from .._judge.restoration import RESTORABLE
 from .._judge.survey import Survey
 from .._samples.points import Iterate, Point
 from .._samples.samples import Samples
@@ -31,7 +32,6 @@ BACK_OFF = 0.1
 PATIENCE, SHORT_PATIENCE = 8, 3  # idle steps that make a run stagnant; fewer with better derivatives at hand
 STALLS = 20  # after this many, no more remedies are tried
 FRUITLESS = 3  # refusals in a row that may leave φ where it was
-RESTORABLE = 1e-3  # the violation, in a row's scale, that may be left to the judge's restoration
 INACCURATE, ACCURATE = 3, 100  # a step's worth over its error: below, central differences; above, forward
 OUT_OF_REACH = 1e-7  # of min(v, 1): a relaxed step that gains no more feasibility is stagnant
 CUT_BACK = 0.2  # a step with a smaller α has met something that its slope did not promise

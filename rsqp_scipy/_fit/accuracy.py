@@ -6,6 +6,7 @@ from scipy.special import stdtrit
 from .._arrays import Array, every, largest
 from .._derivatives.oracle import Oracle
 from .._judge.judge import Judge
+from .._judge.restoration import STEPS
 from .._samples.noise import BOUND
 from .._samples.samples import Samples
 from .._sqp.presets import Settings
@@ -122,7 +123,7 @@ class Accuracy:
             # A large gain so near the floor is mostly misfit, so the trial must bear out a share of it.
             least = min(prediction.gain, SUFFICIENT * prediction.gain) - MERIT_SLACK * prediction.band
             model = oracle.move(model, oracle.accept(trial) if prediction.achieved(trial) > least else None)
-        steps = int(min(last_call - self._samples.calls, 8))
+        steps = int(min(last_call - self._samples.calls, STEPS))
         model = restore(self._judge, oracle, model, step, scaling, self._margins, steps)
         margins, found = self._margins(model), evidence(oracle, model, scaling, 0.0, 0.0, scaling.objective)
         if not (self._judge.verdict(found).success and every((found.c + margins)[margins > 0] <= 0)):

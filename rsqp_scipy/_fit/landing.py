@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, Mask
 from .._judge.directions import Candidate
 from .._judge.judge import Evidence, Judge
-from .._judge.restoration import Restoration, Rows
+from .._judge.restoration import STEPS, Restoration, Rows
 from .._samples.points import Noise
 from .._sqp.scaling import Scaling
 from .model import Model
@@ -34,7 +34,7 @@ def restore(
     step: ModelStep,
     scaling: Scaling,
     margins: Callable[[Model], Array] | None = None,
-    steps: int = 8,
+    steps: int = STEPS,
 ) -> Model:
     """The model at a feasible point nearby, if there is one. `margins` tighten the rows.
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Array, every, largest
 from .._derivatives.oracle import Oracle
 from .._judge.judge import GAIN_NOISE, Judge
+from .._judge.restoration import RESTORABLE
 from .._judge.survey import Survey
 from .._samples.levels import AGREE
 from .._samples.samples import Samples
@@ -27,7 +28,6 @@ from .uncertainty import bracket, directions, row_weights
 RAY_GAIN, STEP_GAIN = 1.25, 0.1  # the most that may be unseen along one ray, and left to the model's step
 SETTLING = 4  # steps within the noise that may try to get there
 SETTLED = 4  # they also go on while the step changes f by more than the noise band over this
-RESTORABLE = 1e-3  # the violation, in a row's scale, that may be left to `restore`
 UNSEEN_CURVATURE = 1.0  # in slopes: what a verdict allows for, however straight the data look
 SLOPE_SHARE, OWN_VARIANCES = 0.1, 30  # the variance of Jᵀλ may be this share of ‖g‖², plus so many of g's
 MISS, MISS_SHARE = 6, 1e-3  # a supplied gradient may miss the fit's by so many deviations, plus this share

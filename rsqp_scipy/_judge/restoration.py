@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Array, Mask, every, largest
 
 STEPS, LONGEST = 8, 0.3  # the most steps, and their length in typical sizes
+RESTORABLE = 1e-3  # the violation, in a row's scale, that a stage may leave to these steps
 DEPENDENT = 1e-8  # the relative singular value below which rows add nothing to the others
 PARALLEL = 0.05  # and that below which they may differ by their noise alone
 CONTRACTION, SLOW = 0.7, 1  # so many steps may leave more than this share of the miss
