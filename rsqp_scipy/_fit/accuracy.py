@@ -21,7 +21,7 @@ from .oracle import FittedOracle
 from .refinement import Refinement
 from .stage import Fit
 from .start import adopt_table, first_model
-from .step import ModelStep, ModelSubproblems, signed
+from .step import ModelStep, ModelSubproblems
 from .trust_region import FIRST_RADIUS, model_parts, predict
 
 MOST_VARIABLES = 100  # for error bars that nobody asked for: a fit costs the cube of its sites
@@ -135,7 +135,9 @@ class Accuracy:
         self._levels.replace(evident(self._levels, model.fit))
         if self._log.limit() is None:
             self._log.accept(self._samples.point(iterate.x, iterate.raw), 1.0)
-        self._log.write(iterate, signed(model, step.multipliers), predict(model, step, penalty, 0.0).merit)
+        self._log.write(
+            iterate, model.domain.signed(step.multipliers), predict(model, step, penalty, 0.0).merit
+        )
         return model
 
     def _step(self, model: Model, radius: float = FIRST_RADIUS) -> ModelStep:

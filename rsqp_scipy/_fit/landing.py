@@ -12,7 +12,7 @@ from .._samples.points import Noise
 from .._sqp.scaling import Scaling
 from .model import Model
 from .oracle import FittedOracle
-from .step import LEAST_CURVATURE, ModelStep, inverse_factor, signed
+from .step import LEAST_CURVATURE, ModelStep, inverse_factor
 from .uncertainty import NEAR, directions
 
 ON_ROW = 0.35  # the fitted violation that the steps aim below, in noise levels
@@ -87,7 +87,9 @@ def candidate(
     Z = inverse_factor(model.hessian(0 * step.s, step.multipliers), normals, LEAST_CURVATURE * scale)
     iterate = model.iterate._replace(noise=Noise(float(noise[0]), noise[1:]), noisy=bool(noise.any()))
     scales = np.append(scale, scaling.rows)
-    return Candidate(iterate, signed(model, step.multipliers), held, model.frame.size[:, None] * Z, scales)
+    return Candidate(
+        iterate, model.domain.signed(step.multipliers), held, model.frame.size[:, None] * Z, scales
+    )
 
 
 def evidence(

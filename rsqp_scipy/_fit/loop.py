@@ -9,7 +9,6 @@ from .._sqp.verdict import Stop
 from .model import Model
 from .oracle import FittedOracle
 from .rule import FitRule
-from .step import signed
 from .trust_region import ModelParts, predict
 
 STEPS_PER_GRADIENT = 3  # an iteration is n/3 steps, so that `maxiter` goes about as far as with differences
@@ -27,7 +26,7 @@ def algorithm_1_on_models(
         prediction = predict(model, step, penalty, rule.tolerance(model))  # 4
         if region.widen(step, prediction):
             continue
-        log.write(model.iterate, signed(model, step.multipliers), prediction.merit)
+        log.write(model.iterate, model.domain.signed(step.multipliers), prediction.merit)
         outcome = rule.improve(model, step, prediction) or log.limit()
         if isinstance(outcome, Stop):
             return outcome

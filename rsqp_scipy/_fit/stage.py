@@ -17,7 +17,7 @@ from .noise import evident
 from .oracle import FittedOracle
 from .rule import FitRule
 from .start import first_model
-from .step import ModelStep, signed
+from .step import ModelStep
 from .trust_region import model_parts
 
 BATCH_SHARE = 6  # by default, a batch has one point for so many variables
@@ -74,7 +74,7 @@ class Fit:
         self._measured = self._levels.level.sigma
         self._levels.replace(evident(self._levels, model.fit))
         self._derivatives.follow_levels()
-        self._log.vouch(model.iterate, signed(model, step.multipliers))
+        self._log.vouch(model.iterate, model.domain.signed(step.multipliers))
         return model
 
     def _misfits(self, model: Model, step: ModelStep) -> bool:

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dsyevd
 from .._arrays import Array, Mask, largest
 from .._projection import project
 from .._qr import complete_qr
-from .._sqp.penalty import DECAY, MARGIN, ROUNDING
+from .._sqp.penalty import FollowingPenalty
 from .._sqp.relaxation import Relaxation
 from .._sqp.scaling import Scaling
 from .model import Model
@@ -26,7 +26,6 @@ SLACK, LOOSE_SLACK = 1e-14, 1e-9  # of the QP's rows: the second is for when qua
 NEGATIVE = 0.3  # negative curvature counts as this share of its size, so that steps along it are long
 LEAST_CURVATURE = 1e-7  # of the slope over the radius: H must be definite
 SMALL_RADIUS = 1e-3  # below it, that curvature grows no further
-LEAST_PENALTY = 1e-6  # of the objective's scale: φ must never ignore v
 THETA1, THETA2 = 0.1, 0.01  # the paper's θ₁ and θ₂, for the passes
 BACKTRACKING = (1.0, 0.5, 0.2, 0.05, 0.01, 0.001)
 ON_BOUND = 1e-9  # in radii: a side of the box within this of a bound is that bound
@@ -97,7 +96,8 @@ class ModelSubproblems:
 
         duals: Array = np.concatenate((multipliers * rows, np.zeros(2 * n + len(wall))))
         here, jacobian, m = trial(0 * lower, model.value), model.jacobian, rows.size
-        first, relaxation, penalty, reach, solved = largest(here.c), 0.0, 0.0, np.inf, False
+        first, relaxation, reach, solved = largest(here.c), 0.0, np.inf, False
+        rule = FollowingPenalty(self.scaling, THETA1, None)
         for _ in range(PASSES):
             self._check_time()
             s, c = here.s, here.c
@@ -116,7 +116,7 @@ class ModelSubproblems:
             (d, duals), solved = solution, True
             change = J.dot(d)
             psi_v, psi_o = largest(c) - largest(c + change), -g.dot(d) - max(d.dot(H).dot(d), 0) / 2
-            penalty = _penalty(penalty, duals[:m], unit, psi_o, psi_v)
+            penalty = rule.update(psi_o, psi_v, duals[:m] / rows)
             if relaxation > 0:  # the multipliers answer to H, and H to them
                 duals = duals / max(duals[:m].sum() / (RELAXED * unit), 1.0)
             decrease = psi_o + penalty * psi_v
@@ -184,12 +184,6 @@ class _QP(NamedTuple):
         return solution[0], np.maximum(duals, 0)
 
 
-def _penalty(last: float, multipliers: Array, unit: float, psi_o: float, psi_v: float) -> float:
-    """Step 4, for the passes alone. `unit` is the objective's scale."""
-    penalty = max(MARGIN * multipliers.sum(), DECAY * last, LEAST_PENALTY * unit)
-    return max(penalty, -psi_o / ((1 - THETA1) * psi_v)) if psi_v > ROUNDING else penalty
-
-
 def _backtrack(
     at: Callable[[Array], _Trial],
     here: _Trial,
@@ -238,11 +232,3 @@ def inverse_factor(H: Array, active: Array, least: float) -> Array:
     coupling = Z.T @ H @ across
     schur = across.T @ H @ across - coupling.T @ coupling
     return np.concatenate((Z, (across - Z @ coupling) @ mended(schur)[0]), axis=1)
-
-
-def signed(model: Model, multipliers: Array) -> Array:
-    """The multipliers with both rows of each equality in one."""
-    multipliers, equalities, distinct = multipliers.copy(), model.domain.equalities, model.domain.distinct
-    multipliers[:equalities] -= multipliers[distinct:]
-    multipliers[distinct:] = 0
-    return multipliers

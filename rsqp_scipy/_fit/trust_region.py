@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Array, largest
 from .._samples.points import Point
 from .._sqp.merit import Merit
-from .._sqp.penalty import DECAY, MARGIN, Penalty
+from .._sqp.penalty import FollowingPenalty, Penalty
 from .._sqp.presets import Constants
 from .._sqp.scaling import VALUE_SHARE, Scaling
 from .model import Model
@@ -44,14 +44,6 @@ class ModelScaling(Scaling):
         kept = np.minimum(np.maximum(self.rows, lowest), rows * HYSTERESIS)
         self.rows = np.where(self._sloped, kept, rows)
         self._sloped, self._x = self._sloped | (slopes > SLOPED * least)[1:], model.frame.x
-
-
-class ModelPenalty(Penalty):
-    def _start(self, multipliers: Array) -> float:
-        scaling = self.scaling
-        least = (self.penalty0 or 0.0) * float(scaling.rows.min()) if scaling.rows.size else 0.0
-        target = MARGIN * float(multipliers.dot(scaling.rows))
-        return max(target, DECAY * self.value, LEAST_PENALTY * scaling.objective, least)
 
 
 class Prediction(NamedTuple):
@@ -131,11 +123,11 @@ class TrustRegion:
 class ModelParts(NamedTuple):
     scaling: ModelScaling
     subproblems: ModelSubproblems
-    penalty: ModelPenalty
+    penalty: Penalty
     region: TrustRegion
 
 
 def model_parts(model: Model, constants: Constants, check_time: Callable[[], None]) -> ModelParts:
     scaling = ModelScaling(model)
-    penalty = ModelPenalty(scaling, constants.theta1, constants.penalty0)
+    penalty = FollowingPenalty(scaling, constants.theta1, constants.penalty0, LEAST_PENALTY)
     return ModelParts(scaling, ModelSubproblems(scaling, check_time), penalty, TrustRegion(constants.theta2))

@@ -1,250 +1,222 @@
-"""A proximal bundle method on the merit function, with a metric that learns from the smooth pieces only."""
+"""A bundle method in a trust region, on the merit function.
+
+Each row is modelled as the largest of several planes. Where they come from is the business of a `Source`.
+"""
 
 import numpy as np
 
 from .._arrays import EPS, Array, every, largest
-from .._judge.judge import Evidence, Judge
+from .._judge.judge import GAIN_NOISE, ROW_NOISE, Evidence, Judge
 from .._samples.points import Iterate, Noise, Point
 from .._sqp.merit import Merit
+from .._sqp.penalty import FollowingPenalty
+from .._sqp.presets import Constants
 from .._sqp.record import Logbook
+from .._sqp.scaling import Scaling
 from .._sqp.verdict import JUMP, Stop, Termination
-from .model import NEARBY, Bundle, Combination, Planes, combine
-from .sampling import Cut, Sampler, stacked
+from .model import Combination, Planes, Source, combine
+from .sampling import Sampler
 
-FIRST_STEP = 0.03
-SERIOUS, GOOD = 0.01, 0.5  # the shares of the model's gain at which x moves, and at which steps grow
-RESOLUTION = 1e-9  # gains below this share of the slope are lost between a point and its cut
-ACCEPTABLE = 10.0  # the factor on the thresholds once there is no more progress
-MOST_CALLS = 30_000  # in this stage
-TRIALS, TRIALS_PER_N = 300, 50  # at most, serious or not
-IDLE, IDLE_PER_N = 20, 2  # the most trials in which φ falls by no more than the goal
-MET = 1e-12  # in its scale: a linear row that is violated by no more counts as met
+FIRST_RADIUS, LARGEST_RADIUS = 0.03, 2.0  # in typical sizes
+POOR, GOOD, BAD = 0.1, 0.5, -3  # shares of the predicted gain
+EDGE = 0.9  # the share of the radius from which a step has reached it
+CURVATURE = 0.1  # of the first metric, over the objective's slope: low, so that no step looks short
+STEERING = 10  # the QP charges so many times π for a violation, so that its multipliers can exceed π
+LEAST_PENALTY = 0.1  # of the objective's scale
+LONGEST_CORRECTION = 0.5  # of the step's length
+REACH, REACH_DECAY = 100, 0.1  # the QP's `reach` over the last gain, and the least share of its last value
 LEAST_SLOPE = 1e-3  # of the first slope, for the objective's scale
+MET = 1e-12  # in its scale: a linear row that is violated by no more counts as met
 STAIR_STEPS = 0.03, -0.03, 0.5, -0.5  # along each variable without slope, in typical sizes
-LONGEST_CORRECTION = 0.2  # of the step's length
-
-# The penalty parameter π.
-RAISES, PENALTY_GROWTH = 8, 3  # the most increases in one step, and the factor of each
-HALVED_SLACK = 0.01  # of the gain: a step may leave so much more than half the violation
-LEAST_PROGRESS = 1e-3  # the share of the violation that a step must remove to owe its gain to feasibility
-MOST_PENALTY = 1e6  # over the first slope: beyond it, π rises no further
-MARGIN, LEAST_PENALTY = 2, 0.1  # π falls toward so many times ‖λ‖₁, plus this share of the slope
-
-# The test for success. κ is the larger of these times the objective's scale and the goal.
-KAPPA_SCALE, KAPPA_GOAL = 0.01, 100
-TEST_REACH, LEAST_REACH = 1e4, 1e-6  # its `reach` over the goal, and the least over the slope
-TEST_STEP = 0.1  # of NEARBY: the longest step after a failed test, so that its cut counts in the next
-
-# The metric. Steps grow with the square of Z.
-REACH, REACH_DECAY = 100, 0.1  # `reach` over the last gain, and the least share of its last value
-QUADRATIC = 0.02  # L counts as quadratic along s if it leaves its parabola by less than this share of yᵀs
-LEAST_CURVATURE = 0.01  # BFGS needs a yᵀs above this share of sᵀHs
-GOOD_GROWTH, TEST_GROWTH = 2**0.5, 1.5  # the factors on Z after a good step, and after a failed test
-BAD, BAD_SHRINK = -3, 0.8  # a ratio of gain to prediction below the first multiplies Z by the second
-NULL_SHRINK = 0.7  # the factor after a null step whose cut does not rule it out
-NO_CUT_SHRINK = 0.5  # and after a trial that gave no cut
+MOST_CALLS = 30_000  # in this stage
+RESOLUTION = 1e-7  # a gain below this share of the slope is lost between a point and its cut
+LEAST_KAPPA = 100  # in thresholds: the curvature that the test for success assumes where f vanishes
+TEST_REACH, LEAST_REACH = 1e4, 1e-6  # that test's `reach` over the threshold, and the least over the slope
 
 
 class BundleMethod:
-    def __init__(self, judge: Judge, sampler: Sampler, point: Point, cut: Cut) -> None:
-        self._judge, self.sampler, self.point = judge, sampler, point
-        self.bundle, self._cut = Bundle(cut), cut  # the one at `point`
-        scales = np.abs(cut.jacobian).sum(axis=1)
-        rows = np.where(scales[1:] > 0, scales[1:], np.maximum(np.abs(point.c), 1.0))
-        self.merit = Merit(float(scales[0]) or 1.0, rows)
-        self._first_slope = self._slope = self._reach = float(scales[0]) or abs(point.f) or 1.0
-        self._curvature = 0.0  # of the objective
-        self._flat = ~cut.jacobian.any(axis=0)  # the variables that have shown no slope
-        self._first = point if every(self._excess() <= 0) else point._replace(f=np.inf)  # not to end above
-        self._reset_metric(FIRST_STEP)
+    def __init__(
+        self, judge: Judge, sampler: Sampler, source: Source, point: Point, constants: Constants
+    ) -> None:
+        self._judge, self._sampler, self._source, self._theta2 = judge, sampler, source, constants.theta2
+        self._point, self._radius = point, FIRST_RADIUS
+        self._planes = source.planes(point, self._radius)
+        slopes = np.abs(self._planes.gradients).sum(axis=2).max(axis=0) + source.noise
+        rows = np.where(slopes[1:] > 0, slopes[1:], np.maximum(np.abs(point.c), 1.0))
+        self._first_slope = self._reach = float(slopes[0]) or abs(point.f) or 1.0
+        self._scaling = Scaling(sampler.size, self._first_slope, rows)
+        self._penalty = FollowingPenalty(self._scaling, constants.theta1, constants.penalty0, LEAST_PENALTY)
+        self._merit = Merit(self._first_slope, rows)
+        self._weights = np.eye(1, slopes.size)[0]  # of the rows of (f, c) in the Lagrangian
+        self._flat = ~self._planes.gradients.any(axis=(0, 1))  # the variables that have shown no slope
+        self._first_f = point.f if self._feasible() else np.inf  # no success may lie above it
+        self.gained = False  # more than the threshold
 
     def run(self, log: Logbook) -> Stop:
-        n, functions = self.point.x.size, self.sampler.functions
-        idle, record, moved = 0, self.point, False
+        functions, source = self._sampler.functions, self._source
         most_calls = min(functions.calls + MOST_CALLS, self._judge.most_calls)
-        for _ in range(TRIALS + TRIALS_PER_N * n):
-            if (step := self._step()) is None or idle > IDLE_PER_N * n + IDLE or functions.calls > most_calls:
-                break
-            if moved:
-                self._write(log, step, self._planes())
-            if step.gain <= self._goal() and every(self._excess() <= 0):
+        idle, record = 0, self._point
+        while idle <= source.patience and functions.calls <= most_calls and (step := self._step()):
+            self._write(log, step, self._planes)
+            radius = None
+            if step.gain <= self._threshold() / GAIN_NOISE and self._feasible():
                 verdict, lacking = self._test(log)
                 if verdict.success or verdict.measure == JUMP:
                     return verdict
-                step = step if lacking is None else _shortened(lacking, TEST_STEP * NEARBY)
+                # Planes that cannot vouch were spread too widely. Those that can may have seen too little.
+                radius = self._radius / 2 if lacking is None else min(2 * self._radius, LARGEST_RADIUS)
+                step = step if lacking is None else lacking.within(min(source.nearby, self._radius))
             if limit := log.limit():
                 return limit
-            if moved := self._try(step):
-                log.accept(self.point, 1.0)
-                self._lower_penalty(step)
-            idle += 1
-            if self.merit(self.point) < self.merit(record) - self._goal():
-                idle, record = 0, self.point
-        return self._test(log, ACCEPTABLE)[0]
+            if self._try(step):
+                log.accept(self._point, 1.0)
+            self._radius, idle = radius or self._radius, idle + 1
+            self._planes = source.planes(self._point, self._radius)
+            if (fall := self._merit(record) - self._merit(self._point)) > self._threshold():
+                idle, record, self.gained = 0, self._point, True
+            elif fall < -self._threshold() - self._band():  # π has changed
+                record = self._point
+        return self._test(log, last=True)[0]
 
     def _step(self) -> Combination | None:
-        """π rises until the step halves the violation, or owes half of its gain to feasibility."""
-        planes, (penalty, rows) = self._planes(), self.merit
-        for _ in range(RAISES):
-            if (step := self._combine(planes, self.Z, self._reach)) is None:
-                self._reset_metric(NEARBY)
-                if (step := self._combine(planes, self.Z, self._reach)) is None:
-                    return None
-            now = self.merit(self.point) - self.point.f
-            halved = step.violation <= now / 2 + HALVED_SLACK * step.gain
-            leading = now - step.violation >= max(step.gain / 2, LEAST_PROGRESS * now)
-            if halved or leading or penalty > MOST_PENALTY * self._first_slope:
-                break
-            self.merit = Merit(penalty := PENALTY_GROWTH * penalty, rows)
-        assert step is not None
+        """Steps 2 to 4. A high price for violation takes the place of the relaxation."""
+        scaling, planes, source = self._scaling, self._planes, self._source
+        Z = source.metric(CURVATURE * scaling.objective)
+        if (step := self._combine(planes, Z, self._reach, self._radius)) is None:
+            return None
         slope = step.weights[:, 0] @ np.abs(planes.gradients[:, 0]).sum(axis=1)
-        self._slope, self._weights = max(float(slope), LEAST_SLOPE * self._first_slope), step.weights
-        return step
+        scaling.objective = max(float(slope), LEAST_SLOPE * self._first_slope)
+        self._weights = step.weights.sum(axis=0)
+        multipliers = np.abs(self._sampler.domain.signed(self._weights[1:]))
+        if (
+            multipliers @ scaling.rows > EDGE * STEERING * self._merit.penalty
+        ):  # then they answer to that price
+            multipliers = multipliers / STEERING
+        psi_o, psi_v = self._gains(step)
+        self._merit = Merit(self._penalty.update(psi_o, psi_v, multipliers), scaling.rows)
+        return step._replace(gain=psi_o + self._merit.penalty * psi_v)
 
-    def _lower_penalty(self, step: Combination) -> None:
-        """Far above the multipliers, π turns the curvature of a row into a wall."""
-        penalty, rows = self.merit
-        needed = MARGIN * float(np.abs(_multipliers(self.sampler, step)) @ rows) + LEAST_PENALTY * self._slope
-        self.merit = Merit(min(penalty, max(needed, penalty / 2)), rows)
+    def _gains(self, step: Combination) -> tuple[float, float]:
+        """ψ_o and ψ_v: what the step gains in f, and in the violation."""
+        price = STEERING * self._merit.penalty
+        psi_v = self._merit.violation(self._point.c) - step.violation / price
+        return step.gain - price * psi_v, psi_v
 
-    def _test(self, log: Logbook, leeway: float = 1.0) -> tuple[Stop, Combination | None]:
-        """The judge's verdict on the nearby gradients, and a step to one that they lack.
+    def _try(self, step: Combination) -> bool:
+        """Step 5: evaluate the step, and adapt the radius. Return whether x has moved."""
+        sampler, source, merit = self._sampler, self._source, self._merit
+        start, band, length = merit(self._point), self._band(), largest(np.abs(step.d))
+        trial = sampler.evaluate(sampler.move(self._point.x, step.d))
+        self._reach = max(REACH * step.gain, REACH_DECAY * self._reach)
+        if (plane := None if np.isnan(trial.f) else source.add(trial, step)) is None:
+            self._radius, gain = length / 4, start - merit(trial)
+        else:
+            self._flat &= ~plane.gradients[0].any(axis=0)
+            if start - merit(trial) < GOOD * step.gain:
+                trial = self._corrected(trial, plane.gradients[0], step, start)
+            gain = start - merit(trial)
+            # A poor step is no fault of the radius if the new plane rules it out from now on.
+            ruled_out = merit(_values(plane.at(step.d))) >= start - step.gain / 2 and gain > BAD * step.gain
+            if gain > GOOD * step.gain and length > EDGE * self._radius:
+                self._radius = min(2 * self._radius, LARGEST_RADIUS)
+            elif gain + band < POOR * step.gain and not ruled_out:
+                self._radius /= 2
+        if moved := gain + band > self._theta2 * step.gain:
+            self._point = trial
+            source.moved(gain > GOOD * step.gain and length < self._radius / 2)
+        return moved
 
-        The metric has no say, as a small one makes any step look short. A residual r of their best convex
-        combination leaves a gain of about r²/κ, where κ is well below the objective's scale.
+    def _corrected(self, trial: Point, jacobian: Array, step: Combination, start: float) -> Point:
+        """A second-order correction, if it is better: back onto a curved kink or row.
+
+        Across it φ's gradient departs from the model's, and φ's excess over the model tells how far to go.
         """
-        goal, planes, point = leeway * self._goal(), self._planes(NEARBY), self.point
-        scale = min(abs(point.f), self._slope)
-        kappa = max(KAPPA_SCALE * scale, KAPPA_GOAL * goal)
-        Z, reach = np.eye(point.x.size) / kappa**0.5, max(TEST_REACH * goal, LEAST_REACH * self._slope)
-        step = self._combine(planes, Z, reach) if planes.errors.size else None
-        gain = np.inf if step is None else max(step.gain, point.f - self.merit(self._first))
-        if leeway > 1 and point.f > 0 and self.sampler.functions.table.never_negative:
-            gain = min(gain, point.f)  # a search does not get stuck so near to zero by chance
-        # The cuts resolve values no better than this, and so it is their noise.
-        noise = (goal - self._judge.tolerance(point.f, self._slope, False)) / 2
-        row_noise = (leeway**2 - 1) / 3 * self._judge.ctol * self.merit.rows
+        sampler, merit = self._sampler, self._merit
+        across, price = jacobian[0] - step.gradient, merit.penalty / merit.rows
+        if largest(trial.c) > 0:
+            worst = np.argmax(price * trial.c)
+            across = across + price[worst] * jacobian[1 + worst]
+        excess = merit(trial) - start + step.gain
+        back = sampler.nearest_step(trial.x, -excess * across / (across @ across))
+        if not 0 < np.linalg.norm(back) < LONGEST_CORRECTION * np.linalg.norm(step.d):
+            return trial
+        other = sampler.evaluate(sampler.move(trial.x, back))
+        return other if merit(other) < min(merit(trial), start - self._theta2 * step.gain) else trial
+
+    def _test(self, log: Logbook, last: bool = False) -> tuple[Stop, Combination | None]:
+        """The judge's verdict on the planes that may vouch, and the step that they propose.
+
+        The metric and the radius have no say, as either can make any step look short. A residual r of the
+        best convex combination of the gradients leaves a gain of about r²/κ, for a low curvature κ.
+        """
+        source, point, slope, rows = self._source, self._point, self._scaling.objective, self._merit.rows
+        threshold, step, gain = self._threshold(), None, np.inf
+        if planes := source.witnesses(point, self._weights):
+            # The slope may be that of a narrow valley's walls, so |f| limits κ too.
+            kappa = min(source.flatness * slope, max(source.flatness * abs(point.f), LEAST_KAPPA * threshold))
+            Z = np.eye(point.x.size) / kappa**0.5
+            step = self._combine(planes, Z, max(TEST_REACH * threshold, LEAST_REACH * slope), np.inf)
+        if step is not None:
+            psi_o, psi_v = self._gains(step)
+            gain = max(psi_o + self._merit.penalty * psi_v, point.f - self._first_f)
+        if last and point.f > 0 and self._sampler.functions.table.never_negative:
+            gain = min(
+                gain, point.f
+            )  # as at the tip of a norm: no search gets stuck so near to zero by chance
         verdict = self._judge.verdict(
-            Evidence(point.f, point.c, gain, noise * 1.0001, row_noise, self._slope, self.merit.rows, False)
+            Evidence(
+                point.f, point.c, gain, self._noise(), source.noise[1:], slope, rows, bool(source.noise.any())
+            )
         )
-        if verdict.success and step is not None:
-            if (drop := self._stair()) > goal:
-                return Stop(Termination.STALLED, drop, goal, JUMP), None
+        if verdict.success and planes and step:
+            if (drop := self._stair()) > threshold:
+                return Stop(Termination.STALLED, drop, threshold, JUMP), None
             self._write(log, step, planes)
-        self.Z *= TEST_GROWTH
         return verdict, step
 
     def _stair(self) -> float:
         """The most that φ falls along the variables without slope, which may be unused or on a stair."""
-        sampler, axes = self.sampler, np.eye(self._flat.size)[self._flat]
-        points = [sampler.move(self.point.x, t * axis) for axis in axes for t in STAIR_STEPS]
-        drops = [self.merit(self.point) - self.merit(sampler.evaluate(x)) for x in points]
+        sampler, axes = self._sampler, np.eye(self._flat.size)[self._flat]
+        points = [sampler.move(self._point.x, t * axis) for axis in axes for t in STAIR_STEPS]
+        drops = [self._merit(self._point) - self._merit(sampler.evaluate(x)) for x in points]
         return float(np.nanmax([0.0, *drops]))
 
-    def _try(self, step: Combination) -> bool:
-        """Evaluate the step, add its cut and adapt the metric. Return whether x moved: a serious step."""
-        step, sampler, start = _shortened(step, 1.0), self.sampler, self.merit(self.point)
-        trial, length = sampler.evaluate(sampler.move(self.point.x, step.d)), largest(np.abs(step.d))
-        self._reach = max(REACH * step.gain, REACH_DECAY * self._reach)
-        cut = None if np.isnan(trial.f) else sampler.cut(trial, length)
-        if cut is None:
-            self.Z *= NO_CUT_SHRINK
-        else:
-            if start - self.merit(trial) < GOOD * step.gain:
-                trial = self._corrected(trial, cut, step)
-            self.bundle.add(cut, self._weights)
-            self._flat &= ~cut.jacobian.any(axis=0)
-            self._adapt(cut, step, (start - self.merit(trial)) / max(step.gain, 1e-300))
-        if serious := start - self.merit(trial) > SERIOUS * step.gain:
-            self.point, self._cut = trial, cut or self._cut
-        return serious
+    def _noise(self) -> float:
+        """Of the Lagrangian. What is lost between a point and its cut counts too, as far as `ftol` allows."""
+        f = abs(self._point.f)
+        lost = min(RESOLUTION * self._scaling.objective, self._judge.tolerance(f, np.inf, False))
+        return float(self._weights @ self._source.noise) + max(lost, 20 * EPS * f) / GAIN_NOISE
 
-    def _corrected(self, trial: Point, cut: Cut, step: Combination) -> Point:
-        """A second-order correction, if it makes the step serious: back onto a curved kink or row.
+    def _band(self) -> float:
+        """The paper's ε_R: what the noise hides of φ."""
+        return self._merit(_values(self._source.noise))
 
-        Across it φ's gradient departs from the model's, and φ's excess over the model tells how far to go.
-        """
-        price, start = self.merit.penalty / self.merit.rows, self.merit(self.point)
-        across = cut.jacobian[0] - step.gradient
-        if largest(trial.c) > 0:
-            worst = np.argmax(price * trial.c)
-            across = across + price[worst] * cut.jacobian[1 + worst]
-        excess = self.merit(trial) - start + step.gain
-        back = self.sampler.nearest_step(trial.x, -excess * across / (across @ across))
-        if not 0 < np.linalg.norm(back) < LONGEST_CORRECTION * np.linalg.norm(step.d):
-            return trial
-        other = self.sampler.evaluate(self.sampler.move(trial.x, back))
-        return other if self.merit(other) < min(self.merit(trial), start - SERIOUS * step.gain) else trial
+    def _threshold(self) -> float:
+        noisy = bool(self._source.noise.any())
+        return self._judge.threshold(self._point.f, self._scaling.objective, noisy, self._noise())
 
-    def _adapt(self, cut: Cut, step: Combination, ratio: float) -> None:
-        """BFGS if the Lagrangian was a parabola along the step, as a kink would pass for huge curvature."""
-        weights, old = step.weights.sum(axis=0), self._cut
-        s, y = cut.x - old.x, weights @ (cut.jacobian - old.jacobian)
-        u, curvature = np.linalg.lstsq(self.Z, s, rcond=None)[0], float(y @ s)
-        rise = weights @ (cut.values - old.values - old.jacobian @ s)
-        parabola = abs(rise - curvature / 2) < QUADRATIC * curvature
-        if parabola and s @ s > NEARBY**2:
-            own = float((cut.jacobian[0] - old.jacobian[0]) @ s / (s @ s))
-            self._curvature = max(self._curvature / 2, min(own, curvature / float(s @ s)))
-        if parabola and curvature > LEAST_CURVATURE * (u @ u) > 0:
-            self.Z += np.outer(s, u / (u @ u * curvature) ** 0.5 - y @ self.Z / curvature)
-        elif ratio > GOOD and step.error < 0.999 * step.gain:  # and it was the metric that held the step back
-            self.Z *= GOOD_GROWTH
-        elif ratio < BAD:
-            self.Z *= BAD_SHRINK
-        if not ratio > SERIOUS:  # a lowered cut may fail to rule the same step out
-            values, errors, gradients = self._planes()
-            model = values - errors[-1] + gradients[-1] @ step.d
-            if self.merit(Noise(model[0], model[1:])) < self.merit(self.point) - step.gain / 2:
-                self.Z *= NULL_SHRINK
+    def _feasible(self) -> bool:
+        allowed = self._judge.allowance(self._merit.rows, self._source.noise[1:] / ROW_NOISE)
+        return every(self._point.c <= allowed)
 
-    def _reset_metric(self, length: float) -> None:
-        self.Z: Array = np.eye(self.point.x.size) * (length / self._slope) ** 0.5
-        self._reach = self._slope
-
-    def _goal(self) -> float:
-        """The gain that `ftol` allows, or that the cuts can resolve."""
-        f, slope = abs(self.point.f), self._slope
-        resolved = min(
-            RESOLUTION * max(slope, NEARBY * self._curvature), self._judge.tolerance(f, np.inf, False)
-        )
-        return max(self._judge.tolerance(f, slope, False), resolved, 20 * EPS * f)
-
-    def _excess(self) -> Array:
-        """Each row's violation beyond its tolerance."""
-        return self.point.c - self._judge.allowance(self.merit.rows, 0 * self.point.c)
-
-    def _planes(self, radius: float = np.inf) -> Planes:
-        return self.bundle.planes(self.point.x / self.sampler.size, stacked(self.point), radius)
-
-    def _combine(self, planes: Planes, Z: Array, reach: float) -> Combination | None:
+    def _combine(self, planes: Planes, Z: Array, reach: float, radius: float) -> Combination | None:
         """The polyhedron stands for the linear rows that are met."""
-        kept = self.sampler.linear[1:] & (self.point.c <= MET * self.merit.rows)
-        price = self.merit.penalty / self.merit.rows * ~kept
-        return combine(planes, price, self.sampler.polyhedron(self.point.x), Z, reach)
+        sampler, (penalty, rows) = self._sampler, self._merit
+        kept = sampler.linear[1:] & (self._point.c <= MET * rows)
+        return combine(
+            planes, STEERING * penalty / rows * ~kept, sampler.polyhedron(self._point.x, radius), Z, reach
+        )
 
     def _write(self, log: Logbook, step: Combination, planes: Planes) -> None:
-        write_record(log, self.sampler, self.point, step, planes, self.merit)
+        """Each row's gradient is recorded as the step combined it."""
+        sampler, (x, f, c, *_), weights = self._sampler, self._point, step.weights + 1e-100
+        jacobian = np.einsum("ki,kij->ij", weights / weights.sum(axis=0), planes.gradients) / sampler.size
+        iterate = Iterate(x, f, c, jacobian, None, Noise(0.0, 0 * c), False, sampler.size, sampler.size)
+        multipliers = step.weights.sum(axis=0)
+        multipliers[sampler.linear] += step.normal_weights[: np.count_nonzero(sampler.linear)]
+        log.write(iterate, sampler.domain.signed(multipliers[1:]), self._merit)
 
 
-def write_record(
-    log: Logbook, sampler: Sampler, point: Point, step: Combination, planes: Planes, merit: Merit
-) -> None:
-    """Each row's gradient is recorded as the step combined it."""
-    size, weights = sampler.size, step.weights + 1e-100
-    jacobian = np.einsum("ki,kij->ij", weights / weights.sum(axis=0), planes.gradients) / size
-    iterate = Iterate(point.x, point.f, point.c, jacobian, None, Noise(0.0, 0 * point.c), False, size, size)
-    log.write(iterate, _multipliers(sampler, step), merit)
-
-
-def _multipliers(sampler: Sampler, step: Combination) -> Array:
-    multipliers, linear, rows = step.weights.sum(axis=0), sampler.linear, sampler.rows
-    multipliers[linear] += step.normal_weights[: np.count_nonzero(linear)]
-    multipliers[1 : 1 + rows.equalities] -= multipliers[1 + rows.distinct :]
-    multipliers[1 + rows.distinct :] = 0  # an equality's two rows share one signed multiplier
-    return multipliers[1:]
-
-
-def _shortened(step: Combination, length: float) -> Combination:
-    share = length / max(largest(np.abs(step.d)), length)
-    return step._replace(d=share * step.d, gain=share * step.gain)
+def _values(stacked: Array) -> Noise:
+    """(f, c) as a pair."""
+    return Noise(float(stacked[0]), stacked[1:])

@@ -1,20 +1,16 @@
 """The cutting-plane model of φ = f + max(0, max_i price_i·c_i), and the QP that combines its gradients."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._arrays import EPS, Array, largest
+from .._arrays import Array, largest
 from .._projection import SLACK, project
-from .sampling import Cut
+from .._samples.points import Point
 
-NEARBY = 1e-3  # the radius of the gradients that may vouch for a solution, in typical sizes
-MEMORY = 0.8  # the share of a row's concavity that outlives a new cut
 PENALTY_REACH = 100  # `reach` grows by so many times the penalty at x, all of which a step may gain
 SLACKS = SLACK, 1e-11, 1e-8  # of the QP's rows, tried in turn while quadprog refuses it
 FAR = 3  # the QP leaves out rows beyond so many times √reach, as no step gets that far
-SLOPE_ERROR = 1e-5  # the relative error that is allowed for in a cut's gradient
-CUTS_PER_N, SPARE_CUTS = 3, 10  # the bundle's capacity
 
 
 class Combination(NamedTuple):
@@ -28,6 +24,10 @@ class Combination(NamedTuple):
     gain: float  # φ(x) less the model at d
     violation: float  # the model's penalty at d
 
+    def within(self, radius: float) -> "Combination":
+        share = radius / max(largest(np.abs(self.d)), radius)
+        return self._replace(d=share * self.d, gain=share * self.gain)
+
 
 class Planes(NamedTuple):
     """Plane i of cut k is values[i] − errors[k, i] + gradients[k, i]·d."""
@@ -35,6 +35,34 @@ class Planes(NamedTuple):
     values: Array
     errors: Array
     gradients: Array
+
+    def at(self, d: Array) -> Array:
+        """The model of each row."""
+        return self.values + (self.gradients @ d - self.errors).max(axis=0)
+
+
+class Source(Protocol):
+    """Where the planes come from."""
+
+    noise: Array  # the levels of (f, c)
+    nearby: float  # the longest step whose planes can vouch for its start
+    flatness: float  # the least curvature that the planes can tell from none, over the slope
+    patience: int  # the trials without a gain that it may take to find all the planes at a point
+
+    def planes(self, point: Point, radius: float) -> Planes:
+        """For steps within the radius. It may evaluate."""
+
+    def witnesses(self, point: Point, weights: Array) -> Planes | None:
+        """Those that may vouch for the point, for rows with these weights."""
+
+    def metric(self, curvature: float) -> Array:
+        """Z, where H⁻¹ = Z·Zᵀ. Until more is known, H is this multiple of I."""
+
+    def add(self, trial: Point, step: Combination) -> Planes | None:
+        """Learn from a trial. Return each row's plane there, or None if the functions are too rough."""
+
+    def moved(self, held_back: bool) -> None:
+        """The last trial is the new point. If its step was `held_back`, H is too large."""
 
 
 def combine(
@@ -77,41 +105,3 @@ def combine(
     gain = float(total * np.sum((gradient @ Z) ** 2) + error)
     weights = duals[:end].reshape(count, rows) * price
     return Combination(weights, duals[end + 1 :], gradient, error, d, gain, violation)
-
-
-class Bundle:
-    """The cuts in use. Where a row is not convex, they are lowered so that only near ones count."""
-
-    def __init__(self, first: Cut) -> None:
-        self.cuts, self._capacity = [first], capacity(first.x.size)
-        self._concavity = np.zeros(first.values.size)
-
-    def planes(self, x: Array, values: Array, radius: float = np.inf) -> Planes:
-        """Those of the cuts within the radius of x, where the rows have these values."""
-        points, heights, gradients = map(np.array, zip(*self.cuts))
-        offsets = x - points
-        errors = np.abs(values - heights - np.einsum("kij,kj->ki", gradients, offsets))
-        errors = np.maximum(errors, np.outer((offsets**2).sum(axis=1), self._concavity))
-        near = np.abs(offsets).max(axis=1) <= radius
-        return Planes(values, errors[near], gradients[near])
-
-    def add(self, cut: Cut, weights: Array) -> None:
-        """Compare the cut with the others, and keep it in place of one without weight."""
-        points, values, gradients = map(np.array, zip(*self.cuts))
-        offsets, rises = cut.x - points, cut.values - values
-        distances, rounding = np.linalg.norm(offsets, axis=1)[:, None], 10 * EPS * np.abs(cut.values)
-        steepest = np.maximum(np.linalg.norm(gradients, axis=2), np.linalg.norm(cut.jacobian, axis=1))
-        # A row's concavity is the most that one cut passes above another's point, per squared distance.
-        above = np.maximum(
-            np.einsum("kij,kj->ki", gradients, offsets) - rises, rises - offsets @ cut.jacobian.T
-        )
-        above -= SLOPE_ERROR * steepest * distances + rounding  # what the error of differences can fake
-        self._concavity = np.maximum(MEMORY * self._concavity, (above / (distances**2 + 1e-300)).max(axis=0))
-        if len(self.cuts) >= self._capacity:
-            del self.cuts[int(weights.any(axis=1).argmin())]
-        self.cuts.append(cut)
-
-
-def capacity(n: int) -> int:
-    """A vertex needs n + 1 cuts."""
-    return CUTS_PER_N * n + SPARE_CUTS

@@ -1,11 +1,16 @@
-"""A row with kinks as the largest of several planes, fitted to noisy values.
+"""Planes for rough noise, under which no difference is both accurate and clear of the kinks.
 
-The planes and the points that belong to them are found in turn (Magnani and Boyd's least-squares partition).
+Each row is fitted, on scattered points, as the largest of several planes. The planes and the points that
+belong to them are found in turn (Magnani and Boyd's least-squares partition).
 """
 
 import numpy as np
 
 from .._arrays import Array
+from .._samples.noise import BOUND
+from .._samples.points import Point
+from .model import Combination, Planes
+from .sampling import Sampler, stacked
 
 ROUNDS = 8
 RIDGE = 1e-3  # holds a plane with few points where it was. The steps are in units of the radius
@@ -13,6 +18,59 @@ FITS = 1.3  # a root mean square residual of so many deviations needs no further
 WORTH = 0.85  # nor is one kept that leaves more than this share of the residual
 POINTS_PER_COEFFICIENT = 1.5  # a further plane needs more than this, over all the planes
 RCOND = 1e-8  # the first plane ignores singular values below this share of the largest
+
+
+POINTS, MOST_POINTS = 8, 24  # in a fit, for each n + 1
+FITTING = 3.0  # planes may vouch if they miss the values by no more than so many noise levels
+LEAST_SIGMA = 1e-4  # of the deviation of a row's values: a misfit that is allowed even without noise
+
+
+class Pieces:
+    """A `Source` that scatters points over the trust region, and fits each row's planes to them."""
+
+    nearby, flatness, patience = np.inf, 0.1, 12
+
+    def __init__(self, sampler: Sampler, noise: Array) -> None:
+        self._sampler, self.noise, self._misfit = sampler, noise, noise
+        self._since = sampler.functions.table.count  # earlier points cluster, and would sway the fit
+        self._pieces: list[Array | None] = [None] * noise.size  # each row's, about the origin
+
+    def planes(self, point: Point, radius: float) -> Planes:
+        sampler, x, n = self._sampler, point.x / self._sampler.size, point.x.size
+        count = max(POINTS * (n + 1) - len(sampler.known(point.x, radius, self._since)[0]), 2 * (n + 1))
+        scatter = radius * sampler.size * sampler.rng.uniform(-1, 1, (count, n))
+        sampler.values(sampler.inside(point.x, point.x + scatter))
+        S, table = (part[-MOST_POINTS * (n + 1) :] for part in sampler.known(point.x, radius, self._since))
+        S, table = np.vstack((0 * x, S / radius)), np.vstack((stacked(point), table))
+        found, self._misfit = [], np.zeros(self.noise.size)
+        for row, (values, old) in enumerate(zip(table.T, self._pieces)):
+            if old is not None:
+                old = np.column_stack((old[:, 0] + old[:, 1:] @ x, old[:, 1:] * radius))
+            idle = row and values.max() < -np.ptp(values)  # one plane will do, far from the limit
+            sigma = np.inf if idle else self.noise[row] / BOUND + LEAST_SIGMA * values.std()
+            pieces, self._misfit[row] = fit_pieces(S, values, sigma, old)
+            slopes = pieces[:, 1:] / radius
+            self._pieces[row] = np.column_stack((pieces[:, 0] - slopes @ x, slopes))
+            found.append(pieces)
+        table = np.stack([np.resize(pieces, (max(map(len, found)), n + 1)) for pieces in found], axis=1)
+        heights = table[:, :, 0]
+        self._planes = Planes(stacked(point), heights.max(axis=0) - heights, table[:, :, 1:] / radius)
+        return self._planes
+
+    def witnesses(self, point: Point, weights: Array) -> Planes | None:
+        fitting = weights @ self._misfit < FITTING * weights @ self.noise
+        return self._planes if fitting else None
+
+    def metric(self, curvature: float) -> Array:
+        return np.eye(self._sampler.size.size) / curvature**0.5
+
+    def add(self, trial: Point, step: Combination) -> Planes:
+        values, errors, gradients = self._planes
+        highest = (gradients @ step.d - errors).argmax(axis=0), np.arange(values.size)
+        return Planes(values, errors[highest][None], gradients[highest][None])
+
+    def moved(self, held_back: bool) -> None:
+        """Each fit starts afresh."""
 
 
 def fit_pieces(S: Array, values: Array, sigma: float, start: Array | None) -> tuple[Array, float]:

@@ -1,18 +1,29 @@
-"""When the stages for kinks run, and from where."""
+"""The bundle method as a stage: whether there is a kink to follow, and which source gives its planes."""
 
+import numpy as np
+
+from .._arrays import Array
 from .._derivatives.oracle import Oracle
 from .._judge.judge import Judge
+from .._samples.failures import may_be_code
+from .._samples.points import Point
 from .._samples.samples import Samples
-from .._sqp.record import Logbook, Record
+from .._sqp.presets import Constants
+from .._sqp.record import Logbook
 from .._sqp.verdict import KINK, Stop, Termination
+from .cuts import capacity, tangents
 from .method import BundleMethod
-from .model import capacity
-from .noisy import NoisyBundle, shows_kink
-from .sampling import Sampler
+from .pieces import Pieces
+from .sampling import Sampler, stacked
 
 MOST_VARIABLES, MOST_ENTRIES = 200, 2_000_000  # of the bundle's gradients: beyond, its QP is too slow
 EQUALITY_COST = 20  # in rows: all the planes of an equality are nearly active, so none can be left out
 MOST_NOISY_VARIABLES = 20  # beyond, too many points are needed to tell the planes apart
+
+# The test for a kink under noise.
+SPANS, LINES = (0.002, 0.008, 0.032), 3  # in typical sizes, on so many lines
+VISIBLE, SHARP = 5.0, 0.4  # what a parabola may miss of a bend: so many noise levels, and this share
+LEAST_NOISE = 1e-9  # of the largest value
 
 
 def can_follow_kinks(samples: Samples) -> bool:
@@ -20,35 +31,61 @@ def can_follow_kinks(samples: Samples) -> bool:
     return 0 < n <= MOST_VARIABLES and capacity(n) * rows * n <= MOST_ENTRIES
 
 
-def along_kinks(start: Record, samples: Samples, oracle: Oracle, judge: Judge, log: Logbook) -> Stop | None:
-    """Go on from a stall of functions without noise."""
-    if (
-        oracle.noisy
-        or oracle.uses_wrong_derivative
-        or judge.has_run_away(start.x)
-        or not can_follow_kinks(samples)
-    ):
-        return None
-    sampler, point = Sampler(samples, oracle, start.x), samples.evaluate(start.x)
-    cut = sampler.first_cut(point)
-    return cut and BundleMethod(judge, sampler, point, cut).run(log)
-
-
-def along_noisy_kinks(
-    last: Stop, start: Record, final: bool, samples: Samples, oracle: Oracle, judge: Judge, log: Logbook
+def along_kinks(
+    last: Stop,
+    x: Array,
+    final: bool,
+    constants: Constants,
+    samples: Samples,
+    oracle: Oracle,
+    judge: Judge,
+    log: Logbook,
 ) -> Stop | None:
-    """Go on if the last stage has seen a kink, or if one shows where it ended.
+    """Go on from x, where the `last` stage ended. None if there is no reason to, or no way.
 
-    As the `final` stage it also looks for a kink beside that point.
+    Without noise any stall is a reason. With noise the planes are dear, so a kink must have shown. If this
+    is the `final` stage, one beside x will do.
     """
-    levels, x = samples.levels, start.x if last.at is None else last.at.x
-    level = levels.values * levels.noisy * (levels.rough.any() or levels.rounded)
-    seen = last.measure == KINK
-    if x.size > MOST_NOISY_VARIABLES or not level.any() or not (seen or final or last.at):
+    if not can_follow_kinks(samples) or judge.has_run_away(x):
         return None
-    noise, point = samples.rows.errors(level), samples.evaluate(x)
-    if not (seen or shows_kink(Sampler(samples, oracle, x), point, noise, nearby=final)):
+    sampler, levels = Sampler(samples, x), samples.levels
+    if not oracle.noisy:
+        if last.success or oracle.uses_wrong_derivative:
+            return None
+        # Kinks make a supplied derivative look noisy, so one that was replaced for that gets another try.
+        supplied = [
+            i for i, own in enumerate(samples.functions.adapters) if own.jac and i not in oracle.wrong
+        ]
+        source = tangents(sampler, supplied, oracle.trust_jac, point := samples.evaluate(x))
+        return source and BundleMethod(judge, sampler, source, point, constants).run(log)
+    seen, noise = last.measure == KINK, stacked(samples.noise)
+    if x.size > MOST_NOISY_VARIABLES or levels.smooth_up_close or not noise.any():
         return None
-    method = NoisyBundle(judge, samples, oracle, point, noise)
+    if not (seen or final or last.at):
+        return None
+    point = samples.evaluate(x)
+    if not (seen or _shows_kink(sampler, point, noise, nearby=final)):
+        return None
+    method = BundleMethod(judge, sampler, Pieces(sampler, noise), point, constants)
     stop = method.run(log)
     return None if final and stop.termination is Termination.STALLED and not method.gained else stop
+
+
+def _shows_kink(sampler: Sampler, point: Point, noise: Array, nearby: bool) -> bool:
+    """Whether a row of (f, c) bends too much up close for a parabola, on a few lines through the point.
+
+    With `nearby` too little counts as well, as beside a kink. Steep smooth functions may pass for that.
+    """
+    x = point.x
+    for _ in range(LINES):
+        d = sampler.two_sided_step(x, SPANS[-1])
+        values = sampler.values(sampler.move(x, np.outer(np.outer((1, -1), SPANS) / SPANS[-1], d)))
+        if may_be_code(values, stacked(point)).any():  # the edge of where runs fail is no kink
+            continue
+        bends = values.reshape(2, len(SPANS), -1).sum(axis=0) - 2 * stacked(point)
+        noise = np.maximum(noise, LEAST_NOISE * np.abs(values).max(axis=0))
+        miss = bends[:-1] - bends[1:] / 16  # a parabola bends 16 times as much over four times the span
+        allowed = VISIBLE * noise + SHARP * np.abs(bends[:-1])
+        if (((np.abs(miss) if nearby else miss) > allowed) & (bends[1:] > bends[:-1])).any():
+            return True
+    return False

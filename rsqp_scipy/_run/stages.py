@@ -17,7 +17,7 @@ from .._fit.errors import Errors
 from .._fit.stage import Fit
 from .._judge.judge import Judge
 from .._judge.plateaus import off_plateau
-from .._kinks.stage import along_kinks, along_noisy_kinks, can_follow_kinks
+from .._kinks.stage import along_kinks, can_follow_kinks
 from .._samples.points import Iterate, Point, Summary
 from .._samples.samples import Samples
 from .._sqp.presets import Settings
@@ -37,10 +37,10 @@ NEXT: dict[tuple[str, Termination | Handover], tuple[str, ...]] = {
     ("descent", Handover.NOISE): ("fit",),
     ("descent", STALLED): ("exact", "kinks"),
     ("descent", FLOOR): ("exact",),
-    ("fit", STALLED): ("exact", "kinks", "noisy_kinks", "differences"),
-    ("fit", FLOOR): ("exact", "noisy_kinks"),
-    ("differences", STALLED): ("exact", "noisy_kinks", "kinks"),
-    ("differences", FLOOR): ("exact", "noisy_kinks"),
+    ("fit", STALLED): ("exact", "kinks", "differences"),
+    ("fit", FLOOR): ("exact", "kinks"),
+    ("differences", STALLED): ("exact", "kinks"),
+    ("differences", FLOOR): ("exact", "kinks"),
     ("exact", STALLED): ("kinks",),
     ("kinks", STALLED): ("differences",),
     ("plateau", Handover.SLOPE): ("descent",),
@@ -119,11 +119,8 @@ class Run:
         return self._fit.run(last.at)
 
     def differences(self, last: Stop) -> Stop | None:
-        """They get one turn after the fit has stalled, even if the kinks came between."""
-        after_kinks = self._visits["kinks"] and self._visits["differences"] == 1
-        if last.at is None and after_kinks and self._fit.oracle:
-            return self._descend(self._samples.evaluate(self._best(last).x), None)
-        return last.at and self._descend(last.at, None)
+        """They get one turn after the fit has stalled."""
+        return self._descend(last.at, None) if last.at and self._visits["differences"] == 1 else None
 
     def exact(self, last: Stop) -> Stop | None:
         """If the noise proves to be continuous, descend again to a minimum of the function as it is.
@@ -155,14 +152,17 @@ class Run:
         return stop
 
     def kinks(self, last: Stop) -> Stop | None:
-        start = self._best(Stop(STALLED))
-        if self._oracle.noisy and self._is_on_kink(last):
+        x = self._best(last).x
+        if self._is_on_kink(last):
             self._samples.levels.forget()
             self._oracle.follow_levels()
-        return along_kinks(start, *self._shared)
-
-    def noisy_kinks(self, last: Stop) -> Stop | None:
-        return along_noisy_kinks(last, self._best(last), self._visits["differences"] > 0, *self._shared)
+        elif self._oracle.noisy and last.at:
+            x = last.at.x
+        final = self._visits["differences"] > 0
+        stop = along_kinks(last, x, final, self._settings.constants, *self._shared)
+        if stop and stop.termination is STALLED and last.at and not self._oracle.noisy:
+            return stop._replace(at=self._samples.evaluate(self._best(stop).x))  # it may have been noise
+        return stop
 
     def plateau(self, last: Stop) -> Stop | None:
         return off_plateau(

@@ -20,7 +20,7 @@ LINE_FREEDOM = 4.0  # what is left of a line's points once its trend is removed
 CHUNK = 4096  # entries of a Jacobian that are fitted at a time: a fit takes several copies of its data
 LONGEST_LINE = 0.5  # in typical sizes, for rows that look flat
 WIDEST_START = 6 * noise.SPAN  # an estimate begins at the span that the last one needed, up to this
-ROUGH_SPAN = noise.SPAN / 36  # or at this one, if the noise is rough
+ROUGH_SPAN = 1e-6  # or at this one, if the noise is rough: no kink or bend can then add to it
 ROUGH_SHARE = 0.03  # noise is rough if this share of its level shows at a tiny spacing
 OWN_SHARE = 0.25  # of a positive objective: with more noise, some value nearby would be negative
 MAGNITUDE_CAP = 1e4  # a row's remembered magnitude is at most this many times its values on the line
@@ -172,7 +172,8 @@ class Levels:
 
         # A flat row is not followed far, where the other rows of its function might fail.
         longest = np.minimum(line.longest, np.where(np.arange(functions.rows) == 0, np.inf, LONGEST_LINE))
-        found, self.reach, looks = noise.estimate(sample, values, self._span, longest)
+        span = ROUGH_SPAN if self.noisy.any() and self.rough[self.noisy].all() else self._span
+        found, self.reach, looks = noise.estimate(sample, values, span, longest)
         self.note_line(line, found := self.capped(found, values[0]), looks)
         self._span = min(self.reach, WIDEST_START)
         # The values at a remote start must not make real noise pass for rounding.
@@ -181,8 +182,6 @@ class Levels:
         self.pool(found / BOUND, LINE_FREEDOM, ~np.isnan(found))
         shown = line.fine_noise > ROUGH_SHARE * self.values
         self.rough = self.noisy & (shown | (self.rough & (ROUGH_SHARE * self.values < old)))
-        if self.noisy.any() and self.rough[self.noisy].all():
-            self._span = ROUGH_SPAN  # a short line follows a varying level best
         changed = _differ(old, self.values)[self.noisy | was_noisy].any()
         if supplied:
             changed |= self._measure_derivatives(jacobians)

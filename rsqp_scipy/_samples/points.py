@@ -18,6 +18,13 @@ class Domain(NamedTuple):
     distinct: int
     linear: Indices = np.zeros(0, dtype=int)  # the rows of a LinearConstraint
 
+    def signed(self, multipliers: Array) -> Array:
+        """The multipliers with both rows of each equality in one."""
+        multipliers = multipliers.copy()
+        multipliers[: self.equalities] -= multipliers[self.distinct :]
+        multipliers[self.distinct :] = 0
+        return multipliers
+
 
 class Noise(NamedTuple):
     """ε_f, and ε_c for each row: bounds on the errors of the values."""

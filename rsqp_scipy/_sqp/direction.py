@@ -185,9 +185,8 @@ class Subproblems:
                 d[held] = room[active] * (1 + 4 * EPS)
         multipliers = np.zeros(c.size)
         multipliers[form.rows] = duals[:count]
-        if count > self._distinct:  # an equality's two rows share one signed multiplier
-            multipliers[: self._equalities] -= multipliers[self._distinct :]
-            multipliers[self._distinct :] = 0
+        if count > self._distinct:
+            multipliers = self.domain.signed(multipliers)
         return self._step(iterate, violation, form, d, u, multipliers, held)
 
     def _step(

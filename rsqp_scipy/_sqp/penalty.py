@@ -37,10 +37,15 @@ class FollowingPenalty(Penalty):
     Below ‖λ‖₁ the solution does not minimize φ. Far above, φ rejects good steps and magnifies the noise.
     """
 
+    def __init__(self, scaling: Scaling, theta1: float, penalty0: float | None, least: float = LEAST) -> None:
+        """`least` is the share of the objective's scale below which π never falls."""
+        super().__init__(scaling, theta1, penalty0)
+        self._least = least
+
     def _start(self, multipliers: Array) -> float:
         scaling = self.scaling
-        least = LEAST * scaling.objective
+        least = self._least * scaling.objective
         if self.penalty0 is not None and scaling.rows.size:
-            least = self.penalty0 * float(scaling.rows.min())
+            least = max(least, self.penalty0 * float(scaling.rows.min()))
         target = MARGIN * float(np.abs(multipliers).dot(scaling.rows))
         return max(target, min(DECAY * self.value, FAR_TOO_LARGE * (target + scaling.objective)), least)

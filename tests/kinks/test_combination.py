@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from rsqp_scipy._kinks.model import Bundle, Planes, combine
-from rsqp_scipy._kinks.sampling import Cut
+from rsqp_scipy._kinks.cuts import Bundle, Cut
+from rsqp_scipy._kinks.model import Planes, combine
 
 
 def combined(gradients, errors=0.0, c=(), price=(), faces=None):
