@@ -91,7 +91,7 @@ class Accuracy:
         if (model := self._model) is None or (self._out_of_time and best.x.size > MOST_VARIABLES):
             return Errors(unknown if self._derivatives.noisy else np.zeros(best.x.size), Z95 * noise / BOUND)
         oracle, parts = self._oracle, self._parts
-        noisy, step = oracle.noisy_rows(model), ModelSubproblems(parts.scaling).solve(model, FIRST_RADIUS)
+        noisy, step = model.noisy, ModelSubproblems(parts.scaling).solve(model, FIRST_RADIUS)
         x = x_errors(model, step, parts.scaling, noisy)
         if self._spent:
             return Errors(x, Z95 * float(value_errors(model, noisy & (np.arange(noisy.size) == 0))[0]))
@@ -125,12 +125,12 @@ class Accuracy:
             model = oracle.move(model, oracle.accept(trial) if prediction.achieved(trial) > least else None)
         steps = int(min(last_call - self._samples.calls, STEPS))
         model = restore(self._judge, oracle, model, step, scaling, self._margins, steps)
-        margins, found = self._margins(model), evidence(oracle, model, scaling, 0.0, 0.0, scaling.objective)
+        margins, found = self._margins(model), evidence(model, scaling, 0.0, 0.0, scaling.objective)
         if not (self._judge.verdict(found).success and every((found.c + margins)[margins > 0] <= 0)):
             return model
         self._model, self._safe, iterate = model, True, model.iterate
         if refined:  # the fit knows the values better than their last sample does
-            f = model.value[0] if oracle.noisy_rows(model)[0] else iterate.f
+            f = model.value[0] if model.noisy[0] else iterate.f
             iterate = iterate._replace(f=float(f), c=found.c)
         self._levels.replace(evident(self._levels, model.fit))
         if self._log.limit() is None:
@@ -154,9 +154,7 @@ class Accuracy:
             levels, equalities, distinct = self._levels, model.domain.equalities, model.domain.distinct
             # The level is an estimate, so Student's distribution takes the place of the normal one.
             quantile = stdtrit(np.maximum(levels.level.freedom, LEAST_FREEDOM)[model.source], confidence)
-            rows = self._oracle.noisy_rows(model) & (
-                model.value > -NEAR * (1 + quantile) * model.noise / BOUND
-            )
+            rows = model.noisy & (model.value > -NEAR * (1 + quantile) * model.noise / BOUND)
             rows[: 1 + equalities] = rows[1 + distinct :] = False
             # Points near each other share the error of noise that is smooth up close.
             shared = ~levels.rough[model.source] & (not self._spent)

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import Array, Mask
+from .._arrays import Array, every
 from .._judge.directions import Candidate
 from .._judge.judge import Evidence, Judge
 from .._judge.restoration import STEPS, Restoration, Rows
 from .._samples.points import Noise
+from .._sqp.record import NEARLY_FEASIBLE
 from .._sqp.scaling import Scaling
 from .model import Model
 from .oracle import FittedOracle
@@ -21,10 +22,17 @@ PRICE = 5.0  # the factor on what the multipliers and the noise explain
 OVERSHOOT = 1.15  # a step aims at so many margins, lest the next fit find it just short
 
 
-def best_values(model: Model, noisy: Mask) -> Array:
+def best_values(model: Model) -> Array:
     """c at the iterate: the fit's value where it averages noise, but never far from the sample."""
     sample, noise = model.iterate.c + model.margins[1:], model.noise[1:]
-    return np.where(noisy, np.clip(model.value[1:], sample - 2 * noise, sample + 2 * noise), sample)
+    return np.where(model.noisy[1:], np.clip(model.value[1:], sample - 2 * noise, sample + 2 * noise), sample)
+
+
+def is_restorable(model: Model, scaling: Scaling) -> bool:
+    """Whether the violation is slight enough to be left to `restore`."""
+    return every(
+        best_values(model) <= ON_ROW * (model.noisy * model.noise)[1:] + NEARLY_FEASIBLE * scaling.rows
+    )
 
 
 def restore(
@@ -51,13 +59,13 @@ def restore(
     scales = scaling.rows[rows]
 
     def read(model: Model) -> Rows:
-        noisy = oracle.noisy_rows(model)[1:]
+        noisy = model.noisy[1:]
         margin, noise = 0.0 if margins is None else margins(model), noisy * model.noise[1:]
         highest = np.where(
             margin > 0, (OVERSHOOT - 1) * margin, ON_ROW * noise + AIM * judge.ctol * scaling.rows
         )
         lowest = np.where(np.arange(highest.size) < equalities, -highest, -np.inf)
-        c = best_values(model, noisy) + OVERSHOOT * margin
+        c = best_values(model) + OVERSHOOT * margin
         J = model.jacobian[1:][rows] * (step.bound_multipliers == 0) / scales[:, None]
         c, noise, lowest, highest = (values[rows] / scales for values in (c, noise, lowest, highest))
         return Rows(c, J, noise, lowest, highest, np.array(model.domain[:2]))
@@ -74,14 +82,12 @@ def restore(
     return Restoration(read, move).run(model, active[rows], steps)
 
 
-def candidate(
-    oracle: FittedOracle, model: Model, step: ModelStep, scaling: Scaling, scale: float
-) -> Candidate:
+def candidate(model: Model, step: ModelStep, scaling: Scaling, scale: float) -> Candidate:
     """The iterate, for a survey. Its noise is what was measured, and the fit suggests the axes."""
     held, active, noise = (
         step.bound_multipliers.nonzero()[0],
         step.multipliers > 0,
-        oracle.noisy_rows(model) * model.noise,
+        model.noisy * model.noise,
     )
     normals = np.concatenate((model.jacobian[1:][active], np.eye(step.s.size)[held]))
     Z = inverse_factor(model.hessian(0 * step.s, step.multipliers), normals, LEAST_CURVATURE * scale)
@@ -92,10 +98,8 @@ def candidate(
     )
 
 
-def evidence(
-    oracle: FittedOracle, model: Model, scaling: Scaling, gain: float, noise: float, scale: float
-) -> Evidence:
+def evidence(model: Model, scaling: Scaling, gain: float, noise: float, scale: float) -> Evidence:
     """For the judge. The fit's values have a third of a sample's noise, or less."""
-    noisy = oracle.noisy_rows(model)
-    c, row_noise = best_values(model, noisy[1:]), ON_ROW * (noisy * model.noise)[1:]
+    noisy = model.noisy
+    c, row_noise = best_values(model), ON_ROW * (noisy * model.noise)[1:]
     return Evidence(float(model.value[0]), c, gain, noise, row_noise, scale, scaling.rows, bool(noisy.any()))

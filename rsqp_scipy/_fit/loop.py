@@ -42,4 +42,4 @@ def algorithm_1_on_models(
         elif not next(moves) % per_iteration:
             log.accept(trial, 1.0)
         region.update(step, prediction, gain)
-        rule.stepped(prediction, gain)
+        rule.stepped(step, prediction, gain)

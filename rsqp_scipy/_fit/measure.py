@@ -36,24 +36,17 @@ def pool(residuals: Array, sigma: Array) -> Array:
     return residuals[(miss <= FAR_OFF * np.maximum(usual, sigma)).all(axis=1)]
 
 
-def _lopsided(runs: Array, rows: Mask) -> bool:
-    """Whether two samples agree far better than the others do, which may then be failed runs."""
-    gaps = np.diff(np.sort(runs[:, rows], axis=0), axis=0)
-    return bool(gaps.size and np.median(gaps.min(axis=0) / gaps.max(axis=0)) < 1 / (UNLUCKY * FAR_OFF))
-
-
 def replicate(samples: Samples, oracle: FittedOracle, model: Model, count: int) -> Model:
     """Evaluate right beside the iterate. The mean is its value, and the scatter is the rough noise."""
     frame, fit, iterate = model.frame, model.fit, model.iterate
-    slope = np.abs(fit.jacobian) @ _spacing(frame)
-    least = NEGLIGIBLE * magnitude(fit) + slope
+    least = NEGLIGIBLE * magnitude(fit) + np.abs(fit.jacobian) @ _spacing(frame)
     runs = _replicates(samples, oracle, model, count, least)
     taken, runs = len(runs), pool(runs, samples.levels.level.sigma + least)
     oracle.note_failed(taken - len(runs))
     if len(runs) < 2:
         return model
     scatter = runs.std(axis=0, ddof=1)
-    samples.levels.note_rough(rough := _rough_rows(samples, oracle, model, scatter, least, slope))
+    samples.levels.note_rough(rough := _rough_rows(samples, oracle, model, scatter, least))
     _adopt(samples, oracle, scatter, len(runs) - 1, rough)
     if samples.levels.rounded:  # the last place of a number moves with its size
         sigma = _rounding_level(oracle, frame)
@@ -93,23 +86,21 @@ def _replicates(samples: Samples, oracle: FittedOracle, model: Model, count: int
             runs = np.vstack((runs, _beside(samples, oracle, model, count - first)))
         # A few samples may agree by luck, or most may have failed. So a far other level needs more of them.
         ratio = (runs.std(axis=0) / noise.level.sigma)[noise.rough]
-        if len(runs) < ENOUGH and (
-            ((AGREE * ratio < 1) | (ratio > FAR_OFF)).any() or _lopsided(runs, varying)
-        ):
+        if len(runs) < ENOUGH and ((AGREE * ratio < 1) | (ratio > FAR_OFF)).any():
             runs = np.vstack((runs, _beside(samples, oracle, model, ENOUGH + 1 - len(runs))))
     return runs
 
 
-def _rough_rows(
-    samples: Samples, oracle: FittedOracle, model: Model, scatter: Array, least: Array, slope: Array
-) -> Mask:
+def _rough_rows(samples: Samples, oracle: FittedOracle, model: Model, scatter: Array, least: Array) -> Mask:
     """The rows whose scatter is their noise.
 
     Noise that is smooth up close has a slope of its own, which says nothing of its level. Where the level
     so far leaves that open, a far nearer point decides.
     """
     known, level = samples.levels.rough, samples.levels.level.sigma
-    rough = scatter > np.where(known, least - slope, np.maximum(least, level / FAR_OFF))
+    rough = scatter > np.where(
+        known, NEGLIGIBLE * np.abs(model.iterate.raw), np.maximum(least, level / FAR_OFF)
+    )
     if (unclear := rough & ~(known & (UNLUCKY * scatter > level))).any():
         nearer = _beside(samples, oracle, model, 1, CLOSER)
         rough &= ~unclear | (np.abs(nearer - model.iterate.raw) > scatter / (UNLUCKY * FAR_OFF)).all(axis=0)
@@ -123,10 +114,10 @@ def _rounding_level(oracle: FittedOracle, frame: Coordinates) -> Array:
     return np.where(units > 0, units, np.inf).min(axis=0) / 12**0.5
 
 
-def measure_on_line(samples: Samples, oracle: FittedOracle, model: Model, sceptical: bool) -> Model:
+def measure_on_line(samples: Samples, oracle: FittedOracle, model: Model) -> Model:
     """Measure the rows whose noise does not show up close: that of meshes, adaptive steps and rounding.
 
-    If `sceptical`, it must prove to be real.
+    The first that shows must prove to be real.
     """
     line, noise = samples.line(model.frame.x), samples.levels
 
@@ -139,14 +130,13 @@ def measure_on_line(samples: Samples, oracle: FittedOracle, model: Model, scepti
         oracle.sites.add_distinct(points, values, model.frame.size)
         return values
 
-    # The rough rows are measured already, and must not cost further lines.
+    # Each further line costs nine points. None goes to a rough row, or to a flat one that is inactive.
     wanted = ~noise.rough
-    # Nor must a flat row that has room to spare.
     tight = model.gather(np.append(True, model.iterate.c >= 0) * np.abs(model.sign)) > 0
     longest = np.where(tight, min(line.longest, LONGEST_LINE), 0.0)
     found, _, looks = line_noise.estimate(sample, model.iterate.raw, line_noise.SPAN, longest, wanted)
     noise.note_line(line, found := noise.capped(found, model.iterate.f), looks)
-    if sceptical and not noise.are_real():
+    if not model.noisy.any() and not noise.are_real():
         found = 0 * found
     # A line may cross no jump of a mesh. So an earlier level stands as far as the fit still bears it out.
     found = np.maximum(found / line_noise.BOUND, model.fit.sigma * borne_out(noise, model.fit))

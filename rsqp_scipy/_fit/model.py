@@ -41,6 +41,7 @@ class Model(NamedTuple):
     value: Array
     jacobian: Array
     noise: Array  # ε_f and ε_c
+    noisy: Mask  # the rows in which a measurement has shown more than rounding
     fit: Regression
     source: Indices  # the row of `fit` behind each row
     sign: Array  # its factor, and zero for a linear row
@@ -59,12 +60,24 @@ class Model(NamedTuple):
         """Of the Lagrangian."""
         return self.fit.hessian(s, self.gather(np.concatenate(([1.0], multipliers)) * self.sign))
 
+    @property
+    def curvature(self) -> float:
+        """The objective's. With a long ℓ the amplitude may stand for terms of higher degree, and be far above."""
+        fit = self.fit
+        if not fit.freedom:
+            return 0.0
+        return min(float(fit.amplitude[0]) ** 0.5, float(np.abs(fit.first_hessian).sum(axis=1).max()))
+
     def gather(self, weights: Array) -> Array:
         return np.bincount(self.source, weights, self.fitted.size).astype(float)
 
     def posterior(self, weights: Array, curvature: float = 0.0) -> Posterior:
         """The error of the sum of the rows with these weights, but for rows with supplied derivatives."""
         return Posterior(self.fit, self.gather(np.abs(weights * self.sign)) * self.fitted, curvature)
+
+    def slope_variance(self, weights: Array, curvature: float = 0.0) -> Array:
+        """Of each entry of that sum's gradient."""
+        return self.posterior(weights, curvature).plane_covariance.diagonal()[1:]
 
     def row_posterior(self, weights: Array) -> Posterior:
         """The same for weights on the rows of `fit`, whatever their derivatives."""

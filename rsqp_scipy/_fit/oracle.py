@@ -10,7 +10,7 @@ from .._samples.points import Iterate, Noise, Point
 from .._samples.samples import Samples
 from .model import Coordinates, Model
 from .noise import evident, in_force
-from .outliers import AFTER_FAILURE, OutlierTest, find_outliers, is_gross, is_sentinel
+from .outliers import find_outliers, is_gross, is_sentinel
 from .regression import Regression
 from .sites import Sites
 from .transform import Transform, Transforms
@@ -46,13 +46,11 @@ class FittedOracle:
         self.fitted = False
         self.window: Indices = np.empty(0, dtype=np.intp)
         self._extra, self._radius = 0, 1.0
-        self._lengths: tuple[float, ...] = LENGTHS[1:]
+        self.heavy = self.was_heavy = False  # whether the noise is a large share of f's scale, and ever was
         self._log: Mask | None = None
         self._suspects: Indices = self.window
-        self.outlier_test = OutlierTest()
         self.sampled = self._wrong = 0  # the points, and those that failed with a plausible value
         self._stepped = False  # whether a step was tried since the last fit
-        self._failures = 0  # in a row, at the first try
         rows = samples.rows
         self._transforms = Transforms(rows.index, rows.limit, rows.sign, derivatives.is_supplied)
         nonlinear = rows.index < self.functions.rows
@@ -82,9 +80,13 @@ class FittedOracle:
         )
         return model
 
-    def expect_bends(self, expected: bool) -> None:
+    def note_heavy(self, heavy: bool) -> None:
+        self.heavy, self.was_heavy = heavy, self.was_heavy or heavy
+
+    @property
+    def _lengths(self) -> tuple[float, ...]:
         """Heavy noise spreads the points so far that a function may turn several times between them."""
-        self._lengths = LENGTHS[not expected :]
+        return LENGTHS if self.heavy else LENGTHS[1:]
 
     def widen_window(self, count: int) -> None:
         """Points that were bought to average the noise must all stay in the fit."""
@@ -109,8 +111,6 @@ class FittedOracle:
         """So many values that looked like any other have proved to be failed runs."""
         self.functions.count_failures(count)
         self._wrong += count
-        if count:
-            self.outlier_test = AFTER_FAILURE
 
     @property
     def often_wrong(self) -> bool:
@@ -129,9 +129,6 @@ class FittedOracle:
         A point that fails is tried once more, a little nearer and inside the constraints: many simulators
         fail at scattered points, and many beyond their limits.
         """
-        inward = self._inward(model) if self._failures > 1 else None
-        if inward is not None and inward.any():
-            S = S + INWARD * np.abs(S).max(axis=1, keepdims=True) * inward
         points = self.inside(model.frame, S)
         if (room := self.functions.room) and room < len(points):  # the step leads, and may yet win
             self.sites.add_distinct(points[:room], self.sample(points[:room]), model.frame.size)
@@ -140,15 +137,12 @@ class FittedOracle:
         if failed.any() and model.wall is not None and (S[failed] @ model.wall[0] > 0).all():
             self.add_walls(points[failed])
         elif failed.any():
-            self._failures += int(failed.sum())
             length = np.abs(S[failed]).max(axis=1, keepdims=True)
             S = RETREAT * S[failed] + INWARD * length * self._inward(model)
             points[failed] = self.inside(model.frame, S)
             values[failed] = self.sample(points[failed])
             failed = np.isnan(values[:, 0])
             self.add_walls(points[failed])
-        elif inward is None or not inward.any():
-            self._failures = 0
         self.sites.add(points[~failed], values[~failed])
         self._stepped = True
         clipped = not failed.all() and self._drop_clipped(points[0])
@@ -196,7 +190,7 @@ class FittedOracle:
             index = window[kept]
             return Regression(S[kept], values[index], sites.counts[index], level, self._lengths, basis)
 
-        fit, outliers = find_outliers(sites, window, values, regress, self.outlier_test)
+        fit, outliers = find_outliers(sites, window, values, regress, self._wrong > 0)
         self._suspects = window[outliers]
         self.window = window[~outliers]
         self._derivatives.count_gradient()
@@ -233,16 +227,10 @@ class FittedOracle:
         new = ~real & ~np.isnan(values[:, 0])
         sites.add(points[new], values[new])
         self.note_failed(int(new.sum()))
-        if real.all():
-            self.outlier_test = self.outlier_test.after_false_alarm()
         return True
 
     def is_site(self, x: Array) -> bool:
         return bool((self.sites.x == x).all(axis=1).any())
-
-    def noisy_rows(self, model: Model) -> Mask:
-        """The rows of (f, c) in which a measurement has shown more than rounding."""
-        return self._rows.errors(evident(self._levels, model.fit)) > 0
 
     def _model(
         self, point: Point | Iterate, frame: Coordinates, fit: Regression, transform: Transform
@@ -265,7 +253,8 @@ class FittedOracle:
         idle = idle[self._index] & (sign != 0) & (np.abs(value) < noise) & (np.arange(sign.size) > 0)
         if idle.any():
             value, sign, jacobian = np.where(idle, -noise, value), sign * ~idle, jacobian * ~idle[:, None]
-        margins = self._quantile * VALUE_ERROR * self._rows.errors(evident(self._levels, fit))
+        measured = rows.errors(evident(self._levels, fit))
+        margins = self._quantile * VALUE_ERROR * measured
         margins[: 1 + domain.equalities] = margins[1 + domain.distinct :] = 0
         value = value + margins
         wall = separate(frame.steps(self.walls), fit.S)
@@ -276,6 +265,7 @@ class FittedOracle:
             value,
             jacobian,
             noise,
+            measured > 0,
             fit,
             self._index,
             sign,

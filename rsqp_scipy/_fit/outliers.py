@@ -1,7 +1,6 @@
 """Values that the fit must leave out: those of failed runs, and those beyond any polynomial's reach."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,21 +19,9 @@ SUSPECT = 3.5  # the leave-one-out t statistic from which a site is tested, by a
 SUSPECTS = 3  # tested at once, as outliers hide each other
 LEAST_FREEDOM = 4  # with less, a fit cannot judge a site
 RETEST = 2  # new sites for each n + 1, after which one that passed may be tested again
-FALSE_ALARM = 2, 1.2  # the growth of the test's deviations after one: less, once a failure is known
-
-
-class OutlierTest(NamedTuple):
-    """By how much a fit must miss a site to leave it out."""
-
-    deviations: float = 10.0
-    slope_share: float = 0.3  # of the change that the slope could make: a smaller miss may be new curvature
-    failed: bool = False  # whether any run is known to have failed with a plausible value
-
-    def after_false_alarm(self) -> "OutlierTest":
-        return self._replace(deviations=self.deviations * FALSE_ALARM[self.failed])
-
-
-AFTER_FAILURE = OutlierTest(4.0, 0.01, True)
+# A fit leaves a site out if it misses it by so many deviations, plus this share of the change that the slope
+# could make, which may be new curvature. The second pair is for once a run is known to have failed.
+MISSES = (10.0, 0.3), (4.0, 0.01)
 
 
 def _surprise(model: Model, S: Array, values: Array) -> Array:
@@ -63,7 +50,7 @@ def find_outliers(
     window: Indices,
     values: Array,
     regress: Callable[[Mask | slice], Regression],
-    test: OutlierTest,
+    wary: bool,
 ) -> tuple[Regression, Mask]:
     """The fit of a window without the sites that it misses by far, and where those are."""
     fit, outliers = regress(slice(None)), np.zeros(window.size, dtype=bool)
@@ -82,7 +69,7 @@ def find_outliers(
         miss = values[window[k], row] - without.predict(s)[0, row]
         slope = np.abs(without.jacobian[row]).sum() * np.abs(s).max()
         deviation = (posterior.error(s)[0] ** 2 + posterior.noise) ** 0.5
-        outliers[k] = abs(miss) > test.deviations * deviation + test.slope_share * slope
+        outliers[k] = abs(miss) > np.dot(MISSES[wary], (deviation, slope))
     sites.mark(window[suspects], outliers[suspects])
     if outliers.any():
         fit = without if outliers[suspects].all() else regress(~outliers)

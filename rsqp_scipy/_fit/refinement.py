@@ -43,7 +43,7 @@ class Refinement:
         weights, step = row_weights(model, step, self.scaling), surely_active(model, step)
         axes = directions(model, step, self.scaling)
         count, centre = len(axes.tangents), np.zeros((1, step.s.size))
-        on_rows = (axes.active & self.oracle.noisy_rows(model)[1:]).any()
+        on_rows = (axes.active & model.noisy[1:]).any()
         if not count:
             return centre.repeat(2 * samples * (step.s.size + 1) * on_rows, axis=0)
         posterior, band = model.posterior(weights), float(np.linalg.norm(weights * model.noise))

@@ -7,6 +7,7 @@ amplitude a, length ℓ and noise σ are those of greatest restricted likelihood
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dgesdd, dpotrf, dsyevd, dtrtri
@@ -135,6 +136,11 @@ class Regression:
         """Of the weighted sum of the rows."""
         t, (second, third, fourth) = self._vectors.dot(s), self._coefficients.dot(weights).reshape(3, -1)
         return (self._vectors.T * (2 * second + t * (6 * third + 12 * t * fourth))).dot(self._vectors)
+
+    @cached_property
+    def first_hessian(self) -> Array:
+        """That of row 0 at the iterate."""
+        return self.hessian(np.zeros(self.S.shape[1]), np.eye(1, self.value.size)[0])
 
     def predict(self, S: Array) -> Array:
         return self.value + S.dot(self.jacobian.T) + self.curved(S)

@@ -8,7 +8,7 @@ from .._judge.judge import Judge
 from .._samples.points import Iterate, Point
 from .._samples.samples import Samples
 from .._sqp.presets import Settings
-from .._sqp.record import FEASIBLE, Logbook
+from .._sqp.record import FEASIBLE, NEARLY_FEASIBLE, Logbook
 from .._sqp.scaling import Scaling
 from .._sqp.verdict import KINK, Stop, Termination
 from .loop import algorithm_1_on_models
@@ -17,16 +17,14 @@ from .noise import evident
 from .oracle import FittedOracle
 from .rule import FitRule
 from .start import first_model
-from .step import ModelStep
+from .step import WITHIN_NOISE, ModelStep
 from .trust_region import model_parts
 
 BATCH_SHARE = 6  # by default, a batch has one point for so many variables
-RESTARTS, RESTART_POINTS = 2, 1000  # at most, and only before the fit has had so many points
+RESTARTS = 2  # at most
 MISFIT = 3.0  # the fitted noise over the measured one. On smooth functions it is seldom above 2
-WITHIN_NOISE = 2.0  # noise levels by which a row may be over its limit
-# Such a violation costs so many times its multiplier, or else this share of f's scale over the row's.
+# A violation within the noise costs so many times its multiplier, or else this share of f's scale over the row's.
 CAUTION, LEAST_PRICE = 10, 0.3
-NEARLY_FEASIBLE = 1e-4  # and the share of its scale, unless its noise shows up close and so is known
 
 
 class Fit:
@@ -57,16 +55,15 @@ class Fit:
                 if rule.step is not None:
                     model = self._vouch(oracle, rule.step, parts.scaling, stop.success)
             stalled = stop.termination is Termination.STALLED
-            if not (stalled and oracle.often_wrong and oracle.sampled < RESTART_POINTS):
+            if not (stalled and oracle.often_wrong):
                 break
             oracle.reset_window()
-        blocked = stop.measure == KINK or (rule.step is not None and rule.step.relaxation)
-        if stalled and (rule.may_hand_over or not self._derivatives.noisy or blocked):
+        # Heavy noise defeats differences, and so do failed runs that return plausible values.
+        light, step = not (oracle.heavy or oracle.often_wrong), rule.step
+        if stalled and (light or (step and step.relaxation)):
             return stop._replace(at=stuck)
-        misfit = (
-            stop.success and rule.may_hand_over and rule.step is not None and self._misfits(model, rule.step)
-        )
-        return stop._replace(measure=KINK) if misfit else stop
+        doubted = stop.success and light and step and self._misfits(model, step)
+        return stop._replace(measure=KINK) if doubted else stop
 
     def _vouch(self, oracle: FittedOracle, step: ModelStep, scaling: Scaling, at_iterate: bool) -> Model:
         """Record the best point and the noise levels, for the stages that follow."""
@@ -95,6 +92,7 @@ class Fit:
         fitted = np.isin(index, oracle.window)
         smoothed = model.at(model.frame.steps(sites.x[index[fitted]]))
         values[fitted] += np.clip(smoothed - values[fitted], -model.noise, model.noise)
+        # Noise that does not show up close may not be known yet.
         share = np.where(
             self._levels.rough[model.source[1:]] | (model.sign[1:] == 0), FEASIBLE, NEARLY_FEASIBLE
         )

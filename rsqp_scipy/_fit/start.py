@@ -43,10 +43,7 @@ OFF_ROWS = 1e-9  # in typical sizes: a point further from the linear equalities 
 def first_model(samples: Samples, oracle: FittedOracle, point: Point | Iterate) -> Model:
     """Raises NotFinite if the functions fail all around the point."""
     adopt_table(samples, oracle, point)
-    if _adopt_journal(samples, oracle, point) and len(oracle.sites.x) > 2 * (point.x.size + 1):
-        point = (
-            better_site(samples, oracle, oracle.fit(point)) or point
-        )  # no need to explore a start that is left
+    _adopt_journal(samples, oracle, point)
     return _at_best_site(samples, oracle, _spanning_model(samples, oracle, point))
 
 
@@ -125,8 +122,6 @@ def adopt_table(samples: Samples, oracle: FittedOracle, point: Point | Iterate) 
     oracle.sites.replace(point.x, point.raw, 1)
     table = samples.functions.table.latest(MEMORY * WIDEST_WINDOW)
     adopt(samples, oracle, point, table.x[::-1], table.values[::-1])
-    if samples.failures.beside(point.x, samples.sizes.at(point.x)) is not None:
-        oracle.add_walls(table.x[(table.called & np.isnan(table.values)).any(axis=1)])
 
 
 def adopt(samples: Samples, oracle: FittedOracle, point: Point | Iterate, x: Array, values: Array) -> None:
@@ -173,7 +168,7 @@ def recall_sizes(samples: Samples, model: Model) -> None:
     sizes, x, fit = samples.sizes, model.frame.x, model.fit
     if fit.freedom and (sizes.start > np.maximum(np.abs(x), 1)).any():
         effects = np.abs(fit.jacobian)
-        effects[0] += np.abs(fit.hessian(0 * x, np.eye(1, len(effects))[0]).diagonal())
+        effects[0] += np.abs(fit.first_hessian.diagonal())
         noise = in_force(samples.levels, fit)[:, None]
         least = np.minimum(LESSER * effects.max(axis=1, keepdims=True), CLEAR * noise)
         sizes.recall(x, (effects <= least).all(axis=0), (effects > FAINT * least).any(axis=0))

@@ -17,15 +17,12 @@ from .model import Model
 INSIDE, MOST_INSIDE = 0.3, 0.005  # of a row's violation, and at most of its scale
 PASSES = 8  # at most; most steps take two or three
 SETTLED = 0.003  # the share of the gain so far, and of the noise, below which a further pass is pointless
-MET, BEND = 0.05, 1e-3  # once each row is met to this share of its noise, plus this share of ‖s‖∞²
 NEGLIGIBLE = 0.02  # a pass that moves s by less than this share of its length is the last too
 REACH_GROWTH = 2  # after backtracking, each pass may go so many times as far as the one before
 INTERIOR = 0.05  # the share of the LP's gain that is given up, so that the QP has an interior
-LEAST_RELAXATION = 1e-9  # of the violation, for the same end where the LP meets the rows
 SLACK, LOOSE_SLACK = 1e-14, 1e-9  # of the QP's rows: the second is for when quadprog refuses the first
 NEGATIVE = 0.3  # negative curvature counts as this share of its size, so that steps along it are long
 LEAST_CURVATURE = 1e-7  # of the slope over the radius: H must be definite
-SMALL_RADIUS = 1e-3  # below it, that curvature grows no further
 THETA1, THETA2 = 0.1, 0.01  # the paper's θ₁ and θ₂, for the passes
 BACKTRACKING = (1.0, 0.5, 0.2, 0.05, 0.01, 0.001)
 ON_BOUND = 1e-9  # in radii: a side of the box within this of a bound is that bound
@@ -73,9 +70,13 @@ class ModelSubproblems:
         if not step.solved and model.wall is not None:  # it is only a guess, and gives way to the rows
             return self._solve(model._replace(wall=None), radius)
         band = step.multipliers.dot(noise)
-        doubtful = band > NOISY_ROWS * scaling.objective * radius or step.relaxation > 0
-        doubtful = doubtful or step.multipliers.dot(scaling.rows) > CANCELLING * scaling.objective
-        doubtful = not step.solved or (doubtful and band > 0)
+        cancelling = step.multipliers.dot(scaling.rows) > CANCELLING * scaling.objective
+        doubtful = (
+            band > NOISY_ROWS * scaling.objective * radius
+            or cancelling
+            or step.relaxation > 0
+            or not step.solved
+        )
         if doubtful and step.relaxation < WITHIN_NOISE * scaling.violation(noise):
             # Rows that only their noise sets apart pin s to where it crosses, with huge multipliers.
             roomy = self._passes(model, radius, 0 * noise, noise)
@@ -105,7 +106,7 @@ class ModelSubproblems:
             normals = np.concatenate((J, box, wall))
             limits = np.maximum(np.concatenate((s - upper, lower - s)), -reach)
             limits = np.concatenate((limits, wall @ s - distance))
-            least = LEAST_CURVATURE * (unit + duals[:m].sum()) / max(radius, SMALL_RADIUS)
+            least = LEAST_CURVATURE * (unit + duals[:m].sum()) / radius
             Z = inverse_factor(H, normals[duals > 0], least)
             qp = _QP(Z, g.dot(Z), normals.dot(Z), limits, model, relaxation, room is None and not relaxation)
             if (solution := qp.solve(c)) is None:
@@ -129,8 +130,7 @@ class ModelSubproblems:
             reach = REACH_GROWTH * (reach if alpha == 1 else alpha * moved)
             gained = model.value[0] - here.value[0] + penalty * (first - largest(here.c))
             band = model.noise[0] + duals[:m].dot(model.noise[1:] / rows)
-            met = relaxation > 0 or largest(here.c - MET * model.noise[1:] / rows) <= BEND * length**2
-            if moved < NEGLIGIBLE * length or (decrease < SETTLED * (gained + band) and met):
+            if moved < NEGLIGIBLE * length or decrease < SETTLED * (gained + band):
                 break
             jacobian = model.jacobian_at(here.s)
         s, held = _onto_bounds(model, here.s, duals[m : m + 2 * n], radius)
@@ -141,8 +141,7 @@ class ModelSubproblems:
     def _relaxation(self, c: Array, J: Array, lower: Array, upper: Array) -> float:
         """Step 2: r is a little above the LP's optimum."""
         rho, violation = self._lp.solve(c, J, lower, upper)[0], largest(c)
-        least = LEAST_RELAXATION * violation
-        return rho + (INTERIOR * (violation - rho) if rho > least else least)
+        return rho + INTERIOR * (violation - rho)
 
 
 class _Trial(NamedTuple):

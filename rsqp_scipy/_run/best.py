@@ -7,12 +7,10 @@ from .._derivatives.diagnostics import NOISE_RADIUS
 from .._judge.judge import Judge, violated
 from .._samples.points import Noise
 from .._samples.samples import Samples
-from .._sqp.record import Logbook, Record, least_and_latest
+from .._sqp.record import NEARLY_FEASIBLE, Logbook, Record, least_and_latest
 from .._sqp.verdict import SHORTFALL, Stop, Termination
 
 PAPER_WINDOW = 100  # the iterates from which the paper picks its answer
-# In a row's scale: a run that has stalled so near its rows has got further than one inside.
-NEARLY_FEASIBLE = 1e-4
 CUT_SHORT = (
     Termination.ITERATION_LIMIT,
     Termination.EVALUATION_LIMIT,

@@ -12,6 +12,7 @@ from .verdict import Stop, Termination
 
 FEASIBLE = 1e-7  # in a row's scale
 FEASIBLE_NOISE = 3  # plus so many of its noise levels
+NEARLY_FEASIBLE = 1e-4  # in that scale too: a run that is so near its rows has got further than one inside
 KEPT_NUMBERS = 500  # records that hold more entries of x and c than this are thinned out
 
 
