@@ -60,7 +60,7 @@ def test_algorithm_1_knows_the_oracle_only_by_what_it_hands_out():
     while more := {b for a, b in EDGES if a in reached} - reached:
         reached |= more
     outside = {module for module in reached if layer(module) != "_sqp"}
-    assert outside == {f"rsqp_scipy.{name}" for name in ("_samples.points", "_projection", "_arrays")}
+    assert outside == {f"rsqp_scipy.{name}" for name in ("_samples.points", "_projection", "_qr", "_arrays")}
 
 
 def test_no_stage_knows_another():

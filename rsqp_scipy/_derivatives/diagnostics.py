@@ -7,6 +7,7 @@ from .._evaluation.functions import NotFinite
 from .._samples.failures import magnitude
 from .._samples.noise import Line
 from .._samples.points import Iterate, Point
+from .._samples.resizing import shrink_by_curvature, undo_enlargement
 from .._samples.samples import Samples
 from .differences import ROOT_EPS
 from .oracle import Oracle
@@ -16,9 +17,7 @@ from .probes import (
     probe_new_slopes,
     probe_smoothness,
     probe_up_close,
-    shrink_sizes,
     step_agrees,
-    undo_enlargement,
     wrong_derivatives,
 )
 
@@ -149,7 +148,7 @@ class Diagnostics:
         probe = probe_smoothness(samples, oracle, iterate, line := line or samples.line(iterate.x))
         if probe.oversized or not probe.agrees:
             before = self._sizes.save()
-            if undo_enlargement(samples, first) | (probe.oversized and shrink_sizes(samples, iterate)):
+            if undo_enlargement(samples, first) | (probe.oversized and shrink_by_curvature(samples, iterate)):
                 closer = oracle.difference(iterate, None)
                 if (again := probe_smoothness(samples, oracle, closer, samples.line(closer.x))).agrees:
                     self.first_curvature = again.curvature

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array, every
 from .._evaluation.functions import NotFinite
-from .._samples.failures import BESIDE, FAILED, magnitude
+from .._samples.failures import FAILED, magnitude
 from .._samples.noise import Line
 from .._samples.points import Iterate, Point, Summary
 from .._samples.samples import Samples
@@ -70,13 +70,6 @@ class Oracle:
             if not np.isnan((beside := self.evaluate(x)).f):
                 point = self.with_supplied(beside)
         return self.difference(point, weights)
-
-    def replace_failed(self, iterate: Iterate, weights: Array) -> Iterate | None:
-        """A neighbour, if the run at the iterate has failed. Differences would have shown that already."""
-        if not self.supplied or self.noisy:
-            return None
-        x = self._failures.contradict(iterate, iterate, FAILED * BESIDE * magnitude(iterate))
-        return None if x is None else self.iterate_at(x, weights)
 
     def count_gradient(self) -> None:
         self._gradients += 1

@@ -20,7 +20,6 @@ TINY_SPAN = 1e-7  # curvature is lost in rounding here, so one call checks a sup
 STEEP = 30  # a slope of more values than this for each typical size may be noise
 LEAP = 1e3  # and so may one of this many times its last size
 CLOSER = 1e-4  # at this share of the difference step, no slope or curvature can pass for noise
-OFFSET = 30  # a larger start may be an offset, and not a size
 CONFIRMED = 100  # noise keeps a miss at the nearer point that is this many times what a slope would leave
 
 # What a probe lets a row miss its Jacobian by. A row's terms are |J|·size.
@@ -41,16 +40,6 @@ OVERSIZED_MISFIT = 0.1  # and this share of them does, in a row that misses its 
 # The sign of an edge on a step.
 SHORT_STEP = 0.25  # in typical sizes
 LOPSIDED, LEAST_MISS = 0.05, 1e-5  # the least miss, over the change of slope and over the row's terms
-
-# Sizes that are too large.
-SHRINK_ROUNDS = 4  # at most, each with a call for every suspect variable
-LEAST_SIZE = 1e-15  # for a size that was guessed
-WORTH_SHRINKING = 3  # a size within this factor of its least is left alone
-NONLINEAR = 0.5  # a row is far from linear if its quadratic term exceeds this share of its change and slope
-EXCESS, GUESSED_EXCESS = 0.01, 1e3  # and this many times its value: the second at first, for a guessed size
-LEAST_LENGTH = 1e-3  # in steps: the least size that one round may give
-VISIBLE = 10 * ROOT_EPS  # the share of a row's largest term from which a quadratic term is above rounding
-SIZE_SHARE = 0.1  # a size over the length at which the quadratic term rivals the largest term
 
 # The test of a supplied derivative.
 STRETCH_NODES, STRETCH_LENGTH = [0.4, 0.7, 1], 0.6  # Simpson's nodes on the line, and the last less the first
@@ -228,63 +217,6 @@ def crossed_edge(
         return samples.values(samples.inside(old.x, old.x + np.outer(nodes, s)))[:, row]
 
     return row, not is_smooth(sample, np.array((old.raw[row], new.raw[row])), slopes[:, row])
-
-
-def shrink_sizes(samples: Samples, first: Iterate) -> bool:
-    """Shrink the sizes over which a function is far from linear, and return whether there were any.
-
-    Only two kinds of size are suspect: a guess for a start at zero, and a large start, which may be an
-    offset such as a date or a map coordinate.
-    """
-    functions, sizes, x = samples.functions, samples.sizes, first.x
-    suspect, shrunk = sizes.guessed | (sizes.start > OFFSET), False
-    least = np.where(sizes.guessed, LEAST_SIZE, 1.0)
-    # Noise too may outweigh a value that happens to be near zero, but not a thousandfold.
-    excess = np.where(sizes.guessed, GUESSED_EXCESS, EXCESS)
-    inward = np.where(functions.upper - x >= x - functions.lower, 1.0, -1.0)
-    for _ in range(SHRINK_ROUNDS):
-        columns = (suspect & (sizes.start > WORTH_SHRINKING * least)).nonzero()[0]
-        if not columns.size:
-            break
-        step = (SPAN * sizes.start * inward)[columns]
-        points = samples.inside(x, x + step[:, None] * np.eye(x.size)[columns])
-        change = functions.values(points, functions.everyone) - first.raw
-        linear, value = (points - x) @ first.raw_jacobian.T, np.abs(first.raw)
-        quadratic = np.abs(change - linear)
-        curved = quadratic > NONLINEAR * np.maximum(np.abs(change), np.abs(linear))
-        curved &= (quadratic > excess[columns, None] * value) & (value > 0)
-        # The length, in steps, over which the quadratic term catches up with the slope or with the value.
-        lengths = np.where(curved, np.maximum(np.abs(linear) / quadratic, np.sqrt(value / quadratic)), 0)
-        length = np.where(lengths.any(axis=1), np.clip(lengths.max(axis=1), LEAST_LENGTH, 1), 0.0)
-        length[~np.isfinite(change).all(axis=1)] = 1
-        size = np.zeros(x.size)
-        size[columns] = length * np.abs(step)
-        suspect, excess[:] = size > 0, EXCESS
-        sizes.shrink(suspect, np.maximum(size, least))
-        shrunk |= bool(suspect.any())
-    return shrunk
-
-
-def undo_enlargement(samples: Samples, first: Iterate) -> bool:
-    """Take back the sizes that grew for want of slope, where there is curvature. Return whether any were.
-
-    At a solution no variable has a slope. `first` has the derivatives from before the sizes grew.
-    """
-    functions, sizes, x = samples.functions, samples.sizes, first.x
-    if not (columns := sizes.enlarged.nonzero()[0]).size:
-        return False
-    step = SPAN * np.abs(x) * np.where(functions.upper - x >= x - functions.lower, 1.0, -1.0)
-    moves = samples.inside(x, x + np.diag(step)[columns]) - x
-    quadratic = np.abs(
-        functions.values(x + moves, functions.everyone) - first.raw - moves @ first.raw_jacobian.T
-    )
-    terms = np.maximum(np.abs(first.raw), np.abs(first.raw_jacobian * first.size).max(axis=1))
-    # The length, in steps, over which the quadratic term, if above rounding, rivals the largest.
-    lengths = np.where(quadratic > VISIBLE * terms, np.sqrt(terms / quadratic), np.inf).min(axis=1)
-    size = np.full(x.size, np.inf)
-    size[columns] = np.maximum(SIZE_SHARE * lengths * SPAN, 1.0) * np.abs(x[columns])
-    sizes.shrink(curved := size < sizes.start / 2, size, from_start=False)
-    return bool(curved.any())
 
 
 def wrong_derivatives(samples: Samples, oracle: Oracle, iterate: Iterate, line: Line) -> list[int]:

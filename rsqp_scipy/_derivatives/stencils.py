@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Indices, largest
+from .._arrays import Array, Indices
 from .._evaluation.functions import Functions, NotFinite
 from .._samples.failures import FAILED
 
@@ -195,9 +195,7 @@ class Stencils:
         seen = np.append(changes[row], [change for change, _ in others])
         for change, point in others:
             agreeing = seen[FAILED * np.abs(seen - change) < abs(change)]
-            # Neighbours that are all alike, and far larger than x's value, are the failures themselves.
-            coded = not largest(np.abs(agreeing - change)) and abs(change) > FAILED * abs(site.values[row])
-            if site.new and agreeing.size > max(seen.size / 2, 2) and not coded:
+            if site.new and agreeing.size > max(seen.size / 2, 2):
                 raise FailedCentre(point)
         return None
 

@@ -34,12 +34,6 @@ class Remedies:
         self._restarts: list[Iterate] = []
         self._returns, self._perturbed = 0, False
 
-    def replace_failed(self, iterate: Iterate, weights: Array) -> Iterate | None:
-        """No step can improve on a value that is too good to be true."""
-        if new := self._oracle.replace_failed(iterate, weights):
-            self._progress.reset_references(new)
-        return new
-
     def remeasure(self, iterate: Iterate, weights: Array, doubted: bool) -> Iterate | None:
         """Measure the noise again, and check the supplied derivatives."""
         oracle = self._oracle

@@ -29,7 +29,7 @@ from .remedies import Remedies
 EARLY = 200  # in tolerances: a survey may begin at this gain, as its own Newton step takes the rest
 # The factor on EARLY with each refusal, as in a curved valley the steps do better by themselves.
 BACK_OFF = 0.1
-PATIENCE, SHORT_PATIENCE = 8, 3  # idle steps that make a run stagnant; fewer with better derivatives at hand
+PATIENCE = 8  # idle steps that make a run stagnant
 STALLS = 20  # after this many, no more remedies are tried
 FRUITLESS = 3  # refusals in a row that may leave φ where it was
 INACCURATE, ACCURATE = 3, 100  # a step's worth over its error: below, central differences; above, forward
@@ -93,13 +93,12 @@ class Rule:
         small = gain <= self._threshold + (self._early - 1) * tolerance
         if small and progress.steps != self._too_soon and self._feasible(iterate, RESTORABLE):
             return Finding.CANDIDATE
-        refinable = noisy and (oracle.can_use_central or oracle.can_replace_noisy)
-        if progress.idle >= (SHORT_PATIENCE if refinable else PATIENCE):
+        run_away = scaling.size.max(initial=0.0) > judge.far  # there the rows always seem within reach
+        out_of_reach = step.relaxation > 0 and (
+            run_away or step.psi_v <= OUT_OF_REACH * min(step.violation, 1.0)
+        )
+        if progress.idle >= PATIENCE or (out_of_reach and not self._feasible(iterate)):
             return Finding.STAGNANT
-        if step.relaxation > 0 and not self._feasible(iterate):
-            run_away = scaling.size.max(initial=0.0) > judge.far  # noisy rows always seem within reach
-            if run_away or step.psi_v <= OUT_OF_REACH * min(step.violation, 1.0):
-                return Finding.STAGNANT
         return None
 
     def moved(self, old: Iterate, new: Iterate, step: Step, merit: Merit, alpha: float) -> Stop | None:
@@ -129,11 +128,6 @@ class Rule:
             finding is not Finding.CANDIDATE,
             bool(iterate.x.size) and self._progress.stalls <= STALLS,
         )
-        if finding is Finding.SEARCH_FAILED and may_try:
-            if new := remedies.replace_failed(iterate, weights):
-                return new
-            if self._raise_scale(self._search.curvature):
-                return remedies.reset_hessian(iterate, weights)
         doubt = Stop(Termination.STALLED, self._gain, self._threshold)
         survey = self._survey(iterate, step)
         if survey and not (stuck or idle or survey.on_the_rows):
@@ -151,7 +145,7 @@ class Rule:
             doubted = stuck and bool(oracle.supplied or not survey)
             if outcome := remedies.remeasure(iterate, weights, doubted) or self._handover():
                 return outcome
-            if self._samples.noise is not iterate.noise or self._diagnostics.contradicts(iterate):
+            if self._samples.noise is not iterate.noise:
                 survey = self._survey(iterate := oracle.refresh(iterate), step)
         if survey and not oracle.uses_wrong_derivative:
             outcome = self._appeal(survey, iterate, merit, weights, stuck)

@@ -5,6 +5,7 @@ import numpy as np
 from .._arrays import Array, Mask
 from .._derivatives.probes import CLOSER
 from .._samples import noise as line_noise
+from .._samples.failures import ENOUGH, FAR_OFF, UNLUCKY, agreeing, failed_nodes
 from .._samples.levels import AGREE, LINE_FREEDOM, LONGEST_LINE, NEGLIGIBLE
 from .._samples.samples import Samples
 from .model import Coordinates, Model
@@ -14,26 +15,9 @@ from .oracle import FittedOracle
 BESIDE = 1e-8  # their distance in typical sizes: within SLSQP's step, yet no cache takes two for one point
 RESOLVED = 1e-15  # plus this share of |x|, lest rounding undo the step
 VARYING = 3  # a change of so many times what rounding and the slope explain calls for more samples
-FAR_OFF = 30  # a sample this many times the others' scatter away from them is a failed run
-LEAST_POOL = 3  # among fewer samples, none can be told from the others as a failed run
-ENOUGH, UNLUCKY = 6, 4.0  # the scatter of so many samples is seldom too small by this factor
 ROUNDED_SITES = 3  # that show the last place of rounded output, as one value may end in zeros
 ROUNDED_FREEDOM = 2  # the weight of the level that they give
 LEAST_FALL = 1e-5  # bounds the discount of earlier sites, which keep some weight if the noise vanishes
-
-
-def pool(residuals: Array, sigma: Array) -> Array:
-    """These samples, one in each row, without those of failed runs.
-
-    The level so far speaks only where they are too few or too alike, as failed runs may have inflated it.
-    """
-    residuals = residuals[np.isfinite(residuals[:, 0])]
-    if len(residuals) < LEAST_POOL:
-        return residuals
-    miss = np.abs(residuals - np.median(residuals, axis=0))
-    usual = np.median(miss, axis=0)
-    sigma = np.where((usual > 0) & (len(residuals) >= ENOUGH), np.minimum(sigma, UNLUCKY * usual), sigma)
-    return residuals[(miss <= FAR_OFF * np.maximum(usual, sigma)).all(axis=1)]
 
 
 def replicate(samples: Samples, oracle: FittedOracle, model: Model, count: int) -> Model:
@@ -41,7 +25,7 @@ def replicate(samples: Samples, oracle: FittedOracle, model: Model, count: int) 
     frame, fit, iterate = model.frame, model.fit, model.iterate
     least = NEGLIGIBLE * magnitude(fit) + np.abs(fit.jacobian) @ _spacing(frame)
     runs = _replicates(samples, oracle, model, count, least)
-    taken, runs = len(runs), pool(runs, samples.levels.level.sigma + least)
+    taken, runs = len(runs), runs[agreeing(runs, samples.levels.level.sigma + least)]
     oracle.note_failed(taken - len(runs))
     if len(runs) < 2:
         return model
@@ -124,9 +108,7 @@ def measure_on_line(samples: Samples, oracle: FittedOracle, model: Model) -> Mod
     def sample(span: float, nodes: Array, rows: Mask) -> Array:
         values = oracle.sample(points := line.points(span, nodes))
         table = np.where(rows, values, 0.0)
-        values[line_noise.failed_nodes(nodes, table, lambda twin: oracle.sample(line.points(span, twin)))] = (
-            np.nan
-        )
+        values[failed_nodes(nodes, table, lambda twin: oracle.sample(line.points(span, twin)))] = np.nan
         oracle.sites.add_distinct(points, values, model.frame.size)
         return values
 

@@ -4,13 +4,14 @@ import numpy as np
 
 from .._arrays import Array, Indices, Mask
 from .._derivatives.oracle import Oracle
+from .._samples.failures import LEAST_CODE, is_code
 from .._samples.levels import Level
 from .._samples.noise import BOUND
 from .._samples.points import Iterate, Noise, Point
 from .._samples.samples import Samples
 from .model import Coordinates, Model
 from .noise import evident, in_force
-from .outliers import find_outliers, is_gross, is_sentinel
+from .outliers import find_outliers, is_gross, surprises
 from .regression import Regression
 from .sites import Sites
 from .transform import Transform, Transforms
@@ -100,8 +101,8 @@ class FittedOracle:
         values = self.functions.values(points, self.functions.everyone)
         failed = ~np.isfinite(values).all(axis=1)
         self.sampled += len(points)
-        if self.fitted:
-            coded = is_sentinel(self.model, self.model.frame.steps(points), values) & ~failed
+        if self.fitted and (np.abs(values) >= LEAST_CODE).any():
+            coded = is_code(*surprises(self.model, self.model.frame.steps(points), values)) & ~failed
             self.functions.discard(points[coded])
             failed |= coded
         values[failed] = np.nan

@@ -1,20 +1,17 @@
-"""Values that the fit must leave out: those of failed runs, and those beyond any polynomial's reach."""
+"""Values that the fit must leave out: those that it misses by far. A second run then tells a failure."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from .._arrays import Array, Indices, Mask
-from .._samples.failures import LEAST_CODE
 from .model import Model
 from .posterior import Posterior
 from .regression import Regression
 from .sites import Sites
 
 NOISE_SCALE = 30  # the change that the model could account for includes so many standard deviations
-# In units of that change:
-GROSS = 20  # a cliff or an exponential, whose value would spoil the fit everywhere else
-SENTINEL = 1e6  # a number that stands for "failed"
+GROSS = 20  # a miss of so many such changes is a cliff or an exponential, and would spoil the whole fit
 SUSPECT = 3.5  # the leave-one-out t statistic from which a site is tested, by a fit without it
 SUSPECTS = 3  # tested at once, as outliers hide each other
 LEAST_FREEDOM = 4  # with less, a fit cannot judge a site
@@ -24,8 +21,11 @@ RETEST = 2  # new sites for each n + 1, after which one that passed may be teste
 MISSES = (10.0, 0.3), (4.0, 0.01)
 
 
-def _surprise(model: Model, S: Array, values: Array) -> Array:
-    """The largest miss of a row at each step, over its distance from its limit and its expected change."""
+def surprises(model: Model, S: Array, values: Array) -> tuple[Array, Array]:
+    """By how much the model misses the values at these steps, and how much it could account for.
+
+    That is each row's expected change, plus its distance from its limit.
+    """
     fit = model.fit
     margin = np.full(fit.value.size, np.inf)
     np.minimum.at(margin, model.source, np.where(model.sign != 0, np.abs(model.value), np.inf))
@@ -33,16 +33,12 @@ def _surprise(model: Model, S: Array, values: Array) -> Array:
     expected = np.abs(change) + np.abs(S).max(axis=1)[:, None] * np.abs(fit.jacobian).sum(axis=1)
     # A row at its limit that has shown no change at all has no scale yet.
     scale = expected + margin + NOISE_SCALE * fit.sigma
-    return np.where(scale > 1e-100, np.abs(values - fit.value - change) / scale, 0.0).max(axis=1)
+    return np.abs(values - fit.value - change), np.where(scale > 1e-100, scale, np.inf)
 
 
 def is_gross(model: Model, S: Array, values: Array) -> Mask:
-    return _surprise(model, S, values) > GROSS
-
-
-def is_sentinel(model: Model, S: Array, values: Array) -> Mask:
-    huge = np.abs(values).max(axis=1) >= LEAST_CODE
-    return huge & (_surprise(model, S, values) > SENTINEL) if huge.any() else huge
+    miss, scale = surprises(model, S, values)
+    return np.asarray((miss > GROSS * scale).any(axis=1))
 
 
 def find_outliers(

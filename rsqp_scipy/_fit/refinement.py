@@ -5,10 +5,10 @@ Each site enters the fit as one mean. So the fit stays small, and the time grows
 
 import numpy as np
 
-from .._arrays import Array, Mask
+from .._arrays import Array
+from .._samples.failures import agreeing
 from .._samples.samples import Samples
 from .._sqp.scaling import Scaling
-from .measure import pool
 from .model import Model
 from .noise import evident
 from .oracle import FittedOracle
@@ -79,9 +79,12 @@ class Refinement:
         values = np.concatenate([oracle.sample(points[k : k + CHUNK]) for k in range(0, len(points), CHUNK)])
         S, site = frame.steps(points), np.unique(plan, axis=0, return_inverse=True)[1].ravel()
         residuals = values - fit.predict(S)
-        groups = [
-            kept for k in range(site.max() + 1) if len(kept := _pooled(S, residuals, site == k, fit.sigma))
-        ]
+        # The steps and residuals of each site's samples, side by side, without those of failed runs.
+        table, places = (
+            np.column_stack((S, residuals)),
+            [(site == k).nonzero()[0] for k in range(site.max() + 1)],
+        )
+        groups = [table[k][good] for k in places if (good := agreeing(residuals[k], fit.sigma)).any()]
         if not groups:
             return model
         n = step.s.size
@@ -99,12 +102,6 @@ class Refinement:
             )
         oracle.widen_window(len(groups) + 2)
         return oracle.fit(model.iterate)
-
-
-def _pooled(S: Array, residuals: Array, which: Mask, sigma: Array) -> Array:
-    """The steps and residuals of a site's samples, side by side, without those of failed runs."""
-    which = which & np.isfinite(residuals[:, 0])
-    return pool(np.column_stack((S[which], residuals[which])), np.append(np.full(S.shape[1], np.inf), sigma))
 
 
 def _scatter(groups: list[Array], n: int) -> tuple[Array, int]:

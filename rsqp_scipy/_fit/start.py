@@ -4,31 +4,18 @@ import numpy as np
 from scipy.linalg import orth
 
 from .._arrays import Array, Mask
-from .._derivatives.probes import OFFSET
 from .._evaluation.functions import NotFinite
-from .._samples.failures import LEAST_CODE
-from .._samples.levels import NEGLIGIBLE
+from .._samples.failures import is_code
 from .._samples.points import Iterate, Point
+from .._samples.resizing import FIRST_STEP, VISIBLE, resize_by_effect
 from .._samples.samples import Samples
-from .measure import BESIDE
 from .model import Coordinates, Model
 from .noise import in_force
 from .oracle import MEMORY, WIDEST_WINDOW, FittedOracle
-from .outliers import SENTINEL
 
-FIRST_STEP = 0.1  # in typical sizes
 USEFUL = (0.03, 1.0)  # sites at these distances stand in for such a step
 SPANNED, MISSING = 0.1, 0.5  # singular values from which those span a direction, and one is left to step in
 MORE_ROOM = 0.99  # a step is reversed if it gets less than this share as far as its opposite
-VISIBLE = 5.0  # the change, in standard deviations, that shows a variable's effect
-# An effect is beyond doubt from this share of a row's largest change, and so many times VISIBLE.
-LEADING, FAINT = 0.02, 10
-# A size is recalled while its effect is below this share of the largest, and so many standard deviations.
-LESSER, CLEAR = 0.2, 1000
-RESIZE = 20.0  # the factor by which a doubtful size is tried again
-# The powers of RESIZE in turn, while a variable shows no effect: it may be zero but for rounding.
-GROWTH = 1, 1, 2, 4, 8, 16, 64
-SATURATED = 0.25  # a size is too large if the shorter step still makes this share of the change
 RETRIES = (0.7, -0.7, 0.1, -0.1)  # for a step at which the functions fail
 POWERS = 0.25, 4  # a change that shrinks as a power of the step between these is no failure
 USUAL = 0.3  # the quantile of the changes that sets a row's scale: low, as many runs may have failed
@@ -89,6 +76,9 @@ def better_site(samples: Samples, oracle: FittedOracle, model: Model) -> Point |
 
 
 def _spanning_model(samples: Samples, oracle: FittedOracle, point: Point | Iterate) -> Model:
+    def again(size: Array, S: Array) -> tuple[Array, Array]:
+        return _steps(samples, oracle, point, Coordinates(point.x, size), S)
+
     sites, frame = oracle.sites, oracle.frame(point.x)
     S = frame.steps(sites.x)
     distance = np.linalg.norm(S, axis=1)
@@ -104,7 +94,7 @@ def _spanning_model(samples: Samples, oracle: FittedOracle, point: Point | Itera
         step = np.maximum(FIRST_STEP, oracle.least_step(point.x) / frame.size)
         points, changes = _steps(samples, oracle, point, frame, step * directions)
         if len(directions) == point.x.size:
-            _resize(samples, oracle, point, points, changes)
+            resize_by_effect(samples, point, points, changes, again, sites.add_distinct)
         finite = np.isfinite(changes[:, 0])
         sites.add(points[finite], changes[finite] + point.raw)
         if not finite.any():
@@ -138,8 +128,7 @@ def _failed(samples: Samples, point: Point | Iterate, changes: Array) -> Mask:
     """Without a model, a number that stands for "failed" is told by its size alone."""
     usual = np.quantile(np.nan_to_num(np.abs(changes)), USUAL, axis=0) if len(changes) else 0.0
     scale = np.abs(point.raw) + usual + NOISE_SCALE * samples.levels.level.sigma
-    usable = np.abs(changes) <= np.where(scale > 0, np.maximum(SENTINEL * scale, LEAST_CODE), np.inf)
-    return ~np.asarray(usable.all(axis=1))
+    return is_code(changes, scale) | np.isnan(changes[:, 0])
 
 
 def _steps(
@@ -164,55 +153,9 @@ def _steps(
 
 
 def recall_sizes(samples: Samples, model: Model) -> None:
-    """A size follows |x| down from a large start, but must not fall to where the noise hides the effect."""
-    sizes, x, fit = samples.sizes, model.frame.x, model.fit
-    if fit.freedom and (sizes.start > np.maximum(np.abs(x), 1)).any():
+    """Tell the sizes how much each variable does to each row, beside the noise."""
+    fit = model.fit
+    if fit.freedom and samples.sizes.have_fallen(model.frame.x):
         effects = np.abs(fit.jacobian)
         effects[0] += np.abs(fit.first_hessian.diagonal())
-        noise = in_force(samples.levels, fit)[:, None]
-        least = np.minimum(LESSER * effects.max(axis=1, keepdims=True), CLEAR * noise)
-        sizes.recall(x, (effects <= least).all(axis=0), (effects > FAINT * least).any(axis=0))
-
-
-def _resize(
-    samples: Samples, oracle: FittedOracle, point: Point | Iterate, points: Array, changes: Array
-) -> None:
-    """Correct the sizes that the first step along each variable shows to be far off, and redo those steps.
-
-    A small start may only be meant to be off zero. A large one may be an offset, as a wavelength is.
-    """
-    sizes, x, identity = samples.sizes, point.x, np.eye(point.x.size)
-    visible = VISIBLE * samples.levels.level.sigma + NEGLIGIBLE * np.abs(point.raw)
-    large = (sizes.at(x) > OFFSET) & (sizes.width > sizes.at(x))
-    confirmed = np.zeros(x.size, dtype=bool)
-    for power in GROWTH:
-        size = sizes.at(x)
-        leading = np.maximum(visible, LEADING * np.nan_to_num(np.abs(changes)).max(axis=0))
-        small = (np.abs(changes) <= np.maximum(leading, FAINT * visible)).all(axis=1)
-        small &= (2 * size < sizes.default) & ~confirmed
-        if not (columns := (small | large).nonzero()[0]).size:
-            break
-        trial = np.where(small, np.minimum(RESIZE**power * size, sizes.default), size / RESIZE)
-        again, change = _steps(samples, oracle, point, Coordinates(x, trial), FIRST_STEP * identity[columns])
-        # The first level is rough, so a faint change may be noise. A real one grows with the step.
-        before = np.abs(changes[columns])
-        grown = (before > visible) & ~(SATURATED * np.abs(change) < before)
-        confirmed[columns] |= small[columns] & grown.any(axis=1)
-        small &= ~confirmed
-        # Over a size that is right, a far shorter step makes a far smaller change.
-        least = np.maximum(SATURATED * before, leading)
-        if power == GROWTH[0] and (np.abs(change) > least)[large[columns]].any():
-            # Rule out scatter before a size is cut: a count may have passed for rounded output.
-            S = BESIDE * identity[[0, -1, 0, -1]] * [[1], [0.8], [0.6], [0.4]]
-            beside = _steps(samples, oracle, point, Coordinates(x, size), S)[1]
-            visible = np.fmax(visible, VISIBLE * np.abs(beside).max(axis=0))
-        large[columns] &= (np.abs(change) > np.maximum(least, visible)).any(axis=1)
-        changed = (small | large)[columns]
-        spare = ~changed & ~confirmed[columns]  # a step that confirms a size may lie far out
-        oracle.sites.add_distinct(again[spare], change[spare] + point.raw, size)
-        points[columns[changed]], changes[columns[changed]] = again[changed], change[changed]
-        sizes.widen(x, np.where(small, trial, 0.0))
-        sizes.shrink(large, trial)
-    if sizes.may_be_small:
-        slopes = np.nan_to_num(np.maximum(np.abs(changes), visible) / np.abs(points - x).sum(axis=1)[:, None])
-        sizes.refine(point.raw, slopes.T)
+        samples.sizes.recall(model.frame.x, effects, in_force(samples.levels, fit))

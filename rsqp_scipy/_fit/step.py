@@ -20,6 +20,7 @@ SETTLED = 0.003  # the share of the gain so far, and of the noise, below which a
 NEGLIGIBLE = 0.02  # a pass that moves s by less than this share of its length is the last too
 REACH_GROWTH = 2  # after backtracking, each pass may go so many times as far as the one before
 INTERIOR = 0.05  # the share of the LP's gain that is given up, so that the QP has an interior
+LEAST_RELAXATION = 1e-9  # of the violation, for the same end where the LP meets the rows
 SLACK, LOOSE_SLACK = 1e-14, 1e-9  # of the QP's rows: the second is for when quadprog refuses the first
 NEGATIVE = 0.3  # negative curvature counts as this share of its size, so that steps along it are long
 LEAST_CURVATURE = 1e-7  # of the slope over the radius: H must be definite
@@ -141,7 +142,8 @@ class ModelSubproblems:
     def _relaxation(self, c: Array, J: Array, lower: Array, upper: Array) -> float:
         """Step 2: r is a little above the LP's optimum."""
         rho, violation = self._lp.solve(c, J, lower, upper)[0], largest(c)
-        return rho + INTERIOR * (violation - rho)
+        least = LEAST_RELAXATION * violation
+        return rho + (INTERIOR * (violation - rho) if rho > least else least)
 
 
 class _Trial(NamedTuple):

@@ -3,16 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgeqp3, dtrtri
+from scipy.linalg.lapack import dtrtri
 
 from .._arrays import EPS, Array, Indices, Mask, every
 from .._projection import project
-from .._qr import complete_qr
+from .._qr import complete_qr, independent
 from .._samples.points import Domain, Iterate
 
 # A limit is firm if its multiplier, with the sign reversed, would promise so many thresholds.
 FIRM, NOISY_FIRM = 20, 2
-EXACT_ERROR, LEAST_ERROR = 1e-12, 1e-7  # of a normal's length, in the rank test: if J is exact, and if not
 
 
 class Limits(NamedTuple):
@@ -83,7 +82,8 @@ def open_directions(candidate: Candidate, domain: Domain, allowed: Array, thresh
     c = np.concatenate((side * (x[held] - limit), c * (np.abs(c) > allowed[rows])))
     equal = np.concatenate((np.zeros(held.size, dtype=bool), rows < equalities))
 
-    kept = _independent(iterate, normals, rows)
+    error = None if iterate.error is None else iterate.error[1 + rows] * iterate.size
+    kept = independent(normals * iterate.size, error, held.size) if normals.size else rows[:0]
     basis = _Basis(normals[kept] @ Z, c[kept], iterate.g @ Z)
     if rows.size and kept.size < x.size:
         # A poor H can swell the multipliers, and with them the curvature that the rows lend to L.
@@ -125,23 +125,6 @@ class _Basis:
         self.normal = -c @ inverse  # along the first columns of Q
         self.multipliers = -inverse @ (g @ self.Q[:, : c.size] + self.normal)
         self.edges = (inverse * inverse).sum(axis=1)  # ‖u‖² of the move that leaves one row by a unit
-
-
-def _independent(iterate: Iterate, normals: Array, rows: Indices) -> Indices:
-    """The normals that stand out from the span of the others by more than their error. Bounds come first.
-
-    Multipliers of the others would be made of errors, and could balance any gradient.
-    """
-    if not normals.size:
-        return rows[:0]
-    scaled, bounds = normals * iterate.size, len(normals) - rows.size
-    error = EXACT_ERROR * np.abs(scaled).sum(axis=1)
-    error[:bounds] *= 0.1
-    if iterate.error is not None:
-        error[bounds:] *= LEAST_ERROR / EXACT_ERROR
-        error[bounds:] += np.linalg.norm(iterate.error[1 + rows] * iterate.size, axis=1)
-    factor, order = dgeqp3(scaled.T / np.maximum(error, 1e-300))[:2]
-    return np.sort(order[: np.count_nonzero(np.abs(factor.diagonal()) > 1)] - 1)
 
 
 def _limits(

@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import EPS, Array, every
 from .._derivatives.differences import ROOT_EPS
 from .._derivatives.oracle import Oracle
-from .._samples.failures import FAILED
+from .._samples.failures import agreeing
 from .._samples.noise import NODES
 from .._samples.points import Iterate, Point
 from .._samples.samples import Samples
@@ -92,7 +92,7 @@ class Lagrangian:
             return 0.0, points[-1]
         middle = int(np.argsort(values)[(np.isfinite(values).sum() - 1) // 2])
         values -= values[middle]
-        values[~(np.abs(values) <= FAILED * np.nanmedian(np.abs(values)))] = 0  # these runs have failed
+        values[~agreeing(values[:, None], 0.0)] = 0
         values -= np.polyval(np.polyfit(nodes, values, 2), nodes)
         return 2 * float(np.std(values, ddof=3)), points[middle]
 

@@ -39,7 +39,7 @@ class BundleMethod:
         self, judge: Judge, sampler: Sampler, source: Source, point: Point, constants: Constants
     ) -> None:
         self._judge, self._sampler, self._source, self._theta2 = judge, sampler, source, constants.theta2
-        self._point, self._radius = point, FIRST_RADIUS
+        self.point, self._radius = point, FIRST_RADIUS
         self._planes = source.planes(point, self._radius)
         slopes = np.abs(self._planes.gradients).sum(axis=2).max(axis=0) + source.noise
         rows = np.where(slopes[1:] > 0, slopes[1:], np.maximum(np.abs(point.c), 1.0))
@@ -55,7 +55,7 @@ class BundleMethod:
     def run(self, log: Logbook) -> Stop:
         functions, source = self._sampler.functions, self._source
         most_calls = min(functions.calls + MOST_CALLS, self._judge.most_calls)
-        idle, record = 0, self._point
+        idle, record = 0, self.point
         while idle <= source.patience and functions.calls <= most_calls and (step := self._step()):
             self._write(log, step, self._planes)
             radius = None
@@ -69,13 +69,13 @@ class BundleMethod:
             if limit := log.limit():
                 return limit
             if self._try(step):
-                log.accept(self._point, 1.0)
+                log.accept(self.point, 1.0)
             self._radius, idle = radius or self._radius, idle + 1
-            self._planes = source.planes(self._point, self._radius)
-            if (fall := self._merit(record) - self._merit(self._point)) > self._threshold():
-                idle, record, self.gained = 0, self._point, True
+            self._planes = source.planes(self.point, self._radius)
+            if (fall := self._merit(record) - self._merit(self.point)) > self._threshold():
+                idle, record, self.gained = 0, self.point, True
             elif fall < -self._threshold() - self._band():  # π has changed
-                record = self._point
+                record = self.point
         return self._test(log, last=True)[0]
 
     def _step(self) -> Combination | None:
@@ -99,14 +99,14 @@ class BundleMethod:
     def _gains(self, step: Combination) -> tuple[float, float]:
         """ψ_o and ψ_v: what the step gains in f, and in the violation."""
         price = STEERING * self._merit.penalty
-        psi_v = self._merit.violation(self._point.c) - step.violation / price
+        psi_v = self._merit.violation(self.point.c) - step.violation / price
         return step.gain - price * psi_v, psi_v
 
     def _try(self, step: Combination) -> bool:
         """Step 5: evaluate the step, and adapt the radius. Return whether x has moved."""
         sampler, source, merit = self._sampler, self._source, self._merit
-        start, band, length = merit(self._point), self._band(), largest(np.abs(step.d))
-        trial = sampler.evaluate(sampler.move(self._point.x, step.d))
+        start, band, length = merit(self.point), self._band(), largest(np.abs(step.d))
+        trial = sampler.evaluate(sampler.move(self.point.x, step.d))
         self._reach = max(REACH * step.gain, REACH_DECAY * self._reach)
         if (plane := None if np.isnan(trial.f) else source.add(trial, step)) is None:
             self._radius, gain = length / 4, start - merit(trial)
@@ -122,7 +122,7 @@ class BundleMethod:
             elif gain + band < POOR * step.gain and not ruled_out:
                 self._radius /= 2
         if moved := gain + band > self._theta2 * step.gain:
-            self._point = trial
+            self.point = trial
             source.moved(gain > GOOD * step.gain and length < self._radius / 2)
         return moved
 
@@ -149,7 +149,7 @@ class BundleMethod:
         The metric and the radius have no say, as either can make any step look short. A residual r of the
         best convex combination of the gradients leaves a gain of about r²/κ, for a low curvature κ.
         """
-        source, point, slope, rows = self._source, self._point, self._scaling.objective, self._merit.rows
+        source, point, slope, rows = self._source, self.point, self._scaling.objective, self._merit.rows
         threshold, step, gain = self._threshold(), None, np.inf
         if planes := source.witnesses(point, self._weights):
             # The slope may be that of a narrow valley's walls, so |f| limits κ too.
@@ -177,13 +177,13 @@ class BundleMethod:
     def _stair(self) -> float:
         """The most that φ falls along the variables without slope, which may be unused or on a stair."""
         sampler, axes = self._sampler, np.eye(self._flat.size)[self._flat]
-        points = [sampler.move(self._point.x, t * axis) for axis in axes for t in STAIR_STEPS]
-        drops = [self._merit(self._point) - self._merit(sampler.evaluate(x)) for x in points]
+        points = [sampler.move(self.point.x, t * axis) for axis in axes for t in STAIR_STEPS]
+        drops = [self._merit(self.point) - self._merit(sampler.evaluate(x)) for x in points]
         return float(np.nanmax([0.0, *drops]))
 
     def _noise(self) -> float:
         """Of the Lagrangian. What is lost between a point and its cut counts too, as far as `ftol` allows."""
-        f = abs(self._point.f)
+        f = abs(self.point.f)
         lost = min(RESOLUTION * self._scaling.objective, self._judge.tolerance(f, np.inf, False))
         return float(self._weights @ self._source.noise) + max(lost, 20 * EPS * f) / GAIN_NOISE
 
@@ -193,23 +193,23 @@ class BundleMethod:
 
     def _threshold(self) -> float:
         noisy = bool(self._source.noise.any())
-        return self._judge.threshold(self._point.f, self._scaling.objective, noisy, self._noise())
+        return self._judge.threshold(self.point.f, self._scaling.objective, noisy, self._noise())
 
     def _feasible(self) -> bool:
         allowed = self._judge.allowance(self._merit.rows, self._source.noise[1:] / ROW_NOISE)
-        return every(self._point.c <= allowed)
+        return every(self.point.c <= allowed)
 
     def _combine(self, planes: Planes, Z: Array, reach: float, radius: float) -> Combination | None:
         """The polyhedron stands for the linear rows that are met."""
         sampler, (penalty, rows) = self._sampler, self._merit
-        kept = sampler.linear[1:] & (self._point.c <= MET * rows)
+        kept = sampler.linear[1:] & (self.point.c <= MET * rows)
         return combine(
-            planes, STEERING * penalty / rows * ~kept, sampler.polyhedron(self._point.x, radius), Z, reach
+            planes, STEERING * penalty / rows * ~kept, sampler.polyhedron(self.point.x, radius), Z, reach
         )
 
     def _write(self, log: Logbook, step: Combination, planes: Planes) -> None:
         """Each row's gradient is recorded as the step combined it."""
-        sampler, (x, f, c, *_), weights = self._sampler, self._point, step.weights + 1e-100
+        sampler, (x, f, c, *_), weights = self._sampler, self.point, step.weights + 1e-100
         jacobian = np.einsum("ki,kij->ij", weights / weights.sum(axis=0), planes.gradients) / sampler.size
         iterate = Iterate(x, f, c, jacobian, None, Noise(0.0, 0 * c), False, sampler.size, sampler.size)
         multipliers = step.weights.sum(axis=0)

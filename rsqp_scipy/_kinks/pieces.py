@@ -31,7 +31,7 @@ class Pieces:
     nearby, flatness, patience = np.inf, 0.1, 12
 
     def __init__(self, sampler: Sampler, noise: Array) -> None:
-        self._sampler, self._level, self.noise, self._misfit = sampler, noise, noise, noise
+        self._sampler, self.noise, self._misfit = sampler, noise, noise
         self._since = sampler.functions.table.count  # earlier points cluster, and would sway the fit
         self._pieces: list[Array | None] = [None] * noise.size  # each row's, about the origin
 
@@ -52,8 +52,6 @@ class Pieces:
             slopes = pieces[:, 1:] / radius
             self._pieces[row] = np.column_stack((pieces[:, 0] - slopes @ x, slopes))
             found.append(pieces)
-        # Noise often shrinks with f, and cannot be far above what the planes miss.
-        self.noise = np.minimum(self._level, 2 * BOUND * self._misfit)
         table = np.stack([np.resize(pieces, (max(map(len, found)), n + 1)) for pieces in found], axis=1)
         heights = table[:, :, 0]
         self._planes = Planes(stacked(point), heights.max(axis=0) - heights, table[:, :, 1:] / radius)

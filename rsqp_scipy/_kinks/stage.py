@@ -19,6 +19,7 @@ from .sampling import Sampler, stacked
 MOST_VARIABLES, MOST_ENTRIES = 200, 2_000_000  # of the bundle's gradients: beyond, its QP is too slow
 EQUALITY_COST = 20  # in rows: all the planes of an equality are nearly active, so none can be left out
 MOST_NOISY_VARIABLES = 20  # beyond, too many points are needed to tell the planes apart
+LEVELS = 6  # the most times that the method starts with a new level of noise
 
 # The test for a kink under noise.
 SPANS, LINES = (0.002, 0.008, 0.032), 3  # in typical sizes, on so many lines
@@ -66,9 +67,15 @@ def along_kinks(
     point = samples.evaluate(x)
     if not (seen or _shows_kink(sampler, point, noise, nearby=final)):
         return None
-    method = BundleMethod(judge, sampler, Pieces(sampler, noise), point, constants)
-    stop = method.run(log)
-    return None if final and stop.termination is Termination.STALLED and not method.gained else stop
+    gained = False
+    for _ in range(LEVELS):
+        method = BundleMethod(judge, sampler, Pieces(sampler, stacked(samples.noise)), point, constants)
+        stop = method.run(log)
+        point, gained = method.point, gained or method.gained
+        # Noise often shrinks with f, so a level from the start must not excuse the gain at the end.
+        if not (stop.success and gained and levels.measure(samples.line(point.x), point.raw)):
+            return None if final and stop.termination is Termination.STALLED and not gained else stop
+    return stop._replace(termination=Termination.STALLED)
 
 
 def _shows_kink(sampler: Sampler, point: Point, noise: Array, nearby: bool) -> bool:

@@ -4,6 +4,9 @@ No size alone tells such a value from a steep function or from noise. A second o
 unchanged from another point, and any other failure is contradicted by neighbours that agree with each other.
 """
 
+from collections.abc import Callable
+from itertools import combinations
+
 import numpy as np
 
 from .._arrays import Array, Mask, every
@@ -20,6 +23,15 @@ LEAST_CLUSTER = 3  # and at least so many
 TANGENT_MARGIN = 1.2  # a change may miss the mean of its two tangents by this many times their mean size
 APART = 1e-4  # the relative gap from which two points differ in a variable
 LEAST_GAP = 0.1  # the share of a surprising change by which a second opinion must differ to refute it
+SENTINEL = 1e6  # a change of so many times the expected one is a code, without a second opinion
+FAR_OFF = 30  # a replicate this many times the others' scatter away from them has failed
+ENOUGH, UNLUCKY = 6, 4.0  # the scatter of so many replicates is seldom too small by this factor
+
+# On a line.
+TWIN = 1 - 1e-9  # times a node: another run, at all but the same point
+STRAY_FIT = 6  # strays are measured from the cubic that best fits so many of the points
+STRAY = 10 * FAILED  # a stray misses it by this many times the largest miss of those
+LEAST_STRAY = 1e-6  # and by this share of its column's magnitude
 
 
 def magnitude(iterate: Iterate) -> Array:
@@ -30,6 +42,55 @@ def magnitude(iterate: Iterate) -> Array:
 def may_be_code(values: Array, usual: Array | float) -> Mask:
     size = np.abs(values)
     return (size >= LEAST_CODE) & (size > CODE_FACTOR * np.abs(usual)) & (size < np.inf)
+
+
+def is_code(changes: Array, expected: Array) -> Mask:
+    """The runs, one in each row, with a change that no smooth function would make."""
+    return np.asarray(
+        ((np.abs(changes) > np.maximum(SENTINEL * expected, LEAST_CODE)) & (expected > 0)).any(axis=1)
+    )
+
+
+def agreeing(replicates: Array, sigma: Array | float) -> Mask:
+    """The runs, one in each row and all at about the same point, that have not failed.
+
+    The level so far speaks only where they are too few or too alike, as failed runs may have inflated it.
+    """
+    finite = np.isfinite(replicates).all(axis=1)
+    if np.count_nonzero(finite) < 3:  # neither of two can be told from the other
+        return np.asarray(finite)
+    miss = np.abs(replicates - np.median(replicates[finite], axis=0))
+    usual = np.median(miss[finite], axis=0)
+    sigma = np.where((usual > 0) & (finite.sum() >= ENOUGH), np.minimum(sigma, UNLUCKY * usual), sigma)
+    return np.asarray((miss <= FAR_OFF * np.maximum(usual, sigma)).all(axis=1))
+
+
+def failed_nodes(nodes: Array, table: Array, sample: Callable[[Array], Array]) -> list[int]:
+    """A value far off the others' curve is a jump if a twin beside it agrees, and a failed run if not."""
+    return [
+        k
+        for k, row, miss in _strays(nodes, table)
+        if abs(sample(nodes[[k]] * TWIN)[0, row] - table[k, row]) > abs(miss) / 2
+    ]
+
+
+def _strays(nodes: Array, table: Array) -> list[tuple[int, int, float]]:
+    """Up to three values that alone make a column rough: their node, column and miss of the others' cubic."""
+    if (usable := np.flatnonzero(np.isfinite(table).all(axis=1))).size < len(
+        nodes
+    ) - 2 or usable.size <= STRAY_FIT:
+        return []
+    powers, table = np.vander(2 * nodes[usable] - 1, 4), table[usable]
+    unit = np.median(np.abs(table), axis=0) + np.median(np.abs(np.diff(table, axis=0)), axis=0) + 1e-300
+    roughness = np.abs(table - powers @ np.linalg.pinv(powers) @ table).max(axis=0) / unit
+    if not roughness[column := int(roughness.argmax())] > LEAST_STRAY:
+        return []
+    values, kept = table[:, column], np.array(list(combinations(range(usable.size), STRAY_FIT)))
+    misses = values - (powers @ np.linalg.pinv(powers[kept]) @ values[kept][..., None])[..., 0]
+    scatter = np.abs(np.take_along_axis(misses, kept, 1)).max(axis=1)
+    miss = misses[scatter.argmin()]
+    far = np.abs(miss) > max(STRAY * scatter.min(), LEAST_STRAY * unit[column])
+    return [(int(usable[k]), column, float(miss[k])) for k in far.nonzero()[0]]
 
 
 class Failures:
@@ -63,24 +124,22 @@ class Failures:
             if (missed := supplied & (miss > 0)).any():
                 surprising |= missed & (miss > FAILED * BESIDE * magnitude(near))
         least = np.where(surprising, LEAST_GAP * np.abs(change), np.inf)
-        return bool(surprising.any()) and self.contradict(near, point, least) is not None
+        if refuted := bool(surprising.any()) and self._contradicted(near, point, least):
+            self.functions.discard([point.x])
+        return refuted
 
-    def contradict(self, near: Iterate, point: Point | Iterate, least: Array) -> Array | None:
-        """A neighbour that shows the run at a point to have failed, by a gap above `least` in some row."""
+    def _contradicted(self, near: Iterate, point: Point, least: Array) -> bool:
+        """Whether neighbours that agree with each other differ from a run by more than `least` in some row."""
         others: list[Array] = []
         for _ in range(OPINIONS):
-            x, values = self._second_opinion(near, point.x)
+            values = self._second_opinion(near, point.x)
             gap = np.abs(values - point.raw)
             if every(gap <= least) and gap[least < np.inf].any():  # two failures may return the same number
-                return None
+                return False
             if any(((gap > least) & (FAILED * np.abs(values - other) < gap)).any() for other in others):
-                break
+                return True
             others.append(values)
-        else:
-            if np.isfinite(others).all(axis=1).any():  # noise, or a flat row
-                return None
-        self.functions.discard([point.x])
-        return x
+        return not np.isfinite(others).all(axis=1).any()  # else it is noise, or a flat row
 
     def beside(self, x: Array, size: Array, share: float = CLUSTER) -> int | None:
         """The adapter whose runs fail near x too often for chance, as at the edge of its domain."""
@@ -105,12 +164,12 @@ class Failures:
                 return int(row), same
         return None
 
-    def _second_opinion(self, near: Iterate, x: Array) -> tuple[Array, Array]:
+    def _second_opinion(self, near: Iterate, x: Array) -> Array:
         size, functions = near.size, self.functions
         inward = np.where(functions.upper - x >= x - functions.lower, size, -size)
         beside = x + BESIDE * inward * self.rng.uniform(0.5, 1, x.size)
         points = self.region.nearest(beside[None], size, self.region.held(x, size))
-        return points[0], self.screen(near, points, functions.values(points, functions.everyone))[0]
+        return self.screen(near, points, functions.values(points, functions.everyone))[0]
 
     @staticmethod
     def _huge(near: Iterate, values: Array) -> Mask:

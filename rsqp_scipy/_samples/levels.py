@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import EPS, Array, Mask
 from .._evaluation.functions import Functions
 from . import noise
+from .failures import failed_nodes
 from .jumps import has_jumps
 from .noise import BOUND
 
@@ -143,7 +144,9 @@ class Levels:
     def note_magnitude(self, magnitude: Array) -> None:
         self.magnitude = np.maximum(self.magnitude, magnitude)
 
-    def measure(self, line: noise.Line, values: Array, supplied: Sequence[int], screen: Screen) -> bool:
+    def measure(
+        self, line: noise.Line, values: Array, supplied: Sequence[int] = (), screen: Screen | None = None
+    ) -> bool:
         """Estimate the levels on a line, and return whether they changed enough to matter."""
         functions = self._functions
         jacobians: list[Array] = []
@@ -156,10 +159,10 @@ class Levels:
                     table[k], new[k] = known, False
             points, wanted = line.points(span, nodes[new]), () if jacobians else supplied
             found, derivatives = functions.sample(points, functions.owners(rows), wanted)
-            table[new] = screen(points, found)
+            table[new] = found if screen is None else screen(points, found)
             jacobians.extend(derivatives)
             owners = functions.owners(rows)
-            failed = noise.failed_nodes(
+            failed = failed_nodes(
                 nodes,
                 np.where(rows, table, 0.0),
                 lambda twin: functions.values(line.points(span, twin), owners),

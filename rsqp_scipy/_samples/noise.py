@@ -7,20 +7,18 @@ noise of standard deviation σ each coefficient has standard deviation σ, whate
 """
 
 from collections.abc import Callable
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import EPS, Array, Mask
-from .failures import FAILED
+from .failures import FAILED, TWIN
 
 POINTS = 9
 SPAN = 0.02  # of the first line, in typical sizes: wide enough to cross meshes and adaptive steps
 WIDEST, NARROWEST = 1e6, 1e-9
 JUMP = 300  # a rise this many times the median is a jump or a blow-up, though its coefficients are level too
 DIGITS = 11  # one float64 in 10,000 has so few by chance
-TWIN = 1 - 1e-9  # times a node: another run, at all but the same point
 BOUND = 2.0  # an error bound, in standard deviations
 ROOM_SHARE = 0.9  # of the distance to a bound, the most that a line takes
 FIRST_NARROWING, NARROWING = 8, 100  # divisors of the span, while the smooth part hides the noise
@@ -28,9 +26,6 @@ WIDENING = 6  # its factor, while a row is flat
 LEVEL_NEXT, LEVEL_LATER = 3, 30  # the most that a level tail's mean square falls, one and three degrees on
 ON_GRID = 1e-3  # in spacings: how far a gap between values on a grid may be from a whole number
 LEAST_DISTINCT = 3  # a row with fewer distinct values on a line is flat, as one gap shows no grid
-STRAY_FIT = 6  # strays are measured from the cubic that best fits so many of the points
-STRAY = 10 * FAILED  # a stray misses it by this many times the largest miss of those
-LEAST_STRAY = 1e-6  # and by this share of its column's magnitude
 
 # The line starts beside x, so that a kink or a singularity at x itself does not pass for noise.
 NODES = (np.arange(1, POINTS + 1) - 0.6 * (np.sqrt(np.arange(POINTS, 0, -1) + 0.3) * 7 % 1)) / POINTS
@@ -86,32 +81,6 @@ def deviation(nodes: Array, table: Array) -> tuple[Array, Mask]:
     degree = np.where(shown, first[level.argmax(axis=0)], count - 3)
     sigma = unit * np.sqrt(tails[degree, np.arange(table.shape[1])])
     return sigma, shown | (sigma <= 10 * EPS * np.abs(table).max(axis=0))
-
-
-def failed_nodes(nodes: Array, table: Array, sample: Callable[[Array], Array]) -> list[int]:
-    """A value far off the others' curve is a jump if a twin beside it agrees, and a failed run if not."""
-    return [
-        k
-        for k, row, miss in _strays(nodes, table)
-        if abs(sample(nodes[[k]] * TWIN)[0, row] - table[k, row]) > abs(miss) / 2
-    ]
-
-
-def _strays(nodes: Array, table: Array) -> list[tuple[int, int, float]]:
-    """Up to three values that alone make a column rough: their node, column and miss of the others' cubic."""
-    if (usable := np.flatnonzero(np.isfinite(table).all(axis=1))).size < POINTS - 2:
-        return []
-    powers, table = np.vander(2 * nodes[usable] - 1, 4), table[usable]
-    unit = np.median(np.abs(table), axis=0) + np.median(np.abs(np.diff(table, axis=0)), axis=0) + 1e-300
-    roughness = np.abs(table - powers @ np.linalg.pinv(powers) @ table).max(axis=0) / unit
-    if not roughness[column := int(roughness.argmax())] > LEAST_STRAY:
-        return []
-    values, kept = table[:, column], np.array(list(combinations(range(usable.size), STRAY_FIT)))
-    misses = values - (powers @ np.linalg.pinv(powers[kept]) @ values[kept][..., None])[..., 0]
-    scatter = np.abs(np.take_along_axis(misses, kept, 1)).max(axis=1)
-    miss = misses[scatter.argmin()]
-    far = np.abs(miss) > max(STRAY * scatter.min(), LEAST_STRAY * unit[column])
-    return [(int(usable[k]), column, float(miss[k])) for k in far.nonzero()[0]]
 
 
 def grid_bound(column: Array) -> float:

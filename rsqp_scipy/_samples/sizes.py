@@ -7,6 +7,9 @@ from .._arrays import Array, Mask
 LEEWAY = 100  # how far a size may lie above what x itself suggests
 ZERO_START = 1e-100  # a start no larger than this counts as zero
 ENLARGED = 3  # a size of more than this many times its start counts as enlarged
+# A size is recalled while its effect is below this share of the largest, and so many standard deviations.
+LESSER, CLEAR = 0.2, 1000
+STRONG = 10  # and may fall again from so many times that effect
 
 
 class Sizes:
@@ -70,8 +73,16 @@ class Sizes:
         self._origin = np.where(which & from_start, self._x0, self._origin)
         self._set(np.where(which, size, self.start))
 
-    def recall(self, x: Array, faint: Mask, strong: Mask) -> None:
-        """Double the sizes of the `faint` variables, up to their start. The `strong` may shrink again."""
+    def have_fallen(self, x: Array) -> bool:
+        return bool((self.start > np.maximum(np.abs(x), 1)).any())
+
+    def recall(self, x: Array, effects: Array, sigma: Array) -> None:
+        """A size follows |x| down from a large start, but must not fall to where the noise hides its effect.
+
+        `effects` has the change of each row of F over each size, and `sigma` each row's noise.
+        """
+        hidden = np.minimum(LESSER * effects.max(axis=1), CLEAR * sigma)[:, None]
+        faint, strong = (effects <= hidden).all(axis=0), (effects > STRONG * hidden).any(axis=0)
         least = np.where(strong, np.maximum(self._least / 2, np.minimum(self._least, 1.0)), self._least)
         self._set(self.start, np.where(faint, 2 * self.at(x), least))
 

@@ -1,10 +1,10 @@
 """Steps 2 and 3: the relaxation r and the direction d."""
 
 import numpy as np
-from scipy.linalg.lapack import dgeqp3
 
 from .._arrays import EPS, Array, Indices, largest
 from .._projection import SLACK, project
+from .._qr import independent
 from .._samples.points import HELD, Domain, Iterate
 from .hessian import SkippingBFGS
 from .relaxation import Relaxation
@@ -17,11 +17,9 @@ HELD_ROOM = 1e-11  # in a row's scale: keeps the two halves of a held equality a
 CUT_BACK = 0.1  # a step with a smaller α asked too much of the linearized constraints
 LEAST_DELTA, DELTA_GROWTH = 0.01, 4  # how far Δ may then shrink, and how fast it recovers
 DELTA_MARGIN = 3  # it shrinks to so many times the step that was taken
-LEAST_R = 1e-8  # r over v where ρ is zero, so that the QP still has an interior
 SLACKS = SLACK, 1e-12, 1e-10, 1e-7  # of the relaxed QP's rows, tried in turn while quadprog refuses it
 RETRY_RELAXATION = 0.1  # each refusal also moves r this share of the way to v
 MOST_ROOM = 0.1  # of v: the most room that a row gets for the error of its gradient along the step
-EXACT_ERROR, LEAST_ERROR = 1e-12, 1e-7  # of a gradient's 1-norm, in the rank test: if J is exact, and if not
 DEPENDENT_NOISE = 4  # an equality that was left out as dependent may be missed by so many noise levels
 MISS_SHARE, MISS_PER_STEP, LEAST_MISS = 0.01, 1e-7, 1e-12  # plus these times v, the step's length and 1
 SLOPE_ERRORS = 3  # the size of g includes so many of its error bounds
@@ -108,7 +106,7 @@ class Subproblems:
         rho, d = self.least_violation(iterate, self.delta)
         if step is not None and rho <= CONSISTENT * violation:
             return step
-        r = rho + INTERIOR * (violation - rho) if rho > CONSISTENT * violation else LEAST_R * violation
+        r = rho + INTERIOR * (violation - rho)
         for slack in SLACKS:
             form = Form(slice(None), 0, r, slack=slack)
             if (step := self._quadratic(iterate, iterate.c, violation, form)) is not None:
@@ -141,12 +139,8 @@ class Subproblems:
     def _independent_equalities(self, iterate: Iterate) -> Indices:
         """Those whose gradients stand out from the span of the others by more than their error."""
         count, size = self._equalities, self.scaling.size
-        rows = iterate.J[:count] * size
-        error = (EXACT_ERROR if iterate.error is None else LEAST_ERROR) * np.abs(rows).sum(axis=1)
-        if iterate.error is not None and self._adaptive:
-            error += np.linalg.norm(iterate.error[1 : count + 1] * size, axis=1)
-        factor, order = dgeqp3(rows.T / np.maximum(error, 1e-300))[:2]
-        return np.sort(order[: np.count_nonzero(np.abs(factor.diagonal()) > 1)] - 1)
+        error = None if iterate.error is None else iterate.error[1 : count + 1] * size * self._adaptive
+        return independent(iterate.J[:count] * size, error)
 
     def multiplier_error(self, iterate: Iterate, step: Step) -> float:
         """The error of Jᵀλ over the size of g. Near 1, the multipliers are made of errors."""

@@ -16,8 +16,7 @@ LEAST_CURVATURE = 1e-3  # the paper skips an update whose yᵀs is below this sh
 DAMPING, NOISY_DAMPING = 0.01, 0.1  # we raise yᵀs to this share instead; to more if it is lost in the noise
 QUADRATIC = 0.01  # L counts as quadratic along s if it leaves its parabola by less than this share of yᵀs
 LEAST_SLOPE = 0.01  # of the objective's scale: the first H comes from a larger slope, or else from the scale
-LEAST_ENTRY = 1e-4  # of the geometric mean of the positive measured curvatures, for those entries of H
-OTHER_ENTRY = 0.1  # of the same mean, for the other entries
+OTHER_ENTRY = 0.1  # of the geometric mean of the measured curvatures, for the entries of H that have none
 LEAST_FIRST_FACTOR, MOST_FIRST_FACTOR = 0.01, 1e8  # of the self-scaling that corrects a guessed H
 LEAST_FACTOR = 0.5  # of any other self-scaling
 SR1_NOISE, SR1_COSINE = 10, 0.01  # SR1 needs |vᵀs| above so many errors of yᵀs, plus this share of ‖v‖·‖s‖
@@ -79,7 +78,7 @@ class DampedBFGS(SkippingBFGS):
         self._guessed, self._updates = known is None or not (known > 0).any(), 0
         if known is not None and not self._guessed:
             typical = np.exp(np.log(known[known > 0]).mean())
-            diagonal = np.where(known > 0, np.maximum(known, LEAST_ENTRY * typical), OTHER_ENTRY * typical)
+            diagonal = np.where(known > 0, known, OTHER_ENTRY * typical)
         self.Z = np.diag(size / np.sqrt(diagonal))
 
     def update(self, old: Iterate, new: Iterate, step: Step, u: Array) -> bool:
