@@ -23,6 +23,7 @@ from .stage import Fit
 from .start import adopt_table, first_model
 from .step import ModelStep, ModelSubproblems
 from .trust_region import FIRST_RADIUS, model_parts, predict
+from .verdict import is_sound
 
 MOST_VARIABLES = 100  # for error bars that nobody asked for: a fit costs the cube of its sites
 FIRST_SAMPLES, GROWTH = 2, 1.6  # at each site in the first round, and from round to round
@@ -167,6 +168,7 @@ class Accuracy:
         row = int(np.argmax((model.value[1:] + margins) / self._parts.scaling.rows))
         step = self._step(model, 1.0)  # opposed rows get room for their noise, in place of a relaxation
         hopeless = step.relaxation > 0 or ((margins > 0) & (step.value[1:] + margins > 0)).any()
+        hopeless |= not is_sound(model, step, self._parts.scaling)  # only errors of the fit open a gap
         verdict = Termination.INFEASIBLE if hopeless else Termination.STALLED
         cause = f"confidence = {self._settings.confidence:g} asks for a margin of {margins[row]:.2g}"
         return Stop(verdict, model.value[1 + row] + margins[row], 0.0, SHORTFALL, cause, row)

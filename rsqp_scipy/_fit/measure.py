@@ -116,8 +116,7 @@ def measure_on_line(samples: Samples, oracle: FittedOracle, model: Model) -> Mod
     wanted = ~noise.rough
     tight = model.gather(np.append(True, model.iterate.c >= 0) * np.abs(model.sign)) > 0
     longest = np.where(tight, min(line.longest, LONGEST_LINE), 0.0)
-    found, _, looks = line_noise.estimate(sample, model.iterate.raw, line_noise.SPAN, longest, wanted)
-    noise.note_line(line, found := noise.capped(found, model.iterate.f), looks)
+    found = noise.estimate(line, model.iterate.raw, sample, line_noise.SPAN, longest, wanted).bound
     if not model.noisy.any() and not noise.are_real():
         found = 0 * found
     # A line may cross no jump of a mesh. So an earlier level stands as far as the fit still bears it out.

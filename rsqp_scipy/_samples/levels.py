@@ -97,17 +97,28 @@ class Levels:
         self.rough, self._span = np.zeros_like(self.rough), noise.SPAN
         self.replace(np.zeros_like(self.values))
 
-    def capped(self, found: Array, f: float) -> Array:
-        """A line's levels. An objective that has never been negative errs by less than its value.
+    def estimate(
+        self,
+        line: noise.Line,
+        values: Array,
+        sample: noise.Sample,
+        span: float,
+        longest: Array,
+        wanted: Mask | None = None,
+    ) -> noise.Estimate:
+        """The levels on a line from a point with these values. They are not yet pooled.
 
-        The error of a squared miss shrinks with the miss, and a line sees that of its far ends.
+        An objective that has never been negative errs by less than its value. If a line shows more, that is
+        the error of its far ends, or their misfit, and a shorter line is called for.
         """
-        known = self.rough[0] or found[0] < AGREE * self.values[0]  # as it was further from zero
-        if known or not (0 < OWN_SHARE * f < found[0] and self._functions.table.never_negative):
-            return found
-        return np.concatenate(([OWN_SHARE * f], found[1:]))
+        most = np.full(values.size, np.inf)
+        if values[0] > 0 and not self.rough[0] and self._functions.table.never_negative:
+            most[0] = OWN_SHARE * values[0]
+        estimate = noise.estimate(sample, values, span, longest, wanted, most)
+        self._note_doubt(line, estimate.bound, estimate.looks)
+        return estimate
 
-    def note_line(self, line: noise.Line, found: Array, looks: dict[int, tuple[float, Array]]) -> None:
+    def _note_doubt(self, line: noise.Line, found: Array, looks: dict[int, tuple[float, Array]]) -> None:
         """Remember a row in which a line has shown far more noise than has proved real, for `are_real`."""
         shares = {
             i: found[i] / (np.nanmax(np.abs(values)) + 1e-300)
@@ -176,8 +187,7 @@ class Levels:
         # A flat row is not followed far, where the other rows of its function might fail.
         longest = np.minimum(line.longest, np.where(np.arange(functions.rows) == 0, np.inf, LONGEST_LINE))
         span = ROUGH_SPAN if self.noisy.any() and self.rough[self.noisy].all() else self._span
-        found, self.reach, looks = noise.estimate(sample, values, span, longest)
-        self.note_line(line, found := self.capped(found, values[0]), looks)
+        found, self.reach, _ = self.estimate(line, values, sample, span, longest)
         self._span = min(self.reach, WIDEST_START)
         # The values at a remote start must not make real noise pass for rounding.
         self.magnitude = np.clip(self.magnitude, nearby, MAGNITUDE_CAP * np.where(nearby > 0, nearby, np.inf))

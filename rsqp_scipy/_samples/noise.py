@@ -17,6 +17,7 @@ from .failures import FAILED, TWIN
 POINTS = 9
 SPAN = 0.02  # of the first line, in typical sizes: wide enough to cross meshes and adaptive steps
 WIDEST, NARROWEST = 1e6, 1e-9
+TRUSTED_SPAN = 1e-4  # an implausible level that persists below this span is believed
 JUMP = 300  # a rise this many times the median is a jump or a blow-up, though its coefficients are level too
 DIGITS = 11  # one float64 in 10,000 has so few by chance
 BOUND = 2.0  # an error bound, in standard deviations
@@ -102,25 +103,27 @@ def rounding_unit(values: Array) -> Array:
     )
 
 
+Sample = Callable[[float, Array, Mask], Array]
+
+
 class Estimate(NamedTuple):
     bound: Array  # on the noise in each row
     span: float  # the widest that was needed
-    looks: dict[
-        int, tuple[float, Array]
-    ]  # for each row with a bound, the span that gave it and the values there
+    looks: dict[int, tuple[float, Array]]  # for each row, the span that gave its bound and the values there
 
 
 def estimate(
-    sample: Callable[[float, Array, Mask], Array],
+    sample: Sample,
     centre: Array,
     span: float,
     longest: Array | float,
     wanted: Mask | None = None,
+    most: Array | float = np.inf,
 ) -> Estimate:
     """The noise in each row, or in those that are wanted.
 
     `sample(span, nodes, rows)` evaluates at least those rows on a line. The span shrinks for rows whose
-    smooth part hides the noise, and grows, up to `longest`, for rows that are flat, as rounded output is up
+    smooth part hides the noise or that show more than the `most` that is plausible. It grows, up to `longest`, for rows that are flat, as rounded output is up
     close. A row that stays flat, or is not finite, gets NaN.
     """
     bound, looks = np.full(centre.size, np.nan), {}
@@ -139,6 +142,7 @@ def estimate(
             bound[i] = grid_bound(table[:, i])
         rises = np.abs(np.diff(table, axis=0))
         shown &= rises.max(axis=0) < JUMP * np.median(rises, axis=0)
+        shown &= (BOUND * sigma <= most) | (span < TRUSTED_SPAN)
         fine = rows & ~coarse
         bound[fine] = np.where(shown, BOUND * sigma, np.nan)[fine]
         return coarse & ((distinct < LEAST_DISTINCT) | np.isnan(bound)), fine & ~shown
