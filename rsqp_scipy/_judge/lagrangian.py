@@ -26,7 +26,7 @@ class Lagrangian:
         self.hard, self._along, self._multipliers = open_.hard, open_.along, open_.multipliers
         self._weights = weights = np.concatenate(([1.0], open_.multipliers))
         # Noise may hide the slope of a large variable that passes by zero, so its axis may grow further.
-        size = np.maximum(iterate.size, samples.sizes.widest(iterate.x)) if iterate.noisy else iterate.size
+        size = iterate.wide_size if iterate.noisy else iterate.size
         self._scaled, self._extent = open_.along / size[:, None], np.abs(iterate.x) / size
         self._gradient = weights @ iterate.jacobian
         self.slope = self._gradient @ open_.along
