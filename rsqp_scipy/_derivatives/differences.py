@@ -23,7 +23,7 @@ TOO_LONG, TOO_SHORT = 5, 8  # a step that is off the ideal by these factors is w
 LEAST_CROSSING = 1e-12  # in typical sizes: a shorter step across a linear row would be lost in rounding
 THIN = 1e-3  # noise hides what happens along an axis with less room than this share of its step
 SHORTEST_STEP, LONGEST_STEP = 1e-11, 0.5  # the limits of the ideal step, in typical sizes
-CORRECTIONS, MOST_SHRINKAGE = 4, 30  # rounds for steps that are far off, and the most that one divides by
+CORRECTIONS = 4  # rounds for steps that are far off
 BEND_NOISE = 4  # times ε/|a·(a − b)|: half the bound on what noise adds to a curvature
 TURNED = 0.05  # axes with an entry that has changed by more, in typical sizes, are other axes
 # Along a conjugate axis: the least rise, in noise levels, and the longest step, in typical sizes.
@@ -138,7 +138,7 @@ class Differences:
             off = ((fit.step > TOO_LONG * ideal) | (ideal > TOO_SHORT * fit.step)).nonzero()[0]
             if not off.size:
                 break
-            step = np.maximum(ideal, fit.step / MOST_SHRINKAGE)[off]
+            step = ideal[off]
             fit.replace(off, self._stencils.parabolas(site, off, step))
         self._step = self._ideal_step(site, fit)
         self.curvature, self._curved_at, self._last = fit.curvature, site.x, (site, fit)

@@ -53,7 +53,7 @@ class Oracle:
             point = self.with_supplied(point)
         except NotFinite:
             return None
-        return None if near is not None and self._failures.refutes(near, point, self.is_supplied) else point
+        return None if near is not None and self._failures.refutes(near, point) else point
 
     def linearize(self, point: Point, weights: Array | None) -> Iterate:
         """The iterate at an accepted point, or beside it if its run proves to have failed.

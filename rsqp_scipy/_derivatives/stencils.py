@@ -177,13 +177,7 @@ class Stencils:
                 continue
             values = self._sample(site, column, again)[:, 0]
             change = values[row] - site.values[row]
-            # x's very value, against neighbours that agree without being equal, is a failure like x's own.
-            outvoted = not change and any(0 < FAILED * abs(c - changes[row, k]) < abs(c) for c, _ in others)
-            if (
-                FAILED * abs(change) < abs(changes[row, k])
-                and abs(change) <= allowed[row, k]
-                and not outvoted
-            ):
+            if FAILED * abs(change) < abs(changes[row, k]) and abs(change) <= allowed[row, k]:
                 self.functions.discard(self._points(site, column, moved[[k]]))
                 moved[k], shifted[:, k] = again[0], values
                 # Two runs may have failed alike, and this one in another row.

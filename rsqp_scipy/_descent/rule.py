@@ -27,8 +27,7 @@ from .progress import Progress
 from .remedies import Remedies
 
 EARLY = 200  # in tolerances: a survey may begin at this gain, as its own Newton step takes the rest
-# The factor on EARLY with each refusal, as in a curved valley the steps do better by themselves.
-BACK_OFF = 0.1
+BACK_OFF = 0.1  # a refusal ends that, and each later one asks for this share of the gain again
 PATIENCE = 8  # idle steps that make a run stagnant
 STALLS = 20  # after this many, no more remedies are tried
 FRUITLESS = 3  # refusals in a row that may leave φ where it was
@@ -61,8 +60,7 @@ class Rule:
         self._log, self._progress = log, Progress(first)
         self._remedies = Remedies(samples, oracle, diagnostics, parts, self._progress)
         self._first_scale = max(self._scaling.objective, EPS)  # a saddle has none
-        self._early: float
-        self._early, self._fruitless = EARLY, 0
+        self._early, self._fruitless = float(EARLY), 0
         self._too_soon = -1  # the step at which a candidate was still too far from its rows
         self._refused: Iterate | None = None  # the last candidate that the judge had a better point for
         self._verdict: Stop | None = None  # once reached, while its point is still to be recorded
@@ -82,7 +80,7 @@ class Rule:
         gain, noise = abs(step.slope) + float(forces.dot(np.abs(iterate.c))), 0.0
         if noisy:
             noise = iterate.noise.f + float(forces.dot(iterate.noise.c))
-        if oracle.differenced and self._samples.calls > judge.most_calls:
+        if self._samples.calls > judge.most_calls:
             return Stop(Termination.STALLED, gain, 0.0)
         slope_error = 0.0 if iterate.error is None else _slope_error(iterate.error, forces, step.d)
         tolerance = judge.tolerance(iterate.f, scaling.objective, noisy)
@@ -118,42 +116,39 @@ class Rule:
         return self._handover()
 
     def resolve(self, iterate: Iterate, step: Step, merit: Merit, finding: Finding) -> Iterate | Stop:
-        remedies, weights = self._remedies, row_weights(iterate, step, merit.penalty, self._scaling)
-        idle = self._progress.idle
+        """In turn: a look at the noise, the judge, and the remedies. Without any of those, the run ends."""
+        oracle, weights = self._oracle, row_weights(iterate, step, merit.penalty, self._scaling)
         self._progress.paused(finding)
         if finding is Finding.INACCURATE:
-            self._oracle.use_central(True)
-            return self._oracle.difference(iterate, weights)
-        stuck, may_try = (
-            finding is not Finding.CANDIDATE,
-            bool(iterate.x.size) and self._progress.stalls <= STALLS,
-        )
-        doubt = Stop(Termination.STALLED, self._gain, self._threshold)
-        survey = self._survey(iterate, step)
-        if survey and not (stuck or idle or survey.on_the_rows):
+            oracle.use_central(True)
+            return oracle.difference(iterate, weights)
+        stuck, survey = finding is not Finding.CANDIDATE, self._survey(iterate, step)
+        if survey and not (stuck or survey.on_the_rows):
             self._too_soon = self._progress.steps
             return iterate
-        # A survey by values is itself a probe for noise, and a run that is stuck deserves a closer one.
-        oracle = self._oracle
+        may_try = bool(iterate.x.size) and self._progress.stalls <= STALLS
+        # Without any sign of noise, a survey by values is itself the probe for it.
         probed = (
-            survey
-            and survey.has_directions
-            and iterate.g.any()
-            and not (stuck or oracle.supplied or iterate.noisy)
+            survey and survey.has_directions and iterate.g.any() and not (oracle.supplied or iterate.noisy)
         )
-        if not probed and (may_try or (stuck and not iterate.x.size)):
-            doubted = stuck and bool(oracle.supplied or not survey)
-            if outcome := remedies.remeasure(iterate, weights, doubted) or self._handover():
+        if (stuck or not probed) and (may_try or (stuck and not iterate.x.size)):
+            if outcome := self._remeasure(
+                iterate, weights, doubted=stuck and bool(oracle.supplied or not survey)
+            ):
                 return outcome
             if self._samples.noise is not iterate.noise:
                 survey = self._survey(iterate := oracle.refresh(iterate), step)
+        doubt = Stop(Termination.STALLED, self._gain, self._threshold)
         if survey and not oracle.uses_wrong_derivative:
-            outcome = self._appeal(survey, iterate, merit, weights, stuck)
+            outcome = self._appeal(survey, iterate, merit, weights)
             if not (isinstance(outcome, Stop) and outcome.termination is Termination.STALLED):
                 return outcome
             doubt, self._too_soon, self._fruitless = outcome, self._progress.steps, self._fruitless + 1
-            may_try &= self._fruitless <= FRUITLESS
-        if may_try and (outcome := self._last_remedies(iterate, merit, weights, doubt)):
+        if (
+            may_try
+            and self._fruitless <= FRUITLESS
+            and (outcome := self._remedy(iterate, merit, weights, doubt))
+        ):
             return outcome
         return doubt if self._feasible(iterate) else self._infeasible(iterate, step)
 
@@ -166,30 +161,21 @@ class Rule:
         )
         return Survey(self._judge, self._samples, self._oracle, candidate)
 
-    def _appeal(
-        self, survey: Survey, old: Iterate, merit: Merit, weights: Array, stuck: bool
-    ) -> Iterate | Stop:
+    def _appeal(self, survey: Survey, old: Iterate, merit: Merit, weights: Array) -> Iterate | Stop:
         """The judge's point, to be recorded or to go on from with the measured curvature. Or a stall."""
         stop, new = appeal(self._judge, self._oracle, survey, old, self._scaling.scales[1:], weights)
-        limit = self._log.limit()
+        limit, self._early = self._log.limit(), min(self._early * BACK_OFF, 1.0)
         if new is None:
             assert stop is not None
-            too_soon, self._early = (
-                self._early > 1 and not stuck and self._gain > self._threshold,
-                min(self._early, 1),
-            )
-            return old if too_soon else stop
-        self._verdict = stop
+            return stop
         if new is not old and limit is None:
             self._log.accept(Point(new.x, new.f, new.c, new.raw), 1.0)
         if stop is not None:
-            return stop if new is old else new
-        last, self._refused, self._early = self._refused, old, min(self._early * BACK_OFF, 1)
-        self._fruitless = (
-            0 if last is None or merit(old) < merit(last) - survey.threshold else self._fruitless + 1
-        )
-        if survey.sharp and self._kinks and not (old.noisy or limit) and self._oracle.differenced:
-            return Stop(Termination.STALLED, np.inf, survey.threshold, KINK)
+            self._verdict = stop
+            return new
+        last, self._refused = self._refused, old
+        gained = last is None or merit(old) < merit(last) - survey.threshold
+        self._fruitless = 0 if gained else self._fruitless + 1
         if limit or self._fruitless > FRUITLESS:
             return limit or Stop(Termination.STALLED, np.inf, survey.threshold)
         self._judge.note(new.x, new.f, new.size)
@@ -198,20 +184,18 @@ class Rule:
         self._hessian.adopt(survey.Z)
         return (survey.misled and self._remedies.sharpen(new, weights)) or new
 
-    def _last_remedies(
-        self, iterate: Iterate, merit: Merit, weights: Array, doubt: Stop
-    ) -> Iterate | Stop | None:
-        remedies = self._remedies
+    def _remedy(self, iterate: Iterate, merit: Merit, weights: Array, doubt: Stop) -> Iterate | Stop | None:
         self._progress.paused(Finding.STAGNANT)
-        if outcome := remedies.remeasure(iterate, weights, True) or self._handover():
+        if outcome := self._remeasure(iterate, weights, doubted=True):
             return outcome
-        if doubt.measure == KINK:  # other derivatives or another H would only crawl along it
+        if doubt.measure == KINK:  # other derivatives would only crawl along it
             return None
-        return (
-            remedies.sharpen(iterate, weights)
-            or remedies.restart(iterate, weights, merit, self._threshold)
-            or (None if self._feasible(iterate) else remedies.relocate(iterate, weights, merit))
-        )
+        if new := self._remedies.sharpen(iterate, weights):
+            return new
+        return None if self._feasible(iterate) else self._remedies.relocate(iterate, weights, merit)
+
+    def _remeasure(self, iterate: Iterate, weights: Array, doubted: bool) -> Iterate | Stop | None:
+        return self._remedies.remeasure(iterate, weights, doubted) or self._handover()
 
     def _infeasible(self, iterate: Iterate, step: Step) -> Stop:
         refuted = self._oracle.uses_wrong_derivative or self._feasible(self._progress.least_violated)

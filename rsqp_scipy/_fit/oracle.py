@@ -26,7 +26,6 @@ NARROW_BOX = 200  # bounds within this many typical sizes say how far a variable
 # The values of ℓ to choose from. At the last, the model is as good as quadratic.
 LENGTHS = 0.15, 0.5, 3.0, 100.0
 VALUE_ERROR = 0.7  # that of a fitted value, over the noise of one sample
-CONSTANT = 6.0  # the range of pure noise, in standard deviations
 MATTERS = 1.0  # an outlier within so many radii of the nearer half of the sites is worth a second run
 BESIDE = 1e-7  # its distance from the first, in typical sizes
 AGREEMENT = 0.3  # the share of the miss within which the two agree
@@ -247,29 +246,21 @@ class FittedOracle:
         iterate = Iterate(x, point.f, point.c, *known, point.raw, slopes, None, point.supplied)
         domain = oracle.domain
         domain = domain._replace(lower=frame.steps(domain.lower), upper=frame.steps(domain.upper))
-        value, sign, jacobian = rows.values(x, fit.value), self._sign, jacobian * frame.size
-        # A row that has shown nothing but noise around its limit would pin the step with a slope made of it.
-        spread = np.ptp(self.sites.values[self.window], axis=0)
-        idle = (spread < CONSTANT * fit.sigma) & ~exact & (self._levels.level.freedom > 0)
-        idle = idle[self._index] & (sign != 0) & (np.abs(value) < noise) & (np.arange(sign.size) > 0)
-        if idle.any():
-            value, sign, jacobian = np.where(idle, -noise, value), sign * ~idle, jacobian * ~idle[:, None]
         measured = rows.errors(evident(self._levels, fit))
         margins = self._quantile * VALUE_ERROR * measured
         margins[: 1 + domain.equalities] = margins[1 + domain.distinct :] = 0
-        value = value + margins
         wall = separate(frame.steps(self.walls), fit.S)
         return Model(
             iterate,
             frame,
             domain,
-            value,
-            jacobian,
+            rows.values(x, fit.value) + margins,
+            jacobian * frame.size,
             noise,
             measured > 0,
             fit,
             self._index,
-            sign,
+            self._sign,
             ~exact,
             transform,
             margins,

@@ -8,7 +8,6 @@ import numpy as np
 from .._arrays import Array, largest
 from .._derivatives.oracle import Oracle
 from .._judge.judge import GAIN_NOISE, Judge
-from .._samples.levels import AGREE
 from .._samples.samples import Samples
 from .._sqp.verdict import KINK, Stop, Termination
 from .design import along_rays, around_iterate, around_step, scattered
@@ -17,7 +16,7 @@ from .landing import is_restorable
 from .model import Model
 from .oracle import FittedOracle
 from .retreat import Retreat
-from .start import inherited_model, recall_sizes
+from .start import follow_sizes, inherited_model
 from .step import ModelStep
 from .trust_region import ModelParts, Prediction
 from .uncertainty import bracket, directions, row_weights
@@ -86,7 +85,7 @@ class FitRule:
     def improve(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | Stop | None:
         """The end, or a better model to go on from. None if the step is to be tried."""
         self.step, oracle, region = step, self._oracle, self._region
-        recall_sizes(self._samples, model)
+        follow_sizes(self._samples, model)
         if not step.relaxation:  # else the multipliers say nothing of how much the noise matters
             oracle.note_heavy(bool(prediction.band > HEAVY * self._scale and model.noisy.any()))
         if outcome := (
@@ -158,10 +157,7 @@ class FitRule:
         if not (failing or stuck or prediction.within_noise):
             return None
         weights = row_weights(model, step, self._scaling)
-        measured = self._gauge.measure(model, weights, 0.0 if stuck else self._tolerance, failing)
-        if measured and weights @ measured.noise > AGREE * (weights @ model.noise + self._tolerance):
-            self._region.restart()  # the steps that shrank it had only met the noise
-        return measured
+        return self._gauge.measure(model, weights, 0.0 if stuck else self._tolerance, failing)
 
     def _at_floor(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | Stop | None:
         """The step promises no more than the noise. Close the rays, let x settle, and ask for a verdict."""

@@ -10,7 +10,6 @@ from .._samples.points import Iterate, Point
 from .._samples.resizing import FIRST_STEP, VISIBLE, resize_by_effect
 from .._samples.samples import Samples
 from .model import Coordinates, Model
-from .noise import in_force
 from .oracle import MEMORY, WIDEST_WINDOW, FittedOracle
 
 USEFUL = (0.03, 1.0)  # sites at these distances stand in for such a step
@@ -152,10 +151,10 @@ def _steps(
     return points, changes
 
 
-def recall_sizes(samples: Samples, model: Model) -> None:
-    """Tell the sizes how much each variable does to each row, beside the noise."""
+def follow_sizes(samples: Samples, model: Model) -> None:
+    """Tell the sizes how much each variable does to each row."""
     fit = model.fit
-    if fit.freedom and samples.sizes.have_fallen(model.frame.x):
+    if (samples.sizes.start > 1).any():
         effects = np.abs(fit.jacobian)
         effects[0] += np.abs(fit.first_hessian.diagonal())
-        samples.sizes.recall(model.frame.x, effects, in_force(samples.levels, fit))
+        samples.sizes.follow(model.frame.x, effects)

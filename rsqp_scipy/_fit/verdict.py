@@ -49,7 +49,7 @@ class Appeal:
         if survey.change(point) < -survey.noise:
             model = self._restore(oracle.move(model, oracle.accept(point)), step)
         stop = self._verdict(model, gain, survey.noise, scale)
-        doubted = stop.success and survey.twisted and not oracle.was_heavy and TWIST
+        doubted = stop.success and survey.twisted and not oracle.was_heavy
         return stop._replace(measure=KINK) if doubted else stop  # it stands unless the planes do better
 
     def _restore(self, model: Model, step: ModelStep) -> Model:
@@ -57,9 +57,6 @@ class Appeal:
 
     def _verdict(self, model: Model, gain: float, noise: float, scale: float) -> Stop:
         return self._judge.verdict(evidence(model, self._scaling, gain, noise, scale))
-
-
-TWIST = True
 
 
 def is_sound(model: Model, step: ModelStep, scaling: Scaling) -> bool:

@@ -18,7 +18,7 @@ COARSEST = 1e-4  # the most for ftol that a coarse difference step implies
 PROGRESS_SHARE, SCALE_SHARE = 1e-2, 1e-4  # where f vanishes, ftol is relative to these shares of the two
 GAIN_NOISE, ROW_NOISE = 2, 3  # in noise levels: the gain that may be left, and a row's violation
 # A step in typical sizes, and the fall of v below which it is stationary.
-SHORT, STATIONARY = 1e-3, 1e-4
+SHORT, LONG = (1e-3, 1e-4), (1.0, 0.1)
 RUN_CALLS = 900  # for each n + 1 and 1,000 of maxiter: a run that has spent more is crawling, and stalls
 # The growth of x that may be unbounded, and that counts as such; for f it is the square.
 RUNAWAY, UNBOUNDED = 1e6, 1e18
@@ -95,11 +95,14 @@ class Judge:
 
     @staticmethod
     def infeasible(excess: float, least: Callable[[float], float]) -> bool:
-        """Whether v, beyond its noise, is stationary: no short step reduces it.
+        """Whether v, beyond its noise, is stationary: no short step reduces it, or no long one by much.
 
         `least` gives the least linearized violation within a radius.
         """
-        return excess > 0 and excess - least(SHORT) <= STATIONARY * min(excess, 1.0) ** 0.5
+        unit = min(excess, 1.0)
+        return excess > 0 and (
+            excess - least(SHORT[0]) <= SHORT[1] * unit**0.5 or excess - least(LONG[0]) <= LONG[1] * unit
+        )
 
     def has_run_away(self, x: Array) -> bool:
         """Whether x has grown so far that the problem may be unbounded, which only Algorithm 1 can tell."""

@@ -51,7 +51,6 @@ class Survey:
         self.landing = Landing(judge, samples, self._open, candidate.scales[1:])
         self.change = self._L.change
         self._frame = np.eye(self._open.along.shape[1])  # along each column, L is thought to rise by 1/2
-        self.sharp = False  # whether L looked kinked at some length
         self.twisted = False  # or like a saddle that is no parabola, as where several kinks meet
         self.misled = False  # whether the candidate's gradient was too poor to find the gain
 
@@ -85,7 +84,6 @@ class Survey:
             scatter, beside = L.second_opinion()
             if L.change(beside) > FAILED * scatter + self.threshold:  # the run at the candidate has failed
                 self._samples.functions.discard([self._iterate.x])
-                self.sharp = False
                 return Report(np.inf, beside, fell=True)
             if L.raise_noise(scatter):
                 return self._measure()
@@ -98,7 +96,6 @@ class Survey:
             if (model := measure(L, self._frame, rise, self.threshold / 2, first)) is None:
                 break
             settled, curvature = self._learn(model, rise)
-            self.sharp |= model.shape is Shape.KINKED
             self.twisted |= bool(model.shape and largest(-model.curvature) > NOISE_LEVELS * L.noise)
             settled &= not self.scale or 1 / OFF < self._rise(share) / rise < OFF or every(model.ended)
             narrowest = share < NARROWING**1.5

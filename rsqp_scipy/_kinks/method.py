@@ -188,8 +188,8 @@ class BundleMethod:
         return float(self._weights @ self._source.noise) + max(lost, 20 * EPS * f) / GAIN_NOISE
 
     def _band(self) -> float:
-        """The paper's ε_R: what the noise hides of φ."""
-        return self._merit(_values(self._source.noise))
+        """The paper's 2ε_R, with each row's multiplier in place of π: what the noise hides of a change."""
+        return 2 * float(self._weights @ self._source.noise)
 
     def _threshold(self) -> float:
         noisy = bool(self._source.noise.any())

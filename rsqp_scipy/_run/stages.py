@@ -95,14 +95,15 @@ class Run:
         """The next stage that has something to add, and how it ended."""
         for stage in (*NEXT.get((last, stop.termination), ()), *["plateau"] * (last != "plateau")):
             self._visits[stage] += 1
-            before = self._log.records[-1] if stop.success else None
+            success = self._log.records[-1] if stop.success else None
             later = self._within_limits(getattr(self, stage), stop)
-            if later is None:
-                continue
-            refuted = before is None or stage in ("exact", "plateau") or later.termination is not STALLED
-            if refuted or before is None or self._best(later).f < before.f - REFUTED * stop.threshold:
+            # A stall along a kink says nothing against a success, unless it has found a far better point.
+            if success and later and stage == "kinks" and later.termination is STALLED:
+                later = later if self._best(later).f < success.f - REFUTED * stop.threshold else None
+            if later:
                 return stage, later
-            self._log.reinstate(before)
+            if success and self._log.records[-1] is not success:
+                self._log.reinstate(success)
         return None
 
     def descent(self, last: Stop) -> Stop:

@@ -20,7 +20,6 @@ BESIDE = 1e-9  # in typical sizes: the distance of a second opinion
 OPINIONS = 3  # at most: one of them may fail too
 WALL, CLUSTER = 0.05, 0.15  # failures mark an edge if, this near x, they are this share of the runs
 LEAST_CLUSTER = 3  # and at least so many
-TANGENT_MARGIN = 1.2  # a change may miss the mean of its two tangents by this many times their mean size
 APART = 1e-4  # the relative gap from which two points differ in a variable
 LEAST_GAP = 0.1  # the share of a surprising change by which a second opinion must differ to refute it
 SENTINEL = 1e6  # a change of so many times the expected one is a code, without a second opinion
@@ -113,16 +112,9 @@ class Failures:
                 values[values[:, row] == code, row] = np.nan
         return values
 
-    def refutes(self, near: Iterate, point: Point, supplied: Mask) -> bool:
+    def refutes(self, near: Iterate, point: Point) -> bool:
         """Whether a trial point that looks good is a failed run. Only a surprise costs a call or two."""
         surprising, change = self._huge(near, point.raw), point.raw - near.raw
-        if point.supplied is not None and not near.noisy:
-            # Unless a row bends both ways, its change lies between what its two tangents predict.
-            s = point.x - near.x
-            old, new = near.raw_jacobian.dot(s), point.supplied[:, self.functions.free].dot(s)
-            miss = np.abs(2 * change - old - new) - TANGENT_MARGIN * (np.abs(old) + np.abs(new))
-            if (missed := supplied & (miss > 0)).any():
-                surprising |= missed & (miss > FAILED * BESIDE * magnitude(near))
         least = np.where(surprising, LEAST_GAP * np.abs(change), np.inf)
         if refuted := bool(surprising.any()) and self._contradicted(near, point, least):
             self.functions.discard([point.x])

@@ -7,9 +7,7 @@ from .._arrays import Array, Mask
 LEEWAY = 100  # how far a size may lie above what x itself suggests
 ZERO_START = 1e-100  # a start no larger than this counts as zero
 ENLARGED = 3  # a size of more than this many times its start counts as enlarged
-# A size is recalled while its effect is below this share of the largest, and so many standard deviations.
-LESSER, CLEAR = 0.2, 1000
-STRONG = 10  # and may fall again from so many times that effect
+FAINT, LEADING = 0.2, 0.6  # a variable's effect on a row, as a share of the largest
 
 
 class Sizes:
@@ -73,18 +71,15 @@ class Sizes:
         self._origin = np.where(which & from_start, self._x0, self._origin)
         self._set(np.where(which, size, self.start))
 
-    def have_fallen(self, x: Array) -> bool:
-        return bool((self.start > np.maximum(np.abs(x), 1)).any())
+    def follow(self, x: Array, effects: Array) -> None:
+        """Under noise, the size of a variable that passes by zero must not fall with it, or its effect is lost.
 
-    def recall(self, x: Array, effects: Array, sigma: Array) -> None:
-        """A size follows |x| down from a large start, but must not fall to where the noise hides its effect.
-
-        `effects` has the change of each row of F over each size, and `sigma` each row's noise.
+        So a size falls only by half at a time, while its effect leads in some row, and grows back if it is
+        faint in all. `effects` has the change of each row of F over each size.
         """
-        hidden = np.minimum(LESSER * effects.max(axis=1), CLEAR * sigma)[:, None]
-        faint, strong = (effects <= hidden).all(axis=0), (effects > STRONG * hidden).any(axis=0)
-        least = np.where(strong, np.maximum(self._least / 2, np.minimum(self._least, 1.0)), self._least)
-        self._set(self.start, np.where(faint, 2 * self.at(x), least))
+        shares = (effects / (effects.max(axis=1, keepdims=True) + 1e-300)).max(axis=0)
+        size = self.at(x) * np.where(shares > LEADING, 0.5, np.where(shares <= FAINT, 2.0, 1.0))
+        self._set(self.start, np.maximum(size, np.minimum(self._least, 1.0)))
 
     def widen(self, x: Array, size: Array) -> None:
         """The noise hides what happens over less than this size."""

@@ -8,10 +8,6 @@ from .._samples.points import Iterate
 LOCAL = 0.1  # a step of fewer typical sizes shows the curvature at its end, whatever the function
 VALUE_SHARE = 1e-3  # a row's scale is at least this share of its value, which keeps its unit out of v(x)
 CURVATURE_MARGIN = 3.0  # a scale keeps its last value up to so many times the curvature along the step
-# A noisy row's scale grows until its scaled noise is no more than the largest of these:
-EXCESS_SHARE = 0.3  # this share of the violation beyond the noise,
-NOISIEST = 1e-3  # this share of the largest scaled noise,
-QUIETEST = 3  # and so many times the least
 PARABOLIC = 0.2  # f is near a parabola if the trapezoid rule misses by this share of the change in slope
 LINEAR = 1e-6  # plus this share of the first slope, so that a line passes too
 
@@ -62,12 +58,6 @@ class AutomaticScaling(Scaling):
         rows = np.maximum(self.scales[1:], VALUE_SHARE * np.abs(iterate.c))
         if np.count_nonzero(rows) < rows.size:
             rows[rows == 0] = 1.0
-        if iterate.noisy and (noisy := iterate.noise.c > 0).any():
-            # The noise of one row must not drown the violation of another.
-            noise = iterate.noise.c / rows
-            excess = largest(iterate.c / rows - 2 * noise)
-            level = max(EXCESS_SHARE * excess, NOISIEST * noise.max(), QUIETEST * noise[noisy].min())
-            rows = np.maximum(rows, iterate.noise.c / level)
         return rows
 
     def raise_objective(self, curvature: float) -> None:
