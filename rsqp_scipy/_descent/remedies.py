@@ -11,6 +11,8 @@ from .._sqp.merit import Merit
 from .._sqp.presets import Parts
 from .progress import Progress
 
+RESTARTS = 5  # of H, at most
+GAIN = 4  # in noise levels of φ, beyond the tolerance: what a restart must gain to earn another
 PERTURBATION = 0.3  # in typical sizes: enough to leave a saddle of v
 # The most returns to the least violated point. Each time, the first trials shrink by this factor.
 RETURNS, RETURN_REACH = 4, 0.3
@@ -29,6 +31,7 @@ class Remedies:
             progress,
         )
         self._scaling, self._hessian, self._subproblems, _, self._search = parts
+        self._restarts: list[Iterate] = []
         self._returns, self._perturbed = 0, False
 
     def remeasure(self, iterate: Iterate, weights: Array, doubted: bool) -> Iterate | None:
@@ -58,6 +61,14 @@ class Remedies:
             return self._reset_all(oracle.difference(iterate, weights), weights)
         return None
 
+    def restart(self, iterate: Iterate, weights: Array, merit: Merit, threshold: float) -> Iterate | None:
+        """A fresh H deserves a try, unless the last one gained no more than the noise."""
+        gained = merit(self._restarts[-1]) - merit(iterate) if self._restarts else np.inf
+        if len(self._restarts) >= RESTARTS or not gained > GAIN * merit(iterate.noise) + threshold:
+            return None
+        self._restarts.append(iterate)
+        return self.reset_hessian(iterate, weights)
+
     def relocate(self, iterate: Iterate, weights: Array, merit: Merit) -> Iterate | None:
         """Where the violation will not fall, go back to the least violated point, and on in shorter steps.
 
@@ -75,6 +86,7 @@ class Remedies:
         if new is None:
             return None
         self._progress.reset_references(new)
+        self._restarts.clear()
         return self._reset_all(new, weights)
 
     def reset_hessian(self, iterate: Iterate, weights: Array | None) -> Iterate:

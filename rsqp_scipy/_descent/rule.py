@@ -188,9 +188,11 @@ class Rule:
         self._progress.paused(Finding.STAGNANT)
         if outcome := self._remeasure(iterate, weights, doubted=True):
             return outcome
-        if doubt.measure == KINK:  # other derivatives would only crawl along it
+        if doubt.measure == KINK:  # other derivatives or another H would only crawl along it
             return None
-        if new := self._remedies.sharpen(iterate, weights):
+        if new := self._remedies.sharpen(iterate, weights) or self._remedies.restart(
+            iterate, weights, merit, self._threshold
+        ):
             return new
         return None if self._feasible(iterate) else self._remedies.relocate(iterate, weights, merit)
 

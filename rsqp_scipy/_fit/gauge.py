@@ -19,7 +19,7 @@ class Gauge:
     def __init__(self, samples: Samples, oracle: FittedOracle) -> None:
         self._samples, self._levels, self._oracle = samples, samples.levels, oracle
         self._replicated: Model | None = None  # where the noise was last measured up close
-        self.lined: Model | None = None  # and on a line
+        self._lined: Model | None = None  # and on a line
 
     def measure(self, model: Model, weights: Array, tolerance: float, failing: bool) -> Model | None:
         """The model after a measurement, or None if the last ones still hold.
@@ -34,8 +34,8 @@ class Gauge:
             return replicate(self._samples, oracle, model, REPLICATES[oracle.heavy])
         unknown = model.fit.sigma * ~levels.rough * ~borne_out(levels, model.fit)
         matters = model.gather(np.abs(weights * model.sign)) @ unknown > UNMEASURED * (band + tolerance)
-        if (matters or failing) and not every(levels.rough) and not self._holds(model, self.lined, band):
-            self.lined = model
+        if (matters or failing) and not every(levels.rough) and not self._holds(model, self._lined, band):
+            self._lined = model
             return measure_on_line(self._samples, oracle, model)
         return None
 

@@ -17,6 +17,7 @@ RESOLVED = 1e-15  # plus this share of |x|, lest rounding undo the step
 VARYING = 3  # a change of so many times what rounding and the slope explain calls for more samples
 ROUNDED_SITES = 3  # that show the last place of rounded output, as one value may end in zeros
 ROUNDED_FREEDOM = 2  # the weight of the level that they give
+LEAST_FALL = 1e-5  # bounds the discount of earlier sites, which keep some weight if the noise vanishes
 
 
 def replicate(samples: Samples, oracle: FittedOracle, model: Model, count: int) -> Model:
@@ -29,12 +30,11 @@ def replicate(samples: Samples, oracle: FittedOracle, model: Model, count: int) 
     if len(runs) < 2:
         return model
     scatter = runs.std(axis=0, ddof=1)
-    samples.levels.note_magnitude(np.abs(iterate.raw))
     samples.levels.note_rough(rough := _rough_rows(samples, oracle, model, scatter, least))
-    samples.levels.pool(scatter, len(runs) - 1, rough)
+    _adopt(samples, oracle, scatter, len(runs) - 1, rough)
     if samples.levels.rounded:  # the last place of a number moves with its size
         sigma = _rounding_level(oracle, frame)
-        samples.levels.pool(sigma, ROUNDED_FREEDOM, ~rough & (AGREE * sigma < samples.levels.level.sigma))
+        _adopt(samples, oracle, sigma, ROUNDED_FREEDOM, ~rough & (AGREE * sigma < samples.levels.level.sigma))
     # A repeatable row keeps its own sample, unless that came from a failed run.
     mean = np.where(rough, runs.mean(axis=0), runs[0])
     oracle.sites.replace(frame.x, mean, len(runs) if rough.any() else 1)
@@ -121,6 +121,16 @@ def measure_on_line(samples: Samples, oracle: FittedOracle, model: Model) -> Mod
         found = 0 * found
     # A line may cross no jump of a mesh. So an earlier level stands as far as the fit still bears it out.
     found = np.maximum(found / line_noise.BOUND, model.fit.sigma * borne_out(noise, model.fit))
-    noise.note_magnitude(np.abs(model.iterate.raw))
-    noise.pool(found, LINE_FREEDOM, np.isfinite(found))
+    _adopt(samples, oracle, found, LINE_FREEDOM, np.isfinite(found))
     return oracle.fit(model.iterate)
+
+
+def _adopt(samples: Samples, oracle: FittedOracle, found: Array, freedom: float, rows: Mask) -> None:
+    """If the noise has fallen far, the sites so far have more of it than new ones, and count for less."""
+    before = samples.levels.level.sigma
+    samples.levels.note_magnitude(np.abs(oracle.model.iterate.raw))
+    samples.levels.pool(found, freedom, rows)
+    fall = (samples.levels.level.sigma / before)[rows & (before > 0)]
+    # With many rows, one such estimate is chance.
+    if fall.size and (typical := float(np.median(fall))) < 1 / AGREE:
+        oracle.sites.discount(max(AGREE * typical, LEAST_FALL) ** 2)

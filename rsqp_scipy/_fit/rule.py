@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Array, largest
 from .._derivatives.oracle import Oracle
 from .._judge.judge import GAIN_NOISE, Judge
+from .._samples.levels import AGREE
 from .._samples.samples import Samples
 from .._sqp.verdict import KINK, Stop, Termination
 from .design import along_rays, around_iterate, around_step, scattered
@@ -29,7 +30,7 @@ SETTLED = 4  # they also go on while the step changes f by more than the noise b
 UNSEEN_CURVATURE = 1.0  # in slopes: what a verdict allows for, however straight the data look
 
 # Steps that keep failing.
-FAILURES = 6  # poor steps in a row that call for a look at the noise
+FAILURES = 3  # poor steps in a row that call for a look at the noise
 KINK_RADIUS, LEAST_RADIUS = 3e-3, 1e-10  # below the first radius two poor steps do, and the second is a stall
 UNEXPLAINED = 5  # in noise bands: a predicted gain whose failure is not the noise's doing
 TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
@@ -100,6 +101,10 @@ class FitRule:
         stuck = self._idle + self._averaged > patience and prediction.feasible and not step.relaxation
         if measured := self._measure(model, step, prediction, stuck):
             return measured
+        # A fit that fails at so small a radius, by more than any noise explains, would crawl along a kink.
+        unexplained = self._failing_up_close and prediction.gain > UNEXPLAINED * prediction.band
+        if unexplained and self._samples.levels.smooth_up_close and model.wall is None:
+            return Stop(Termination.STALLED, prediction.gain, prediction.band, KINK)
         if stuck:
             return self._survey(model, step)
         if prediction.within_noise and model.fit.freedom > 1:
@@ -131,10 +136,6 @@ class FitRule:
 
     def _stall(self, model: Model, step: ModelStep, prediction: Prediction) -> Stop | None:
         gain, band, region = prediction.gain, prediction.band, self._region
-        # A fit that fails at so small a radius, by more than any noise explains, would crawl along a kink.
-        repeatable = self._gauge.lined is not None and self._samples.levels.smooth_up_close
-        if self._failing_up_close and repeatable and model.wall is None and gain > UNEXPLAINED * band:
-            return Stop(Termination.STALLED, gain, band, KINK)
         slow = min(max(SLOW_POINTS, SLOW[0] * self._unit), SLOW[1] * self._unit)
         blocked = step.relaxation or not prediction.feasible  # a feasible run is ended by its appeals
         stalled = (
@@ -157,7 +158,10 @@ class FitRule:
         if not (failing or stuck or prediction.within_noise):
             return None
         weights = row_weights(model, step, self._scaling)
-        return self._gauge.measure(model, weights, 0.0 if stuck else self._tolerance, failing)
+        measured = self._gauge.measure(model, weights, 0.0 if stuck else self._tolerance, failing)
+        if measured and weights @ measured.noise > AGREE * (weights @ model.noise + self._tolerance):
+            self._region.restart()  # the steps that shrank it had only met the noise
+        return measured
 
     def _at_floor(self, model: Model, step: ModelStep, prediction: Prediction) -> Model | Stop | None:
         """The step promises no more than the noise. Close the rays, let x settle, and ask for a verdict."""
@@ -188,6 +192,8 @@ class FitRule:
         if not (settled and is_restorable(model, self._scaling)) and self._settling < SETTLING:
             self._settling += 1
             return None
+        if not model.noisy.any():  # the prior then decides the posterior, and values can do better
+            return self._survey(model, step)
         return self._appeal.by_posterior(model, step, max(gain, found.total), noise, self._scale)
 
     def _aim(self, model: Model, band: float) -> float:

@@ -8,6 +8,7 @@ from .._arrays import Array, Indices, Mask
 from .model import Coordinates
 
 BESIDE = 1e-5  # points nearer than this many typical sizes, such as a difference stencil's, are one site
+LEAST_COUNT = 1e-12  # of a discounted site, as its variance is divided by it
 
 
 class Sites:
@@ -45,6 +46,9 @@ class Sites:
     def keep(self, which: Mask | Indices) -> None:
         self.x, self.values, self.counts = self.x[which], self.values[which], self.counts[which]
         self.outlier, self.tested = self.outlier[which], self.tested[which]
+
+    def discount(self, factor: float) -> None:
+        self.counts = np.maximum(factor * self.counts, LEAST_COUNT)
 
     def mark(self, which: Indices, outlier: Mask) -> None:
         self.outlier[which], self.tested[which] = outlier, len(self.x)
