@@ -173,6 +173,8 @@ class Rule:
         if stop is not None:
             self._verdict = stop
             return new
+        if survey.sharp and self._kinks and self._oracle.differenced and not (old.noisy or limit):
+            return Stop(Termination.STALLED, np.inf, survey.threshold, KINK)  # surveys would crawl along it
         last, self._refused = self._refused, old
         gained = last is None or merit(old) < merit(last) - survey.threshold
         self._fruitless = 0 if gained else self._fruitless + 1

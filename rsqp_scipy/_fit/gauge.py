@@ -21,20 +21,21 @@ class Gauge:
         self._replicated: Model | None = None  # where the noise was last measured up close
         self._lined: Model | None = None  # and on a line
 
-    def measure(self, model: Model, weights: Array, tolerance: float, failing: bool) -> Model | None:
+    def measure(self, model: Model, weights: Array, tolerance: float, doubts: int) -> Model | None:
         """The model after a measurement, or None if the last ones still hold.
 
-        `weights` say how much each row matters. Unless steps are `failing`, so must its noise.
+        `weights` say how much each row matters. Failing steps raise `doubts`: one is enough for replicates, and
+        two for a line. Without any, only noise that matters is measured.
         """
         oracle, levels, band = self._oracle, self._levels, float(weights @ model.noise)
-        if not (failing or band > tolerance / 2):  # `ftol` may be met before any noise matters
+        if not (doubts or band > tolerance / 2):  # `ftol` may be met before any noise matters
             return None
         if not self._holds(model, self._replicated, band):
             self._replicated = model
             return replicate(self._samples, oracle, model, REPLICATES[oracle.heavy])
         unknown = model.fit.sigma * ~levels.rough * ~borne_out(levels, model.fit)
         matters = model.gather(np.abs(weights * model.sign)) @ unknown > UNMEASURED * (band + tolerance)
-        if (matters or failing) and not every(levels.rough) and not self._holds(model, self._lined, band):
+        if (matters or doubts > 1) and not every(levels.rough) and not self._holds(model, self._lined, band):
             self._lined = model
             return measure_on_line(self._samples, oracle, model)
         return None

@@ -30,7 +30,7 @@ SETTLED = 4  # they also go on while the step changes f by more than the noise b
 UNSEEN_CURVATURE = 1.0  # in slopes: what a verdict allows for, however straight the data look
 
 # Steps that keep failing.
-FAILURES = 3  # poor steps in a row that call for a look at the noise
+FAILURES = 3, 6  # poor steps in a row that call for a look at the noise up close, and on a line
 KINK_RADIUS, LEAST_RADIUS = 3e-3, 1e-10  # below the first radius two poor steps do, and the second is a stall
 UNEXPLAINED = 5  # in noise bands: a predicted gain whose failure is not the noise's doing
 TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
@@ -38,7 +38,7 @@ TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of
 # When to call for a survey, and when to give up. Points count for each n + 1.
 PROGRESS = 2  # in noise bands, the gain that is progress
 APPEAL, APPEAL_BASE = 3, 3  # points without progress before a survey; the second is added to n + 1
-APPEALS = 2  # the most surveys at one place
+APPEALS = 2  # the most refusals at one place
 PATIENCE, EXTRA_IDLE = 8, 10  # points without progress at an infeasible point, and so many on top
 SLOW = 20, 40  # steps in all, before differences get their turn: the least and the most
 SLOW_POINTS = 600  # between those it is this many points, as a fit's time grows with n³ and its lead does not
@@ -154,11 +154,11 @@ class FitRule:
         return self._region.failures > 1 and self._region.radius < KINK_RADIUS
 
     def _measure(self, model: Model, step: ModelStep, prediction: Prediction, stuck: bool) -> Model | None:
-        failing = self._region.failures >= FAILURES or self._failing_up_close
-        if not (failing or stuck or prediction.within_noise):
+        doubts = 2 if self._failing_up_close else sum(self._region.failures >= count for count in FAILURES)
+        if not (doubts or stuck or prediction.within_noise):
             return None
         weights = row_weights(model, step, self._scaling)
-        measured = self._gauge.measure(model, weights, 0.0 if stuck else self._tolerance, failing)
+        measured = self._gauge.measure(model, weights, 0.0 if stuck else self._tolerance, doubts)
         if measured and weights @ measured.noise > AGREE * (weights @ model.noise + self._tolerance):
             self._region.restart()  # the steps that shrank it had only met the noise
         return measured
@@ -194,7 +194,14 @@ class FitRule:
             return None
         if not model.noisy.any():  # the prior then decides the posterior, and values can do better
             return self._survey(model, step)
-        return self._appeal.by_posterior(model, step, max(gain, found.total), noise, self._scale)
+        stop = self._appeal.by_posterior(model, step, max(gain, found.total), noise, self._scale)
+        # More points may yet mend the multipliers, and more steps a violation.
+        self._appeals, self._settling = self._appeals + 1, 0
+        return (
+            stop
+            if stop.success or self._appeals > APPEALS
+            else self._sample(self._oracle.model, scattered(model, self._samples.rng))
+        )
 
     def _aim(self, model: Model, band: float) -> float:
         """The floor of heavy noise is a large part of the whole gain, so a few more points pay."""
@@ -203,7 +210,7 @@ class FitRule:
         return min(max(CARE * abs(self._samples.first.f - model.value[0]), MOST_CARE * band), band)
 
     def _survey(self, model: Model, step: ModelStep) -> Model | Stop:
-        self._appeals += 1
+        self._appeals, self._steps = self._appeals + 1, self._steps + APPEAL * self._unit
         if isinstance(outcome := self._appeal.by_survey(model, step, self._scale), Stop):
             return outcome
         model, better = outcome

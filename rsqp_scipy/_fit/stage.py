@@ -60,7 +60,7 @@ class Fit:
             oracle.reset_window()
         # Heavy noise defeats differences, and so do failed runs that return plausible values.
         light, step = not (oracle.heavy or oracle.often_wrong), rule.step
-        if stalled and (light or (step and step.relaxation)):
+        if stalled and (light or not self._derivatives.noisy or (step and step.relaxation)):
             return stop._replace(at=stuck)
         doubted = stop.success and light and step and self._misfits(model, step)
         return stop._replace(measure=KINK) if doubted else stop

@@ -14,7 +14,7 @@ from .._qr import complete_qr
 from .._samples.failures import FAILED
 from .._samples.points import Point
 from .._samples.samples import Samples
-from .curvature import NOISE_LEVELS, OFF, Quadratic, Shape, measure
+from .curvature import BENT, NOISE_LEVELS, OFF, Quadratic, Shape, measure
 from .directions import Candidate, open_directions
 from .judge import Judge
 from .lagrangian import RESOLVED, Lagrangian
@@ -51,6 +51,7 @@ class Survey:
         self.landing = Landing(judge, samples, self._open, candidate.scales[1:])
         self.change = self._L.change
         self._frame = np.eye(self._open.along.shape[1])  # along each column, L is thought to rise by 1/2
+        self.sharp = False  # whether L looked kinked at some length
         self.twisted = False  # or like a saddle that is no parabola, as where several kinks meet
         self.misled = False  # whether the candidate's gradient was too poor to find the gain
 
@@ -84,8 +85,9 @@ class Survey:
             scatter, beside = L.second_opinion()
             if L.change(beside) > FAILED * scatter + self.threshold:  # the run at the candidate has failed
                 self._samples.functions.discard([self._iterate.x])
+                self.sharp = False
                 return Report(np.inf, beside, fell=True)
-            if L.raise_noise(scatter):
+            if L.raise_noise(scatter) and NOISE_LEVELS * scatter > BENT * self._rise(NARROWING**2):
                 return self._measure()
         return report
 
@@ -96,6 +98,7 @@ class Survey:
             if (model := measure(L, self._frame, rise, self.threshold / 2, first)) is None:
                 break
             settled, curvature = self._learn(model, rise)
+            self.sharp |= model.shape is Shape.KINKED
             self.twisted |= bool(model.shape and largest(-model.curvature) > NOISE_LEVELS * L.noise)
             settled &= not self.scale or 1 / OFF < self._rise(share) / rise < OFF or every(model.ended)
             narrowest = share < NARROWING**1.5

@@ -59,7 +59,7 @@ class BundleMethod:
         while idle <= source.patience and functions.calls <= most_calls and (step := self._step()):
             self._write(log, step, self._planes)
             radius = None
-            if step.gain <= self._threshold() / GAIN_NOISE and self._feasible():
+            if step.gain <= self._threshold() - self._band() / 2 and self._feasible():
                 verdict, lacking = self._test(log)
                 if verdict.success or verdict.measure == JUMP:
                     return verdict
