@@ -19,8 +19,8 @@ def complete_qr(A: Array) -> tuple[Array, Array]:
 def independent(rows: Array, errors: Array | None, first: int = 0) -> Indices:
     """The rows that stand out from the span of the others by more than their error. The `first` are exact.
 
-    Multipliers of the rest would be made of errors, and could balance any gradient. `errors` bounds each entry
-    of the later rows, unless they are exact too.
+    Multipliers of the rest would be made of errors, and could balance any gradient. `errors` bounds each
+    entry of the later rows, unless they are exact too.
     """
     error = EXACT_ERROR * np.abs(rows).sum(axis=1)
     error[:first] /= 10  # so that the pivoting takes them first

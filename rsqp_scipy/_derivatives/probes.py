@@ -199,10 +199,8 @@ def crossed_edge(
     s = new.x - old.x
     if not 0 < (length := largest(np.abs(s) / new.size)) < SHORT_STEP:
         return None
-    slopes, scale = (
-        np.array((old.raw_jacobian.dot(s), new.raw_jacobian.dot(s))),
-        np.abs(new.raw_jacobian).dot(new.size),
-    )
+    slopes = np.array((old.raw_jacobian.dot(s), new.raw_jacobian.dot(s)))
+    scale = np.abs(new.raw_jacobian).dot(new.size)
     miss = np.abs(new.raw - old.raw - (slopes[0] + slopes[1]) / 2)
     suspect = (miss > LOPSIDED * np.abs(slopes[1] - slopes[0])) & (miss > max(length**3, LEAST_MISS) * scale)
     suspect[0] &= cut

@@ -24,12 +24,10 @@ class Remedies:
     def __init__(
         self, samples: Samples, oracle: Oracle, diagnostics: Diagnostics, parts: Parts, progress: Progress
     ) -> None:
-        self._samples, self._oracle, self._diagnostics, self._progress = (
-            samples,
-            oracle,
-            diagnostics,
-            progress,
-        )
+        self._samples = samples
+        self._oracle = oracle
+        self._diagnostics = diagnostics
+        self._progress = progress
         self._scaling, self._hessian, self._subproblems, _, self._search = parts
         self._restarts: list[Iterate] = []
         self._returns, self._perturbed = 0, False

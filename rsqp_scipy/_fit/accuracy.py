@@ -57,10 +57,8 @@ class Accuracy:
             return None
         if (model := self._model_at(x, asked)) is None:
             return None
-        self._model, self._parts = (
-            model,
-            model_parts(model, self._settings.constants, samples.functions.check_time),
-        )
+        self._model = model
+        self._parts = model_parts(model, self._settings.constants, samples.functions.check_time)
         if not self._safe:
             model = (
                 replicate(samples, self._oracle, model, REPLICATES) if self._margins(model).any() else model
@@ -167,8 +165,9 @@ class Accuracy:
         margins = self._margins(model)
         row = int(np.argmax((model.value[1:] + margins) / self._parts.scaling.rows))
         step = self._step(model, 1.0)  # opposed rows get room for their noise, in place of a relaxation
-        hopeless = step.relaxation > 0 or ((margins > 0) & (step.value[1:] + margins > 0)).any()
-        hopeless |= not is_sound(model, step, self._parts.scaling)  # only errors of the fit open a gap
+        short = ((margins > 0) & (step.value[1:] + margins > 0)).any()
+        # Far out, errors of the fit may open a gap between such rows.
+        hopeless = step.relaxation > 0 or short or not is_sound(model, step, self._parts.scaling)
         verdict = Termination.INFEASIBLE if hopeless else Termination.STALLED
         cause = f"confidence = {self._settings.confidence:g} asks for a margin of {margins[row]:.2g}"
         return Stop(verdict, model.value[1 + row] + margins[row], 0.0, SHORTFALL, cause, row)

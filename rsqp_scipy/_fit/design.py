@@ -13,6 +13,7 @@ UNCERTAIN = 0.5  # the model's error, over the predicted gain, from which a poin
 EDGE_WEIGHT = 0.3  # an error across the active rows costs less than one along them
 SPREAD = 0.7  # of such points, in radii
 SCATTER = 0.2  # of points in no particular direction, in typical sizes
+CHALLENGE = 4  # in noise bands: the rise along each tangent at the point that tests a verdict
 BESIDE_STEP = 0.5  # and of those that go out with a step, in its lengths
 LEAST_STEP = 1e-6  # in radii: a candidate that the domain cuts to this length is dropped
 RUNG_OFFSETS = np.arange(-1, 3)  # the candidates on a ray, counted from the rung where a gain may hide
@@ -54,6 +55,17 @@ def along_rays(
     targets = np.concatenate((0 * S[:1], found.points[rays, found.rung[rays]]))
     # At least one point for every three rays, rounded up.
     return S[posterior.choose(targets, np.ones(len(rays)), S, max(count, (len(rays) + 2) // 3))]
+
+
+def challenge(model: Model, axes: Directions, band: float, rng: np.random.Generator) -> Array:
+    """One step along all tangents at once, each as far as L should take to rise by a few noise bands.
+
+    A posterior is only as good as its prior, which few points hardly test. A wrong slope shows at this one.
+    """
+    T = axes.tangents
+    curvature = np.abs(np.einsum("ij,ij->i", T @ axes.H, T)) + 1e-300
+    s = (np.minimum(np.sqrt(2 * CHALLENGE * band / curvature), SCATTER / 2) * rng.choice((-1, 1), len(T))) @ T
+    return max(model.inside(s[None]), model.inside(-s[None]), key=lambda S: float((S * S).sum()))
 
 
 def scattered(model: Model, rng: np.random.Generator) -> Array:

@@ -24,8 +24,8 @@ class Gauge:
     def measure(self, model: Model, weights: Array, tolerance: float, doubts: int) -> Model | None:
         """The model after a measurement, or None if the last ones still hold.
 
-        `weights` say how much each row matters. Failing steps raise `doubts`: one is enough for replicates, and
-        two for a line. Without any, only noise that matters is measured.
+        `weights` say how much each row matters. Failing steps raise `doubts`: one is enough for replicates,
+        and two for a line. Without any, only noise that matters is measured.
         """
         oracle, levels, band = self._oracle, self._levels, float(weights @ model.noise)
         if not (doubts or band > tolerance / 2):  # `ftol` may be met before any noise matters
@@ -44,9 +44,7 @@ class Gauge:
         """Whether a level measured there holds here. Noise often shrinks with f or its excess."""
         if there is None:
             return False
-        change, distance = (
-            abs(model.value[0] - there.value[0]),
-            largest(np.abs(model.frame.steps(there.frame.x))),
-        )
+        change = abs(model.value[0] - there.value[0])
+        distance = largest(np.abs(model.frame.steps(there.frame.x)))
         near = distance <= (HEAVY_RADIUS if self._oracle.heavy else RADIUS)
         return distance == 0 or (near and change < min(GAIN * band, band + abs(model.value[0]) / 2))

@@ -49,11 +49,9 @@ def restore(
     Without them, f may rise by no more than the multipliers and the noise explain: at a degenerate row,
     feasibility can be bought with a long step.
     """
-    weights, rows, equalities = (
-        np.append(1.0, step.multipliers),
-        slice(model.domain.distinct),
-        model.domain.equalities,
-    )
+    weights = np.append(1.0, step.multipliers)
+    rows = slice(model.domain.distinct)
+    equalities = model.domain.equalities
     price = weights @ (model.noise + np.append(0.0, np.maximum(model.value[1:], 0)))
     most = np.inf if margins else model.value[0] + PRICE * (price + judge.ctol * scaling.objective)
     scales = scaling.rows[rows]
@@ -76,19 +74,16 @@ def restore(
         trial = oracle.evaluate(model, s[None])
         return oracle.move(model, None if np.isnan(trial.f) else oracle.accept(trial))
 
-    active = directions(model, step, scaling).active & (
-        model.value[1:] > -NEAR * scaling.rows
-    )  # here, not only at the step's end
+    near = model.value[1:] > -NEAR * scaling.rows  # here, and not only at the step's end
+    active = directions(model, step, scaling).active & near
     return Restoration(read, move).run(model, active[rows], steps)
 
 
 def candidate(model: Model, step: ModelStep, scaling: Scaling, scale: float) -> Candidate:
     """The iterate, for a survey. Its noise is what was measured, and the fit suggests the axes."""
-    held, active, noise = (
-        step.bound_multipliers.nonzero()[0],
-        step.multipliers > 0,
-        model.noisy * model.noise,
-    )
+    held = step.bound_multipliers.nonzero()[0]
+    active = step.multipliers > 0
+    noise = model.noisy * model.noise
     normals = np.concatenate((model.jacobian[1:][active], np.eye(step.s.size)[held]))
     Z = inverse_factor(model.hessian(0 * step.s, step.multipliers), normals, LEAST_CURVATURE * scale)
     iterate = model.iterate._replace(noise=Noise(float(noise[0]), noise[1:]), noisy=bool(noise.any()))

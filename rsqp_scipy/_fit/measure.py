@@ -12,7 +12,7 @@ from .model import Coordinates, Model
 from .noise import borne_out, magnitude
 from .oracle import FittedOracle
 
-BESIDE = 1e-8  # their distance in typical sizes: within SLSQP's step, yet no cache takes two for one point
+BESIDE = 1e-8  # the spacing of replicates, in typical sizes: within SLSQP's step, yet apart for a cache
 RESOLVED = 1e-15  # plus this share of |x|, lest rounding undo the step
 VARYING = 3  # a change of so many times what rounding and the slope explain calls for more samples
 ROUNDED_SITES = 3  # that show the last place of rounded output, as one value may end in zeros
@@ -82,9 +82,8 @@ def _rough_rows(samples: Samples, oracle: FittedOracle, model: Model, scatter: A
     so far leaves that open, a far nearer point decides.
     """
     known, level = samples.levels.rough, samples.levels.level.sigma
-    rough = scatter > np.where(
-        known, NEGLIGIBLE * np.abs(model.iterate.raw), np.maximum(least, level / FAR_OFF)
-    )
+    rounding = NEGLIGIBLE * np.abs(model.iterate.raw)
+    rough = scatter > np.where(known, rounding, np.maximum(least, level / FAR_OFF))
     if (unclear := rough & ~(known & (UNLUCKY * scatter > level))).any():
         nearer = _beside(samples, oracle, model, 1, CLOSER)
         rough &= ~unclear | (np.abs(nearer - model.iterate.raw) > scatter / (UNLUCKY * FAR_OFF)).all(axis=0)

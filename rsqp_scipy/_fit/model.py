@@ -62,7 +62,7 @@ class Model(NamedTuple):
 
     @property
     def curvature(self) -> float:
-        """The objective's. With a long ℓ the amplitude may stand for terms of higher degree, and be far above."""
+        """The objective's. The amplitude alone may stand for terms of higher degree, and be far above."""
         fit = self.fit
         if not fit.freedom:
             return 0.0

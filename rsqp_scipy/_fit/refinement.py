@@ -80,10 +80,8 @@ class Refinement:
         S, site = frame.steps(points), np.unique(plan, axis=0, return_inverse=True)[1].ravel()
         residuals = values - fit.predict(S)
         # The steps and residuals of each site's samples, side by side, without those of failed runs.
-        table, places = (
-            np.column_stack((S, residuals)),
-            [(site == k).nonzero()[0] for k in range(site.max() + 1)],
-        )
+        table = np.column_stack((S, residuals))
+        places = [(site == k).nonzero()[0] for k in range(site.max() + 1)]
         groups = [table[k][good] for k in places if (good := agreeing(residuals[k], fit.sigma)).any()]
         if not groups:
             return model

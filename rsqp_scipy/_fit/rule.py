@@ -11,7 +11,7 @@ from .._judge.judge import GAIN_NOISE, Judge
 from .._samples.levels import AGREE
 from .._samples.samples import Samples
 from .._sqp.verdict import KINK, Stop, Termination
-from .design import along_rays, around_iterate, around_step, scattered
+from .design import along_rays, around_iterate, around_step, challenge, scattered
 from .gauge import Gauge
 from .landing import is_restorable
 from .model import Model
@@ -188,6 +188,9 @@ class FitRule:
             self._oracle.widen_window(len(S))
             self._region.reopen()
             return self._sample(model, S)
+        if not self._averaged and len(axes.tangents):  # so far the slope at x may only be extrapolated
+            self._averaged += 1
+            return self._sample(model, challenge(model, axes, band, self._samples.rng))
         settled = gain <= STEP_GAIN * band and abs(change[0]) <= prediction.band / SETTLED
         if not (settled and is_restorable(model, self._scaling)) and self._settling < SETTLING:
             self._settling += 1

@@ -21,9 +21,9 @@ from .step import WITHIN_NOISE, ModelStep
 from .trust_region import model_parts
 
 BATCH_SHARE = 6  # by default, a batch has one point for so many variables
-RESTARTS = 2  # at most
+RESTARTS = 2  # after a stall among failed runs, where differences cannot take over
 MISFIT = 3.0  # the fitted noise over the measured one. On smooth functions it is seldom above 2
-# A violation within the noise costs so many times its multiplier, or else this share of f's scale over the row's.
+# A violation within the noise costs so many times its multiplier, or this share of f's scale over its own.
 CAUTION, LEAST_PRICE = 10, 0.3
 
 
@@ -37,49 +37,48 @@ class Fit:
 
     def run(self, start: Point | Iterate) -> Stop:
         """At a stall, `Stop.at` is where another method may yet do better."""
-        self.oracle = oracle = FittedOracle(
-            self._samples, self._derivatives, ndtri(self._settings.confidence or 0.5)
-        )
-        model, settings = first_model(self._samples, oracle, start), self._settings
-        batch = settings.batch or max(start.x.size // BATCH_SHARE, 1)
-        for _ in range(1 + RESTARTS):  # where differences cannot take over, a stall restarts the fit
-            parts, stop = (
-                model_parts(model, settings.constants, oracle.functions.check_time),
-                Stop(Termination.STALLED),
-            )
-            rule = FitRule(self._judge, self._samples, self._derivatives, oracle, parts, model, batch)
-            try:
-                stop = algorithm_1_on_models(model, oracle, parts, rule, self._log)
-                stuck = oracle.model.iterate
-            finally:  # a budget that runs out gets the fit's best point too
-                if rule.step is not None:
-                    model = self._vouch(oracle, rule.step, parts.scaling, stop.success)
-            stalled = stop.termination is Termination.STALLED
-            if not (stalled and oracle.often_wrong):
-                break
-            oracle.reset_window()
-        # Heavy noise defeats differences, and so do failed runs that return plausible values.
-        light, step = not (oracle.heavy or oracle.often_wrong), rule.step
-        if stalled and (light or not self._derivatives.noisy or (step and step.relaxation)):
-            return stop._replace(at=stuck)
-        doubted = stop.success and light and step and self._misfits(model, step)
-        return stop._replace(measure=KINK) if doubted else stop
+        settings, samples = self._settings, self._samples
+        self.oracle = oracle = FittedOracle(samples, self._derivatives, ndtri(settings.confidence or 0.5))
+        stop = self._attempt(oracle, first_model(samples, oracle, start))
+        for _ in range(RESTARTS):
+            if stop.termination is Termination.STALLED and oracle.often_wrong:
+                oracle.reset_window()
+                stop = self._attempt(oracle, oracle.model)
+        return stop
 
-    def _vouch(self, oracle: FittedOracle, step: ModelStep, scaling: Scaling, at_iterate: bool) -> Model:
+    def _attempt(self, oracle: FittedOracle, model: Model) -> Stop:
+        samples, settings = self._samples, self._settings
+        parts = model_parts(model, settings.constants, samples.functions.check_time)
+        batch = settings.batch or max(model.frame.x.size // BATCH_SHARE, 1)
+        rule = FitRule(self._judge, samples, self._derivatives, oracle, parts, model, batch)
+        stop = Stop(Termination.STALLED)
+        try:
+            stop = algorithm_1_on_models(model, oracle, parts, rule, self._log)
+            last = oracle.model
+            # Heavy noise defeats differences, and so do failed runs that return plausible values.
+            light = not (oracle.heavy or oracle.often_wrong)
+            if stop.success and light and rule.step and self._misfits(last, rule.step):
+                stop = stop._replace(measure=KINK)
+        finally:  # a budget that runs out gets the fit's best point too
+            if rule.step is not None:
+                self._vouch(oracle, rule.step, parts.scaling, stop.success)
+        hand_over = light or not self._derivatives.noisy or (rule.step and rule.step.relaxation)
+        return (
+            stop._replace(at=last.iterate) if stop.termination is Termination.STALLED and hand_over else stop
+        )
+
+    def _vouch(self, oracle: FittedOracle, step: ModelStep, scaling: Scaling, at_iterate: bool) -> None:
         """Record the best point and the noise levels, for the stages that follow."""
         model = oracle.model if at_iterate else self._best_model(oracle, step, scaling)
-        self._measured = self._levels.level.sigma
         self._levels.replace(evident(self._levels, model.fit))
         self._derivatives.follow_levels()
         self._log.vouch(model.iterate, model.domain.signed(step.multipliers))
-        return model
 
     def _misfits(self, model: Model, step: ModelStep) -> bool:
         """Whether the model misses its data by far more than the noise, as it does across a kink."""
         weights = model.gather(np.abs(np.append(1.0, step.multipliers) * model.sign)) * self._levels.rough
-        return bool(
-            np.linalg.norm(weights * model.fit.sigma) > MISFIT * np.linalg.norm(weights * self._measured)
-        )
+        fitted, measured = model.fit.sigma, self._levels.level.sigma
+        return bool(np.linalg.norm(weights * fitted) > MISFIT * np.linalg.norm(weights * measured))
 
     def _best_model(self, oracle: FittedOracle, step: ModelStep, scaling: Scaling) -> Model:
         """The model at the best site that is feasible within the noise, or at the iterate if none is.

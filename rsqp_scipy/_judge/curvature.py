@@ -223,10 +223,8 @@ def _lanczos(
             return None
         (p, change), known = found, found[0] @ P
         length = np.linalg.norm(p - P @ known)
-        P, HP = (
-            np.column_stack((P, (p - P @ known) / length)),
-            np.column_stack((HP, (change - HP @ known) / length)),
-        )
+        P = np.column_stack((P, (p - P @ known) / length))
+        HP = np.column_stack((HP, (change - HP @ known) / length))
         curvature, V = np.linalg.eigh((P.T @ HP + HP.T @ P) / 2)
         w = -(slope @ P @ V) / np.maximum(np.abs(curvature), 2 * rise / OFF)
         residual = slope + HP @ (V @ w)

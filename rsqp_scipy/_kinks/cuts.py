@@ -69,7 +69,7 @@ class Bundle:
 class Tangents:
     """A `Source` with one cut for each trial, and a metric that learns from the smooth pieces only."""
 
-    nearby, flatness = NEARBY / 10, 0.01
+    nearby, flatness = NEARBY / 10, 0.01  # see `Source`
 
     def __init__(self, sampler: Sampler, supplied: list[int], first: Cut) -> None:
         self._sampler, self._supplied, self._bundle = sampler, supplied, Bundle(first)

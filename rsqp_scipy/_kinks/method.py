@@ -1,6 +1,7 @@
 """A bundle method in a trust region, on the merit function.
 
 Each row is modelled as the largest of several planes. Where they come from is the business of a `Source`.
+See Kiwiel, "Proximity control in bundle methods" (1990), and Schramm and Zowe's bundle trust region (1992).
 """
 
 import numpy as np
@@ -88,10 +89,8 @@ class BundleMethod:
         scaling.objective = max(float(slope), LEAST_SLOPE * self._first_slope)
         self._weights = step.weights.sum(axis=0)
         multipliers = np.abs(self._sampler.domain.signed(self._weights[1:]))
-        if (
-            multipliers @ scaling.rows > EDGE * STEERING * self._merit.penalty
-        ):  # then they answer to that price
-            multipliers = multipliers / STEERING
+        if multipliers @ scaling.rows > EDGE * STEERING * self._merit.penalty:
+            multipliers = multipliers / STEERING  # the rows are not met, so λ answers to the price alone
         psi_o, psi_v = self._gains(step)
         self._merit = Merit(self._penalty.update(psi_o, psi_v, multipliers), scaling.rows)
         return step._replace(gain=psi_o + self._merit.penalty * psi_v)
@@ -160,14 +159,10 @@ class BundleMethod:
             psi_o, psi_v = self._gains(step)
             gain = max(psi_o + self._merit.penalty * psi_v, point.f - self._first_f)
         if last and point.f > 0 and self._sampler.functions.table.never_negative:
-            gain = min(
-                gain, point.f
-            )  # as at the tip of a norm: no search gets stuck so near to zero by chance
-        verdict = self._judge.verdict(
-            Evidence(
-                point.f, point.c, gain, self._noise(), source.noise[1:], slope, rows, bool(source.noise.any())
-            )
-        )
+            gain = min(gain, point.f)  # as at the tip of a norm: no search gets stuck so near zero by chance
+        noise = source.noise
+        found = Evidence(point.f, point.c, gain, self._noise(), noise[1:], slope, rows, bool(noise.any()))
+        verdict = self._judge.verdict(found)
         if verdict.success and planes and step:
             if (drop := self._stair()) > threshold:
                 return Stop(Termination.STALLED, drop, threshold, JUMP), None
@@ -203,9 +198,8 @@ class BundleMethod:
         """The polyhedron stands for the linear rows that are met."""
         sampler, (penalty, rows) = self._sampler, self._merit
         kept = sampler.linear[1:] & (self.point.c <= MET * rows)
-        return combine(
-            planes, STEERING * penalty / rows * ~kept, sampler.polyhedron(self.point.x, radius), Z, reach
-        )
+        price = STEERING * penalty / rows * ~kept
+        return combine(planes, price, sampler.polyhedron(self.point.x, radius), Z, reach)
 
     def _write(self, log: Logbook, step: Combination, planes: Planes) -> None:
         """Each row's gradient is recorded as the step combined it."""

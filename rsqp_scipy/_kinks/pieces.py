@@ -12,6 +12,11 @@ from .._samples.points import Point
 from .model import Combination, Planes
 from .sampling import Sampler, stacked
 
+POINTS, MOST_POINTS = 8, 24  # in a fit, for each n + 1
+FITTING = 3.0  # planes may vouch if they miss the values by no more than so many noise levels
+LEAST_SIGMA = 1e-4  # of the deviation of a row's values: a misfit that is allowed even without noise
+
+# The partition.
 ROUNDS = 8
 RIDGE = 1e-3  # holds a plane with few points where it was. The steps are in units of the radius
 FITS = 1.3  # a root mean square residual of so many deviations needs no further plane
@@ -20,15 +25,10 @@ POINTS_PER_COEFFICIENT = 1.5  # a further plane needs more than this, over all t
 RCOND = 1e-8  # the first plane ignores singular values below this share of the largest
 
 
-POINTS, MOST_POINTS = 8, 24  # in a fit, for each n + 1
-FITTING = 3.0  # planes may vouch if they miss the values by no more than so many noise levels
-LEAST_SIGMA = 1e-4  # of the deviation of a row's values: a misfit that is allowed even without noise
-
-
 class Pieces:
     """A `Source` that scatters points over the trust region, and fits each row's planes to them."""
 
-    nearby, flatness, patience = np.inf, 0.1, 12
+    nearby, flatness, patience = np.inf, 0.1, 12  # see `Source`
 
     def __init__(self, sampler: Sampler, noise: Array) -> None:
         self._sampler, self.noise, self._misfit = sampler, noise, noise

@@ -26,7 +26,7 @@ class Sampler:
         return np.clip(x + d * self.size, self.domain.lower, self.domain.upper)
 
     def polyhedron(self, x: Array, radius: float) -> tuple[Array, Array]:
-        """A and b, where A·d ≤ b keeps to the bounds and the radius, and adds to no linear row's violation."""
+        """A and b, where A·d ≤ b keeps to the bounds and the radius, and violates no linear row more."""
         linear = np.maximum(-self.rows.values(x, np.zeros(self.functions.rows))[self.linear], 0)
         box = np.concatenate(((self.domain.upper - x) / self.size, (x - self.domain.lower) / self.size))
         room = np.concatenate((linear, np.minimum(box, radius)))

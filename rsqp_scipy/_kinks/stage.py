@@ -58,7 +58,7 @@ def along_kinks(
             i for i, own in enumerate(samples.functions.adapters) if own.jac and i not in oracle.wrong
         ]
         source = tangents(sampler, supplied, oracle.trust_jac, point := samples.evaluate(x))
-        return source and BundleMethod(judge, sampler, source, point, constants).run(log)
+        return None if source is None else BundleMethod(judge, sampler, source, point, constants).run(log)
     seen, noise = last.measure == KINK, stacked(samples.noise)
     if x.size > MOST_NOISY_VARIABLES or levels.smooth_up_close or not noise.any():
         return None

@@ -19,24 +19,23 @@ CUT_SHORT = (
 )
 
 
-def best_record(
-    stop: Stop, log: Logbook, samples: Samples, paper: bool = False, trust_fit: bool = True
-) -> Record:
+def best_record(stop: Stop, log: Logbook, samples: Samples, paper: bool = False) -> Record:
     """The judge's point after a success. Otherwise the best feasible point, if the run saw one."""
-    noise = samples.noise
-    log.close(noise)
+    log.close(noise := samples.noise)
     if stop.success or stop.termination is Termination.UNBOUNDED:
         return log.records[-1]
     if paper:  # the least noisy violation in the last iterations, the latest of ties
         return min(reversed(log.records[-PAPER_WINDOW:]), key=lambda record: record.maxcv)
     if stop.termination not in CUT_SHORT:
         return log.best_feasible(noise, NEARLY_FEASIBLE) or log.best_by_merit(noise)
-    best = log.best_feasible(noise)
-    return (
-        best
-        if best and log.vouched and trust_fit
-        else _better_sample(best, log, samples) or best or log.best_by_merit(noise)
-    )
+    # A fit has weighed all the samples, and the best single one may only be lucky.
+    return (log.vouched and log.best_feasible(noise)) or best_sample(log, samples)
+
+
+def best_sample(log: Logbook, samples: Samples) -> Record:
+    """The best feasible point of all that were evaluated, whether or not it was an iterate."""
+    best = log.best_feasible(noise := samples.noise)
+    return _better_sample(best, log, samples) or best or log.best_by_merit(noise)
 
 
 def name_violation(stop: Stop, best: Record, noise: Noise, judge: Judge) -> Stop:

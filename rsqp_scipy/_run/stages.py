@@ -23,11 +23,11 @@ from .._samples.samples import Samples
 from .._sqp.presets import Settings
 from .._sqp.record import Logbook, Record
 from .._sqp.verdict import KINK, Cancelled, Handover, Stop, Termination
-from .best import PAPER_WINDOW, best_record, name_violation
+from .best import PAPER_WINDOW, best_record, best_sample, name_violation
 
 FIT_LIMIT = 30  # with more variables, the fit saves too few evaluations for the time that it takes
-VISITS = 4  # to one stage, at most
-RIPPLE = 1e-3  # of |f|
+VISITS = 4  # to the plateau stage, at most
+RIPPLE = 1e-3  # a noise floor below this share of |f| is slight
 REFUTED = 3  # a stage overturns a success only by gaining so many of its thresholds
 
 STALLED, FLOOR = Termination.STALLED, Termination.NOISE_FLOOR
@@ -62,10 +62,8 @@ class Run:
     ) -> None:
         self._samples, self._oracle, self._settings = samples, oracle, settings
         x = samples.first.x
-        step = (
-            largest(oracle.differences.least_step(x, 0 * x) / samples.sizes.at(x))
-            if oracle.differenced
-            else 0.0
+        step = largest(oracle.differences.least_step(x, 0 * x) / samples.sizes.at(x)) * bool(
+            oracle.differenced
         )
         self._judge = Judge(settings.ftol, samples.first, samples.rows.limit[1:], settings.maxiter, step)
         self._log = Logbook(samples.first, report, settings.maxiter, PAPER_WINDOW if settings.preset else 1)
@@ -75,9 +73,8 @@ class Run:
 
     def solve(self) -> Outcome:
         stage, log = "descent", self._log
-        stop = self._within_limits(self.descent, Stop(Handover.SLOPE, at=self._samples.first)) or Stop(
-            STALLED
-        )
+        stop = self._within_limits(self.descent, Stop(Handover.SLOPE, at=self._samples.first))
+        assert stop is not None
         while not self._settings.preset and (following := self._follow(stage, stop)):
             stage, stop = following
         accuracy = Accuracy(self._fit, *self._shared, self._settings)
@@ -107,13 +104,12 @@ class Run:
         return None
 
     def descent(self, last: Stop) -> Stop:
-        scheme, fit = self._settings.scheme, None
-        if not self._settings.preset and (
-            scheme == "fit" or (scheme == "auto" and self._samples.first.x.size <= FIT_LIMIT)
-        ):
-            fit = "always" if scheme == "fit" else "noisy"
+        """Algorithm 1 on supplied derivatives or differences, until it ends or finds noise."""
         assert last.at is not None
-        return self._descend(last.at, fit)
+        fit = {"fit": "always", "auto": "noisy" if last.at.x.size <= FIT_LIMIT else None}.get(
+            self._settings.scheme
+        )
+        return self._descend(last.at, None if self._settings.preset else fit)
 
     def fit(self, last: Stop) -> Stop:
         assert last.at is not None
@@ -134,18 +130,10 @@ class Run:
         floor, sigma = self._best(last), levels.level.sigma * levels.noisy
         levels.forget()
         self._oracle.follow_levels()
-        start = (
-            floor
-            if last.success
-            else best_record(Stop(Termination.EVALUATION_LIMIT), self._log, samples, trust_fit=False)
-        )
+        start = floor if last.success else best_sample(self._log, samples)
         stop = self._descend(samples.evaluate(start.x), None)
-        if (
-            last.success
-            and not stop.success
-            and stop.measure != KINK
-            and last.threshold < RIPPLE * abs(floor.f)
-        ):
+        ripple = last.success and last.threshold < RIPPLE * abs(floor.f)
+        if ripple and not stop.success and stop.measure != KINK:
             levels.replace(sigma)
             self._oracle.follow_levels()
             self._log.reinstate(floor)
@@ -153,6 +141,7 @@ class Run:
         return stop
 
     def kinks(self, last: Stop) -> Stop | None:
+        """The bundle method. If it takes the fit's place and stalls, differences still get their turn."""
         x = self._best(last).x
         if self._is_on_kink(last):
             self._samples.levels.forget()
@@ -162,7 +151,7 @@ class Run:
         final = self._visits["differences"] > 0
         stop = along_kinks(last, x, final, self._settings.constants, *self._shared)
         if stop and stop.termination is STALLED and last.at and not self._oracle.noisy:
-            return stop._replace(at=self._samples.evaluate(self._best(stop).x))  # it may have been noise
+            return stop._replace(at=self._samples.evaluate(self._best(stop).x))
         return stop
 
     def plateau(self, last: Stop) -> Stop | None:

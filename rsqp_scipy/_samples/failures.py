@@ -45,9 +45,8 @@ def may_be_code(values: Array, usual: Array | float) -> Mask:
 
 def is_code(changes: Array, expected: Array) -> Mask:
     """The runs, one in each row, with a change that no smooth function would make."""
-    return np.asarray(
-        ((np.abs(changes) > np.maximum(SENTINEL * expected, LEAST_CODE)) & (expected > 0)).any(axis=1)
-    )
+    huge = np.abs(changes) > np.maximum(SENTINEL * expected, LEAST_CODE)
+    return np.asarray((huge & (expected > 0)).any(axis=1))
 
 
 def agreeing(replicates: Array, sigma: Array | float) -> Mask:
@@ -121,7 +120,7 @@ class Failures:
         return refuted
 
     def _contradicted(self, near: Iterate, point: Point, least: Array) -> bool:
-        """Whether neighbours that agree with each other differ from a run by more than `least` in some row."""
+        """Whether neighbours that agree with each other differ from a run by over `least` in a row."""
         others: list[Array] = []
         for _ in range(OPINIONS):
             values = self._second_opinion(near, point.x)

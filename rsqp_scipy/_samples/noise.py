@@ -123,8 +123,9 @@ def estimate(
     """The noise in each row, or in those that are wanted.
 
     `sample(span, nodes, rows)` evaluates at least those rows on a line. The span shrinks for rows whose
-    smooth part hides the noise or that show more than the `most` that is plausible. It grows, up to `longest`, for rows that are flat, as rounded output is up
-    close. A row that stays flat, or is not finite, gets NaN.
+    smooth part hides the noise, or that show more than the `most` that is plausible. It grows, up to
+    `longest`, for rows that are flat, as rounded output is up close. A row that stays flat, or is not finite,
+    gets NaN.
     """
     bound, looks = np.full(centre.size, np.nan), {}
 

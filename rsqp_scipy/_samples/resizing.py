@@ -1,4 +1,4 @@
-"""Experiments that correct the first guess of the typical sizes. Each moves one doubtful variable at a time."""
+"""Experiments that correct the first guess of the typical sizes. Each moves doubtful variables in turn."""
 
 from collections.abc import Callable
 
@@ -31,12 +31,14 @@ RESIZE = 20.0  # the factor by which a doubtful size is tried again
 # The powers of RESIZE in turn, while a variable shows no effect: it may be zero but for rounding.
 GROWTH = 1, 1, 2, 4, 8, 16, 64
 SATURATED = 0.25  # a size is too large if the shorter step still makes this share of the change
+BESIDE = 1e-8  # in typical sizes: points this near differ by their noise alone
 
 
 def shrink_by_curvature(samples: Samples, first: Iterate) -> bool:
     """Shrink the sizes over which a function is far from linear, and return whether there were any.
 
-    Two kinds are suspect: a guess for a start at zero, and a large start, which may be an offset such as a date.
+    Two kinds are suspect: a guess for a start at zero, and a large start, which may be an offset, as a date
+    is.
     """
     functions, sizes, x = samples.functions, samples.sizes, first.x
     suspect, shrunk = sizes.guessed | (sizes.start > OFFSET), False
@@ -100,7 +102,7 @@ def resize_by_effect(
     """Correct the sizes that the first step along each variable shows to be far off, and redo those steps.
 
     A small start may only be meant to be off zero. A large one may be an offset, as a wavelength is.
-    `step` takes sizes and steps, and returns the points and the changes of F. `keep` gets those that are spare.
+    `step` takes sizes and steps, and returns the points and the changes of F. `keep` gets the spare ones.
     """
     sizes, x, raw, identity = samples.sizes, point.x, point.raw, np.eye(point.x.size)
     visible = VISIBLE * samples.levels.level.sigma + NEGLIGIBLE * np.abs(raw)
@@ -124,7 +126,7 @@ def resize_by_effect(
         least = np.maximum(SATURATED * before, leading)
         if power == GROWTH[0] and (np.abs(change) > least)[large[columns]].any():
             # Rule out scatter before a size is cut: a count may have passed for rounded output.
-            S = 1e-8 * identity[[0, -1, 0, -1]] * [[1], [0.8], [0.6], [0.4]]
+            S = BESIDE * identity[[0, -1, 0, -1]] * [[1], [0.8], [0.6], [0.4]]
             beside = step(size, S)[1]
             visible = np.fmax(visible, VISIBLE * np.abs(beside).max(axis=0))
         large[columns] &= (np.abs(change) > np.maximum(least, visible)).any(axis=1)

@@ -72,7 +72,7 @@ class Sizes:
         self._set(np.where(which, size, self.start))
 
     def follow(self, x: Array, effects: Array) -> None:
-        """Under noise, the size of a variable that passes by zero must not fall with it, or its effect is lost.
+        """Under noise, the size of a variable that passes by zero must not fall with it and hide it.
 
         So a size falls only by half at a time, while its effect leads in some row, and grows back if it is
         faint in all. `effects` has the change of each row of F over each size.

@@ -145,7 +145,7 @@ class Subproblems:
             active = duals[count:].nonzero()[0]
             if (held := variable[active]).size:
                 d[held] = room[active] * (1 + 4 * EPS)
-        multipliers = np.zeros(c.size)
+        multipliers: Array = np.zeros(c.size)
         multipliers[form.rows] = duals[:count]
         if count > self._distinct:
             multipliers = self.domain.signed(multipliers)

@@ -130,10 +130,8 @@ class Logbook:
         return least_and_latest(np.array(values), margin)
 
     def _thin_out(self, noise: Noise) -> None:
-        kept, recent = (
-            self._by_merit(noise) + self._by_objective(noise, FEASIBLE),
-            len(self.records) - self._recent,
-        )
+        kept = self._by_merit(noise) + self._by_objective(noise, FEASIBLE)
+        recent = len(self.records) - self._recent
         self.records = [record for k, record in enumerate(self.records) if k >= recent or k in kept]
 
     def count_hessian_skip(self) -> None:

@@ -61,13 +61,17 @@ def test_x_error_is_infinite_where_f_ignores_x():
 
 
 def test_the_error_bars_are_in_the_users_units():
-    def run(x_unit, f_unit):
-        fun = noisy(lambda y: np.sum((y / x_unit - [2, 1]) ** 2), 1e-4)
+    """The units change the path, and single bars differ tenfold between paths. So medians are compared."""
+
+    def run(x_unit, f_unit, seed):
+        fun = noisy(lambda y: np.sum((y / x_unit - [2, 1]) ** 2), 1e-4, seed)
         result = solve(lambda y: f_unit * fun(y), np.multiply([3, 4], x_unit))
         return np.append(result.x_error / x_unit, result.fun_error / f_unit)
 
-    ratio = run(np.array([1e-4, 1e4]), 1e6) / run(np.ones(2), 1)
-    assert (np.abs(np.log10(ratio)) < 1).all()
+    odd, plain = (
+        [run(*units, seed) for seed in range(15)] for units in ((np.array([1e-4, 1e4]), 1e6), (1, 1))
+    )
+    assert (np.abs(np.log10(np.median(odd, axis=0) / np.median(plain, axis=0))) < 1).all()
 
 
 def test_refine_shrinks_the_error_and_its_bar():

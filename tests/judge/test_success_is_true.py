@@ -112,3 +112,19 @@ def test_a_large_variable_that_passes_by_zero_keeps_its_size(seed):
 
     result = solve(noisy(excess, 1e-4, seed), [1000.0, 1.0, 3.0])
     assert result.success and excess(result.x) < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("seed", "level"), [(85, 1e-5), (243, 1e-3), (284, 1e-5), (393, 1e-3), (17910, 1e-3)]
+)
+def test_problems_whose_large_variables_pass_by_zero(seed, level):
+    p = posed(seed)
+    result = solve(noisy(p.fun, p.unit * level), p.x0, constraints=inequality(noisy(p.rows, level, 1)))
+    assert result.success and p.excess(result.x) < 25 * level
+
+
+@pytest.mark.parametrize("seed", [616, 1138])
+def test_a_slope_that_is_extrapolated_from_far_points_is_put_to_the_test(seed):
+    p = posed(seed)
+    result = solve(noisy(p.fun, p.unit * 1e-3), p.x0, constraints=inequality(noisy(p.rows, 1e-3, 1)))
+    assert result.success and p.excess(result.x) < 0.025

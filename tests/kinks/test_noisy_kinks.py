@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from problems import Problem
+from parts import make_samples
+from problems import Problem, noisy, solve
 
 from rsqp_scipy._kinks.pieces import fit_pieces
 
@@ -30,3 +31,26 @@ KINKED = {
 @pytest.mark.parametrize("name", KINKED)
 def test_a_minimum_on_a_kink_is_found_within_the_noise(name, seed):
     KINKED[name].check(KINKED[name].solve(noise=1e-4, seed=seed), ftol=2e-3, ctol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_that_shrinks_along_a_kink_is_measured_again(seed):
+    rng = np.random.default_rng(seed)
+
+    def cost(x):
+        return 20 * abs(x[1] - np.sin(x[0])) + (x[0] - 4) ** 2 + 0.01
+
+    result = solve(lambda x: cost(x) * rng.uniform(0.999, 1.001), [0.5, 1.0])
+    assert not result.success or result.noise["noise_f"] < 0.01 * cost(result.x)
+    assert cost(result.x) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_kink_does_not_add_to_the_level_of_rough_noise(seed):
+    rough = noisy(lambda x: np.abs(x - 1).sum(), 1e-6, seed)
+    samples = make_samples(rough, [1 + 1e-4, 1 - 1e-4, 1 + 2e-4, 1 - 2e-4], rng=seed)[0]
+    levels, first = samples.levels, samples.first
+    levels.pool(np.array([6e-7]), 3, np.array([True]))
+    levels.note_rough(np.array([True]))
+    levels.measure(samples.line(first.x), first.raw)
+    assert 3e-7 < levels.values[0] < 3e-6

@@ -1,8 +1,12 @@
 """Stages in sequence."""
 
 import numpy as np
-from problems import inequality, solve
+import pytest
+from problems import inequality, noisy, solve
 from scipy.special import ndtr
+
+from rsqp_scipy._run import stages
+from rsqp_scipy._sqp.verdict import Stop, Termination
 
 
 def test_later_stages_continue_the_history():
@@ -35,3 +39,18 @@ def test_a_stage_that_is_cut_short_does_not_trade_the_fit_for_a_violation():
     answers = np.array([answer(np.random.default_rng(seed)) for seed in range(12)])
     assert chance(answers.T).mean() < limit + 3 * np.sqrt(limit / samples)
     assert answers.prod(axis=1).mean() < 9.5  # from 16, and the least is 9.1
+
+
+@pytest.mark.parametrize("ending", [None, Stop(Termination.STALLED)], ids=["nothing to add", "a stall"])
+def test_a_later_stage_cannot_spoil_a_success(ending, monkeypatch):
+    """The stage for kinks is replaced by one that wanders off, and leaves a record there."""
+    entered = []
+
+    def wander(last, x, final, constants, samples, oracle, judge, log):
+        entered.append(last.success)
+        log.write(oracle.iterate_at(x + 1, None), log.records[-1].multipliers, log.merit)
+        return ending
+
+    monkeypatch.setattr(stages, "along_kinks", wander)
+    result = solve(noisy(lambda x: (x - 1) @ (x - 1), 1e-4), [3.0, -2.0])
+    assert entered == [True] and result.success and np.allclose(result.x, 1, atol=0.02)

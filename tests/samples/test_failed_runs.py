@@ -10,6 +10,8 @@ import pytest
 from problems import BOWL, DISC, HS43, HS71, ROSENBROCK, Spy, inequality, solve
 from scipy.optimize import LinearConstraint
 
+from rsqp_scipy._samples.failures import agreeing
+
 both_ways = pytest.mark.parametrize("derivatives", [True, False], ids=["supplied", "differenced"])
 
 FAILURES = {
@@ -126,3 +128,12 @@ def test_rows_that_jump_on_opposite_sides_of_the_start_are_no_failed_runs(scheme
     )
     assert result.success and result.x == pytest.approx([2, start + 1], abs=0.03)
     assert result.nfev < 500
+
+
+@pytest.mark.parametrize("count", [4, 7])
+@pytest.mark.parametrize("wrong", [np.nan, 1.5, -1e10])
+def test_replicates_that_agree_are_told_from_one_that_does_not(count, wrong):
+    runs = np.random.default_rng(count).normal(1, 1e-3, (count, 2))
+    assert agreeing(runs, 1e-3).all()
+    runs[2, 1] = wrong
+    assert np.flatnonzero(~agreeing(runs, 1e-3)).tolist() == [2]

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from parts import make_samples
 from problems import (
     BOWL,
     CAN,
@@ -18,6 +19,7 @@ from problems import (
     derivative,
     inequality,
     noisy,
+    solve,
 )
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import OptimizeWarning
@@ -282,3 +284,23 @@ def test_objective_of_pure_noise():
 @pytest.mark.parametrize("problem", [DISC, CAN, HS71], ids=["disc", "can", "hs71"])
 def test_exact_curved_rows_are_met_exactly_under_a_noisy_objective(problem, seed):
     problem.check(problem.solve(fun=noisy(problem.fun, 1e-3, seed)), ftol=5e-3, ctol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_what_a_positive_objective_does_far_out_is_not_its_noise(seed):
+    """It turns many times along the first line, by far more than its value at the start."""
+    samples = make_samples(lambda x: 1 + 1e4 * np.sin(3e3 * (x - 1) @ [1, 0.3]) ** 2, [1.0, 1.0], rng=seed)[0]
+    samples.levels.measure(samples.line(samples.first.x), samples.first.raw)
+    assert samples.levels.values[0] < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("start", [1e4, 1e8])
+def test_relative_noise_is_measured_again_after_a_remote_start(start, seed):
+    rng = np.random.default_rng(seed)
+
+    def cost(x):
+        return 1 + 10 * (x[0] - x[1]) ** 2 + (x[0] - 1) ** 2 + x[2] ** 2
+
+    result = solve(lambda x: cost(x) * rng.uniform(0.999, 1.001), [-1.2, 1.0, start])
+    assert result.success and cost(result.x) < 1.02 and result.noise["noise_f"] < 0.01
