@@ -19,6 +19,8 @@ LEAST_DELTA, DELTA_GROWTH = 0.01, 4  # how far Δ may then shrink, and how fast 
 DELTA_MARGIN = 3  # it shrinks to so many times the step that was taken
 SLACKS = SLACK, 1e-12, 1e-10, 1e-7  # of the relaxed QP's rows, tried in turn while quadprog refuses it
 RETRY_RELAXATION = 0.1  # each refusal also moves r this share of the way to v
+MOST_ROOM = 0.1  # of v: the most room that a row gets for the error of its gradient along the step
+SLOPE_ERRORS = 3  # the size of g includes so many of its error bounds
 DEPENDENT_NOISE = 4  # an equality that was left out as dependent may be missed by so many noise levels
 MISS_SHARE, MISS_PER_STEP, LEAST_MISS = 0.01, 1e-7, 1e-12  # plus these times v, the step's length and 1
 
@@ -47,23 +49,19 @@ class Subproblems:
 
     def solve(self, iterate: Iterate) -> Step:
         violation = self.scaling.violation(iterate.c)
-        # The QP with r = 0 comes first. If its solution lies in the Δ box, the LP's optimum is 0 too.
-        step = self._unrelaxed(iterate, violation)
-        if step is not None and (step.length <= self.delta or violation == 0):
-            return step
-        rho, d = self.least_violation(iterate, self.delta)
-        if step is not None and rho <= CONSISTENT * violation:
-            return step
-        r = rho + INTERIOR * (violation - rho)
-        for slack in SLACKS:
-            form = Form(slice(None), 0, r, slack=slack)
-            if (step := self._quadratic(iterate, iterate.c, violation, form)) is not None:
-                return step
-            r += RETRY_RELAXATION * (violation - r)
-        # The LP's step is feasible for the QP, and so stands in if quadprog refuses everything.
-        Z = self.hessian.Z
-        u = np.linalg.lstsq(Z, d, rcond=None)[0] if np.isfinite(Z).all() and d.any() else np.zeros(d.size)
-        return self._step(iterate, violation, form, d, u, np.zeros(iterate.c.size), self._variable[:0])
+        step = self._relaxed(iterate, violation)
+        if self._adaptive and iterate.noisy and (error := self._multiplier_error(iterate, step)) > 1.0:
+            # Rows that only their noise sets apart, such as the two halves of an equality, pin d to where the
+            # noise crosses, with huge multipliers. Each row then gets room for its own noise.
+            room = iterate.noise.c
+            if iterate.error is not None:
+                along_step = iterate.error[1:] @ np.abs(step.d)
+                room = room + np.minimum(along_step, MOST_ROOM * violation * self.scaling.rows)
+            form = Form(slice(None), 0, step.relaxation, room)
+            widened = self._quadratic(iterate, iterate.c, violation, form)
+            if widened is not None and self._multiplier_error(iterate, widened) < error / 2:
+                return widened
+        return step
 
     def correct(self, iterate: Iterate, c: Array, step: Step) -> Step | None:
         """The same QP with other constraint values: a second-order correction."""
@@ -96,6 +94,25 @@ class Subproblems:
         self.hessian.reset(iterate, curvature)
         self.delta = self._largest_delta
 
+    def _relaxed(self, iterate: Iterate, violation: float) -> Step:
+        # The QP with r = 0 comes first. If its solution lies in the Δ box, the LP's optimum is 0 too.
+        step = self._unrelaxed(iterate, violation)
+        if step is not None and (step.length <= self.delta or violation == 0):
+            return step
+        rho, d = self.least_violation(iterate, self.delta)
+        if step is not None and rho <= CONSISTENT * violation:
+            return step
+        r = rho + INTERIOR * (violation - rho)
+        for slack in SLACKS:
+            form = Form(slice(None), 0, r, slack=slack)
+            if (step := self._quadratic(iterate, iterate.c, violation, form)) is not None:
+                return step
+            r += RETRY_RELAXATION * (violation - r)
+        # The LP's step is feasible for the QP, and so stands in if quadprog refuses everything.
+        Z = self.hessian.Z
+        u = np.linalg.lstsq(Z, d, rcond=None)[0] if np.isfinite(Z).all() and d.any() else np.zeros(d.size)
+        return self._step(iterate, violation, form, d, u, np.zeros(iterate.c.size), self._variable[:0])
+
     def _unrelaxed(self, iterate: Iterate, violation: float) -> Step | None:
         # quadprog refuses exactly dependent equalities. It would obey those that only errors set apart.
         exact = iterate.error is None or not (self._equalities and self._adaptive)
@@ -121,13 +138,22 @@ class Subproblems:
         error = None if iterate.error is None else iterate.error[1 : count + 1] * size * self._adaptive
         return independent(iterate.J[:count] * size, error)
 
+    def _multiplier_error(self, iterate: Iterate, step: Step) -> float:
+        """The error of Jᵀλ over the size of g. Near 1, the multipliers are made of errors."""
+        if iterate.error is None:
+            return 0.0
+        size = self.scaling.size
+        error = np.linalg.norm(np.abs(step.multipliers) @ iterate.error[1:] * size)
+        slope = np.linalg.norm((np.abs(iterate.g) + SLOPE_ERRORS * iterate.error[0]) * size)
+        return float(error / (slope + 1e-6 * self.scaling.objective))  # a constant objective has no slope
+
     def _quadratic(self, iterate: Iterate, c: Array, violation: float, form: Form) -> Step | None:
         """With d = Z·u the Hessian is I, and −u is the point of a polyhedron nearest to Zᵀg."""
         Z, variable = self.hessian.Z, self._variable
-        if form.relaxation:
+        if form.relaxation or form.room is not None:
             relaxation, held = np.full(c.size, form.relaxation), self._held(iterate)
             relaxation[held] = np.clip(c[held] / self.scaling.rows[held], HELD_ROOM, HELD)
-            c = c - relaxation * self.scaling.rows
+            c = c - relaxation * self.scaling.rows - (0 if form.room is None else form.room)
         limits, normals = c[form.rows], iterate.J[form.rows].dot(Z)
         count = limits.size
         if variable.size:

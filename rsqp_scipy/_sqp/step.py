@@ -12,6 +12,7 @@ class Form(NamedTuple):
     rows: Indices | slice  # of c
     equalities: int  # how many of them, from the first, hold with equality
     relaxation: float = 0.0  # r, in the rows' scales
+    room: Array | None = None  # added to r for each row, in the user's units
     slack: float = SLACK
 
 

@@ -48,7 +48,7 @@ def test_noise_that_shrinks_along_a_kink_is_measured_again(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_kink_does_not_add_to_the_level_of_rough_noise(seed):
     rough = noisy(lambda x: np.abs(x - 1).sum(), 1e-6, seed)
-    samples = make_samples(rough, [1 + 1e-4, 1 - 1e-4, 1 + 2e-4, 1 - 2e-4], rng=seed)[0]
+    samples = make_samples(rough, 1 + np.array([6, -6, 9, -9, 12, -12]) * 1e-3, rng=seed)[0]
     levels, first = samples.levels, samples.first
     levels.pool(np.array([6e-7]), 3, np.array([True]))
     levels.note_rough(np.array([True]))

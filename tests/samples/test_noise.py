@@ -295,7 +295,7 @@ def test_what_a_positive_objective_does_far_out_is_not_its_noise(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("start", [1e4, 1e8])
+@pytest.mark.parametrize("start", [1e4, 1e10])
 def test_relative_noise_is_measured_again_after_a_remote_start(start, seed):
     rng = np.random.default_rng(seed)
 
@@ -304,3 +304,25 @@ def test_relative_noise_is_measured_again_after_a_remote_start(start, seed):
 
     result = solve(lambda x: cost(x) * rng.uniform(0.999, 1.001), [-1.2, 1.0, start])
     assert result.success and cost(result.x) < 1.02 and result.noise["noise_f"] < 0.01
+
+
+@pytest.mark.parametrize("level", [1e-3, 1e-5])
+def test_an_equality_written_as_two_noisy_inequalities_does_not_pin_the_steps(level):
+    """The derivatives are noisy too, so the two rows are never quite parallel."""
+    target = np.array([3.0, 4.0, 0.0, 0.0])
+
+    def gap(rng):
+        def rough(function, size):
+            return lambda x: (value := np.array(function(x))) + rng.uniform(-size, size, value.shape)
+
+        rows = {"type": "ineq", "fun": rough(lambda x: [1 - x @ x, x @ x - 1], level)}
+        rows["jac"] = rough(lambda x: [-2 * x, 2 * x], level**0.5)
+        fun, jac = (
+            rough(lambda x: (x - target) @ (x - target), level),
+            rough(lambda x: 2 * (x - target), level**0.5),
+        )
+        result = solve(fun, rng.uniform(-2, 2, 4), jac=jac, constraints=rows)
+        return (result.x - target) @ (result.x - target) - 16 if result.success else np.inf
+
+    gaps = np.array([gap(np.random.default_rng(seed)) for seed in range(20)]) / level
+    assert np.isfinite(gaps).all() and np.quantile(gaps, 0.8) < 10
