@@ -39,7 +39,7 @@ def off_plateau(
     if not best.x.size or stop.termination not in (*VERDICTS, Termination.ITERATION_LIMIT):
         return None
     stepped, limited = _stepped_rows(stop, best, samples, oracle), stop.termination not in VERDICTS
-    if limited and not (stepped & (samples.noise.c > 0)).any():  # else more iterations would not help
+    if limited and not stepped.any():  # else more iterations would not help
         return None
     if not (stepped.any() or _is_flat(best, samples)):
         return None
@@ -75,11 +75,12 @@ def _stepped_rows(stop: Stop, best: Record, samples: Samples, oracle: Oracle) ->
     """The rows of c that may have decided the verdict, though they have only ever said yes or no."""
     rows = samples.rows
     tolerance, source = best.allowance(Noise(0.0, 0 * best.c)), rows.index[1:]
-    suspect = (best.c > tolerance) | (samples.noise.c > 0) | (not stop.success)
+    stuck = stop.termination in (Termination.STALLED, Termination.INFEASIBLE)
+    suspect = (best.c > tolerance) | (samples.noise.c > 0) | stuck
     # Any other row without a derivative may have too, if it says no right beside x.
     reach, stepped = np.where(suspect, NEAR, WIDE), suspect | bool(oracle.differenced)
     # A multiplier shows that it has, from however far: the fit made a slope of the jump.
-    reach[(np.abs(best.multipliers) > 0) | (not stop.success)] = np.inf
+    reach[(np.abs(best.multipliers) > 0) | stuck] = np.inf
     if (stepped := stepped & (source < samples.functions.rows)).any():
         x, values, _ = samples.functions.table.latest()
         c = (rows.sign[1:] * (values[:, source * stepped] - rows.limit[1:]))[:, stepped]

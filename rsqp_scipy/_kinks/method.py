@@ -158,10 +158,14 @@ class BundleMethod:
         if step is not None:
             psi_o, psi_v = self._gains(step)
             gain = max(psi_o + self._merit.penalty * psi_v, point.f - self._first_f)
-        if last and point.f > 0 and self._sampler.functions.table.never_negative:
-            gain = min(gain, point.f)  # as at the tip of a norm: no search gets stuck so near zero by chance
-        noise = source.noise
-        found = Evidence(point.f, point.c, gain, self._noise(), noise[1:], slope, rows, bool(noise.any()))
+        noise, functions = self._noise(), self._sampler.functions
+        # As at the tip of a norm: no search gets stuck by chance where a loss has all but vanished.
+        vanished = self._judge.tolerance(0.0, np.inf, False) * min(functions.first_values[0], 1.0)
+        if last and point.f <= max(vanished, threshold) and functions.table.never_negative:
+            gain, noise = min(gain, point.f), max(noise, vanished / GAIN_NOISE)
+        found = Evidence(
+            point.f, point.c, gain, noise, source.noise[1:], slope, rows, bool(source.noise.any())
+        )
         verdict = self._judge.verdict(found)
         if verdict.success and planes and step:
             if (drop := self._stair()) > threshold:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import largest
+from .._arrays import Array, largest
 from .._derivatives.differences import ROOT_EPS
 from .._derivatives.oracle import Oracle
 from .._descent.stage import descend
@@ -41,8 +41,8 @@ NEXT: dict[tuple[str, Termination | Handover], tuple[str, ...]] = {
     ("fit", FLOOR): ("exact", "kinks"),
     ("differences", STALLED): ("exact", "kinks"),
     ("differences", FLOOR): ("exact", "kinks"),
-    ("exact", STALLED): ("kinks",),
-    ("kinks", STALLED): ("differences",),
+    ("exact", STALLED): ("kinks", "ripple"),
+    ("kinks", STALLED): ("differences", "ripple"),
     ("plateau", Handover.SLOPE): ("descent",),
 }
 
@@ -69,6 +69,7 @@ class Run:
         self._log = Logbook(samples.first, report, settings.maxiter, PAPER_WINDOW if settings.preset else 1)
         self._shared = samples, oracle, self._judge, self._log
         self._fit = Fit(*self._shared, settings)
+        self._floor: tuple[Stop, Record, Array] | None = None  # a success to return to, and its noise
         self._visits: Counter[str] = Counter()
 
     def solve(self) -> Outcome:
@@ -120,24 +121,26 @@ class Run:
         return self._descend(last.at, None) if last.at and self._visits["differences"] == 1 else None
 
     def exact(self, last: Stop) -> Stop | None:
-        """If the noise proves to be continuous, descend again to a minimum of the function as it is.
-
-        A floor that is slight beside f stands if that fails: the noise was a ripple.
-        """
+        """If the noise proves to be continuous, descend again to a minimum of the function as it is."""
         samples, levels = self._samples, self._samples.levels
         if not levels.noisy.any() or self._is_on_kink(last) or levels.are_real():
             return None
-        floor, sigma = self._best(last), levels.level.sigma * levels.noisy
+        start = self._best(last) if last.success else best_sample(self._log, samples)
+        if last.success and last.threshold < RIPPLE * abs(start.f):
+            self._floor = last, start, levels.level.sigma * levels.noisy
         levels.forget()
         self._oracle.follow_levels()
-        start = floor if last.success else best_sample(self._log, samples)
         stop = self._descend(samples.evaluate(start.x), None)
-        ripple = last.success and last.threshold < RIPPLE * abs(floor.f)
-        if ripple and not stop.success and stop.measure != KINK:
-            levels.replace(sigma)
-            self._oracle.follow_levels()
-            self._log.reinstate(floor)
-            return last
+        return stop if stop.success or stop.measure == KINK else self.ripple(stop) or stop
+
+    def ripple(self, last: Stop) -> Stop | None:
+        """If no exact minimum was found, a noise floor that was slight beside f stands."""
+        if self._floor is None:
+            return None
+        (stop, record, sigma), self._floor = self._floor, None
+        self._samples.levels.replace(sigma)
+        self._oracle.follow_levels()
+        self._log.reinstate(record)
         return stop
 
     def kinks(self, last: Stop) -> Stop | None:

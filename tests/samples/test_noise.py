@@ -326,3 +326,10 @@ def test_an_equality_written_as_two_noisy_inequalities_does_not_pin_the_steps(le
 
     gaps = np.array([gap(np.random.default_rng(seed)) for seed in range(20)]) / level
     assert np.isfinite(gaps).all() and np.quantile(gaps, 0.8) < 10
+
+
+@pytest.mark.parametrize("frequency", [1e6, 3e6, 1e7, 3e7])
+@pytest.mark.parametrize("start", [0.3, 0.5, 0.7])
+def test_a_slight_ripple_ends_in_success_whichever_stage_fails_on_it(frequency, start):
+    result = DISC.solve(fun=lambda x: DISC.fun(x) + 1e-5 * np.sin(frequency * x @ [1, 1.3]), x0=[start, 0.5])
+    DISC.check(result, ftol=1e-3)
