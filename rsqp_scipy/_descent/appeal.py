@@ -32,6 +32,8 @@ def appeal(
     if fell or not survey.on_the_rows:
         accepted = None if point.x is iterate.x else oracle.accept(point, iterate)
         return stall if accepted is None else Ruling(None, oracle.linearize(accepted, weights))
+    if iterate.noisy and survey.unexplained:  # as on the floor of a curved valley, which may go on down
+        return Ruling(Stop(Termination.STALLED, np.inf, survey.threshold))
     if (moved := _iterate_at(point, iterate, oracle, survey, weights)) is None:
         return stall
     last, c, slack = survey.landing.restore(moved, survey.threshold - gain, survey.scale)

@@ -53,6 +53,7 @@ class Survey:
         self._frame = np.eye(self._open.along.shape[1])  # along each column, L is thought to rise by 1/2
         self.sharp = False  # whether L looked kinked at some length
         self.twisted = False  # or like a saddle that is no parabola, as where several kinks meet
+        self.unexplained = False  # whether the last look still showed such a saddle, though no walk went down
         self.misled = False  # whether the candidate's gradient was too poor to find the gain
 
     @property
@@ -99,7 +100,8 @@ class Survey:
                 break
             settled, curvature = self._learn(model, rise)
             self.sharp |= model.shape is Shape.KINKED
-            self.twisted |= bool(model.shape and largest(-model.curvature) > NOISE_LEVELS * L.noise)
+            saddle = largest(-model.curvature) * bool(model.shape) / (NOISE_LEVELS * L.noise)
+            self.twisted, self.unexplained = self.twisted or saddle > 1, saddle > model.slope.size**0.5
             settled &= not self.scale or 1 / OFF < self._rise(share) / rise < OFF or every(model.ended)
             narrowest = share < NARROWING**1.5
             settled |= narrowest and model.shape is Shape.BENT  # no parabola fits a flat minimum
