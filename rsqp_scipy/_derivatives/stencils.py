@@ -49,9 +49,9 @@ class Parabolas(NamedTuple):
     slope: Array
     curvature: Array
 
-    def replace(self, columns: Indices, other: Parabolas, chosen: Indices | slice = slice(None)) -> None:
+    def replace(self, columns: Indices, other: Parabolas) -> None:
         for mine, theirs in zip(self, other):
-            mine[..., columns] = theirs[..., chosen]
+            mine[..., columns] = theirs
 
     @property
     def amplification(self) -> Array:

@@ -13,8 +13,8 @@ UNCERTAIN = 0.5  # the model's error, over the predicted gain, from which a poin
 EDGE_WEIGHT = 0.3  # an error across the active rows costs less than one along them
 SPREAD = 0.7  # of such points, in radii
 SCATTER = 0.2  # of points in no particular direction, in typical sizes
-CHALLENGE = 4  # in noise bands: the rise along each tangent at the point that tests a verdict
 BESIDE_STEP = 0.5  # and of those that go out with a step, in its lengths
+CHALLENGE = 4  # in noise bands: the rise along each tangent at the point that tests a verdict
 LEAST_STEP = 1e-6  # in radii: a candidate that the domain cuts to this length is dropped
 RUNG_OFFSETS = np.arange(-1, 3)  # the candidates on a ray, counted from the rung where a gain may hide
 

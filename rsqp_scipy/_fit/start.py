@@ -12,7 +12,7 @@ from .._samples.samples import Samples
 from .model import Coordinates, Model
 from .oracle import MEMORY, WIDEST_WINDOW, FittedOracle
 
-USEFUL = (0.03, 1.0)  # sites at these distances stand in for such a step
+USEFUL = (0.03, 1.0)  # sites at these distances stand in for a first step
 SPANNED, MISSING = 0.1, 0.5  # singular values from which those span a direction, and one is left to step in
 MORE_ROOM = 0.99  # a step is reversed if it gets less than this share as far as its opposite
 RETRIES = (0.7, -0.7, 0.1, -0.1)  # for a step at which the functions fail

@@ -83,7 +83,7 @@ class Tangents:
         self._point = point
         return self._within(np.inf)
 
-    def witnesses(self, point: Point, weights: Array) -> Planes | None:
+    def witnesses(self, weights: Array) -> Planes | None:
         return planes if (planes := self._within(NEARBY)).errors.size else None
 
     def metric(self, curvature: float) -> Array:

@@ -150,7 +150,7 @@ class BundleMethod:
         """
         source, point, slope, rows = self._source, self.point, self._scaling.objective, self._merit.rows
         threshold, step, gain = self._threshold(), None, np.inf
-        if planes := source.witnesses(point, self._weights):
+        if planes := source.witnesses(self._weights):
             # The slope may be that of a narrow valley's walls, so |f| limits κ too.
             kappa = min(source.flatness * slope, max(source.flatness * abs(point.f), LEAST_KAPPA * threshold))
             Z = np.eye(point.x.size) / kappa**0.5

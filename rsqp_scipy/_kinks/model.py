@@ -52,8 +52,8 @@ class Source(Protocol):
     def planes(self, point: Point, radius: float) -> Planes:
         """For steps within the radius. It may evaluate."""
 
-    def witnesses(self, point: Point, weights: Array) -> Planes | None:
-        """Those that may vouch for the point, for rows with these weights."""
+    def witnesses(self, weights: Array) -> Planes | None:
+        """Those that may vouch for the point of the last `planes`, for rows with these weights."""
 
     def metric(self, curvature: float) -> Array:
         """Z, where H⁻¹ = Z·Zᵀ. Until more is known, H is this multiple of I."""

@@ -57,7 +57,7 @@ class Pieces:
         self._planes = Planes(stacked(point), heights.max(axis=0) - heights, table[:, :, 1:] / radius)
         return self._planes
 
-    def witnesses(self, point: Point, weights: Array) -> Planes | None:
+    def witnesses(self, weights: Array) -> Planes | None:
         fitting = weights @ self._misfit < FITTING * weights @ self.noise
         return self._planes if fitting else None
 

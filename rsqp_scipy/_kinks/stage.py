@@ -49,7 +49,7 @@ def along_kinks(
     """
     if not can_follow_kinks(samples) or judge.has_run_away(x):
         return None
-    sampler, levels = Sampler(samples, x), samples.levels
+    levels = samples.levels
     if not oracle.noisy:
         if last.success or oracle.uses_wrong_derivative:
             return None
@@ -57,14 +57,15 @@ def along_kinks(
         supplied = [
             i for i, own in enumerate(samples.functions.adapters) if own.jac and i not in oracle.wrong
         ]
-        source = tangents(sampler, supplied, oracle.trust_jac, point := samples.evaluate(x))
+        sampler, point = Sampler(samples, x), samples.evaluate(x)
+        source = tangents(sampler, supplied, oracle.trust_jac, point)
         return None if source is None else BundleMethod(judge, sampler, source, point, constants).run(log)
     seen, noise = last.measure == KINK, stacked(samples.noise)
     if x.size > MOST_NOISY_VARIABLES or levels.smooth_up_close or not noise.any():
         return None
     if not (seen or final or last.at):
         return None
-    point = samples.evaluate(x)
+    sampler, point = Sampler(samples, x), samples.evaluate(x)
     if not (seen or _shows_kink(sampler, point, noise, nearby=final)):
         return None
     gained = False

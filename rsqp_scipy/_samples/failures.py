@@ -74,9 +74,7 @@ def failed_nodes(nodes: Array, table: Array, sample: Callable[[Array], Array]) -
 
 def _strays(nodes: Array, table: Array) -> list[tuple[int, int, float]]:
     """Up to three values that alone make a column rough: their node, column and miss of the others' cubic."""
-    if (usable := np.flatnonzero(np.isfinite(table).all(axis=1))).size < len(
-        nodes
-    ) - 2 or usable.size <= STRAY_FIT:
+    if (usable := np.flatnonzero(np.isfinite(table).all(axis=1))).size <= STRAY_FIT:
         return []
     powers, table = np.vander(2 * nodes[usable] - 1, 4), table[usable]
     unit = np.median(np.abs(table), axis=0) + np.median(np.abs(np.diff(table, axis=0)), axis=0) + 1e-300
@@ -113,9 +111,10 @@ class Failures:
 
     def refutes(self, near: Iterate, point: Point) -> bool:
         """Whether a trial point that looks good is a failed run. Only a surprise costs a call or two."""
-        surprising, change = self._huge(near, point.raw), point.raw - near.raw
-        least = np.where(surprising, LEAST_GAP * np.abs(change), np.inf)
-        if refuted := bool(surprising.any()) and self._contradicted(near, point, least):
+        if not (surprising := self._huge(near, point.raw)).any():
+            return False
+        least = np.where(surprising, LEAST_GAP * np.abs(point.raw - near.raw), np.inf)
+        if refuted := self._contradicted(near, point, least):
             self.functions.discard([point.x])
         return refuted
 

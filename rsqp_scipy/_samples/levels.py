@@ -169,10 +169,10 @@ class Levels:
                 for k, known in line.known.items():
                     table[k], new[k] = known, False
             points, wanted = line.points(span, nodes[new]), () if jacobians else supplied
-            found, derivatives = functions.sample(points, functions.owners(rows), wanted)
+            owners = functions.owners(rows)
+            found, derivatives = functions.sample(points, owners, wanted)
             table[new] = found if screen is None else screen(points, found)
             jacobians.extend(derivatives)
-            owners = functions.owners(rows)
             failed = failed_nodes(
                 nodes,
                 np.where(rows, table, 0.0),
