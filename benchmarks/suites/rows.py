@@ -1,7 +1,7 @@
 """CUTEst problems with constraints."""
 
 from harness import trial
-from harness.report import COLOURS, percent
+from harness.report import percent
 from harness.trial import Comparison
 from problems import cutest
 
@@ -32,7 +32,7 @@ def report(runs):
 
 def headline(runs):
     for title, line in (("Noisy CUTEst", NOISY), ("Exact CUTEst without derivatives", EXACT)):
-        found = {solver: trial.counted(runs, cutest.ROWS, line, solver) for solver in COLOURS}
+        found = {solver: trial.counted(runs, cutest.ROWS, line, solver) for solver in ALL}
         yield {"In percent": f"{title}, n ≤ {line.max_n}: solved"} | {
             solver: percent((not run["missed"] for run in its), ".0f") for solver, its in found.items()
         }

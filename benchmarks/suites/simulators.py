@@ -9,6 +9,8 @@ from harness.solvers import Meter
 from problems.simulators import SIMULATIONS
 from scipy.optimize import Bounds
 
+from suites.rows import ALL
+
 TOGETHER, SECONDS, PICTURE = 10, 120, "headline"
 SEEDS = 10
 # A title, the most runs for each n + 1, and the share of the possible gain that is good.
@@ -120,7 +122,7 @@ def report(runs):
 def headline(runs):
     for case, (title, *_) in CASES.items():
         for label, score in ((f"Real simulators, {title}: good", _good), ("… false successes", _false)):
-            yield {"In percent": label} | {s: score(pick(runs, case=case, solver=s)) for s in COLOURS}
+            yield {"In percent": label} | {s: score(pick(runs, case=case, solver=s)) for s in ALL}
 
 
 def draw(runs, figure):

@@ -54,7 +54,7 @@ class Diagnostics:
         if not every(np.isfinite(point.raw)):
             functions = samples.functions
             culprit = functions.adapters[functions.owners(~np.isfinite(point.raw))[0]]
-            raise NotFinite(f"{culprit.name} is NaN or inf at x0")
+            raise NotFinite(f"{culprit.name} is NaN or inf at {'x0' if first else 'x'}")
         point = oracle.with_supplied(Point(point.x, point.f, point.c, point.raw, point.supplied))
         self._sceptical = not first
         if first and self._may_fit:

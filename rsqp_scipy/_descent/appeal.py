@@ -34,7 +34,7 @@ def appeal(
         return stall if accepted is None else Ruling(None, oracle.linearize(accepted, weights))
     if iterate.noisy and survey.unexplained:  # as on the floor of a curved valley, which may go on down
         return Ruling(Stop(Termination.STALLED, np.inf, survey.threshold))
-    if (moved := _iterate_at(point, iterate, oracle, survey, weights)) is None:
+    if (moved := _iterate_at(point, iterate, oracle, weights)) is None:
         return stall
     last, c, slack = survey.landing.restore(moved, survey.threshold - gain, survey.scale)
     found = Evidence(last.f, c, gain + slack, survey.noise, last.noise.c, survey.scale, scales, last.noisy)
@@ -42,15 +42,10 @@ def appeal(
     return Ruling(stop, last if stop.success else None)
 
 
-def _iterate_at(point: Point, old: Iterate, oracle: Oracle, survey: Survey, weights: Array) -> Iterate | None:
+def _iterate_at(point: Point, old: Iterate, oracle: Oracle, weights: Array) -> Iterate | None:
     if point.x is old.x:
         return old
     moved, d = old._replace(x=point.x, f=point.f, c=point.c, raw=point.raw), point.x - old.x
     if largest(np.abs(d) / old.size) < STALE:
         return moved
-    if old.c.size == oracle.domain.linear.size and not oracle.supplied:  # no row curves, and H gives g
-        Z = survey.Z
-        return moved._replace(
-            jacobian=np.vstack((old.g + np.linalg.solve(Z.T, np.linalg.solve(Z, d)), old.J))
-        )
     return (accepted := oracle.accept(point, old)) and oracle.linearize(accepted, weights)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Iterator, Sequence
+import traceback
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from .workers.dispatch import Workers
 
 Points = Sequence[Array] | Array
+Result = TypeVar("Result")
 
 
 class OutOfEvaluations(Exception):
@@ -28,6 +30,22 @@ class OutOfEvaluations(Exception):
 
 class OutOfTime(Exception):
     """`maxtime` has passed."""
+
+
+class UserCode:
+    """The context in which the user's functions and callback run: under the user's own NumPy error state."""
+
+    def __init__(self) -> None:
+        self._errstate = np.geterr()
+
+    def call(self, function: Callable[..., Result], *args: Any, **kwargs: Any) -> Result:
+        with np.errstate(**self._errstate):
+            return function(*args, **kwargs)
+
+
+def is_users(error: BaseException) -> bool:
+    """Whether an exception came out of the user's code. Such a one must reach the user unchanged."""
+    return any(frame.f_code is UserCode.call.__code__ for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 @dataclass(frozen=True)
@@ -53,7 +71,7 @@ class Evaluator:
         self._journal, self._workers = journal, workers
         self._started, self._closing = time.monotonic(), False
         self._replayed = False  # whether the journal held all of the last batch
-        self._user_errstate = np.geterr()  # the solver silences NumPy, but not for the user's code
+        self._user_code = UserCode()
         # A joint objective's last single point, and its gradient there.
         self._gradient: tuple[bytes, Array] = b"", np.empty(0)
         # For each adapter, the corners of a box around its last single point and the batches since.
@@ -150,22 +168,26 @@ class Evaluator:
         self._note(points, values)
         if not self.calls[0]:
             maxtime = None  # a result needs the values at x0
+        if self._journal is not None or self._workers is not None:
+            calls = [(i, False) for i in values] + [(i, True) for i in derivatives]
+            return self._user_code.call(self._as_tasks, points, calls, maxtime)
+        return self._user_code.call(self._serially, points, values, derivatives, maxtime)
+
+    def _serially(
+        self, points: Points, values: Sequence[int], derivatives: Sequence[int], maxtime: float | None
+    ) -> list[list[Array]]:
         outcomes = []
-        with np.errstate(**self._user_errstate):
-            if self._journal is not None or self._workers is not None:
-                calls = [(i, False) for i in values] + [(i, True) for i in derivatives]
-                return self._as_tasks(points, calls, maxtime)
-            for x in points:
-                if maxtime is not None and self.seconds >= maxtime:
-                    raise OutOfTime
-                outcome = []
-                for i in values:
-                    self.calls[i] += 1
-                    outcome.append(self.adapters[i].value(x))
-                for i in derivatives:
-                    self.derivative_calls[i] += 1
-                    outcome.append(self.adapters[i].derivative(x))
-                outcomes.append(outcome)
+        for x in points:
+            if maxtime is not None and self.seconds >= maxtime:
+                raise OutOfTime
+            outcome = []
+            for i in values:
+                self.calls[i] += 1
+                outcome.append(self.adapters[i].value(x))
+            for i in derivatives:
+                self.derivative_calls[i] += 1
+                outcome.append(self.adapters[i].derivative(x))
+            outcomes.append(outcome)
         return outcomes
 
     def _note(self, points: Points, values: Sequence[int]) -> None:

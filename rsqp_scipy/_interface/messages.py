@@ -1,4 +1,7 @@
-"""Verdicts and warnings in words: what was measured, against which threshold, and what to try next."""
+"""Verdicts and warnings in words: what was measured, against which threshold, and what to try next.
+
+They are in ASCII, so that any stream can print them.
+"""
 
 from collections.abc import Sequence
 
@@ -17,7 +20,7 @@ from .._sqp.verdict import GAIN, JUMP, KINK, SHORTFALL, Stop, Termination
 def explain(outcome: Outcome, rows: Rows, functions: Functions, evaluator: Evaluator) -> str:
     stop, best, errors, summary = outcome[:4]
     adapters = evaluator.adapters
-    measure = GAIN if stop.success else stop.measure
+    measure = GAIN if stop.measure == KINK else stop.measure  # KINK names a cause, and measures the gain
     test = f"{measure} is {stop.measured:.2g}, against a threshold of {stop.threshold:.2g}"
     state = f"The best point so far has fun = {best.f:.8g} and maxcv = {best.maxcv:.2g}."
     worst = "" if stop.row is None else rows.describe(stop.row)
@@ -49,6 +52,8 @@ def explain(outcome: Outcome, rows: Rows, functions: Functions, evaluator: Evalu
             )
         case Termination.STALLED if stop.cause:
             message = f"No progress, and x is not known to be a solution: {stop.cause}"
+            if stop.measure == KINK:
+                message += f" {_stall_cause(stop, summary, adapters)}"
         case Termination.STALLED:
             if not stop.threshold < stop.measured < np.inf:  # no one number tells
                 test = "the steps gain nothing, yet the values nearby do not confirm a minimum"
@@ -89,9 +94,9 @@ def explain(outcome: Outcome, rows: Rows, functions: Functions, evaluator: Evalu
 
 
 def _error_bars(errors: Errors) -> str:
-    bars = [f"fun ± {errors.fun:.2g}"] if errors.fun > 0 else []
+    bars = [f"fun +/- {errors.fun:.2g}"] if errors.fun > 0 else []
     if (widest := errors.x[np.isfinite(errors.x)].max(initial=0.0)) > 0:
-        bars.append(f"x ± {widest:.2g} or less")
+        bars.append(f"x +/- {widest:.2g} or less")
     if loose := np.count_nonzero(np.isinf(errors.x)):
         bars.append(f"{loose} of the variables undetermined")
     return f"95% intervals: {', '.join(bars)}. " if bars else ""

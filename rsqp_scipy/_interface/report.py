@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._evaluation.evaluator import UserCode
 from .._evaluation.functions import Functions
 from .._sqp.record import Record
 from .._sqp.verdict import Cancelled
@@ -25,7 +26,7 @@ class Reporter:
         self._callback = callback
         self._wants_result = callback is not None and _parameters(callback) == {"intermediate_result"}
         self._iprint = options["iprint"] if options["disp"] else 0
-        self._user_errstate = np.geterr()
+        self._user_code = UserCode()
         self._bar: Any = None
         self._print: Callable[[str], None] = print
         self.history: list[dict[str, Any]] | None = [] if options["history"] else None
@@ -33,9 +34,15 @@ class Reporter:
     def progress_bar(self, maxfev: int | None) -> Any:
         """Open a bar that counts the objective's calls. It is a context manager."""
         from tqdm.auto import tqdm
+        from tqdm.std import TqdmDefaultWriteLock
 
-        self._bar = tqdm(desc="rsqp", total=maxfev, unit=" calls", miniters=0)
-        self._print = tqdm.write  # keeps the rows of the log clear of the bar
+        class Bar(tqdm):
+            monitor_interval = 0  # tqdm's monitor thread would outlive the bar
+
+        # tqdm's own lock is a multiprocessing lock, and making one fixes the start method of the process.
+        Bar.set_lock(TqdmDefaultWriteLock.th_lock)
+        self._bar = Bar(desc="rsqp", total=maxfev, unit=" calls", miniters=0)
+        self._print = Bar.write  # keeps the rows of the log clear of the bar
         return self._bar
 
     def show(self, state: OptimizeResult) -> None:
@@ -60,14 +67,13 @@ class Reporter:
         if self._callback is not None and record.nit > 0:
             x = functions.expand(record.x).copy()
             try:
-                with np.errstate(**self._user_errstate):
-                    if self._wants_result:
-                        state = OptimizeResult(
-                            x=x, fun=np.float64(record.f), nit=record.nit, nfev=nfev, maxcv=record.maxcv
-                        )
-                        self._callback(intermediate_result=state)
-                    else:
-                        self._callback(x)
+                if self._wants_result:
+                    state = OptimizeResult(
+                        x=x, fun=np.float64(record.f), nit=record.nit, nfev=nfev, maxcv=record.maxcv
+                    )
+                    self._user_code.call(self._callback, intermediate_result=state)
+                else:
+                    self._user_code.call(self._callback, x)
             except StopIteration:
                 raise Cancelled from None
 

@@ -124,3 +124,12 @@ def violated(termination: Termination, c: Array, allowed: Array) -> Stop:
     """It names the most violated of the rows that are not met."""
     row = int(np.argmax(np.where(c <= allowed, -np.inf, c)))
     return Stop(termination, float(c[row]), float(allowed[row]), VIOLATION, row=row)
+
+
+def out_of_calls(limit: float) -> Stop:
+    """The end of a run that has passed one of the solver's own limits on calls."""
+    cause = (
+        f"rsqp gives up after {limit:.0f} calls of fun on this problem, whatever maxfev is. "
+        "Restart from x to go on."
+    )
+    return Stop(Termination.STALLED, cause=cause)

@@ -7,7 +7,7 @@ See Kiwiel, "Proximity control in bundle methods" (1990), and Schramm and Zowe's
 import numpy as np
 
 from .._arrays import EPS, Array, every, largest
-from .._judge.judge import GAIN_NOISE, ROW_NOISE, Evidence, Judge
+from .._judge.judge import GAIN_NOISE, ROW_NOISE, Evidence, Judge, out_of_calls
 from .._samples.points import Iterate, Noise, Point
 from .._sqp.merit import Merit
 from .._sqp.penalty import FollowingPenalty
@@ -58,7 +58,9 @@ class BundleMethod:
         most_calls = min(functions.calls + MOST_CALLS, self._judge.most_calls)
         idle, record = 0, self.point
         while idle <= source.patience and functions.calls <= most_calls and (step := self._step()):
-            self._write(log, step, self._planes)
+            # The step may combine cuts from far away so that they cancel. The nearest is the gradient at x.
+            nearest = np.eye(len(self._planes.errors))[self._planes.errors.argmin(axis=0)].T
+            self._write(log, step, self._planes, nearest)
             radius = None
             if step.gain <= self._threshold() - self._band() / 2 and self._feasible():
                 verdict, lacking = self._test(log)
@@ -77,7 +79,8 @@ class BundleMethod:
                 idle, record, self.gained = 0, self.point, True
             elif fall < -self._threshold() - self._band():  # π has changed
                 record = self.point
-        return self._test(log, last=True)[0]
+        stop = self._test(log, last=True)[0]
+        return stop if stop.success or functions.calls <= most_calls else out_of_calls(most_calls)
 
     def _step(self) -> Combination | None:
         """Steps 2 to 4. A high price for violation takes the place of the relaxation."""
@@ -170,7 +173,7 @@ class BundleMethod:
         if verdict.success and planes and step:
             if (drop := self._stair()) > threshold:
                 return Stop(Termination.STALLED, drop, threshold, JUMP), None
-            self._write(log, step, planes)
+            self._write(log, step, planes, step.weights)
         return verdict, step
 
     def _stair(self) -> float:
@@ -205,9 +208,9 @@ class BundleMethod:
         price = STEERING * penalty / rows * ~kept
         return combine(planes, price, sampler.polyhedron(self.point.x, radius), Z, reach)
 
-    def _write(self, log: Logbook, step: Combination, planes: Planes) -> None:
-        """Each row's gradient is recorded as the step combined it."""
-        sampler, (x, f, c, *_), weights = self._sampler, self.point, step.weights + 1e-100
+    def _write(self, log: Logbook, step: Combination, planes: Planes, weights: Array) -> None:
+        """Each row's gradient is recorded as the mean of its planes' gradients, with these weights."""
+        sampler, (x, f, c, *_), weights = self._sampler, self.point, weights + 1e-100
         jacobian = np.einsum("ki,kij->ij", weights / weights.sum(axis=0), planes.gradients) / sampler.size
         iterate = Iterate(x, f, c, jacobian, None, Noise(0.0, 0 * c), False, sampler.size, sampler.size)
         multipliers = step.weights.sum(axis=0)

@@ -57,7 +57,9 @@ def along_kinks(
         supplied = [
             i for i, own in enumerate(samples.functions.adapters) if own.jac and i not in oracle.wrong
         ]
-        sampler, point = Sampler(samples, x), samples.evaluate(x)
+        sampler, point = Sampler(samples, x), samples.evaluate_again(x)
+        if np.isnan(point.f):
+            return None
         source = tangents(sampler, supplied, oracle.trust_jac, point)
         return None if source is None else BundleMethod(judge, sampler, source, point, constants).run(log)
     seen, noise = last.measure == KINK, stacked(samples.noise)
@@ -65,8 +67,8 @@ def along_kinks(
         return None
     if not (seen or final or last.at):
         return None
-    sampler, point = Sampler(samples, x), samples.evaluate(x)
-    if not (seen or _shows_kink(sampler, point, noise, nearby=final)):
+    sampler, point = Sampler(samples, x), samples.evaluate_again(x)
+    if np.isnan(point.f) or not (seen or _shows_kink(sampler, point, noise, nearby=final)):
         return None
     gained = False
     for _ in range(LEVELS):

@@ -10,19 +10,19 @@ from .._arrays import Array, largest
 from .._derivatives.differences import ROOT_EPS
 from .._derivatives.oracle import Oracle
 from .._descent.stage import descend
-from .._evaluation.evaluator import OutOfEvaluations, OutOfTime
+from .._evaluation.evaluator import OutOfEvaluations, OutOfTime, is_users
 from .._evaluation.functions import NotFinite
 from .._fit.accuracy import Accuracy
 from .._fit.errors import Errors
 from .._fit.stage import Fit
-from .._judge.judge import Judge
+from .._judge.judge import Judge, out_of_calls
 from .._judge.plateaus import off_plateau
 from .._kinks.stage import along_kinks, can_follow_kinks
 from .._samples.points import Iterate, Point, Summary
 from .._samples.samples import Samples
 from .._sqp.presets import Settings
 from .._sqp.record import Logbook, Record
-from .._sqp.verdict import KINK, Cancelled, Handover, Stop, Termination
+from .._sqp.verdict import GAIN, KINK, Cancelled, Handover, Stop, Termination
 from .best import PAPER_WINDOW, best_record, best_sample, name_violation
 
 FIT_LIMIT = 30  # with more variables, the fit saves too few evaluations for the time that it takes
@@ -76,18 +76,25 @@ class Run:
         stage, log = "descent", self._log
         stop = self._within_limits(self.descent, Stop(Handover.SLOPE, at=self._samples.first))
         assert stop is not None
+        saw_kink = False
         while not self._settings.preset and (following := self._follow(stage, stop)):
+            saw_kink |= stop.measure == KINK
             stage, stop = following
         accuracy = Accuracy(self._fit, *self._shared, self._settings)
         if stop.success:
             stop = accuracy.verdict(stop, self._within_limits(accuracy.run, stop))
         if stop.termination is FLOOR and not self._oracle.noisy:  # it proved to be rounding
             stop = stop._replace(termination=Termination.CONVERGED)
+        if stop.termination is STALLED and self._samples.calls > self._judge.most_calls:
+            stop = out_of_calls(self._judge.most_calls)._replace(measure=KINK if saw_kink else GAIN)
         best = self._best(stop)
         stop = name_violation(stop, best, self._samples.noise, self._judge)
         self._leave_at(best, stop)
-        errors, summary = accuracy.errors(stop, best), self._oracle.summary(best.x)
-        return Outcome(stop, best, errors, summary, log.nit, log.hessian_skips)
+        try:
+            errors = accuracy.errors(stop, best)
+        except np.linalg.LinAlgError:
+            errors = Errors(np.full(best.x.size, np.nan), np.nan)
+        return Outcome(stop, best, errors, self._oracle.summary(best.x), log.nit, log.hessian_skips)
 
     def _follow(self, last: str, stop: Stop) -> tuple[str, Stop] | None:
         """The next stage that has something to add, and how it ended."""
@@ -130,7 +137,7 @@ class Run:
             self._floor = last, start, levels.level.sigma * levels.noisy
         levels.forget()
         self._oracle.follow_levels()
-        stop = self._descend(samples.evaluate(start.x), None)
+        stop = self._descend(samples.evaluate_again(start.x), None)
         return stop if stop.success or stop.measure == KINK else self.ripple(stop) or stop
 
     def ripple(self, last: Stop) -> Stop | None:
@@ -154,7 +161,7 @@ class Run:
         final = self._visits["differences"] > 0
         stop = along_kinks(last, x, final, self._settings.constants, *self._shared)
         if stop and stop.termination is STALLED and last.at and not self._oracle.noisy:
-            return stop._replace(at=self._samples.evaluate(self._best(stop).x))
+            return stop._replace(at=self._samples.evaluate_again(self._best(stop).x))
         return stop
 
     def plateau(self, last: Stop) -> Stop | None:
@@ -185,6 +192,10 @@ class Run:
             return Stop(Termination.CALLBACK)
         except NotFinite as error:
             return Stop(Termination.NOT_FINITE, cause=str(error))
+        except np.linalg.LinAlgError as error:
+            if is_users(error):
+                raise
+            return Stop(STALLED, cause=f"a matrix factorization in rsqp failed ({error}). Restart from x.")
 
     def _leave_at(self, best: Record, stop: Stop) -> None:
         """A last call one difference step from the answer is near enough, however it rounds."""

@@ -50,6 +50,15 @@ class Samples:
         point = self.point(x, raw)
         return point if every(np.isfinite(raw)) else point._replace(f=np.nan)
 
+    def evaluate_again(self, x: Array) -> Point:
+        """The same at a point that was evaluated before. If it fails now, the last good values stand."""
+        point = self.evaluate(x)
+        if not np.isnan(point.f):
+            return point
+        points, values, _ = self.functions.table.latest()
+        earlier = values[(points == x).all(axis=1) & np.isfinite(values).all(axis=1)]
+        return self.point(x, earlier[-1]) if len(earlier) else point
+
     def values(self, points: Array, near: Iterate | None = None) -> Array:
         """F at a batch of points. Around an iterate, the codes of failed runs become NaN."""
         functions = self.functions

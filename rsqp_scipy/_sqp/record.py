@@ -141,7 +141,7 @@ class Logbook:
         """A point whose derivatives were cut short still counts: it may be the best."""
         if (point := self._pending) is not None:
             unknown, last = np.full(point.x.size, np.nan), self.records[-1] if self.records else None
-            multipliers = last.multipliers if last else np.zeros(point.c.size)
+            multipliers = last.multipliers if last else np.full(point.c.size, np.nan)
             penalty = last.penalty if last else np.nan
             rows = last.rows if last else 0.0
             values = self.nit, point.x, point.f, point.c, *self._move

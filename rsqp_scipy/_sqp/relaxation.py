@@ -1,5 +1,7 @@
 """Step 2: the least relaxation that makes the linearized constraints consistent."""
 
+import threading
+
 import highspy
 import numpy as np
 
@@ -11,6 +13,7 @@ _OPTIONS: dict[str, bool | str | int] = {
     "presolve": "off",
     "solver": "simplex",
     "simplex_iteration_limit": 100_000,
+    "threads": 1,
 }
 
 
@@ -33,7 +36,6 @@ class Relaxation:
             return violation, np.zeros(n)
         if self._highs is None:
             self._highs = highspy.Highs()
-            # Never "threads": HiGHS refuses to run if other code in the process chose another value.
             for name, value in _OPTIONS.items():
                 self._highs.setOptionValue(name, value)
         # HiGHS's tolerances are absolute, so the unit of ρ and d is the violation, if that is small.
@@ -54,7 +56,7 @@ class Relaxation:
         lp.a_matrix_.index_ = columns.tolist()
         lp.a_matrix_.value_ = matrix[rows, columns].tolist()
         if self._highs.passModel(lp) != highspy.HighsStatus.kError:
-            self._highs.run()
+            _run_in_own_thread(self._highs)
             solution = self._highs.getSolution()
             if solution.value_valid:
                 d = np.clip(unit * np.array(solution.col_value[:n]), lower, upper)
@@ -62,3 +64,15 @@ class Relaxation:
                 if rho < violation:
                     return rho, d
         return violation, np.zeros(n)
+
+
+def _run_in_own_thread(highs: highspy.Highs) -> None:
+    """Solve without touching the task scheduler that HiGHS keeps for the calling thread.
+
+    The first solve in a thread fixes the option `threads` for that thread, and HiGHS refuses any later solve
+    that asks for another value. Resetting the scheduler instead would break a HiGHS solve that has called us
+    from one of its callbacks. The scheduler of a new thread ends with that thread.
+    """
+    thread = threading.Thread(target=highs.run, name="rsqp-highs")
+    thread.start()
+    thread.join()

@@ -20,6 +20,7 @@ from scipy.optimize import minimize
 
 from rsqp_scipy import rsqp
 from rsqp_scipy._evaluation.adapters import Adapter
+from rsqp_scipy._evaluation.workers import processes
 from rsqp_scipy._evaluation.workers.agreement import Agreement
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and fork")
@@ -325,3 +326,29 @@ def test_a_failed_write_names_the_journal(tmp_path):
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert solve(lambda x: x @ x, journal=tmp_path / "run.jsonl").success
+
+
+def test_no_wait_takes_more_pipes_than_windows_allows(monkeypatch):
+    def wait_as_on_windows(pipes, seconds):
+        assert len(pipes) <= 61
+        return multiprocessing.connection.wait(pipes, seconds)
+
+    monkeypatch.setattr(processes, "wait", wait_as_on_windows)
+    with contextlib.ExitStack() as stack:
+        pairs = [[stack.enter_context(end) for end in multiprocessing.Pipe()] for _ in range(100)]
+        ours = [pair[0] for pair in pairs]
+        assert processes.wait_for_any(ours, 0) == []
+        pairs[-1][1].send(None)
+        assert processes.wait_for_any(ours, 60) == ours[-1:]
+
+
+@posix
+def test_the_reaper_outlives_ctrl_c():
+    """On Windows, Ctrl-C reaches every process of the console. The reaper must stay to end the workers."""
+    script = """
+import os, signal, time
+from rsqp_scipy._evaluation.workers import reaper
+time.sleep = lambda seconds: (signal.raise_signal(signal.SIGINT), os._exit(7))
+reaper.reap(os.getppid(), [])
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 7

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from problems import BOWL, DISC, HS43, HS71, Spy, derivative, inequality, noisy, solve
-from scipy.optimize import LinearConstraint, OptimizeResult
+from scipy.optimize import LinearConstraint, OptimizeResult, rosen, rosen_der
 
 from rsqp_scipy import Termination
 
@@ -50,6 +50,34 @@ def test_values_belong_to_x(derivatives):
 def test_optimality_is_the_gradient_where_there_are_no_constraints():
     result = BOWL.solve(True, options={"maxiter": 1})
     assert result.optimality == pytest.approx(np.abs(derivative(BOWL.fun)(result.x)).max())
+
+
+@pytest.mark.parametrize("constraints", [(), LinearConstraint([1, 1], -9, 9)], ids=["free", "linear"])
+@pytest.mark.parametrize(("offset", "tol"), [(0, None), (100, None), (1, 1e-2), (1, 1e-4)])
+def test_jac_and_optimality_are_measured_at_x(offset, tol, constraints):
+    """A gradient predicted at the end of a Newton step would be zero, whatever the true one."""
+    result = solve(lambda x: rosen(x) + offset, [-1.2, 1], tol=tol, constraints=constraints)
+    gradient = rosen_der(result.x)
+    assert result.jac == pytest.approx(gradient, abs=2e-3)
+    assert result.optimality == pytest.approx(np.abs(gradient).max(), abs=2e-3)
+
+
+def test_jac_of_a_solve_that_ends_beside_a_kink_is_no_mean_of_distant_gradients():
+    """Each gradient of this function has entries of size 1 and 3. Those from opposite sides cancel."""
+    results = [
+        solve(
+            lambda x: abs(x[0] - x[1]) + 2 * abs(x[0] + x[1] - 1) + 1, [3.0, -1.7], options={"maxfev": most}
+        )
+        for most in range(20, 120, 2)
+    ]
+    slopes = [result.optimality for result in results if not result.success and result.optimality >= 0]
+    assert len(slopes) > 5
+    assert min(slopes) > 0.5
+
+
+def test_what_was_never_computed_is_nan():
+    result = HS71.solve(options={"maxfev": 1})
+    assert np.isnan([*result.jac, *result.multipliers, result.optimality, result.penalty]).all()
 
 
 def test_supplied_gradient_includes_fixed_variables():

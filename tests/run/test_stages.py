@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from problems import inequality, noisy, solve
+from problems import DISC, ROSENBROCK, inequality, noisy, solve
 from scipy.special import ndtr
 
+from rsqp_scipy import _projection
+from rsqp_scipy._judge import judge
 from rsqp_scipy._run import stages
 from rsqp_scipy._sqp.verdict import Stop, Termination
 
@@ -54,3 +56,56 @@ def test_a_later_stage_cannot_spoil_a_success(ending, monkeypatch):
     monkeypatch.setattr(stages, "along_kinks", wander)
     result = solve(noisy(lambda x: (x - 1) @ (x - 1), 1e-4), [3.0, -2.0])
     assert entered == [True] and result.success and np.allclose(result.x, 1, atol=0.02)
+
+
+@pytest.mark.parametrize("scheme", ["auto", "fit"])
+@pytest.mark.parametrize("supplied", [False, True])
+def test_a_point_that_fails_when_it_is_evaluated_again_does_no_harm(supplied, scheme):
+    """A stage begins by evaluating the best point so far. Here every repeated evaluation fails."""
+    seen = set()
+
+    def cost(x):
+        repeated = x.tobytes() in seen
+        seen.add(x.tobytes())
+        return np.nan if repeated else 1 + abs(x[0] - x[1] ** 2) + (x[1] - 1) ** 2
+
+    def gradient(x):
+        return np.sign(x[0] - x[1] ** 2) * np.array([1, -2 * x[1]]) + [0, 2 * (x[1] - 1)]
+
+    result = solve(cost, [3.0, -1.0], jac=gradient if supplied else None, options={"diff_scheme": scheme})
+    assert result.fun == pytest.approx(1, abs=1e-3), result.message
+
+
+def test_a_failed_factorization_ends_the_solve_at_its_best_point(monkeypatch):
+    def fail(*arguments):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    result = ROSENBROCK.solve(
+        bounds=[(-5, 5)] * 2, callback=lambda x: monkeypatch.setattr(_projection, "_solve", fail)
+    )
+    assert result.termination == "stalled"
+    assert "SVD did not converge" in result.message
+    assert result.fun == ROSENBROCK.fun(result.x) < ROSENBROCK.fun(np.array(ROSENBROCK.x0))
+
+
+@pytest.mark.parametrize("culprit", ["fun", "callback"])
+@pytest.mark.parametrize("workers", [None, map])
+def test_a_failed_factorization_of_the_user_passes_through(culprit, workers):
+    def invert(x):
+        return DISC.fun(x) if np.array_equal(x, DISC.x0) else np.linalg.inv(np.zeros((2, 2)))
+
+    with pytest.raises(np.linalg.LinAlgError):
+        DISC.solve(**{culprit: invert}, options={"workers": workers})
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6])
+def test_the_solvers_own_limit_on_calls_is_named(noise, monkeypatch):
+    monkeypatch.setattr(judge, "RUN_CALLS", 10)
+    result = ROSENBROCK.solve(noise=noise)
+    assert result.termination == "stalled"
+    assert "after 30 calls" in result.message
+    assert "kink" not in result.message
+
+
+def test_the_paper_preset_names_its_own_test():
+    assert "the step's length" in DISC.solve(True, options={"preset": "paper"}).message

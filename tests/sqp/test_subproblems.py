@@ -1,11 +1,16 @@
 """The LP and the QP alone, against their optimality conditions."""
 
+import subprocess
+import sys
+
+import degenerate_projections
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import linprog
+from scipy.optimize import LinearConstraint, linprog, minimize
 
+from rsqp_scipy import rsqp
 from rsqp_scipy._projection import WARM_FROM, project
 from rsqp_scipy._sqp.relaxation import Relaxation
 
@@ -56,6 +61,22 @@ def test_a_degenerate_qp_is_solved_or_refused_only_if_it_has_no_solution(rng, n)
         assert_nearest(target, normals, limits, 0, solution)
     else:
         assert solution is None
+
+
+def test_degenerate_and_badly_scaled_projections_end_with_the_right_answer():
+    done = subprocess.run([sys.executable, degenerate_projections.__file__, "2000"], capture_output=True)
+    assert done.returncode == 0, done
+    assert int(done.stdout.split()[0]) > 1600  # the others are refused, and some have no solution
+
+
+@pytest.mark.parametrize("tilt", [1e-1, 2e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize("copies", [1, 2, 5])
+def test_the_tip_of_a_thin_wedge_with_repeated_constraints_is_found(tilt, copies):
+    A, limits = np.array([[2, 4, 4], [-2, tilt - 4, tilt - 4]]), np.array([2, 4])
+    wedge = LinearConstraint(np.tile(A, (copies, 1)), np.tile(limits, copies), np.inf)
+    result = minimize(lambda x: x @ x, np.zeros(3), method=rsqp, constraints=wedge)
+    assert result.success, result.message
+    assert result.x == pytest.approx(np.linalg.pinv(A) @ limits, rel=1e-3)
 
 
 def test_a_short_step_to_a_vertex_is_accurate_however_far_the_target():

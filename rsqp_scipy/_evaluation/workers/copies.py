@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import pickle
+import sys
 import threading
 import traceback
 import types
@@ -53,6 +54,7 @@ class Copy:
         try:
             try:
                 pickler.dump(adapters)
+                pickler.dump(dict(pickler.script_objects))  # the same objects, as the memo is shared
                 self.pickled = file.getvalue()
             except Exception:
                 if not by_name:
@@ -65,10 +67,14 @@ class Copy:
             ) from error
         self.modules = sorted(pickler.modules - {"__main__"})
 
-    def __call__(self, task: Task, keep: Keep | None = None) -> Reply:
+    def __call__(self, task: Task, keep: Keep | None = None, main: types.ModuleType | None = None) -> Reply:
+        """The functions and classes of the user's script are entered in the module `main`, if it is given.
+
+        A function that hands them to processes of its own needs that, as pickle looks them up by name.
+        """
         reply = Reply()
         try:
-            adapters = self._load()
+            adapters = self._load(main)
             reply.same_draws = not all([stream.start(adapters) for stream in task.streams])  # noqa: C419
             with np.errstate(**self._errstate):
                 task.perform(adapters, keep or (lambda *result: reply.results.append(result)))
@@ -76,10 +82,13 @@ class Copy:
             reply.error = error
         return reply
 
-    def _load(self) -> Sequence[Adapter]:
+    def _load(self, main: types.ModuleType | None) -> Sequence[Adapter]:
         if getattr(_loaded, "token", None) != self._token:
             try:
-                adapters = pickle.loads(self.pickled)
+                unpickler = pickle.Unpickler(io.BytesIO(self.pickled))
+                adapters = unpickler.load()
+                if main is not None:
+                    vars(main).update(unpickler.load())
             except Exception as error:
                 raise RuntimeError(f"workers: a worker cannot load the functions ({error!r})") from error
             for adapter, rows in zip(adapters, self.rows):
@@ -94,8 +103,13 @@ class _Pickler(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.modules: set[str] = set()
+        self.script_objects: dict[str, Any] = {}  # the functions and classes of `__main__`, by name
 
     def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, (type, types.FunctionType)) and item.__module__ == "__main__":
+            name = item.__name__
+            if vars(sys.modules["__main__"]).get(name) is item:
+                self.script_objects[name] = item
         reduced = super().reducer_override(item)
         if isinstance(item, types.ModuleType):
             self.modules.add(item.__name__)

@@ -1,8 +1,7 @@
 """Worker processes for ``workers=<int>``.
 
-loky starts them, which needs no ``__main__`` guard in the user's script. Each has a pipe of its own rather
-than an executor's shared queues. So a result comes back as soon as its function returns, one death loses no
-other result, and an idle worker ends when the pipe does.
+Each has a pipe of its own rather than an executor's shared queues. So a result comes back as soon as its
+function returns, one death loses no other result, and an idle worker ends when the pipe does.
 """
 
 from __future__ import annotations
@@ -13,22 +12,24 @@ import importlib
 import os
 import random
 import sys
+import time
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from multiprocessing.connection import wait
+from collections.abc import Generator, Sequence
+from multiprocessing.connection import Pipe, wait
 from typing import Any
 
 import numpy as np
-from loky import cpu_count
-from loky.backend import get_context
 
 from ..adapters import Adapter
 from . import reaper
 from .copies import Copy, Reply
+from .launch import CallerSettings, cpu_count, start_process
 from .streams import in_library
 from .tasks import Keep, Task
 
 PATIENCE = 2.0  # seconds for an idle worker to leave, and between looks at whether the busy ones live
+PIPES_PER_WAIT = 60  # Windows waits on at most 63 handles at a time, of which Python needs some itself
+SECONDS_PER_WAIT = 0.005  # for each such group of pipes, if there are several
 
 
 class Processes:
@@ -43,7 +44,9 @@ class Processes:
         try:
             for _ in range(cpu_count() if count == -1 else count):
                 self._workers.append(_Worker(self._copy.modules))
-            self._reaper = _start(reaper.reap, os.getpid(), [worker.process.pid for worker in self._workers])
+            self._reaper = start_process(
+                reaper.reap, os.getpid(), [worker.process.pid for worker in self._workers]
+            )
         except BaseException:
             self.close()
             raise
@@ -63,7 +66,7 @@ class Processes:
             busy = [worker for worker in self._workers if worker.task is not None]
             if not busy:
                 return
-            ready = wait([worker.pipe for worker in busy], PATIENCE)
+            ready = wait_for_any([worker.pipe for worker in busy], PATIENCE)
             for worker in busy:
                 if worker.pipe in ready or not worker.process.is_alive():
                     message = worker.receive()
@@ -106,9 +109,9 @@ class Processes:
 
 class _Worker:
     def __init__(self, modules: Sequence[str]) -> None:
-        self.pipe, theirs = get_context("loky").Pipe()
+        self.pipe, theirs = Pipe()
         with theirs:
-            self.process = _start(_serve, theirs, modules)
+            self.process = start_process(_serve, theirs, modules, CallerSettings.of_this_process())
         self.found = reaper.find([self.process.pid])  # now, as a crash may leave only its group
         self.task: Task | None = None
         self.used = False
@@ -140,14 +143,21 @@ class _Worker:
         return message
 
 
-def _start(target: Callable[..., None], *args: Any) -> Any:
-    process = get_context("loky").Process(target=target, args=args)
-    process.start()
-    return process
+def wait_for_any(pipes: Sequence[Any], seconds: float) -> list[Any]:
+    """Pipes that have something to read, or none after so many seconds. There may be any number of them."""
+    if len(pipes) <= PIPES_PER_WAIT:
+        return wait(pipes, seconds)
+    groups = [pipes[start : start + PIPES_PER_WAIT] for start in range(0, len(pipes), PIPES_PER_WAIT)]
+    deadline = time.monotonic() + seconds
+    while True:
+        ready = [pipe for group in groups for pipe in wait(group, SECONDS_PER_WAIT)]
+        if ready or time.monotonic() >= deadline:
+            return ready
 
 
-def _serve(pipe: Any, modules: Sequence[str]) -> None:
+def _serve(pipe: Any, modules: Sequence[str], settings: CallerSettings) -> None:
     reaper.lead_group()
+    settings.apply()
     ours = set(sys.modules)
     try:
         for name in modules:
@@ -158,7 +168,7 @@ def _serve(pipe: Any, modules: Sequence[str]) -> None:
         np.random.mtrand.set_bit_generator(bits)  # common random numbers may come from these two
         random.setstate(state)
         while task is not None:
-            reply = copy(task, lambda *result: pipe.send(result))
+            reply = copy(task, lambda *result: pipe.send(result), main=sys.modules["__main__"])
             reply.imported = not all(map(in_library, sys.modules.keys() - ours))
             pipe.send(reply)
             task = pipe.recv()

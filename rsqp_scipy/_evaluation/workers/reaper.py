@@ -52,6 +52,7 @@ def kill(processes: Sequence[psutil.Process]) -> None:
 
 def reap(caller: int, pids: Sequence[int]) -> None:
     """Wait for the caller's death. This takes a process: compiled code can hold up a worker's threads."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Windows, Ctrl-C reaches every process of the console
     lead_group()
     workers = find(pids)
     with contextlib.suppress(psutil.NoSuchProcess):
