@@ -11,12 +11,12 @@ if _typing.TYPE_CHECKING:
     from ._interface.method import rsqp
     from ._interface.plot import plot_history
     from ._interface.substitute import instead_of_slsqp
-    from ._sqp.verdict import Termination
+    from ._sqp.status import Termination
 else:
     # The names load on first use. Every worker process imports this package, and would otherwise spend most
     # of its start-up on SciPy and the subproblem solvers, which it never calls.
     _HOMES = {
-        "Termination": "._sqp.verdict",
+        "Termination": "._sqp.status",
         "estimate_noise": "._interface.estimate",
         "instead_of_slsqp": "._interface.substitute",
         "plot_history": "._interface.plot",

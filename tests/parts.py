@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from rsqp_scipy._derivatives.oracle import Oracle
 from rsqp_scipy._evaluation.adapters import Adapter
 from rsqp_scipy._evaluation.evaluator import Budget, Evaluator
 from rsqp_scipy._evaluation.functions import Functions
-from rsqp_scipy._fit.oracle import FittedOracle
-from rsqp_scipy._interface.options import read_options, read_samples, step_options
+from rsqp_scipy._interface.options import build_problem, read_difference_options, read_options
 from rsqp_scipy._interface.problem import read_bounds, read_constraints
-from rsqp_scipy._samples.noise import BOUND
-from rsqp_scipy._samples.points import Domain, Iterate, Noise, Point
-from rsqp_scipy._sqp.presets import PRESETS, Constants
+from rsqp_scipy._models.surrogate.builder import SurrogateBuilder
+from rsqp_scipy._noise.line_estimate import SIGMAS_PER_LEVEL
+from rsqp_scipy._oracle.derivatives import DerivativeOracle
+from rsqp_scipy._problem.points import Domain, Iterate, NoiseBounds, Point
+from rsqp_scipy._sqp.presets import PRESETS, AlgorithmParameters
 
 
 def make_samples(fun, x0, jac=None, constraints=(), bounds=None, **options):
@@ -19,11 +19,11 @@ def make_samples(fun, x0, jac=None, constraints=(), bounds=None, **options):
     n = len(x0)
     constraints = read_constraints(constraints, n)
     nonlinear = [item.function for item in constraints if isinstance(item.function, Adapter)]
-    adapters = [Adapter("fun", fun, jac, rows=1), *nonlinear]
+    adapters = [Adapter("fun", fun, jac, n_outputs=1), *nonlinear]
     functions = Functions(Evaluator(adapters, Budget()), np.array(x0, float), *read_bounds(bounds, n))
     options = read_options(options, n, constraints)
-    samples = read_samples(options, constraints, functions)
-    return samples, Oracle(samples, step_options(options, n, functions.free), False)
+    samples = build_problem(options, constraints, functions)
+    return samples, DerivativeOracle(samples, read_difference_options(options, n, functions.free), False)
 
 
 def make_oracle(*problem, **options):
@@ -48,7 +48,7 @@ class Formulas:
         self._rows, self._rows_jac = rows or (lambda x: np.zeros(0)), rows_jac or (lambda x: np.zeros((0, n)))
         point = self.evaluate(np.array(x0, float))
         self.domain = Domain(np.full(n, -box), np.full(n, box), equalities, point.c.size - equalities)
-        self.noise = Noise(level, np.full(point.c.size, float(level)))
+        self.noise = NoiseBounds(level, np.full(point.c.size, float(level)))
         self.first = self.linearize(point, None)
 
     def evaluate(self, x, near=None):
@@ -73,17 +73,17 @@ class Formulas:
 
 def make_parts(formulas, preset, delta=1e3):
     """The parts of a preset, as they are at the first iterate."""
-    return PRESETS[preset](formulas.domain, formulas.first, None, Constants(0.1, 0.01, delta, None))
+    return PRESETS[preset](formulas.domain, formulas.first, None, AlgorithmParameters(0.1, 0.01, delta, None))
 
 
 def make_fit(fun, x, points, sigma=0.0, **problem):
     """A fitted oracle with these points as its sites, and its model around x. `sigma` is f's stated noise."""
-    samples, oracle = make_samples(fun, x, noise_f=BOUND * sigma, noise_c=0, **problem)
-    fitted = FittedOracle(samples, oracle)
-    fitted.sites.add(samples.first.x[None], samples.first.raw[None])
-    fitted.sites.add(points, fitted.sample(points))
+    samples, oracle = make_samples(fun, x, noise_f=SIGMAS_PER_LEVEL * sigma, noise_c=0, **problem)
+    fitted = SurrogateBuilder(samples, oracle)
+    fitted.sample_set.add(samples.start.x[None], samples.start.outputs[None])
+    fitted.sample_set.add(points, fitted.sample(points))
     fitted.widen_window(len(points))
-    return fitted, fitted.fit(oracle.with_supplied(samples.first))
+    return fitted, fitted.fit(oracle.with_supplied_derivatives(samples.start))
 
 
 def exact_model(fun, x, **problem):

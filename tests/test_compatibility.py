@@ -1,6 +1,7 @@
 """Programs and journals of earlier releases. Their paths are not promised, so none is compared."""
 
 import json
+import pickle
 import runpy
 import shutil
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
-from rsqp_scipy import rsqp
+from rsqp_scipy import Termination, rsqp
 from rsqp_scipy._interface import method
 
 DATA = Path(__file__).parent / "data"
@@ -25,6 +26,12 @@ def test_a_program_of_release_0_1_runs_unchanged(tmp_path, monkeypatch):
 
 def test_a_program_of_release_2ce71a4_runs_unchanged():
     assert runpy.run_path(str(DATA / "release_2ce71a4.py"), run_name="__main__")["result"].success
+
+
+def test_a_termination_pickled_by_an_earlier_release_loads():
+    pickled = b"crsqp_scipy._sqp.verdict\nTermination\n(Vconverged\ntR."
+    assert pickle.loads(pickled) is Termination.CONVERGED
+    assert b"._sqp" not in pickle.dumps(Termination.CONVERGED)
 
 
 def solve(kind, calls, **options):

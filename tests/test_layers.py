@@ -10,19 +10,19 @@ import rsqp_scipy
 
 LAYERS = [
     "_interface",
-    "_run",
-    "_fit",
-    "_kinks",
-    "_descent",
-    "_judge",
+    "_stages",
+    "_uncertainty",
+    "_models",
+    "_termination",
     "_sqp",
-    "_derivatives",
-    "_samples",
+    "_oracle",
+    "_noise",
+    "_problem",
     "_evaluation",
-    "_projection",
-    "_qr",
+    "_linalg",
     "_arrays",
 ]
+HUBS = "oracle", "derivatives", "builder", "problem", "samples", "diagnostics", "evaluator"
 ROOT = Path(rsqp_scipy.__file__).parent
 FILES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
@@ -60,12 +60,15 @@ def test_algorithm_1_knows_the_oracle_only_by_what_it_hands_out():
     while more := {b for a, b in EDGES if a in reached} - reached:
         reached |= more
     outside = {module for module in reached if layer(module) != "_sqp"}
-    assert outside == {f"rsqp_scipy.{name}" for name in ("_samples.points", "_projection", "_qr", "_arrays")}
+    assert outside == {
+        f"rsqp_scipy.{name}" for name in ("_problem.points", "_linalg.projection", "_linalg.qr", "_arrays")
+    }
 
 
-def test_no_stage_knows_another():
-    stages = {"_fit", "_kinks", "_descent"}
-    assert not [(a, b) for a, b in EDGES if layer(a) != layer(b) and {layer(a), layer(b)} <= stages]
+def test_no_model_imports_another():
+    between_models = [(a, b) for a, b in EDGES if layer(a) == layer(b) == "_models"]
+    assert between_models
+    assert not [(a, b) for a, b in between_models if a.split(".")[2] != b.split(".")[2]]
 
 
 def test_no_object_is_reached_through():
@@ -74,17 +77,12 @@ def test_no_object_is_reached_through():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute):
                 *owners, _ = ast.unparse(node).replace("._", ".").split(".")
-                parts = [name for name in owners if name in ("oracle", "samples", "diagnostics", "evaluator")]
+                parts = [name for name in owners if name in HUBS]
                 assert len(parts) < 2, f"{module}: {ast.unparse(node)}"
 
 
-def test_only_the_judge_grants_success():
-    """The preset keeps the paper's own stop."""
-    granting = {
-        module
-        for module, path in FILES.items()
-        if re.search(
-            r"Stop\([^)]*(CONVERGED|FLOOR)|= Termination.CONVERGED if", path.read_text(encoding="utf-8")
-        )
-    }
-    assert granting == {"rsqp_scipy._judge.judge", "rsqp_scipy._descent.paper"}
+def test_only_the_termination_test_grants_success():
+    """The preset keeps the paper's own test."""
+    success = r"Stop\([^)]*(CONVERGED|FLOOR)|= Termination.(CONVERGED|NOISE_FLOOR) if"
+    granting = {module for module, path in FILES.items() if re.search(success, path.read_text("utf-8"))}
+    assert granting == {"rsqp_scipy._termination.criteria", "rsqp_scipy._models.quasi_newton.paper_rule"}

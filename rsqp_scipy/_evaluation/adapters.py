@@ -50,7 +50,7 @@ class Adapter:
     fun: Callable[..., Any]
     jac: Callable[..., Any] | None
     args: tuple[Any, ...] = ()
-    rows: int | None = None  # a constraint's first value settles it
+    n_outputs: int | None = None  # a constraint's first value settles it
     joint: bool = False  # jac=True: `fun` returns the value and the gradient, and `jac` is never called
 
     @property
@@ -74,8 +74,8 @@ class Adapter:
             )
         else:
             value = real_array(value, f"the value of {self.name}").ravel()
-        if value.size != self.rows and self.rows is not None:
-            wanted = "a scalar" if self.name == "fun" else f"{self.rows} values, as at x0"
+        if value.size != self.n_outputs and self.n_outputs is not None:
+            wanted = "a scalar" if self.name == "fun" else f"{self.n_outputs} values, as at x0"
             raise ValueError(f"{self.name} must return {wanted}, but returned {value.size} values")
         if self.joint:
             # Where the value fails, the gradient beside it is often a placeholder, and is never used.
@@ -97,12 +97,12 @@ class Adapter:
             ) from None
 
     def _shaped(self, derivative: Any, n: int) -> Array:
-        assert self.rows is not None
+        assert self.n_outputs is not None
         value = real_array(derivative, f"the value of {self.jac_name}")
-        shape = (self.rows, n)
+        shape = (self.n_outputs, n)
         if value.shape == shape:
             return value
-        if value.size == self.rows * n and (value.ndim == 1 or value.squeeze().ndim < 2):
+        if value.size == self.n_outputs * n and (value.ndim == 1 or value.squeeze().ndim < 2):
             return value.reshape(shape)
         wanted = (n,) if self.name == "fun" else shape
         raise ValueError(f"{self.jac_name} must return shape {wanted}, but returned shape {value.shape}")

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from .._arrays import Array, every
+from .._arrays import Array, all_true
 from .adapters import Adapter, Call
 from .workers.tasks import Task
 
@@ -43,7 +43,7 @@ class UserCode:
             return function(*args, **kwargs)
 
 
-def is_users(error: BaseException) -> bool:
+def came_from_user_code(error: BaseException) -> bool:
     """Whether an exception came out of the user's code. Such a one must reach the user unchanged."""
     return any(frame.f_code is UserCode.call.__code__ for frame, _ in traceback.walk_tb(error.__traceback__))
 
@@ -80,14 +80,14 @@ class Evaluator:
     def last_call_is_near(self, i: int, x: Array, radius: Array | float) -> bool:
         """Whether adapter i last ran near x in this process, whichever points of a batch went to workers."""
         box = self._latest[i]
-        return box is not None and every(np.maximum(x - box[0], box[1] - x) <= radius)
+        return box is not None and all_true(np.maximum(x - box[0], box[1] - x) <= radius)
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._started
 
     @property
-    def room(self) -> int | None:
+    def remaining_evaluations(self) -> int | None:
         """The points that `maxfev` still allows."""
         return self.budget.maxfev and self.budget.maxfev - max(self.calls)
 
@@ -127,7 +127,7 @@ class Evaluator:
         workers. They use only what the run left of the budgets.
         """
         if self._workers is not None:
-            spare = np.inf if self.room is None else self.room
+            spare = np.inf if self.remaining_evaluations is None else self.remaining_evaluations
             self._workers.check(spare, self._deadline(self.budget.maxtime), final=True)
 
     def _deadline(self, maxtime: float | None) -> float:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array, Mask, every
+from .._arrays import Array, Mask, all_true
 from .evaluator import Evaluator
-from .table import Table
+from .store import EvaluationStore
 
 
 class NotFinite(Exception):
@@ -22,21 +22,21 @@ class Functions:
         self.free = (upper - lower > np.maximum(2 * np.spacing(np.abs(x0)), 1e-280)).nonzero()[0]
         self.x0, self.lower, self.upper = x0[self.free], lower[self.free], upper[self.free]
         self._full_x0, self._all_free = x0, self.free.size == x0.size
-        self.everyone = tuple(range(len(self.adapters)))
+        self.all_adapters = tuple(range(len(self.adapters)))
         # With all derivatives supplied, SLSQP asks about the objective's last point only. So a constraint may
         # read what the objective's run left behind.
         self._in_step = all(adapter.jac is not None for adapter in self.adapters)
-        (first,) = evaluator.evaluate([x0], self.everyone)
+        (first,) = evaluator.evaluate([x0], self.all_adapters)
         self.slices: list[slice] = []
-        self.rows = self.failures = 0  # the latter counts the points that were left out as failed runs
+        self.n_outputs = self.n_failed = 0  # the latter counts the points that were left out as failed runs
         for adapter, value in zip(self.adapters, first):
-            adapter.rows = value.size
-            self.slices.append(slice(self.rows, self.rows + value.size))
-            self.rows += value.size
+            adapter.n_outputs = value.size
+            self.slices.append(slice(self.n_outputs, self.n_outputs + value.size))
+            self.n_outputs += value.size
         self._codes: list[tuple[int, float]] = []  # a row, and a number that stands for "failed" in it
-        self.first_values = np.concatenate(first)
-        self.table = Table(self.free.size, self.rows)
-        self.table.append(self.x0, self.first_values)
+        self.outputs_at_x0 = np.concatenate(first)
+        self.store = EvaluationStore(self.free.size, self.n_outputs)
+        self.store.append(self.x0, self.outputs_at_x0)
         self._announced: Array | None = None
         self._ahead: tuple[Array, Array] | None = None  # those points and F there, once they have gone out
 
@@ -46,9 +46,9 @@ class Functions:
         return self.evaluator.calls[0]
 
     @property
-    def room(self) -> int | None:
+    def remaining_evaluations(self) -> int | None:
         """The points that `maxfev` still allows."""
-        return self.evaluator.room
+        return self.evaluator.remaining_evaluations
 
     def expand(self, x: Array) -> Array:
         """Points in the user's space, along the last axis: the fixed variables are put back."""
@@ -59,24 +59,24 @@ class Functions:
         return full
 
     def value(self, x: Array) -> Array:
-        values = np.concatenate(self.evaluator.evaluate([self.expand(x)], self.everyone)[0])
-        self.table.append(x, self._decode(values))
-        self.failures += not every(np.isfinite(values))
+        values = np.concatenate(self.evaluator.evaluate([self.expand(x)], self.all_adapters)[0])
+        self.store.append(x, self._decode(values))
+        self.n_failed += not all_true(np.isfinite(values))
         return values
 
     def values(self, points: Array, which: Sequence[int]) -> Array:
         """F at a batch of points, with shape (points, rows). Rows of adapters not in `which` are zero."""
         announced, ahead, self._announced = self._announced, self._ahead, None
-        if ahead is not None and which == self.everyone and np.array_equal(points, ahead[0]):
+        if ahead is not None and which == self.all_adapters and np.array_equal(points, ahead[0]):
             self._ahead = None
             return self._decode(ahead[1])
-        if announced is None or which != self.everyone or np.array_equal(points, announced):
+        if announced is None or which != self.all_adapters or np.array_equal(points, announced):
             return self.sample(points, which, ())[0]
         values = self.sample(np.concatenate((points, announced)), which, ())[0]
         self._ahead = announced, values[len(points) :]
         return values[: len(points)]
 
-    def announce(self, points: Array) -> None:
+    def prefetch(self, points: Array) -> None:
         """These will be asked for after the next batch. They go out with it, which saves workers a round."""
         self._announced = points
 
@@ -86,19 +86,19 @@ class Functions:
         """As `values`, and at each point the derivatives of those in `supplied`, with shape (rows, n)."""
         called = (0, *which) if self._in_step and 0 not in which else which
         outcomes = self.evaluator.evaluate(self.expand(points), called, supplied)
-        values = np.zeros((len(points), self.rows))
+        values = np.zeros((len(points), self.n_outputs))
         for k, i in enumerate(called):
             values[:, self.slices[i]] = [outcome[k] for outcome in outcomes]
         jacobians = []
         while supplied and outcomes:  # a point's blocks are let go as its Jacobian is put together
-            jacobians.append(np.zeros((self.rows, self.free.size)))
+            jacobians.append(np.zeros((self.n_outputs, self.free.size)))
             for i, block in zip(supplied, outcomes.pop(0)[len(called) :]):
                 jacobians[-1][self.slices[i]] = block[:, self.free]
         if called:
-            self.table.extend(
-                points, self._decode(values), len(called) == len(self.adapters) or self.mask(called)
+            self.store.extend(
+                points, self._decode(values), len(called) == len(self.adapters) or self.outputs_of(called)
             )
-            self.failures += len(points) - int(np.isfinite(values).all(axis=1).sum())
+            self.n_failed += len(points) - int(np.isfinite(values).all(axis=1).sum())
         if called is not which:
             values[:, 0] = 0
         return values, jacobians
@@ -108,12 +108,12 @@ class Functions:
         (blocks,) = self.evaluator.evaluate([self.expand(x)], (), supplied)
         if len(blocks) == len(self.adapters):
             return np.concatenate(blocks)
-        jacobian = np.zeros((self.rows, self._full_x0.size))
+        jacobian = np.zeros((self.n_outputs, self._full_x0.size))
         for i, block in zip(supplied, blocks):
             jacobian[self.slices[i]] = block
         return jacobian
 
-    def leave_at(self, x: Array, step: Array) -> None:
+    def make_last_call_at(self, x: Array, step: Array) -> None:
         """Make x the last point of every function, as callers read their model's outputs after the run.
 
         For a function without a derivative, a point within `step` will do. A budget may forbid the call.
@@ -129,20 +129,20 @@ class Functions:
         """Points that the journal has from other paths, and F at them. They are not in the table."""
         found = self.evaluator.inherit(most)
         x, values = [x[self.free] for x, _ in found], [np.concatenate(values) for _, values in found]
-        return np.reshape(x, (len(found), self.free.size)), np.reshape(values, (len(found), self.rows))
+        return np.reshape(x, (len(found), self.free.size)), np.reshape(values, (len(found), self.n_outputs))
 
     def count_failures(self, count: int) -> None:
         """Of runs that returned numbers. Those that are not finite count by themselves."""
-        self.failures += count
+        self.n_failed += count
 
     def discard(self, points: Sequence[Array] | Array) -> None:
         """The runs at these points have failed, though they returned numbers."""
-        self.failures += sum(self.table.discard(x) for x in points)
+        self.n_failed += sum(self.store.discard(x) for x in points)
 
-    def add_code(self, row: int, code: float) -> None:
+    def add_sentinel(self, row: int, code: float) -> None:
         """From now on, and in the table, this value of this row is NaN."""
         self._codes.append((row, code))
-        points, values, _ = self.table.latest()
+        points, values, _ = self.store.latest()
         self.discard(points[values[:, row] == code])
 
     def _decode(self, values: Array) -> Array:
@@ -150,13 +150,13 @@ class Functions:
             values[..., row] = np.where(values[..., row] == code, np.nan, values[..., row])
         return values
 
-    def mask(self, which: Sequence[int]) -> Mask:
+    def outputs_of(self, which: Sequence[int]) -> Mask:
         """The rows of these adapters."""
-        mask = np.zeros(self.rows, dtype=bool)
+        mask = np.zeros(self.n_outputs, dtype=bool)
         for i in which:
             mask[self.slices[i]] = True
         return mask
 
-    def owners(self, rows: Mask) -> list[int]:
+    def adapters_of(self, rows: Mask) -> list[int]:
         """The adapters that have a true entry in their rows of this vector or matrix."""
         return [i for i, block in enumerate(self.slices) if rows[block].any()]

@@ -11,8 +11,8 @@ from scipy.optimize import OptimizeWarning
 from .._arrays import Array
 from .._evaluation.evaluator import Budget, Evaluator
 from .._evaluation.functions import Functions
-from .._samples import noise
-from .._samples.sizes import Sizes
+from .._noise import line_estimate as noise
+from .._problem.variable_scales import VariableScales
 from .options import read_rng
 from .problem import read_bounds, read_function, read_point
 
@@ -75,11 +75,11 @@ def estimate_noise(
 def _on_a_line(functions: Functions, rng: np.random.Generator) -> Array:
     x, lower, upper = functions.x0, functions.lower, functions.upper
     if not x.size:
-        return np.full(functions.rows, np.nan)
-    line = noise.Line(x, Sizes(x, lower, upper).at(x), lower, upper, rng)
-    return noise.estimate(
-        lambda span, nodes, rows: functions.values(line.points(span, nodes), functions.everyone),
-        functions.first_values,
-        noise.SPAN,
-        min(line.longest, 100),
+        return np.full(functions.n_outputs, np.nan)
+    line = noise.Line(x, VariableScales(x, lower, upper).at(x), lower, upper, rng)
+    return noise.estimate_on_line(
+        lambda span, nodes, rows: functions.values(line.points(span, nodes), functions.all_adapters),
+        functions.outputs_at_x0,
+        noise.DEFAULT_SPAN,
+        min(line.max_span, 100),
     )[0]

@@ -10,20 +10,31 @@ import numpy as np
 from .._evaluation.adapters import Adapter
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
-from .._fit.errors import Errors
-from .._run.stages import Outcome
-from .._samples.points import Summary
-from .._samples.rows import Rows
-from .._sqp.verdict import GAIN, JUMP, KINK, SHORTFALL, Stop, Termination
+from .._problem.constraints import ConstraintMap
+from .._problem.points import FunctionSummary
+from .._sqp.status import Criterion, Stop, Termination
+from .._stages.solver import SolveOutcome
+from .._uncertainty.error_bars import ErrorBars
+
+MEASURED_QUANTITY = {
+    Criterion.REMAINING_DECREASE: "the gain left",
+    Criterion.KINK: "the gain left",
+    Criterion.JUMP: "a jump in a value",
+    Criterion.VIOLATION: "the violation",
+    Criterion.CONFIDENCE_MARGIN: "what a row lacks of its margin",
+    Criterion.STEP_LENGTH: "the step's length",
+    Criterion.X_DIVERGES: "the largest |x|",
+    Criterion.F_DIVERGES: "its fall, in units of its first scale,",
+}
 
 
-def explain(outcome: Outcome, rows: Rows, functions: Functions, evaluator: Evaluator) -> str:
+def explain(outcome: SolveOutcome, rows: ConstraintMap, functions: Functions, evaluator: Evaluator) -> str:
     stop, best, errors, summary = outcome[:4]
     adapters = evaluator.adapters
-    measure = GAIN if stop.measure == KINK else stop.measure  # KINK names a cause, and measures the gain
+    measure = MEASURED_QUANTITY[stop.criterion]
     test = f"{measure} is {stop.measured:.2g}, against a threshold of {stop.threshold:.2g}"
     state = f"The best point so far has fun = {best.f:.8g} and maxcv = {best.maxcv:.2g}."
-    worst = "" if stop.row is None else rows.describe(stop.row)
+    worst = "" if stop.constraint is None else rows.describe(stop.constraint)
     match stop.termination:
         case Termination.CALLBACK:
             return "`callback` raised `StopIteration`."
@@ -31,15 +42,15 @@ def explain(outcome: Outcome, rows: Rows, functions: Functions, evaluator: Evalu
             message = f"Optimization terminated successfully: {test}. {stop.cause}"
         case Termination.NOISE_FLOOR:
             advice = (
-                f"{stop.refined} further points went into averaging the noise."
-                if stop.refined
+                f"{stop.n_refined} further points went into averaging the noise."
+                if stop.n_refined
                 else "For a more accurate answer, lower the noise, or average it away with the option refine."
             )
             message = (
                 f"Optimization terminated successfully at the noise floor: {test}. "
                 f"Noise levels: {_levels(summary)}. {_error_bars(errors)}{advice}"
             )
-        case Termination.INFEASIBLE | Termination.STALLED if stop.measure == SHORTFALL:
+        case Termination.INFEASIBLE | Termination.STALLED if stop.criterion is Criterion.CONFIDENCE_MARGIN:
             message = (
                 f"No point was found that is safe enough: {stop.cause} in {worst}, and x falls "
                 f"{stop.measured:.2g} short of it. Lower confidence or the noise, or loosen that constraint."
@@ -52,7 +63,7 @@ def explain(outcome: Outcome, rows: Rows, functions: Functions, evaluator: Evalu
             )
         case Termination.STALLED if stop.cause:
             message = f"No progress, and x is not known to be a solution: {stop.cause}"
-            if stop.measure == KINK:
+            if stop.criterion is Criterion.KINK:
                 message += f" {_stall_cause(stop, summary, adapters)}"
         case Termination.STALLED:
             if not stop.threshold < stop.measured < np.inf:  # no one number tells
@@ -87,13 +98,13 @@ def explain(outcome: Outcome, rows: Rows, functions: Functions, evaluator: Evalu
                 f"{stop.cause}. Start elsewhere, or set bounds that keep x where the function is defined."
             )
     notes = cautions(summary, adapters)
-    if failures := functions.failures:
-        runs = max(functions.table.count, failures)
+    if failures := functions.n_failed:
+        runs = max(functions.store.count, failures)
         notes.append(f"{failures} of {runs} runs failed (NaN, inf or a value far off) and were left out.")
     return " ".join([message.rstrip(), *notes])
 
 
-def _error_bars(errors: Errors) -> str:
+def _error_bars(errors: ErrorBars) -> str:
     bars = [f"fun +/- {errors.fun:.2g}"] if errors.fun > 0 else []
     if (widest := errors.x[np.isfinite(errors.x)].max(initial=0.0)) > 0:
         bars.append(f"x +/- {widest:.2g} or less")
@@ -102,18 +113,18 @@ def _error_bars(errors: Errors) -> str:
     return f"95% intervals: {', '.join(bars)}. " if bars else ""
 
 
-def cautions(summary: Summary, adapters: Sequence[Adapter]) -> list[str]:
+def cautions(summary: FunctionSummary, adapters: Sequence[Adapter]) -> list[str]:
     """What the user should act on, whatever the verdict."""
     found = []
-    if summary.wrong and not summary.trust_jac:
-        first = adapters[summary.wrong[0]]
+    if summary.wrong_derivatives and not summary.trust_jac:
+        first = adapters[summary.wrong_derivatives[0]]
         found.append(
             f"The derivative looks wrong: {first.jac_name} disagrees with the values of {first.name}, so "
-            f"finite differences took its place.{_likewise([adapters[i].jac_name for i in summary.wrong])} "
+            f"finite differences took its place.{_likewise([adapters[i].jac_name for i in summary.wrong_derivatives])} "
             "Check it, or set trust_jac=True."
         )
     understated: dict[str, list[tuple[str, float, float]]] = {}
-    for (i, derivative), levels in summary.understated.items():
+    for (i, derivative), levels in summary.understated_noise.items():
         option = (("noise_f", "noise_g") if i == 0 else ("noise_c", "noise_jac"))[derivative]
         understated.setdefault(option, []).append(
             (adapters[i].jac_name if derivative else adapters[i].name, *levels)
@@ -134,26 +145,26 @@ def _likewise(names: Sequence[str]) -> str:
     return f" The same holds for {', '.join(names[1:4])}{more}." if len(names) > 1 else ""
 
 
-def _levels(summary: Summary) -> str:
+def _levels(summary: FunctionSummary) -> str:
     f, g = summary.noise, summary.derivative_noise
     named = {"noise_f": f[:1], "noise_c": f[1:], "noise_g": g[:1], "noise_jac": g[1:]}
     return ", ".join(f"{name} = {level.max():.2g}" for name, level in named.items() if level.any())
 
 
-def _stall_cause(stop: Stop, summary: Summary, adapters: Sequence[Adapter]) -> str:
+def _stall_cause(stop: Stop, summary: FunctionSummary, adapters: Sequence[Adapter]) -> str:
     """What was seen comes before what is only likely."""
-    if summary.wrong and summary.trust_jac:
-        adapter = adapters[summary.wrong[0]]
+    if summary.wrong_derivatives and summary.trust_jac:
+        adapter = adapters[summary.wrong_derivatives[0]]
         return f"Likely cause: {adapter.jac_name} disagrees with {adapter.name}. Check it, or drop trust_jac."
-    if summary.failed is not None:
+    if summary.failing_adapter is not None:
         return (
-            f"Likely cause: {adapters[summary.failed].name} fails just beyond x (NaN, inf or a code). "
+            f"Likely cause: {adapters[summary.failing_adapter].name} fails just beyond x (NaN, inf or a code). "
             "Describe where it is defined with bounds or constraints."
         )
     kink = "Write a kink as constraints on an extra variable, or try another x0."
-    if stop.measure == KINK:
+    if stop.criterion is Criterion.KINK:
         return f"Likely cause: a kink in a function (abs, max). {kink}"
-    if stop.measure == JUMP:
+    if stop.criterion is Criterion.JUMP:
         return (
             "Likely cause: a jump or step in a function (if, round, a table). Smooth it, or try another x0."
         )

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from .._derivatives.oracle import Oracle
 from .._evaluation.adapters import Adapter
 from .._evaluation.evaluator import Budget, Evaluator
 from .._evaluation.functions import Functions
 from .._evaluation.journal import Journal, describe
-from .._run.stages import Run
+from .._oracle.derivatives import DerivativeOracle
+from .._stages.solver import Solver
 from .messages import cautions
-from .options import read_options, read_samples, read_settings, step_options
+from .options import build_problem, read_difference_options, read_options, read_settings
 from .problem import read_bounds, read_constraints, read_function, read_start
 from .report import Reporter
 from .result import build_result
@@ -138,10 +138,12 @@ def rsqp(
         evaluator = Evaluator(adapters, Budget(options["maxfev"], options["maxtime"]), journal, workers)
         with np.errstate(all="ignore"):
             functions = Functions(evaluator, x, lower, upper)
-            samples = read_samples(options, constraints, functions)
-            oracle = Oracle(samples, step_options(options, x.size, functions.free), options["trust_jac"])
-            outcome = Run(samples, oracle, read_settings(options), partial(reporter, functions)).solve()
-            result = build_result(outcome, samples.rows, functions, evaluator)
+            samples = build_problem(options, constraints, functions)
+            oracle = DerivativeOracle(
+                samples, read_difference_options(options, x.size, functions.free), options["trust_jac"]
+            )
+            outcome = Solver(samples, oracle, read_settings(options), partial(reporter, functions)).solve()
+            result = build_result(outcome, samples.constraint_map, functions, evaluator)
         if reporter.history is not None:
             result.history = reporter.history
         if result.termination != "callback":
@@ -160,5 +162,5 @@ def _objective(fun: Any, jac: Any, args: tuple[Any, ...]) -> Adapter:
     if joint:
         fun = jac = fun.fun
     objective = read_function("fun", fun, jac, args)
-    objective.rows, objective.joint = 1, joint
+    objective.n_outputs, objective.joint = 1, joint
     return objective

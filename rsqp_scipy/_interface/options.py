@@ -13,13 +13,13 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from .._arrays import Array, Indices
-from .._derivatives.differences import StepOptions
 from .._evaluation.adapters import Adapter, Constraint, real_array
 from .._evaluation.functions import Functions
-from .._samples.levels import Levels
-from .._samples.rows import Rows, per_row
-from .._samples.samples import Samples
-from .._sqp.presets import PRESETS, Constants, Settings
+from .._noise.estimator import NoiseEstimator
+from .._oracle.differences import DifferenceOptions
+from .._oracle.noisy_problem import NoisyProblem
+from .._problem.constraints import ConstraintMap, broadcast_to_components
+from .._sqp.presets import PRESETS, AlgorithmParameters, Settings
 
 SLSQP_STEP = np.finfo(float).eps ** 0.5
 MOST_REFINED = 1000  # variables: the planning of a round then takes about a gigabyte
@@ -188,46 +188,48 @@ def _one_item_each(name: str, items: list[Array], constraints: Sequence[Constrai
         )
     for i, (item, constraint) in enumerate(zip(items, constraints)):
         if (rows := max(constraint.lower.size, constraint.upper.size)) > 1:
-            per_row(item, rows, f"{name}[{i}]")
+            broadcast_to_components(item, rows, f"{name}[{i}]")
     return items
 
 
 def read_settings(options: Mapping[str, Any]) -> Settings:
-    constants = Constants(*(options[name] for name in Constants._fields))
+    constants = AlgorithmParameters(*(options[name] for name in AlgorithmParameters._fields))
     ftol = options["tol"] if options["ftol"] is None else options["ftol"]
     others = (options[name] for name in ("maxiter", "batch", "refine", "confidence"))
     return Settings(constants, options["preset"], options["diff_scheme"], ftol, *others)
 
 
-def read_samples(
+def build_problem(
     options: Mapping[str, Any], constraints: Sequence[Constraint], functions: Functions
-) -> Samples:
+) -> NoisyProblem:
     """What is known before the first step: the values at x0, and the stated levels."""
-    rows = Rows(constraints, functions)
-    values = _stated_levels(options, "noise_f", "noise_c", rows, functions.rows)
-    levels = Levels(functions, values, _stated_levels(options, "noise_g", "noise_jac", rows, functions.rows))
-    return Samples(functions, rows, levels, options["rng"] or np.random.default_rng(0))
+    rows = ConstraintMap(constraints, functions)
+    values = _stated_levels(options, "noise_f", "noise_c", rows, functions.n_outputs)
+    levels = NoiseEstimator(
+        functions, values, _stated_levels(options, "noise_g", "noise_jac", rows, functions.n_outputs)
+    )
+    return NoisyProblem(functions, rows, levels, options["rng"] or np.random.default_rng(0))
 
 
 def _stated_levels(
-    options: Mapping[str, Any], objective: str, constraint: str, rows: Rows, count: int
+    options: Mapping[str, Any], objective: str, constraint: str, rows: ConstraintMap, count: int
 ) -> Array:
     """A level for each of the `count` rows of F, from two of the options. Linear rows have no noise."""
     levels, stated = np.empty(count), options[constraint]
     if isinstance(stated, list):
         for i, (item, block) in enumerate(zip(stated, rows.blocks)):
             if isinstance(rows.constraints[i].function, Adapter):
-                levels[block] = per_row(item, block.stop - block.start, f"{constraint}[{i}]")
+                levels[block] = broadcast_to_components(item, block.stop - block.start, f"{constraint}[{i}]")
     else:
         levels[1:] = stated
     levels[0] = options[objective]
     return levels
 
 
-def step_options(options: Mapping[str, Any], n: int, free: Indices) -> StepOptions:
+def read_difference_options(options: Mapping[str, Any], n: int, free: Indices) -> DifferenceOptions:
     absolute, relative = (
         None if options[name] is None else np.broadcast_to(options[name], n)[free]
         for name in ("eps", "finite_diff_rel_step")
     )
     # As in SLSQP a relative step goes with a named scheme, which minimize does not pass on: it wins if given.
-    return StepOptions(options["diff_scheme"], absolute if relative is None else None, relative)
+    return DifferenceOptions(options["diff_scheme"], absolute if relative is None else None, relative)

@@ -11,7 +11,7 @@ from scipy.optimize import BFGS, Bounds, LinearConstraint, NonlinearConstraint, 
 
 from .._arrays import Array
 from .._evaluation.adapters import Adapter, Constraint, real_array
-from .._samples.rows import refuse_large_jacobian
+from .._problem.constraints import refuse_large_jacobian
 
 MAX_VARIABLES = 5000
 

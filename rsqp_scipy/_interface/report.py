@@ -12,8 +12,8 @@ from scipy.optimize import OptimizeResult
 
 from .._evaluation.evaluator import UserCode
 from .._evaluation.functions import Functions
-from .._sqp.record import Record
-from .._sqp.verdict import Cancelled
+from .._sqp.history import IterationRecord
+from .._sqp.status import Cancelled
 from .result import optimality
 
 
@@ -52,7 +52,7 @@ class Reporter:
             self._bar.set_postfix_str(text, refresh=False)
             self._bar.update(state.nfev - self._bar.n)
 
-    def __call__(self, functions: Functions, record: Record) -> None:
+    def __call__(self, functions: Functions, record: IterationRecord) -> None:
         nfev = functions.calls
         if self._iprint >= 2:
             if record.nit == 0:
@@ -90,7 +90,7 @@ class Reporter:
             print("            Gradient evaluations:", result.njev)
 
 
-def _flat(record: Record, functions: Functions) -> dict[str, Any]:
+def _flat(record: IterationRecord, functions: Functions) -> dict[str, Any]:
     """Plain numbers only, and no times, so that two runs on the same path have equal histories."""
     return {
         "nit": record.nit,
@@ -99,7 +99,7 @@ def _flat(record: Record, functions: Functions) -> dict[str, Any]:
         "fun": float(record.f),
         "maxcv": record.maxcv,
         "optimality": optimality(record, functions),
-        "step": float(record.step),
+        "step": float(record.step_norm),
         "alpha": float(record.alpha),
         "penalty": float(record.penalty),
         "noise_f": float(record.noise.f),

@@ -9,11 +9,11 @@ from .._arrays import Array
 from .._evaluation.adapters import Adapter
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
-from .._run.stages import Outcome
-from .._samples.points import Summary
-from .._samples.rows import Rows
-from .._sqp.record import Record
-from .._sqp.verdict import Termination
+from .._problem.constraints import ConstraintMap
+from .._problem.points import FunctionSummary
+from .._sqp.history import IterationRecord
+from .._sqp.status import Termination
+from .._stages.solver import SolveOutcome
 from .messages import explain
 
 STATUS: dict[object, int] = {
@@ -30,10 +30,12 @@ STATUS: dict[object, int] = {
 }
 
 
-def build_result(outcome: Outcome, rows: Rows, functions: Functions, evaluator: Evaluator) -> OptimizeResult:
-    best, errors, summary = outcome.best, outcome.errors, outcome.summary
+def build_result(
+    outcome: SolveOutcome, rows: ConstraintMap, functions: Functions, evaluator: Evaluator
+) -> OptimizeResult:
+    best, errors, summary = outcome.best, outcome.error_bars, outcome.summary
     x = functions.expand(best.x).copy()
-    jac = best.supplied_g
+    jac = best.supplied_gradient
     if jac is None:  # as in SLSQP, a fixed variable cannot be differenced
         jac = np.full(x.size, np.nan)
         jac[functions.free] = best.g
@@ -50,8 +52,8 @@ def build_result(outcome: Outcome, rows: Rows, functions: Functions, evaluator: 
         message=explain(outcome, rows, functions, evaluator),
         nit=outcome.nit,
         nfev=evaluator.calls[0],
-        njev=evaluator.derivative_calls[0] or summary.gradients,
-        multipliers=best.multipliers[: rows.distinct].copy(),
+        njev=evaluator.derivative_calls[0] or summary.n_gradients,
+        multipliers=best.multipliers[: rows.n_distinct].copy(),
         termination=outcome.stop.termination,
         maxcv=best.maxcv,
         optimality=optimality(best, functions),
@@ -62,13 +64,13 @@ def build_result(outcome: Outcome, rows: Rows, functions: Functions, evaluator: 
     )
 
 
-def optimality(record: Record, functions: Functions) -> float:
+def optimality(record: IterationRecord, functions: Functions) -> float:
     """‖∇L‖∞, less what pushes against an active bound."""
-    held = np.where(record.residual > 0, record.x <= functions.lower, record.x >= functions.upper)
-    return float(np.abs(record.residual * ~held).max(initial=0.0))
+    held = np.where(record.lagrangian_gradient > 0, record.x <= functions.lower, record.x >= functions.upper)
+    return float(np.abs(record.lagrangian_gradient * ~held).max(initial=0.0))
 
 
-def _noise(summary: Summary, rows: Rows) -> dict[str, Any]:
+def _noise(summary: FunctionSummary, rows: ConstraintMap) -> dict[str, Any]:
     """The levels in force, in the form of the four options."""
 
     def by_constraint(level: Array) -> list[Array]:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array
-from .._samples.points import Iterate, Point
-from .direction import Subproblems
+from .._problem.points import Iterate, Point
 from .merit import Merit
 from .protocols import Oracle
 from .step import Step
+from .subproblems import Subproblems
 
 REACH = 3.0  # the longest first trial, in typical sizes
 TRIALS = 30  # then new derivatives are more use than more trials
@@ -21,32 +21,34 @@ SHORTEST = 1e-14  # the search ends at a shorter step, in typical sizes
 BACKTRACKED, SHORTEST_BACKTRACKED = 1e-3, 1e-6  # or, once α is below this share of the first, at this length
 
 
-class Move(NamedTuple):
+class AcceptedStep(NamedTuple):
     point: Point
     alpha: float
     u: Array  # the move is Z·u
 
 
-class Halving:
+class HalvingLineSearch:
     """The paper's search: α = 1, 1/2, 1/4, ..."""
 
     def __init__(self, subproblems: Subproblems, theta2: float) -> None:
         self.subproblems, self.theta2 = subproblems, theta2
-        self.curvature = np.inf  # the least that the last search saw in f, per typical size squared
+        self.observed_curvature = np.inf  # the least that the last search saw in f, per typical size squared
         self._reach = REACH
 
-    def shorten(self, factor: float) -> None:
+    def shrink_max_step(self, factor: float) -> None:
         """Shrink the longest first trial."""
         self._reach *= factor
 
-    def run(self, oracle: Oracle, iterate: Iterate, step: Step, merit: Merit, alpha: float) -> Move | None:
+    def search(
+        self, oracle: Oracle, iterate: Iterate, step: Step, merit: Merit, alpha: float
+    ) -> AcceptedStep | None:
         start, slack = merit(iterate), 2 * merit(iterate.noise)
         decrease = step.psi_o + merit.penalty * step.psi_v
         while alpha > EPS:
             trial = oracle.evaluate(self._add(iterate.x, alpha * step.d))
             passed = start - merit(trial) >= self.theta2 * alpha * decrease - slack
             if passed and (point := oracle.accept(trial)):
-                return Move(point, alpha, alpha * step.u)
+                return AcceptedStep(point, alpha, alpha * step.u)
             alpha /= 2
         return None
 
@@ -56,7 +58,7 @@ class Halving:
         return np.minimum(np.maximum(moved, domain.lower), domain.upper)
 
 
-class Interpolation(Halving):
+class InterpolatingLineSearch(HalvingLineSearch):
     """The same test, with α from a parabola, and two remedies for good steps that φ rejects.
 
     φ charges every row the sum of all multipliers, so it rejects steps along curved rows (the Maratos
@@ -66,11 +68,16 @@ class Interpolation(Halving):
 
     _funnel = FUNNEL
 
-    def run(self, oracle: Oracle, iterate: Iterate, step: Step, merit: Merit, alpha: float) -> Move | None:
-        self.curvature, penalty = np.inf, merit.penalty
+    def search(
+        self, oracle: Oracle, iterate: Iterate, step: Step, merit: Merit, alpha: float
+    ) -> AcceptedStep | None:
+        self.observed_curvature, penalty = np.inf, merit.penalty
         if not EPS < step.length < np.inf:
             return None
-        start, slope = iterate.f + penalty * step.violation, step.slope - penalty * step.psi_v
+        start, slope = (
+            iterate.f + penalty * step.violation,
+            step.directional_derivative - penalty * step.psi_v,
+        )
         demanded = self.theta2 * (step.psi_o + penalty * step.psi_v)
         rounding = 4 * EPS * (abs(iterate.f) + penalty * (step.violation > 0))
         slack = 2 * merit(iterate.noise) + rounding
@@ -86,7 +93,7 @@ class Interpolation(Halving):
             rise, allowed = merit(trial) - start, slack - alpha * demanded
             if rise <= allowed or self._inside_funnel(iterate, step, merit, trial, alpha):
                 if point := oracle.accept(trial, iterate):
-                    return Move(point, alpha, u)
+                    return AcceptedStep(point, alpha, u)
                 rise = np.nan
             if may_correct and rise < np.inf:
                 curve = trial.c - iterate.c - iterate.J @ d
@@ -97,7 +104,10 @@ class Interpolation(Halving):
                         continue
             square = (alpha * step.length) ** 2 + 1e-300
             if square > 1e-6:  # over less, any noise would pass for curvature
-                self.curvature = min(self.curvature, (trial.f - iterate.f - alpha * step.slope) / square)
+                self.observed_curvature = min(
+                    self.observed_curvature,
+                    (trial.f - iterate.f - alpha * step.directional_derivative) / square,
+                )
             # The minimum of the parabola with φ's value and slope at 0 and its value here. The usual
             # safeguard keeps it within [0.1, 0.5]·α, unless two trials agree on the parabola.
             excess = rise - alpha * slope
@@ -119,7 +129,10 @@ class Interpolation(Halving):
 
     def _correct(self, iterate: Iterate, step: Step, curve: Array, alpha: float) -> Step | None:
         """The step for c + curve, unless the correction would outweigh the step itself."""
-        new, size = self.subproblems.correct(iterate, iterate.c + curve, step), self.subproblems.scaling.size
+        new, size = (
+            self.subproblems.second_order_correction(iterate, iterate.c + curve, step),
+            self.subproblems.scaling.x_scale,
+        )
         if new is None or alpha * np.linalg.norm((new.d - step.d) / size) > np.linalg.norm(step.d / size):
             return None
         return new

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple, Protocol
 
-from .._arrays import Array, largest
+from .._arrays import Array, max_or_zero
 
 
-class Values(Protocol):
+class HasValues(Protocol):
     """A point, an iterate, a record or the noise levels."""
 
     @property
@@ -19,11 +19,11 @@ class Merit(NamedTuple):
     """φ = f + π·v, where the violation is v = max_i c_i⁺/rows_i."""
 
     penalty: float
-    rows: Array
+    constraint_scale: Array
 
-    def __call__(self, point: Values) -> float:
+    def __call__(self, point: HasValues) -> float:
         """φ at a point. At the noise levels, the same formula gives ε_R = ε_f + π·ε_c."""
-        return point.f + self.penalty * largest(point.c / self.rows)
+        return point.f + self.penalty * max_or_zero(point.c / self.constraint_scale)
 
     def violation(self, c: Array) -> float:
-        return largest(c / self.rows)
+        return max_or_zero(c / self.constraint_scale)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dgelsy
 
 from .._arrays import Array
-from .._samples.points import Iterate
+from .._problem.points import Iterate
 from .scaling import Scaling
 from .step import Step
 
@@ -25,9 +25,9 @@ def least_squares_multipliers(iterate: Iterate, step: Step, equalities: int, wei
     multipliers = np.zeros(active.size)
     if not rows.size:
         return multipliers
-    if step.held.size:
+    if step.active_bounds.size:
         weight = weight.copy()
-        weight[step.held] = 0
+        weight[step.active_bounds] = 0
     normals = iterate.J[rows] * weight
     length = np.sqrt(np.einsum("ij,ij->i", normals, normals)) + 1e-300
     k, n = normals.shape
@@ -39,8 +39,8 @@ def least_squares_multipliers(iterate: Iterate, step: Step, equalities: int, wei
     return multipliers
 
 
-def row_weights(iterate: Iterate, step: Step, penalty: float, scaling: Scaling) -> Array:
+def constraint_weights(iterate: Iterate, step: Step, penalty: float, scaling: Scaling) -> Array:
     """How much the accuracy of each row matters: by its multiplier, and a little if it is nearly active."""
-    near = iterate.c > -NEARLY_ACTIVE * scaling.rows
-    little = NEAR_WEIGHT * max(penalty, scaling.objective) / max(near.size, 1)
-    return np.abs(step.multipliers) + near / scaling.rows * little
+    near = iterate.c > -NEARLY_ACTIVE * scaling.constraint_scale
+    little = NEAR_WEIGHT * max(penalty, scaling.objective_scale) / max(near.size, 1)
+    return np.abs(step.multipliers) + near / scaling.constraint_scale * little

@@ -13,7 +13,7 @@ LEAST = 1e-8  # of the objective's scale: φ must never ignore v
 ROUNDING = 1e-13  # a ψ_v at this level is no reason to raise π
 
 
-class Penalty:
+class MonotonePenalty:
     """The paper's π, which never falls."""
 
     def __init__(self, scaling: Scaling, theta1: float, penalty0: float | None) -> None:
@@ -31,7 +31,7 @@ class Penalty:
         return self.value or self.penalty0 or 1.0
 
 
-class FollowingPenalty(Penalty):
+class AdaptivePenalty(MonotonePenalty):
     """π first moves toward a multiple of ‖λ‖₁, though never below a stated π₀.
 
     Below ‖λ‖₁ the solution does not minimize φ. Far above, φ rejects good steps and magnifies the noise.
@@ -44,8 +44,8 @@ class FollowingPenalty(Penalty):
 
     def _start(self, multipliers: Array) -> float:
         scaling = self.scaling
-        least = self._least * scaling.objective
-        if self.penalty0 is not None and scaling.rows.size:
-            least = max(least, self.penalty0 * float(scaling.rows.min()))
-        target = MARGIN * float(np.abs(multipliers).dot(scaling.rows))
-        return max(target, min(DECAY * self.value, FAR_TOO_LARGE * (target + scaling.objective)), least)
+        least = self._least * scaling.objective_scale
+        if self.penalty0 is not None and scaling.constraint_scale.size:
+            least = max(least, self.penalty0 * float(scaling.constraint_scale.min()))
+        target = MARGIN * float(np.abs(multipliers).dot(scaling.constraint_scale))
+        return max(target, min(DECAY * self.value, FAR_TOO_LARGE * (target + scaling.objective_scale)), least)

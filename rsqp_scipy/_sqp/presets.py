@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._samples.points import Domain, Iterate
-from .direction import Subproblems
+from .._problem.points import Domain, Iterate
 from .hessian import DampedBFGS, SkippingBFGS
-from .line_search import Halving, Interpolation
-from .penalty import FollowingPenalty, Penalty
+from .line_search import HalvingLineSearch, InterpolatingLineSearch
+from .penalty import AdaptivePenalty, MonotonePenalty
 from .scaling import AutomaticScaling, Scaling
+from .subproblems import Subproblems
 
 
-class Constants(NamedTuple):
+class AlgorithmParameters(NamedTuple):
     """The paper's θ₁, θ₂, Δ and π₀."""
 
     theta1: float
@@ -25,9 +25,9 @@ class Constants(NamedTuple):
 class Settings(NamedTuple):
     """The options that steer a run."""
 
-    constants: Constants
+    parameters: AlgorithmParameters
     preset: str | None
-    scheme: str
+    diff_scheme: str
     ftol: float | None
     maxiter: int
     batch: int | None
@@ -35,28 +35,36 @@ class Settings(NamedTuple):
     confidence: float | None
 
 
-class Parts(NamedTuple):
+class Components(NamedTuple):
     scaling: Scaling
     hessian: SkippingBFGS
     subproblems: Subproblems
-    penalty: Penalty
-    search: Halving
+    penalty: MonotonePenalty
+    line_search: HalvingLineSearch
 
 
-def default_parts(domain: Domain, first: Iterate, curvature: Array | None, constants: Constants) -> Parts:
+def default_components(
+    domain: Domain, first: Iterate, curvature: Array | None, constants: AlgorithmParameters
+) -> Components:
     scaling = AutomaticScaling(first)
     hessian = DampedBFGS(domain, scaling, first, curvature)
     subproblems = Subproblems(domain, scaling, hessian, constants.delta, adaptive=True)
-    penalty = FollowingPenalty(scaling, constants.theta1, constants.penalty0)
-    return Parts(scaling, hessian, subproblems, penalty, Interpolation(subproblems, constants.theta2))
+    penalty = AdaptivePenalty(scaling, constants.theta1, constants.penalty0)
+    return Components(
+        scaling, hessian, subproblems, penalty, InterpolatingLineSearch(subproblems, constants.theta2)
+    )
 
 
-def paper_parts(domain: Domain, first: Iterate, curvature: Array | None, constants: Constants) -> Parts:
+def paper_components(
+    domain: Domain, first: Iterate, curvature: Array | None, constants: AlgorithmParameters
+) -> Components:
     scaling = Scaling(np.ones(first.x.size), 1.0, np.ones(first.c.size))
     hessian = SkippingBFGS(domain, scaling, first, curvature)
     subproblems = Subproblems(domain, scaling, hessian, constants.delta, adaptive=False)
-    penalty = Penalty(scaling, constants.theta1, constants.penalty0)
-    return Parts(scaling, hessian, subproblems, penalty, Halving(subproblems, constants.theta2))
+    penalty = MonotonePenalty(scaling, constants.theta1, constants.penalty0)
+    return Components(
+        scaling, hessian, subproblems, penalty, HalvingLineSearch(subproblems, constants.theta2)
+    )
 
 
-PRESETS = {None: default_parts, "paper": paper_parts}
+PRESETS = {None: default_components, "paper": paper_components}

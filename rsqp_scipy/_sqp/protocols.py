@@ -3,10 +3,10 @@
 from typing import Protocol
 
 from .._arrays import Array
-from .._samples.points import Iterate, Point
+from .._problem.points import Iterate, Point
 from .merit import Merit
+from .status import NoStepReason, Stop
 from .step import Step
-from .verdict import Finding, Stop
 
 
 class Oracle(Protocol):
@@ -25,11 +25,11 @@ class StoppingRule(Protocol):
     def alpha(self) -> float:
         """The first trial step."""
 
-    def test(self, iterate: Iterate, step: Step) -> Finding | Stop | None:
+    def test(self, iterate: Iterate, step: Step) -> NoStepReason | Stop | None:
         """A reason not to take the step, if there is one."""
 
-    def resolve(self, iterate: Iterate, step: Step, merit: Merit, finding: Finding) -> Iterate | Stop:
+    def resolve(self, iterate: Iterate, step: Step, merit: Merit, finding: NoStepReason) -> Iterate | Stop:
         """An iterate from which to go on, or the end."""
 
-    def moved(self, old: Iterate, new: Iterate, step: Step, merit: Merit, alpha: float) -> Stop | None:
+    def after_step(self, old: Iterate, new: Iterate, step: Step, merit: Merit, alpha: float) -> Stop | None:
         """Take note of an accepted step."""

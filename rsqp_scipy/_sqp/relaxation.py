@@ -17,7 +17,7 @@ _OPTIONS: dict[str, bool | str | int] = {
 }
 
 
-class Relaxation:
+class RelaxationLP:
     """Solves the LP with one HiGHS instance, made when it is first needed."""
 
     def __init__(self) -> None:

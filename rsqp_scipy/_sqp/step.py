@@ -3,17 +3,17 @@
 from typing import NamedTuple
 
 from .._arrays import Array, Indices
-from .._projection import SLACK
+from .._linalg.projection import DEFAULT_PERTURBATION
 
 
-class Form(NamedTuple):
+class QPFormulation(NamedTuple):
     """How the QP's constraints were posed."""
 
-    rows: Indices | slice  # of c
-    equalities: int  # how many of them, from the first, hold with equality
+    constraints: Indices | slice  # of c
+    n_equalities: int  # how many of them, from the first, hold with equality
     relaxation: float = 0.0  # r, in the rows' scales
-    room: Array | None = None  # added to r for each row, in the user's units
-    slack: float = SLACK
+    noise_slack: Array | None = None  # added to r for each row, in the user's units
+    perturbation: float = DEFAULT_PERTURBATION
 
 
 class Step(NamedTuple):
@@ -22,19 +22,19 @@ class Step(NamedTuple):
     d: Array
     u: Array  # d = Z·u, where H⁻¹ = Z·Zᵀ
     multipliers: Array  # of the rows of c
-    held: Indices  # the variables that a bound holds
-    form: Form
+    active_bounds: Indices  # the variables that a bound holds
+    formulation: QPFormulation
     length: float  # max |d_j|/size_j
     violation: float  # v(x) = l_v(0)
     psi_v: float  # l_v(0) − l_v(d)
-    slope: float  # gᵀd
+    directional_derivative: float  # gᵀd
     curvature: float  # dᵀHd
 
     @property
     def psi_o(self) -> float:
         """The decrease in the objective's model."""
-        return -self.slope - 0.5 * self.curvature
+        return -self.directional_derivative - 0.5 * self.curvature
 
     @property
     def relaxation(self) -> float:
-        return self.form.relaxation
+        return self.formulation.relaxation

@@ -10,7 +10,7 @@ from collections import Counter
 
 import numpy as np
 
-from rsqp_scipy._projection import project
+from rsqp_scipy._linalg.projection import project
 
 TIME_LIMIT = 30  # seconds for a problem that takes a millisecond
 TOLERANCE = 1e-7  # relative, for the KKT conditions: quadprog takes normals within 4e-8 for parallel

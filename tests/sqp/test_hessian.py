@@ -16,11 +16,13 @@ def hessians(matrix, preset, steps, **options):
     oracle = Formulas(lambda x: x @ matrix @ x / 2, lambda x: matrix @ x, [1.0, 1.0, 1.0], **options)
     parts = make_parts(oracle, preset)
     old, hessian, skips = oracle.first, parts.hessian, 0
-    found = [np.linalg.inv(hessian.Z @ hessian.Z.T)]
+    found = [np.linalg.inv(hessian.inverse_factor @ hessian.inverse_factor.T)]
     for s in steps:
         new = oracle.at(old.x + s)
-        skips += not hessian.update(old, new, parts.subproblems.solve(old), np.linalg.solve(hessian.Z, s))
-        found.append(np.linalg.inv(hessian.Z @ hessian.Z.T))
+        skips += not hessian.update(
+            old, new, parts.subproblems.solve(old), np.linalg.solve(hessian.inverse_factor, s)
+        )
+        found.append(np.linalg.inv(hessian.inverse_factor @ hessian.inverse_factor.T))
         old = new
     return found, skips
 

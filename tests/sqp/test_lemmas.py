@@ -38,7 +38,7 @@ def random_oracle(seed, level, disturb=noisy):
 def test_the_qp_is_feasible_whatever_the_noise(seed, level, delta):
     parts = make_parts(oracle := random_oracle(seed, level), "paper", delta)
     iterate, step = oracle.first, parts.subproblems.solve(oracle.first)
-    rho = parts.subproblems.least_violation(iterate, delta)[0]
+    rho = parts.subproblems.solve_relaxation_lp(iterate, delta)[0]
     # d does at least as well as the LP's step, but for the 1% that gives the QP an interior.
     assert step.psi_v >= 0.989 * (step.violation - rho) - 1e-9
     assert (iterate.c + iterate.J @ step.d <= step.relaxation + 1e-9).all()
@@ -51,8 +51,10 @@ def test_the_step_is_stationary_for_the_qp(seed, level):
     iterate, step = oracle.first, parts.subproblems.solve(oracle.first)
     residual = iterate.g + step.d + step.multipliers @ iterate.J  # H is I at the start
     tolerance = 1e-8 * (1 + np.abs(step.multipliers).sum())
-    assert np.delete(residual, step.held) == pytest.approx(0, abs=tolerance)
-    assert (residual * (iterate.x + step.d) <= tolerance)[step.held].all()  # it pushes against the bound
+    assert np.delete(residual, step.active_bounds) == pytest.approx(0, abs=tolerance)
+    assert (residual * (iterate.x + step.d) <= tolerance)[
+        step.active_bounds
+    ].all()  # it pushes against the bound
 
 
 @given(seeds, levels, st.floats(-3, 3))
@@ -95,8 +97,10 @@ def test_the_line_search_ends_for_any_noise_inside_the_bounds(preset, disturb, s
     oracle = random_oracle(seed, level, disturb)
     parts = make_parts(oracle, preset)
     step = parts.subproblems.solve(oracle.first)
-    merit = Merit(parts.penalty.update(step.psi_o, step.psi_v, step.multipliers), parts.scaling.rows)
-    move = parts.search.run(oracle, oracle.first, step, merit, 1.0)
+    merit = Merit(
+        parts.penalty.update(step.psi_o, step.psi_v, step.multipliers), parts.scaling.constraint_scale
+    )
+    move = parts.line_search.line_search(oracle, oracle.first, step, merit, 1.0)
     assert move is not None or preset is None  # ours gives up early, and leaves the rest to the remedies
     assert oracle.calls < 35
     if preset == "paper":

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, linprog, minimize
 
 from rsqp_scipy import rsqp
-from rsqp_scipy._projection import WARM_FROM, project
-from rsqp_scipy._sqp.relaxation import Relaxation
+from rsqp_scipy._linalg.projection import WARM_START_MIN_VARIABLES, project
+from rsqp_scipy._sqp.relaxation import RelaxationLP
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 
@@ -33,7 +33,7 @@ def assert_nearest(target, normals, limits, equalities, solution):
     assert (np.abs(slack) <= scale * length)[tight].all()
 
 
-@given(generators, st.sampled_from([1, 3, 8, WARM_FROM + 5]), st.integers(-12, 12))
+@given(generators, st.sampled_from([1, 3, 8, WARM_START_MIN_VARIABLES + 5]), st.integers(-12, 12))
 def test_projection_meets_the_kkt_conditions_in_any_unit(rng, n, exponent):
     m, equalities = 2 * n, n // 3
     normals = rng.normal(size=(m, n)) * 10.0 ** rng.uniform(-6, 6, (m, 1))
@@ -45,7 +45,7 @@ def test_projection_meets_the_kkt_conditions_in_any_unit(rng, n, exponent):
         assert_nearest(target, normals, limits, equalities, solution)
 
 
-@given(generators, st.sampled_from([1, 2, 4, 7, WARM_FROM]))
+@given(generators, st.sampled_from([1, 2, 4, 7, WARM_START_MIN_VARIABLES]))
 def test_many_rows_through_one_point_are_solved(rng, n):
     normals, target = degenerate_rows(rng, 4 * n, n), rng.integers(-3, 4, n).astype(float)
     limits = np.zeros(4 * n)
@@ -100,7 +100,7 @@ def test_relaxation_is_the_least_violation_in_the_box(rng, n, exponent, degenera
     m, unit = 2 * n + 1, 10.0**exponent
     J = degenerate_rows(rng, m, n) if degenerate else rng.normal(size=(m, n))
     c, lower, upper = rng.integers(-1, 3, m).astype(float), -rng.integers(0, 3, n), rng.integers(0, 3, n)
-    rho, d = Relaxation().solve(unit * c, J, unit * lower, unit * upper)
+    rho, d = RelaxationLP().solve(unit * c, J, unit * lower, unit * upper)
     cost, box = np.append(np.zeros(n), 1), [*zip(lower, upper), (0, None)]
     known = linprog(cost, np.column_stack((J, -np.ones(m))), -c, bounds=box, method="highs-ipm")
     assert rho / unit == pytest.approx(known.fun, abs=1e-6)

@@ -95,7 +95,7 @@ def _finite(values: Array) -> Array:
 
 
 def _entry_names(adapter: Adapter, n: int) -> list[str]:
-    assert adapter.rows is not None
-    if adapter.rows > 1:
-        return [f"row {i} of {adapter.name}" for i in range(adapter.rows)]
+    assert adapter.n_outputs is not None
+    if adapter.n_outputs > 1:
+        return [f"row {i} of {adapter.name}" for i in range(adapter.n_outputs)]
     return [adapter.name] + ["the gradient of fun"] * (n if adapter.joint else 0)

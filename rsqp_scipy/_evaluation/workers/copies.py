@@ -48,7 +48,7 @@ class Copy:
     def __init__(self, adapters: Sequence[Adapter], errstate: Any, by_name: bool = False) -> None:
         """With `by_name`, plain pickle is the second choice: it leaves behind the globals of a script."""
         self._token, self._errstate = uuid.uuid4().hex, errstate
-        self.rows = [adapter.rows for adapter in adapters]
+        self.rows = [adapter.n_outputs for adapter in adapters]
         file = io.BytesIO()
         pickler = _Pickler(file)
         try:

@@ -57,7 +57,7 @@ class Processes:
             # What the first calls set up goes along, unless it is something like an open file.
             with contextlib.suppress(TypeError):
                 self._copy = Copy(self._adapters, self._errstate)
-            self._copy.rows = [adapter.rows for adapter in self._adapters]
+            self._copy.rows = [adapter.n_outputs for adapter in self._adapters]
         waiting = deque(tasks)
         while True:
             for worker in self._workers:

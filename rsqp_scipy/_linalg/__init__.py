@@ -1,0 +1,1 @@
+"""Dense linear algebra: QR factorizations, and the projection that solves every QP."""

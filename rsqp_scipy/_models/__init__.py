@@ -1,0 +1,1 @@
+"""The three local models of the problem: quasi-Newton, surrogate and bundle."""

@@ -1,0 +1,157 @@
+"""Kinks, through `minimize`. The answers come from linear programs and closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from problems import DISC, HS71, Problem, Spy, noisy, within
+from scipy.optimize import LinearConstraint, linprog
+
+from rsqp_scipy import Termination
+from rsqp_scipy._noise.estimator import NoiseEstimator
+from rsqp_scipy._stages import solver as stages
+
+
+def fit(A, b, largest):
+    """The least sum, or largest, of the absolute residuals, and a gradient."""
+    (m, n), slack = A.shape, np.ones((len(A), 1)) if largest else np.eye(len(A))
+    rows = np.block([[A, -slack], [-A, -slack]])
+    best = linprog(np.r_[np.zeros(n), np.ones(slack.shape[1])], rows, np.r_[b, -b], bounds=(None, None)).fun
+
+    def gradient(x):
+        residual = A @ x - b
+        return np.sign(residual) * (np.arange(m) == np.abs(residual).argmax() if largest else 1) @ A
+
+    return Problem(lambda x: np.linalg.norm(A @ x - b, np.inf if largest else 1), np.ones(n), best), gradient
+
+
+def random_fit(seed=0, largest=False):
+    rng = np.random.default_rng(seed)
+    return fit(rng.normal(size=(30, 5)), rng.normal(size=30), largest)
+
+
+def check(problem, result, ftol=1e-6):
+    problem.check(result, ftol)
+    assert result.termination == Termination.CONVERGED and result.noise["noise_f"] < 1e-12
+
+
+@pytest.mark.parametrize("supplied", [False, True])
+@pytest.mark.parametrize("largest", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_fits(seed, largest, supplied):
+    problem, gradient = random_fit(seed, largest)
+    check(problem, problem.solve(jac=gradient if supplied else None))
+
+
+@pytest.mark.parametrize("units", [1e-4, 1, 1e5])
+def test_minimax_polynomial_in_any_units(units):
+    t = np.linspace(0, 1, 25)
+    problem = fit(np.vander(t, 4), np.exp(1.5 * t) + 0.1 * np.sin(5 * t), largest=True)[0]
+    result = problem.solve(fun=lambda x: problem.fun(x / units) * units, x0=np.full(4, units))
+    problem.check(result, ftol=1e-6, units=units)
+
+
+GRID = np.linspace(-4, 4, 161)
+CLOSED_FORMS = {
+    "a table": Problem(
+        lambda x: np.interp([x[0] + x[1], x[0] - 2 * x[1]], GRID, np.cosh(GRID - 1)).sum(), [0.3, 0.2], 2.0
+    ),
+    "soft thresholds": Problem(lambda x: np.sum((x - [3, 0.2, -0.1]) ** 2 + np.abs(x)), [1, 1, 1], 2.8),
+    "a hinge": Problem(lambda x: x @ x + 9 * max(2 - x.sum(), 0), [3.0, -2.0], 2.0),
+    "a hinge that ends flat": Problem(
+        lambda x: np.maximum([2 - x.sum(), x[0] - x[1]], 0).sum(), [1, -2], 0.0
+    ),
+    "an unused variable": Problem(lambda x: abs(x[0] - 1) + 3 * abs(x[1] - 2), [-1.3, 0.4, 5], 0.0),
+    "a start on a kink in a corner": Problem(
+        lambda x: abs(x[0] - x[1]) - x.sum() / 2, [0, 0], -1.0, bounds=[(0, 1)] * 2
+    ),
+    "a start where two rows tie": Problem(
+        lambda x: -x.sum(), [0, 0], -2.0, ineq=lambda x: min(x[0] - x[1], x[1] - x[0]), bounds=[(0, 1)] * 2
+    ),
+    "the worst of two rows": Problem(
+        lambda x: -x[1], [0.3, 0.1], -1.0, ineq=lambda x: 2 - (abs(x[0]) + 1) ** 2 - x[1] ** 2
+    ),
+    "the tip of a diamond": Problem(
+        lambda x: np.sum((x - [3, 1, -0.5]) ** 2), [0.1, 0.3, 0.2], 5.25, ineq=lambda x: 1 - np.abs(x).sum()
+    ),
+    "on a sphere": Problem(
+        lambda x: np.abs(x).sum() - x @ [4, 5, 0.3], [0.5, 0.5, 0.5], -5.0, eq=lambda x: x @ x - 1
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+def test_closed_forms(name):
+    problem = CLOSED_FORMS[name]
+    problem.check(problem.solve(), ftol=1e-5)
+
+
+def valley(steepness):
+    return Problem(lambda x: steepness * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, [-1.2, 1.0], 0.0)
+
+
+@pytest.mark.parametrize("ulps", range(8))
+def test_a_curved_kink_is_followed_whatever_the_rounding(ulps):
+    check(valley(10), valley(10).solve(x0=[-1.2 * (1 + ulps * 2**-52), 1.0]), ftol=1e-4)
+
+
+def test_a_kink_that_is_too_steep_to_follow_is_named():
+    result = valley(1e4).solve()
+    assert result.termination == Termination.STALLED and "kink" in result.message
+    assert result.fun < valley(1e4).fun([-1.0, 1.0]) + 0.5
+
+
+def test_stairs_beside_a_kink_are_no_success():
+    problem = Problem(lambda x: np.floor(x[0]) ** 2 + valley(10).fun(x[1:]), [30.5, -1.2, 1.0], 0.0)
+    result = problem.solve()
+    assert not result.success or problem.is_solved(result.x, ftol=1)
+
+
+def test_the_stage_keeps_to_bounds_and_linear_rows(monkeypatch):
+    returns = np.random.default_rng(1).normal(0.005, [0.02, 0.03, 0.04, 0.05, 0.3], (100, 5))
+    box, fun, before = [(0, 1)] * 5, Spy(lambda w: np.sort(-returns @ w)[-10:].mean()), []
+    rows = (
+        np.c_[-returns, -np.ones(100), -np.eye(100)],
+        np.zeros(100),
+        [np.r_[np.ones(5), np.zeros(101)]],
+        [1],
+    )
+    best = linprog(np.r_[np.zeros(5), 1, np.full(100, 0.1)], *rows, box + [(None, None)] + [(0, None)] * 100)
+    stage = stages.run_bundle_method
+    monkeypatch.setattr(stages, "run_bundle_method", lambda *args: before.append(fun.calls) or stage(*args))
+    problem = Problem(fun, np.full(5, 0.2), best.fun, bounds=box)
+    result = problem.solve(constraints=LinearConstraint(np.ones(5), 1, 1))
+    points = np.array(fun.points[before[0] :])
+    assert within(points, box) and np.abs(points.sum(axis=1) - 1).max() < 2e-8
+    check(problem, result, ftol=1e-7)
+    assert result.multipliers == pytest.approx(best.eqlin.marginals, rel=1e-3)
+
+
+def test_budgets_end_the_stage_at_its_best_point():
+    problem, seen = random_fit()[0], []
+    full = problem.solve(callback=lambda x: seen.append(problem.fun(x)))
+    assert len(seen) == full.nit
+    for option, limit in (("maxfev", full.nfev - 20), ("maxiter", full.nit - 2)):
+        seen.clear()
+        result = problem.solve(options={option: limit}, callback=lambda x: seen.append(problem.fun(x)))
+        assert not result.success and result["nfev" if option == "maxfev" else "nit"] <= limit
+        assert result.fun == problem.fun(result.x) <= min(seen)
+
+
+NOISES = {
+    "none": (lambda f: f, 0),
+    "fresh": (lambda f: noisy(f, 1e-4), 4),
+    "rounded": (lambda f: lambda x: round(f(x), 4), 2),
+    "sawtooth": (lambda f: lambda x: f(x) + 1e-4 * (1e4 * np.sqrt(np.arange(2, x.size + 2)) @ x % 1), 10),
+}
+
+
+@pytest.mark.parametrize("name", NOISES)
+@pytest.mark.parametrize("problem", [DISC, HS71], ids=["disc", "hs71"])
+def test_what_runs_without_kinks_pay(problem, name, monkeypatch):
+    disturb, calls = NOISES[name]
+    result = replace(problem, fun=disturb(problem.fun)).solve()
+    monkeypatch.setattr(NoiseEstimator, "confirm_noise", lambda levels: True)
+    without = replace(problem, fun=disturb(problem.fun)).solve()
+    assert result.nfev <= without.nfev + calls + (calls > 0)  # and one to return the model to x
+    assert result.termination == without.termination and (result.x == without.x).all()
