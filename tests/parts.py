@@ -1,4 +1,4 @@
-"""The solver's parts, put together for tests that drive one of them alone."""
+"""Builds the solver's internal objects, for tests that exercise one of them without `minimize`."""
 
 import numpy as np
 
@@ -15,78 +15,127 @@ from rsqp_scipy._sqp.presets import PRESETS, AlgorithmParameters
 
 
 def make_samples(fun, x0, jac=None, constraints=(), bounds=None, **options):
-    """What a run knows at x0, and its oracle."""
+    """The NoisyProblem and the DerivativeOracle as they are at the start of a solve."""
     n = len(x0)
     constraints = read_constraints(constraints, n)
     nonlinear = [item.function for item in constraints if isinstance(item.function, Adapter)]
     adapters = [Adapter("fun", fun, jac, n_outputs=1), *nonlinear]
-    functions = Functions(Evaluator(adapters, Budget()), np.array(x0, float), *read_bounds(bounds, n))
+    lower, upper = read_bounds(bounds, n)
+    functions = Functions(Evaluator(adapters, Budget()), np.array(x0, float), lower, upper)
     options = read_options(options, n, constraints)
-    samples = build_problem(options, constraints, functions)
-    return samples, DerivativeOracle(samples, read_difference_options(options, n, functions.free), False)
+    problem = build_problem(options, constraints, functions)
+    difference_options = read_difference_options(options, n, functions.free)
+    return problem, DerivativeOracle(problem, difference_options, trust_jac=False)
 
 
-def make_oracle(*problem, **options):
-    return make_samples(*problem, **options)[1]
+def make_oracle(*arguments, **options):
+    """The DerivativeOracle of `make_samples`."""
+    _, derivatives = make_samples(*arguments, **options)
+    return derivatives
 
 
-def linearize(oracle, x):
-    return oracle.iterate_at(np.array(x, float), None)
+def linearize(derivatives, x):
+    """The iterate at x, computed without multipliers."""
+    return derivatives.iterate_at(np.array(x, float), None)
 
 
 class Formulas:
-    """All that the method needs of an oracle, from plain functions: f, and rows c ≤ 0.
+    """An oracle for Algorithm 1, made from plain functions for f, for c ≤ 0 and for their derivatives.
 
-    The first `equalities` rows hold with equality. `level` and `slope_level` are the stated error bounds.
+    The first `equalities` constraints are equalities, and the bounds are |x_j| ≤ `box`. `level` is the error
+    bound that the oracle reports for each value, and `slope_level` that for each entry of a derivative. The
+    oracle adds no noise itself. `first` is the iterate at x0.
     """
 
     def __init__(
-        self, fun, jac, x0, rows=None, rows_jac=None, equalities=0, box=np.inf, level=0, slope_level=0
+        self,
+        fun,
+        jac,
+        x0,
+        constraints=None,
+        constraint_jac=None,
+        equalities=0,
+        box=np.inf,
+        level=0,
+        slope_level=0,
     ):
-        n, self.calls, self._slope_level = len(x0), 0, slope_level
-        self._fun, self._jac, self._equalities = fun, jac, equalities
-        self._rows, self._rows_jac = rows or (lambda x: np.zeros(0)), rows_jac or (lambda x: np.zeros((0, n)))
+        n = len(x0)
+        self.calls = 0
+        self._fun = fun
+        self._jac = jac
+        self._constraints = (lambda x: np.zeros(0)) if constraints is None else constraints
+        self._constraint_jac = (lambda x: np.zeros((0, n))) if constraint_jac is None else constraint_jac
+        self._n_equalities = equalities
+        self._derivative_level = slope_level
         point = self.evaluate(np.array(x0, float))
-        self.domain = Domain(np.full(n, -box), np.full(n, box), equalities, point.c.size - equalities)
-        self.noise = NoiseBounds(level, np.full(point.c.size, float(level)))
+        self.domain = Domain(
+            lower=np.full(n, -box),
+            upper=np.full(n, box),
+            n_equalities=equalities,
+            n_distinct=point.c.size - equalities,
+        )
+        self.noise = NoiseBounds(f=level, c=np.full(point.c.size, float(level)))
         self.first = self.linearize(point, None)
 
     def evaluate(self, x, near=None):
         self.calls += 1
-        return Point(x, float(self._fun(x)), self._both_signs(self._rows(x)), None)
+        f = float(self._fun(x))
+        c = self._append_negated_equalities(self._constraints(x))
+        return Point(x=x, f=f, c=c, outputs=None)
 
     def accept(self, point, near=None):
         return point
 
     def linearize(self, point, weights):
-        jacobian = np.vstack((self._jac(point.x), self._both_signs(self._rows_jac(point.x))))
-        error = np.full(jacobian.shape, self._slope_level) if self._slope_level else None
-        noisy, size = bool(self.noise.f or self._slope_level), np.maximum(np.abs(point.x), 1)
-        return Iterate(point.x, point.f, point.c, jacobian, error, self.noise, noisy, size, size)
+        gradient = self._jac(point.x)
+        constraint_jacobian = self._append_negated_equalities(self._constraint_jac(point.x))
+        jacobian = np.vstack((gradient, constraint_jacobian))
+        error = np.full(jacobian.shape, self._derivative_level) if self._derivative_level else None
+        x_scale = np.maximum(np.abs(point.x), 1)
+        return Iterate(
+            x=point.x,
+            f=point.f,
+            c=point.c,
+            jacobian=jacobian,
+            jacobian_error=error,
+            noise=self.noise,
+            noisy=self.noise.f != 0 or self._derivative_level != 0,
+            x_scale=x_scale,
+            wide_x_scale=x_scale,
+        )
 
     def at(self, x):
+        """The iterate at x."""
         return self.linearize(self.evaluate(x), None)
 
-    def _both_signs(self, rows):
-        return np.concatenate((rows, -rows[: self._equalities]))
+    def _append_negated_equalities(self, values):
+        """In the form c ≤ 0, each equality appears a second time with the opposite sign."""
+        return np.concatenate((values, -values[: self._n_equalities]))
 
 
-def make_parts(formulas, preset, delta=1e3):
-    """The parts of a preset, as they are at the first iterate."""
-    return PRESETS[preset](formulas.domain, formulas.first, None, AlgorithmParameters(0.1, 0.01, delta, None))
+def make_parts(oracle, preset, delta=1e3):
+    """The components of Algorithm 1 for a preset, at the first iterate of a `Formulas` oracle."""
+    parameters = AlgorithmParameters(theta1=0.1, theta2=0.01, delta=delta, penalty0=None)
+    return PRESETS[preset](oracle.domain, oracle.first, None, parameters)
 
 
-def make_fit(fun, x, points, sigma=0.0, **problem):
-    """A fitted oracle with these points as its sites, and its model around x. `sigma` is f's stated noise."""
-    samples, oracle = make_samples(fun, x, noise_f=SIGMAS_PER_LEVEL * sigma, noise_c=0, **problem)
-    fitted = SurrogateBuilder(samples, oracle)
-    fitted.sample_set.add(samples.start.x[None], samples.start.outputs[None])
-    fitted.sample_set.add(points, fitted.sample(points))
-    fitted.widen_window(len(points))
-    return fitted, fitted.fit(oracle.with_supplied_derivatives(samples.start))
+def make_fit(fun, x, points, sigma=0.0, **arguments):
+    """A SurrogateBuilder with x and `points` as its sample set, and its surrogate model around x.
+
+    `sigma` is the stated standard deviation of the objective's noise.
+    """
+    problem, derivatives = make_samples(fun, x, noise_f=SIGMAS_PER_LEVEL * sigma, noise_c=0, **arguments)
+    builder = SurrogateBuilder(problem, derivatives)
+    builder.sample_set.add(problem.start.x[None], problem.start.outputs[None])
+    builder.sample_set.add(points, builder.sample(points))
+    builder.widen_window(len(points))
+    return builder, builder.fit(derivatives.with_supplied_derivatives(problem.start))
 
 
-def exact_model(fun, x, **problem):
-    """A model that reproduces quadratic functions, within the bounds."""
-    points = np.array(x) + np.random.default_rng(0).uniform(-1, 1, (10 * len(x) + 10, len(x)))
-    return make_fit(fun, x, np.clip(points, *read_bounds(problem.get("bounds"), len(x))), **problem)[1]
+def exact_model(fun, x, **arguments):
+    """A surrogate model around x, from enough points within the bounds to reproduce quadratic functions."""
+    n = len(x)
+    points = np.array(x) + np.random.default_rng(0).uniform(-1, 1, (10 * n + 10, n))
+    lower, upper = read_bounds(arguments.get("bounds"), n)
+    _, model = make_fit(fun, x, np.clip(points, lower, upper), **arguments)
+    return model

@@ -1,1 +1,1 @@
-"""Derivatives for Algorithm 1, supplied or by differences, and the probes that test them."""
+"""The noisy oracle of Algorithm 1: values and derivatives with their error bounds, and tests of both."""

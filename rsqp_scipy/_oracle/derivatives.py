@@ -1,4 +1,14 @@
-"""The noisy oracle: derivatives of (f, c) with their error bounds, whether supplied or by differences."""
+"""The oracle of Algorithm 1: the derivatives of (f, c), and the bounds ε_g and ε_J on their errors.
+
+The *outputs* F(x) are the stacked values that the objective and the nonlinear constraint functions return.
+An *adapter* wraps one of these functions, and is referred to by its index, with 0 for the objective. The
+derivatives of each adapter are either *supplied* by the user or *differenced*. The oracle assembles the
+Jacobian of F from both kinds, and maps it to the paper's form c(x) ≤ 0.
+
+An argument `weights` has one nonnegative entry for each constraint in c, the magnitude of its multiplier. The
+difference steps minimize the error of the gradients as weighted in the Lagrangian. `weights` is None while
+there are no multipliers.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,242 +20,367 @@ from .._evaluation.functions import NotFinite
 from .._noise.failed_evaluations import FAILURE_RATIO, output_magnitude
 from .._noise.line_estimate import Line
 from .._problem.points import FunctionSummary, Iterate, Point
-from .differences import DifferenceOptions, FiniteDifferences
+from .differences import DifferenceOptions, DifferenceScheme, FiniteDifferences
 from .noisy_problem import NoisyProblem
-from .stencils import FailedCentre, Site
+from .stencils import BasePointFailure, DifferenceRequest
 
-Scheme = Callable[[Site], tuple[Array, Array]]  # a method of `Differences`: the Jacobian and its error bound
+# The three thresholds were chosen by trial on the benchmarks.
 
-RECENTRINGS = 3  # neighbours that may stand in, one after the other, for an iterate whose run has failed
-FLAT_SPAN = 10  # if f is flat over this many typical sizes, they are too small
-ZERO_MAGNITUDE = 1e-14  # a row whose magnitude is no larger counts as being at zero
+# How many times in succession an iterate whose evaluation has failed may be replaced by a nearby point.
+MAX_BASE_POINT_REPLACEMENTS = 3
+# If the noise could only be measured on a line longer than this, in variable scales, then an output is flat
+# over shorter distances, and the scales are too small.
+MAX_NOISE_SPAN_FOR_VALID_SCALES = 10
+# An output whose magnitude is at most this counts as zero, which says nothing about its units.
+NEGLIGIBLE_OUTPUT_MAGNITUDE = 1e-14
 
 
 class DerivativeOracle:
-    """`weights` are always those of the rows of c in the Lagrangian: they say where accuracy matters."""
+    """Turns points into iterates, and keeps track of where each adapter's derivatives come from.
 
-    def __init__(self, samples: NoisyProblem, steps: DifferenceOptions, trust_jac: bool) -> None:
-        self._samples, self._functions, self._levels = samples, samples.functions, samples.noise_estimator
-        self._rows, self._sizes, self._failures = (
-            samples.constraint_map,
-            samples.variable_scales,
-            samples.failure_detector,
-        )
-        self.evaluate, self.domain, self.trust_jac = samples.evaluate, samples.domain, trust_jac
-        self.differences = FiniteDifferences(samples.functions, samples.variable_scales, steps)
-        self.uses_central, self._auto = steps.scheme == "3-point", steps.scheme in ("auto", "fit")
-        self.wrong_derivatives: list[
-            int
-        ] = []  # the adapters whose supplied derivative disagrees with their values
-        self._gradients = 0
-        self._latest: Iterate | None = None  # the last with differences
-        self._metric: Callable[[], Array] | None = None  # gives Z, for differences along conjugate axes
-        self._supply([i for i, adapter in enumerate(self._functions.adapters) if adapter.jac is not None])
+    With `trust_jac`, supplied derivatives stay in use even if they prove to be wrong or too noisy.
+    """
+
+    def __init__(self, problem: NoisyProblem, options: DifferenceOptions, trust_jac: bool) -> None:
+        self._problem = problem
+        self._functions = problem.functions
+        self._noise_estimator = problem.noise_estimator
+        self._constraint_map = problem.constraint_map
+        self._variable_scales = problem.variable_scales
+        self._failure_detector = problem.failure_detector
+        self.evaluate = problem.evaluate
+        self.domain = problem.domain
+        self.trust_jac = trust_jac
+
+        self.differences = FiniteDifferences(problem.functions, problem.variable_scales, options)
+        self.uses_central = options.scheme == "3-point"
+        self._may_choose_scheme = options.scheme in ("auto", "fit")
+        # Returns the current M, where H⁻¹ = M·Mᵀ. It is None unless conjugate differences are in use.
+        self._get_inverse_factor: Callable[[], Array] | None = None
+        # The latest iterate, if any of its derivatives were differenced.
+        self._last_differenced: Iterate | None = None
+        self._n_gradients = 0
+        # The adapters whose supplied derivatives disagree with their values.
+        self.wrong_derivatives: list[int] = []
+
+        # `_set_supplied_adapters` computes the remaining fields.
+        self.supplied_adapters: tuple[int, ...] = ()
+        self.differenced_adapters: tuple[int, ...] = ()
+        self.is_supplied = np.zeros(self._functions.n_outputs, dtype=bool)  # one entry for each output
+        self.noisy_derivatives = False  # whether a supplied derivative that is in use is noisy
+        self.noisy_values = False  # whether a differenced output is noisy
+        self.noisy = False  # whether any output is noisy, or a supplied derivative that is in use
+        adapters = self._functions.adapters
+        self._set_supplied_adapters([i for i, adapter in enumerate(adapters) if adapter.jac is not None])
 
     def with_supplied_derivatives(self, point: Point) -> Point:
-        """The point with the supplied derivatives that are still in use. Raises NotFinite if one fails."""
+        """The point with the supplied derivatives that are in use, which are evaluated if it lacks them.
+
+        Raises NotFinite if a derivative with respect to a free variable is NaN or inf.
+        """
         if not self.supplied_adapters or point.supplied_jacobian is not None:
             return point
         functions = self._functions
-        supplied = functions.derivatives(point.x, self.supplied_adapters)
-        if not all_true(np.isfinite(supplied)):
-            for i in functions.adapters_of(~np.isfinite(supplied[:, functions.free])):
-                raise NotFinite(f"{functions.adapters[i].jac_name} is NaN or inf at x")
-        return Point(point.x, point.f, point.c, point.outputs, supplied)
+        jacobian = functions.derivatives(point.x, self.supplied_adapters)
+        if not all_true(np.isfinite(jacobian)):
+            failed_adapters = functions.adapters_of(~np.isfinite(jacobian[:, functions.free]))
+            if failed_adapters:
+                raise NotFinite(f"{functions.adapters[failed_adapters[0]].jac_name} is NaN or inf at x")
+        return Point(x=point.x, f=point.f, c=point.c, outputs=point.outputs, supplied_jacobian=jacobian)
 
     def accept(self, point: Point, near: Iterate | None = None) -> Point | None:
-        """The same for a trial point, which a failure only rejects. `near` is where the step began."""
+        """A trial point with its supplied derivatives, or None if it cannot serve as an iterate.
+
+        It cannot if such a derivative is not finite, or if its values prove to be a failed evaluation. The
+        second test needs `near`, the iterate at which the step began.
+        """
         try:
             point = self.with_supplied_derivatives(point)
         except NotFinite:
             return None
-        return None if near is not None and self._failures.is_failed_trial(near, point) else point
+        if near is not None and self._failure_detector.is_failed_trial(near, point):
+            return None
+        return point
 
     def linearize(self, point: Point, weights: Array | None) -> Iterate:
-        """The iterate at an accepted point, or beside it if its run proves to have failed.
+        """The iterate at an accepted point.
 
-        Raises NotFinite if differences cannot be had.
+        The differences may show that the evaluation at the point itself has failed. The iterate is then at a
+        nearby point. Raises NotFinite if a derivative cannot be computed.
         """
-        self._gradients += 1
-        for _ in range(RECENTRINGS):
+        self._n_gradients += 1
+        for _ in range(MAX_BASE_POINT_REPLACEMENTS):
             try:
-                return self.differentiate(point, weights, new=True)
-            except FailedCentre as failure:
-                (x,) = failure.args
+                return self.differentiate(point, weights, check_base_point=True)
+            except BasePointFailure as failure:
+                nearby_x = failure.nearby_x
             self._functions.discard([point.x])
-            if not np.isnan((beside := self.evaluate(x)).f):
-                point = self.with_supplied_derivatives(beside)
+            replacement = self.evaluate(nearby_x)
+            if not np.isnan(replacement.f):
+                point = self.with_supplied_derivatives(replacement)
         return self.differentiate(point, weights)
 
     def count_gradient(self) -> None:
-        self._gradients += 1
+        """Count a gradient that was formed elsewhere, such as that of a surrogate model."""
+        self._n_gradients += 1
 
     def iterate_at(self, x: Array, weights: Array | None) -> Iterate | None:
-        """Values and derivatives in one. None if the functions fail there."""
+        """Evaluate and linearize at x. Return None if the values or the derivatives fail there."""
         point = self.evaluate(x)
+        if np.isnan(point.f):
+            return None
         try:
-            return (
-                None if np.isnan(point.f) else self.linearize(self.with_supplied_derivatives(point), weights)
-            )
+            return self.linearize(self.with_supplied_derivatives(point), weights)
         except NotFinite:
             return None
 
     def differentiate(
-        self, at: Point | Iterate, weights: Array | None, scheme: Scheme | None = None, new: bool = False
+        self,
+        point: Point | Iterate,
+        weights: Array | None,
+        scheme: DifferenceScheme | None = None,
+        check_base_point: bool = False,
     ) -> Iterate:
-        """The iterate with the point's supplied derivatives, and new differences for the other rows.
+        """The iterate with the point's supplied derivatives, and new differences for the other outputs.
 
-        With `new`, the run at the point itself is in doubt, and FailedCentre may be raised.
+        The error bound of a supplied derivative is its noise level, and that of a difference comes from the
+        scheme. `scheme` overrides the scheme that is in use. With `check_base_point`, BasePointFailure is
+        raised if the differences show that the evaluation at the point itself has failed.
         """
-        x, supplied, error = at.x, at.supplied_jacobian, None
-        if supplied is None:
-            jacobian: Array = np.zeros((at.outputs.size, x.size))
-        else:
-            jacobian = supplied if supplied.shape[1] == x.size else supplied[:, self._functions.free]
+        x = point.x
+        jacobian = self._supplied_output_jacobian(point)
+        error = None
         if self.noisy_derivatives:
-            error = np.broadcast_to(self._levels.derivative_levels, jacobian.shape)
+            error = np.broadcast_to(self._noise_estimator.derivative_levels, jacobian.shape)
+
         if self.differenced_adapters and x.size:
-            on = ~self.is_supplied[:, None]
-            slope, bound = self._differences(self._site(at, weights, new), scheme)
-            jacobian = np.where(on, slope, jacobian) if self.supplied_adapters else slope
-            error = bound if error is None else np.where(on, bound, error)
-        errors, sizes = None if error is None else self._rows.error_bounds(error), self._sizes
-        known = self._rows.jacobian(jacobian), errors, self._samples.noise, self.noisy, sizes.at(x)
-        supplied_g = supplied[0] if supplied is not None and 0 in self.supplied_adapters else None
-        raw = at.outputs, jacobian, error, supplied
-        iterate = Iterate(x, at.f, at.c, *known, sizes.wide_at(x), supplied_g, *raw)
-        self._latest = iterate if self.differenced_adapters else None
+            request = self._difference_request(point, weights, check_base_point)
+            differences, difference_error = self._take_differences(request, scheme)
+            is_differenced = ~self.is_supplied[:, None]
+            if self.supplied_adapters:
+                jacobian = np.where(is_differenced, differences, jacobian)
+            else:
+                jacobian = differences
+            error = difference_error if error is None else np.where(is_differenced, difference_error, error)
+
+        iterate = self._make_iterate(point, jacobian, error)
+        self._last_differenced = iterate if self.differenced_adapters else None
         return iterate
 
-    def _site(self, at: Point | Iterate, weights: Array | None, new: bool) -> Site:
-        on = ~self.is_supplied
-        usual = (
-            np.abs(at.outputs)
-            if self._latest is None
-            else np.abs(at.outputs) + output_magnitude(self._latest)
-        )
-        # A row at zero has shown no magnitude yet. A wrong guess costs one call.
-        steepest = FAILURE_RATIO * np.where(usual > ZERO_MAGNITUDE, usual, 1.0), self._sizes.at(at.x)
-        noise, weights = self._levels.value_levels * on, self._raw_weights(weights) * on
-        known = at.x, at.outputs * on, self.differenced_adapters, self.noisy_values, noise, weights
-        return Site(*known, None, None, steepest, new)
+    def _supplied_output_jacobian(self, point: Point | Iterate) -> Array:
+        """The point's supplied Jacobian of F with respect to the free variables, or zero if it has none."""
+        supplied = point.supplied_jacobian
+        if supplied is None:
+            return np.zeros((point.outputs.size, point.x.size))
+        if supplied.shape[1] == point.x.size:
+            return supplied
+        return supplied[:, self._functions.free]
 
-    def _differences(self, site: Site, scheme: Scheme | None) -> tuple[Array, Array]:
-        differences, region = self.differences, self._samples.polyhedron
-        if scheme is None and self._metric is not None and not region.b.size and self._latest is not None:
-            return differences.conjugate(site, self._metric(), self._latest.output_jacobian)
-        scheme = scheme or (differences.central if self.uses_central else differences.forward)
-        return differences.within_polyhedron(region, site, scheme)
+    def _make_iterate(self, point: Point | Iterate, jacobian: Array, error: Array | None) -> Iterate:
+        """The iterate for this Jacobian of F and the bounds on its entries' errors (None if it is exact)."""
+        supplied_gradient = None
+        if point.supplied_jacobian is not None and 0 in self.supplied_adapters:
+            supplied_gradient = point.supplied_jacobian[0]
+        return Iterate(
+            x=point.x,
+            f=point.f,
+            c=point.c,
+            jacobian=self._constraint_map.jacobian(jacobian),
+            jacobian_error=None if error is None else self._constraint_map.error_bounds(error),
+            noise=self._problem.noise,
+            noisy=self.noisy,
+            x_scale=self._variable_scales.at(point.x),
+            wide_x_scale=self._variable_scales.wide_at(point.x),
+            supplied_gradient=supplied_gradient,
+            outputs=point.outputs,
+            output_jacobian=jacobian,
+            output_jacobian_error=error,
+            supplied_jacobian=point.supplied_jacobian,
+        )
+
+    def _difference_request(
+        self, point: Point | Iterate, weights: Array | None, check_base_point: bool
+    ) -> DifferenceRequest:
+        """Describe the differences that are needed at the point.
+
+        An output may plausibly change by FAILURE_RATIO times its magnitude over one variable scale. That
+        magnitude is |F| at the point, plus |F| + |∇F|ᵀ·x_scale at the last iterate.
+        """
+        is_differenced = ~self.is_supplied
+        magnitude = np.abs(point.outputs)
+        if self._last_differenced is not None:
+            magnitude = magnitude + output_magnitude(self._last_differenced)
+        # Assume a magnitude of 1 for an output at zero. If that is too small, it only costs a check point.
+        magnitude = np.where(magnitude > NEGLIGIBLE_OUTPUT_MAGNITUDE, magnitude, 1.0)
+        return DifferenceRequest(
+            x=point.x,
+            outputs=point.outputs * is_differenced,
+            adapters=self.differenced_adapters,
+            noisy=self.noisy_values,
+            noise_levels=self._noise_estimator.value_levels * is_differenced,
+            weights=self._output_weights(weights) * is_differenced,
+            x_scale=self._variable_scales.at(point.x),
+            max_plausible_change=FAILURE_RATIO * magnitude,
+            check_base_point=check_base_point,
+        )
+
+    def _take_differences(
+        self, request: DifferenceRequest, scheme: DifferenceScheme | None
+    ) -> tuple[Array, Array]:
+        """The Jacobian of F and its error bound, by `scheme`, or by the scheme in use if that is None."""
+        differences = self.differences
+        polyhedron = self._problem.polyhedron
+        if scheme is None:
+            # Conjugate differences need an earlier Jacobian, and their axes ignore linear constraints.
+            last = self._last_differenced
+            if self._get_inverse_factor is not None and last is not None and not polyhedron.b.size:
+                return differences.conjugate(request, self._get_inverse_factor(), last.output_jacobian)
+            scheme = differences.central if self.uses_central else differences.forward
+        return differences.within_polyhedron(polyhedron, request, scheme)
+
+    def _output_weights(self, weights: Array | None) -> Array:
+        """The weight of each output in the Lagrangian, in which the objective has the weight 1.
+
+        Without multipliers, each output is weighted by the reciprocal of its noise level, or of |F(x0)| if no
+        differenced output is noisy. The weight is zero where that number is zero.
+        """
+        if weights is not None:
+            return self._constraint_map.weights_on_outputs(np.concatenate(([1.0], weights)))
+        if self.noisy_values:
+            unit = self._noise_estimator.value_levels * self._noise_estimator.is_noisy
+        else:
+            unit = np.abs(self._functions.outputs_at_x0)
+        return 1 / np.where(unit > 0, unit, np.inf)
 
     def with_current_estimates(self, iterate: Iterate) -> Iterate:
-        """The iterate with the noise levels and sizes now in force."""
-        size, wide_size = self._sizes.at(iterate.x), self._sizes.wide_at(iterate.x)
+        """The iterate with the current noise levels and variable scales. Its derivatives are unchanged."""
         return iterate._replace(
-            noise=self._samples.noise, noisy=self.noisy, x_scale=size, wide_x_scale=wide_size
+            noise=self._problem.noise,
+            noisy=self.noisy,
+            x_scale=self._variable_scales.at(iterate.x),
+            wide_x_scale=self._variable_scales.wide_at(iterate.x),
         )
 
     def hessian_diagonal(self, weights: Array | None) -> Array | None:
-        """Σ weight·|∂²row/∂x_j²| over the objective and the rows, if central differences have shown it."""
-        if (known := self.differences.significant_curvature) is None:
+        """|∂²f/∂x_j²| + Σᵢ weightsᵢ·|∂²cᵢ/∂x_j²| for each j, or None if no central differences are at hand.
+
+        Only the second differences that exceed their noise count. Without `weights`, only the objective does.
+        """
+        curvature = self.differences.significant_curvature
+        if curvature is None:
             return None
-        return self._raw_weights(np.zeros(self._samples.noise.c.size) if weights is None else weights) @ known
+        if weights is None:
+            weights = np.zeros(self._problem.noise.c.size)
+        return self._output_weights(weights) @ curvature
 
     def summary(self, x: Array | None = None) -> FunctionSummary:
-        """With the answer x, it says which function fails beside it."""
-        levels = self._levels
-        noise = (
-            levels.value_levels * levels.is_noisy,
-            levels.derivative_levels.max(axis=1, initial=0.0),
-            self.noisy,
-        )
-        failed = None if x is None else self._failures.failing_adapter_near(x, self._sizes.at(x))
+        """What the solve has learnt about the functions. Given the final x, also which one fails near it."""
+        noise_estimator = self._noise_estimator
+        failing_adapter = None
+        if x is not None:
+            failing_adapter = self._failure_detector.failing_adapter_near(x, self._variable_scales.at(x))
         return FunctionSummary(
-            *noise, self._gradients, self.wrong_derivatives, self.trust_jac, levels.understated_noise, failed
+            noise=noise_estimator.value_levels * noise_estimator.is_noisy,
+            derivative_noise=noise_estimator.derivative_levels.max(axis=1, initial=0.0),
+            noisy=self.noisy,
+            n_gradients=self._n_gradients,
+            wrong_derivatives=self.wrong_derivatives,
+            trust_jac=self.trust_jac,
+            understated_noise=noise_estimator.understated_noise,
+            failing_adapter=failing_adapter,
         )
 
-    # The rest changes how derivatives are obtained. `difference` then applies the change to an iterate.
+    # The rest of the class chooses how derivatives are obtained. To apply a new choice to an existing
+    # iterate, call `differentiate` on it.
 
     @property
     def can_use_central(self) -> bool:
-        return self._auto and bool(self.differenced_adapters) and not self.uses_central
+        """Whether forward differences are in use and the user's options allow central ones."""
+        return self._may_choose_scheme and bool(self.differenced_adapters) and not self.uses_central
 
     @property
     def can_replace_noisy(self) -> bool:
+        """Whether noisy supplied derivatives are in use and may be replaced by differences."""
         return self.noisy_derivatives and not self.trust_jac
 
     @property
     def uses_wrong_derivative(self) -> bool:
+        """Whether `trust_jac` keeps a supplied derivative in use that disagrees with its values."""
         return bool(self.wrong_derivatives) and self.trust_jac
 
     @property
     def uses_conjugate(self) -> bool:
-        return self._metric is not None
+        return self._get_inverse_factor is not None
 
     def use_central(self, central: bool) -> None:
-        """Choose central or forward differences, unless the user has."""
-        if self._auto:
+        """Choose central or forward differences, unless the user has fixed the scheme."""
+        if self._may_choose_scheme:
             self.uses_central = central
 
-    def use_conjugate(self, metric: Callable[[], Array] | None) -> None:
-        """Take central differences along the columns of Z, where H⁻¹ = Z·Zᵀ, or again along the variables."""
-        self._metric = metric
+    def use_conjugate(self, get_inverse_factor: Callable[[], Array] | None) -> None:
+        """Take central differences along H-conjugate axes or, given None, along the variables again.
+
+        `get_inverse_factor` returns the current M, where H⁻¹ = M·Mᵀ.
+        """
+        self._get_inverse_factor = get_inverse_factor
 
     def replace_noisy(self) -> None:
-        """Take central differences in place of the noisy supplied derivatives."""
-        noisy = self._functions.adapters_of(self._levels.derivative_levels > 0)
-        self._supply([i for i in self.supplied_adapters if i not in noisy])
+        """Replace the noisy supplied derivatives by differences, central ones if the options allow."""
+        noisy_adapters = self._functions.adapters_of(self._noise_estimator.derivative_levels > 0)
+        self._set_supplied_adapters([i for i in self.supplied_adapters if i not in noisy_adapters])
         self.use_central(True)
 
-    def replace_wrong(self, wrong: Sequence[int]) -> bool:
-        """Note that these adapters' derivatives are wrong. Return whether differences take their place."""
-        self.wrong_derivatives = sorted({*self.wrong_derivatives, *wrong})
-        if replaced := bool(wrong) and not self.trust_jac:
-            self._supply([i for i in self.supplied_adapters if i not in wrong])
-        return replaced
+    def replace_wrong(self, wrong_adapters: Sequence[int]) -> bool:
+        """Record that these adapters' derivatives are wrong. Return whether differences replace them."""
+        self.wrong_derivatives = sorted({*self.wrong_derivatives, *wrong_adapters})
+        if not wrong_adapters or self.trust_jac:
+            return False
+        self._set_supplied_adapters([i for i in self.supplied_adapters if i not in wrong_adapters])
+        return True
 
-    def measure_noise(self, iterate: Iterate, line: Line, sceptical: bool, derivatives: bool) -> bool:
-        """Estimate the levels on a line and adopt them. Return whether they changed enough to matter.
+    def measure_noise(
+        self, iterate: Iterate, line: Line, require_confirmation: bool, include_derivatives: bool
+    ) -> bool:
+        """Estimate the noise levels on a line from the iterate. Return whether they changed significantly.
 
-        If `sceptical`, new noise must prove to be real. With `derivatives`, supplied ones are measured too.
+        Kinks and rapid oscillations look like noise on a line. With `require_confirmation`, the measured
+        levels are dropped unless `NoiseEstimator.confirm_noise` rules those out. With `include_derivatives`,
+        the noise of the supplied derivatives is measured too.
         """
-        levels, was_noisy = self._levels, self.noisy_values
-        changed = levels.measure(
-            line,
-            iterate.outputs,
-            self.supplied_adapters * derivatives,
-            partial(self._failures.mask_sentinels, iterate),
-        )
-        if sceptical and levels.is_noisy.any() and not levels.confirm_noise():
-            levels.clear()
+        noise_estimator = self._noise_estimator
+        had_noisy_values = self.noisy_values
+        derivative_adapters = self.supplied_adapters if include_derivatives else ()
+        mask_sentinels = partial(self._failure_detector.mask_sentinels, iterate)
+        changed = noise_estimator.measure(line, iterate.outputs, derivative_adapters, mask_sentinels)
+
+        needs_confirmation = require_confirmation and noise_estimator.is_noisy.any()
+        if needs_confirmation and not noise_estimator.confirm_noise():
+            noise_estimator.clear()
+            # `self.noisy` still describes the state before this measurement.
             changed = self.noisy
-        self.sync_with_noise_estimate(reset_steps=changed and not was_noisy)
-        if changed and levels.last_span > FLAT_SPAN:
-            self._sizes.widen(iterate.x, np.abs(line.offset(levels.last_span)))
+        self.sync_with_noise_estimate(reset_steps=changed and not had_noisy_values)
+
+        if changed and noise_estimator.last_span > MAX_NOISE_SPAN_FOR_VALID_SCALES:
+            self._variable_scales.widen(iterate.x, np.abs(line.offset(noise_estimator.last_span)))
             self.reset_steps()
         return changed
 
     def sync_with_noise_estimate(self, reset_steps: bool = True) -> None:
-        """Take note of the noise levels now in force."""
-        levels = self._levels
-        self.noisy_derivatives = bool(levels.derivative_levels[self.is_supplied].any())
-        self.noisy_values = bool(levels.is_noisy[~self.is_supplied].any())  # of the rows that are differenced
-        self.noisy = self.noisy_derivatives or bool(levels.is_noisy.any())
+        """Update `noisy`, `noisy_values` and `noisy_derivatives` after a change of the noise levels."""
+        noise_estimator = self._noise_estimator
+        self.noisy_derivatives = bool(noise_estimator.derivative_levels[self.is_supplied].any())
+        self.noisy_values = bool(noise_estimator.is_noisy[~self.is_supplied].any())
+        self.noisy = self.noisy_derivatives or bool(noise_estimator.is_noisy.any())
         if reset_steps:
             self.reset_steps()
 
     def reset_steps(self) -> None:
-        self.differences.restart(self.noisy_values)
+        """Return to the initial difference steps, as is needed when the noise or the scales have changed."""
+        self.differences.reset(self.noisy_values)
 
-    def _supply(self, supplied: list[int]) -> None:
-        """Take the derivatives of these adapters from the user, and difference the rest."""
+    def _set_supplied_adapters(self, supplied: list[int]) -> None:
+        """Take the derivatives of these adapters from the user, and difference all others."""
         self.supplied_adapters = tuple(supplied)
         self.differenced_adapters = tuple(i for i in self._functions.all_adapters if i not in supplied)
         self.is_supplied = self._functions.outputs_of(supplied)
         self.sync_with_noise_estimate()
-
-    def _raw_weights(self, weights: Array | None) -> Array:
-        if weights is None:  # no multipliers yet: each row counts against its own noise or magnitude
-            noise = self._levels.value_levels * self._levels.is_noisy
-            output_magnitude = noise if self.noisy_values else np.abs(self._functions.outputs_at_x0)
-            return 1 / np.where(output_magnitude > 0, output_magnitude, np.inf)
-        return self._rows.weights_on_outputs(np.concatenate(([1.0], weights)))

@@ -1,4 +1,9 @@
-"""What a run knows of the user's functions. Every stage evaluates through it, so the next knows it too."""
+"""The user's problem, together with what a solve has learnt about it.
+
+The *outputs* F(x) are the stacked values that the objective and the nonlinear constraint functions return,
+and (f, c) are the objective and the constraints in the paper's form c(x) ≤ 0. The *unrelaxable constraints*
+at x are the bounds and the linear constraints that x satisfies. Sample points around x must satisfy them too.
+"""
 
 import numpy as np
 
@@ -15,79 +20,124 @@ from .._problem.variable_scales import VariableScales
 
 
 class NoisyProblem:
+    """Evaluates the functions, and holds the noise levels, the variable scales and the known failures.
+
+    All stages of a solve use one instance, so each stage starts with the estimates of the previous one.
+    """
+
     def __init__(
-        self, functions: Functions, rows: ConstraintMap, levels: NoiseEstimator, rng: np.random.Generator
+        self,
+        functions: Functions,
+        constraint_map: ConstraintMap,
+        noise_estimator: NoiseEstimator,
+        rng: np.random.Generator,
     ) -> None:
-        self.functions, self.constraint_map, self.noise_estimator, self.rng = functions, rows, levels, rng
-        self.polyhedron = region = Polyhedron(rows)
+        self.functions = functions
+        self.constraint_map = constraint_map
+        self.noise_estimator = noise_estimator
+        self.rng = rng
+        self.polyhedron = Polyhedron(constraint_map)
         self.domain = Domain(
-            region.lower, region.upper, rows.n_equalities, rows.n_distinct, region.constraint_index
+            lower=self.polyhedron.lower,
+            upper=self.polyhedron.upper,
+            n_equalities=constraint_map.n_equalities,
+            n_distinct=constraint_map.n_distinct,
+            linear=self.polyhedron.constraint_index,
         )
         self.variable_scales = VariableScales(functions.x0, functions.lower, functions.upper)
-        self.failure_detector = FailureDetector(functions, region, rng)
+        self.failure_detector = FailureDetector(functions, self.polyhedron, rng)
         self.start = self.make_point(functions.x0, functions.outputs_at_x0)
-        self._noise: tuple[Array | None, NoiseBounds] = None, NoiseBounds(0.0, self.start.c)
+        # The cache of `noise`, and the noise levels of F from which it was computed.
+        self._cached_noise: NoiseBounds | None = None
+        self._cached_levels: Array | None = None
 
     @property
     def calls(self) -> int:
-        """Of the objective."""
+        """The number of calls of the objective so far."""
         return self.functions.calls
 
     @property
     def noise(self) -> NoiseBounds:
-        """The levels in force, for the rows of (f, c). Mere rounding counts as none."""
-        if self._noise[0] is not (values := self.noise_estimator.value_levels):
-            noise = self.constraint_map.error_bounds(values * self.noise_estimator.is_noisy)
-            self._noise = values, NoiseBounds(float(noise[0]), noise[1:])
-        return self._noise[1]
+        """The current noise levels ε_f and ε_c. They are zero where the only error is that of rounding."""
+        levels = self.noise_estimator.value_levels
+        # The estimator makes a new array whenever the levels change, so its identity can guard the cache.
+        if self._cached_noise is None or self._cached_levels is not levels:
+            bounds = self.constraint_map.error_bounds(levels * self.noise_estimator.is_noisy)
+            self._cached_noise = NoiseBounds(f=float(bounds[0]), c=bounds[1:])
+            self._cached_levels = levels
+        return self._cached_noise
 
-    def make_point(self, x: Array, raw: Array) -> Point:
-        """The point at which F has these values."""
-        values = self.constraint_map.values(x, raw)
-        return Point(x, float(values[0]), values[1:], raw)
+    def make_point(self, x: Array, outputs: Array) -> Point:
+        """The point x with its values (f, c), given F(x). Nothing is evaluated."""
+        values = self.constraint_map.values(x, outputs)
+        return Point(x=x, f=float(values[0]), c=values[1:], outputs=outputs)
 
     def evaluate(self, x: Array, near: Iterate | None = None) -> Point:
-        """The values at x. f is NaN if the run has failed, so that the point fails every test."""
-        raw = self.functions.value(x)
+        """Evaluate the functions at x. If any output fails, f is NaN, so that no test accepts the point.
+
+        `near` is an iterate near x. Its magnitudes serve to recognize sentinel values: large numbers, such as
+        1e10, that a function returns to signal a failure.
+        """
+        outputs = self.functions.value(x)
         if near is not None:
-            raw = self.failure_detector.mask_sentinels(near, x[None], raw[None])[0]
-        point = self.make_point(x, raw)
-        return point if all_true(np.isfinite(raw)) else point._replace(f=np.nan)
+            outputs = self.failure_detector.mask_sentinels(near, x[None], outputs[None])[0]
+        point = self.make_point(x, outputs)
+        if all_true(np.isfinite(outputs)):
+            return point
+        return point._replace(f=np.nan)
 
     def evaluate_again(self, x: Array) -> Point:
-        """The same at a point that was evaluated before. If it fails now, the last good values stand."""
+        """Evaluate at x once more. If that fails, return the last finite values stored for x, if any."""
         point = self.evaluate(x)
         if not np.isnan(point.f):
             return point
-        points, values, _ = self.functions.store.latest()
-        earlier = values[(points == x).all(axis=1) & np.isfinite(values).all(axis=1)]
-        return self.make_point(x, earlier[-1]) if len(earlier) else point
+        stored = self.functions.store.latest()
+        is_at_x = (stored.x == x).all(axis=1)
+        is_finite = np.isfinite(stored.values).all(axis=1)
+        earlier_outputs = stored.values[is_at_x & is_finite]
+        if not len(earlier_outputs):
+            return point
+        return self.make_point(x, earlier_outputs[-1])
 
     def outputs_at(self, points: Array, near: Iterate | None = None) -> Array:
-        """F at a batch of points. Around an iterate, the codes of failed runs become NaN."""
-        functions = self.functions
-        raw = functions.values(points, functions.all_adapters)
-        return raw if near is None else self.failure_detector.mask_sentinels(near, points, raw)
+        """F at each row of `points`, with shape (points, outputs). With `near`, sentinel values are NaN."""
+        outputs = self.functions.values(points, self.functions.all_adapters)
+        if near is None:
+            return outputs
+        return self.failure_detector.mask_sentinels(near, points, outputs)
 
     def project_samples(self, x: Array, points: Array) -> Array:
-        """The nearest points within the bounds and the linear rows that x meets."""
-        size = self.variable_scales.at(x)
-        return self.polyhedron.project(points, size, self.polyhedron.unrelaxable_at(x, size))
+        """Project each row of `points` onto the unrelaxable constraints at x, in the norm ‖d/x_scale‖₂."""
+        x_scale = self.variable_scales.at(x)
+        return self.polyhedron.project(points, x_scale, self.polyhedron.unrelaxable_at(x, x_scale))
 
     def random_line(self, x: Array) -> Line:
-        """A random line from x that stays inside them too."""
-        size, region = self.variable_scales.at(x), self.polyhedron
-        if region.b.size and (frame := feasible_axes_at(region, x, size, DEFAULT_SPAN * size)):
-            return _FramedLine(self, x, size, frame)
-        return Line(x, size, region.lower, region.upper, self.rng)
+        """A line from x in a random direction, whose points satisfy the unrelaxable constraints at x."""
+        x_scale = self.variable_scales.at(x)
+        polyhedron = self.polyhedron
+        if polyhedron.b.size:
+            feasible_axes = feasible_axes_at(polyhedron, x, x_scale, DEFAULT_SPAN * x_scale)
+            if feasible_axes is not None:
+                return _LineInPolyhedron(self, x, x_scale, feasible_axes)
+        return Line(x, x_scale, polyhedron.lower, polyhedron.upper, self.rng)
 
 
-class _FramedLine(Line):
-    def __init__(self, samples: NoisyProblem, x: Array, size: Array, frame: FeasibleAxes) -> None:
-        super().__init__(x, size, x - frame.max_step[1], x + frame.max_step[0], samples.rng)
-        self._inside, self._axes = samples.project_samples, frame.axes
-        self._lower, self._upper = samples.domain[:2]
+class _LineInPolyhedron(Line):
+    """A random line that satisfies linear constraints as well as bounds.
+
+    In the coordinates of the feasible axes B, the nearby linear constraints act as bounds. The base class
+    draws an offset u within those bounds, and the line ends at the projection of x + B·u.
+    """
+
+    def __init__(self, problem: NoisyProblem, x: Array, x_scale: Array, feasible_axes: FeasibleAxes) -> None:
+        max_forward, max_backward = feasible_axes.max_step
+        super().__init__(x, x_scale, x - max_backward, x + max_forward, problem.rng)
+        self._project_samples = problem.project_samples
+        self._axes = feasible_axes.axes
+        # The base class clips the points to these, so from here on they must be the bounds on x itself.
+        self._lower = problem.domain.lower
+        self._upper = problem.domain.upper
 
     def offset(self, span: float) -> Array:
         end = self.x + self._axes @ super().offset(span)
-        return self._inside(self.x, end[None])[0] - self.x
+        return self._project_samples(self.x, end[None])[0] - self.x

@@ -1,272 +1,341 @@
-"""Cheap tests of whether the derivatives tell the truth about the values nearby."""
+"""Cheap tests of whether the Jacobian agrees with the values nearby.
+
+F stacks the outputs of the user's functions, J is its Jacobian, and ε is the noise level of each output. The
+*variation* of an output is V = |J|·x_scale, its first-order change over the variable scales. Most tolerances
+are relative to it. A *probe* evaluates F at one to four points x + t·p of a random line. The *node* t lies
+between 0 and 1, and the *span* is the approximate size of the entries of p/x_scale.
+
+A disagreement may be due to noise, a kink, a wrong derivative, or variable scales that are far too large. The
+caller decides which further measurement to pay for.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array, all_true, max_or_zero
-from .._noise.estimator import ROUNDING_LEVEL
-from .._noise.failed_evaluations import FAILURE_RATIO, may_be_sentinel
+from .._arrays import EPS, Array, Mask, all_true, max_or_zero
 from .._noise.jumps import is_smooth
-from .._noise.line_estimate import DEFAULT_SPAN, NODES, Line, rounding_unit
+from .._noise.line_estimate import DEFAULT_SPAN, NODES, Line
 from .._problem.points import Iterate
+from .derivative_check import wrong_derivatives
 from .derivatives import DerivativeOracle
 from .differences import SQRT_EPS
+from .noise_detection import NEARER_POINT_FRACTION, detect_noise_at_start, detect_noise_onset
 from .noisy_problem import NoisyProblem
 
-_PAIR = [1, 3]  # two of the nodes of a full estimate, which can then reuse them
-_THIRD = 4  # and one more, where a cubic may explain what a parabola misses
-TINY_SPAN = 1e-7  # curvature is lost in rounding here, so one call checks a supplied derivative
-STEEP = 30  # a slope of more values than this for each typical size may be noise
-LEAP = 1e3  # and so may one of this many times its last size
-NEARER_POINT_FRACTION = 1e-4  # at this share of the difference step, no slope or curvature can pass for noise
-CONFIRMED = 100  # noise keeps a miss at the nearer point that is this many times what a slope would leave
+__all__ = [
+    "NEARER_POINT_FRACTION",
+    "crossed_kink_or_jump",
+    "detect_noise_at_start",
+    "detect_noise_onset",
+    "prefetch_probe",
+    "probe_smoothness",
+    "step_confirms_derivatives",
+    "wrong_derivatives",
+]
 
-# What a probe lets a row miss its Jacobian by. A row's terms are |J|·size.
-NOISE_LEVELS = 4  # so many times its known noise
-TERMS_SHARE = 1e-11  # up close: this share of its terms
-MAGNITUDE_SHARE = 1e-13  # and this share of the largest magnitude seen, as such terms may cancel
-CURVATURE_SHARE = 1e-9  # and this share of its quadratic term at SPAN, once that is known
-WIDE_TERMS_SHARE, WIDE_CURVATURE_SHARE = 2e-7, 0.02  # at SPAN: these shares of its terms and quadratic term
+# The two nodes of a probe's parabola, as indices into NODES. A full noise estimate on the same line uses all
+# of NODES, and can reuse the values.
+PARABOLA_NODE_INDICES = [1, 3]
+# The additional node that tests for a cubic term.
+CUBIC_NODE_INDEX = 4
+# The span of the short-range test. The second-order term, about its square, is at the level of rounding.
+SHORT_RANGE_SPAN = 1e-7
 
-# How a probe reads the rest.
-MAY_BE_CUBIC = 0.3  # a misfit below this share of the quadratic term is worth a third point
-SAME_CUBIC = 0.2  # and is explained if two estimates of the cubic term agree to this share
-DIFFERENCE_ERROR = 1e-7  # of the terms: stands for the miss up close, which is not measured with differences
-RESOLVED = 0.01  # a quadratic term is no noise if that miss is below this share of it
-OVERSIZED = 10  # a quadratic term of this many times the value and the slope says that sizes are too large
-OVERSIZED_MISFIT = 0.1  # and this share of them does, in a row that misses its Jacobian
+# The values of the remaining constants were chosen by trial on the benchmarks. In their comments, q is the
+# quadratic coefficient of the parabola F(x + t·p) ≈ F(x) + s·t + q·t² at DEFAULT_SPAN.
 
-# The sign of an edge on a step.
-SHORT_STEP = 0.25  # in typical sizes
-LOPSIDED, LEAST_MISS = 0.05, 1e-5  # the least miss, over the change of slope and over the row's terms
+# The error of a value is taken to be this times its magnitude, plus the next term.
+PROBE_ROUNDING_ERROR = 20 * EPS
+# That term is this times ε.
+PROBE_NOISE_FACTOR = 4
 
-# The test of a supplied derivative.
-STRETCH_NODES, STRETCH_LENGTH = [0.4, 0.7, 1], 0.6  # Simpson's nodes on the line, and the last less the first
-NOISY_SPAN = 20  # with noise, the line is this many times as long
-SECOND_STRETCH = 0.97  # the factor on those nodes for a second stretch
-SAME_MISS = 0.3  # whose miss must agree with the first to this share
-QUADRATURE_ERROR = 3  # a miss is excused up to so many gaps between Simpson's and the trapezoid rule
-CHANGE_SHARE, STRETCH_NOISE = 1e-3, 6  # plus this share of the changes, plus so many noise levels
+# The short-range test allows the error of a value, plus this times V, plus the next two terms.
+SHORT_RANGE_VARIATION_TOLERANCE = 1e-11
+# This times the largest magnitude that the output has had, because terms that large may be cancelling in it.
+SHORT_RANGE_MAGNITUDE_TOLERANCE = 1e-13
+# This times |q|, once q is known. It matters for an output whose gradient is zero.
+SHORT_RANGE_CURVATURE_TOLERANCE = 1e-9
+
+# The parabola test allows s and J·p to differ by their known errors, plus this times V, plus the next term.
+PARABOLA_VARIATION_TOLERANCE = 2e-7
+# This times |q|, for the terms of higher order.
+PARABOLA_CURVATURE_TOLERANCE = 0.02
+# A mismatch |s − J·p| below this times |q| may be a cubic term, which is worth one more evaluation.
+MAX_CUBIC_MISMATCH = 0.3
+# It is a cubic term if two estimates of its coefficient agree to this relative tolerance.
+CUBIC_AGREEMENT_TOLERANCE = 0.2
+
+# With differences there is no short-range test, and its residual is assumed to be this times V.
+ASSUMED_SHORT_RANGE_RESIDUAL = 1e-7
+# q is curvature, and not noise, if the short-range residual is below this times |q|.
+MAX_RESIDUAL_PER_CURVATURE = 0.01
+# The variable scales are too large if |q| exceeds this times |F| + |J·p|, in an output that passes the test.
+OVERSIZED_SCALE_RATIO = 10
+# The same ratio for an output that fails it. There the first difference quotient takes the place of J·p.
+OVERSIZED_SCALE_RATIO_ON_MISMATCH = 0.1
+
+# Only a step shorter than this, in variable scales, is tested for a kink or a jump.
+MAX_KINK_TEST_STEP = 0.25
+# The error of the trapezoid rule suggests one if it exceeds this times the change of the directional
+# derivative over the step. A single kink gives a ratio between 0 and 1/2, depending on where it lies.
+MIN_KINK_ERROR_PER_DERIVATIVE_CHANGE = 0.05
+# The error must also exceed this times V.
+MIN_KINK_ERROR_PER_VARIATION = 1e-5
 
 
 class Smoothness(NamedTuple):
-    agrees: bool  # if not, there may be noise or a wrong derivative
-    flat: bool = False  # some row shows no change, as rounded output does
-    oversized: bool = False  # some sizes may be far too large
-    curvature: float = 0.0  # of the objective, per typical size squared
+    """The result of `probe_smoothness`."""
+
+    agrees: bool  # whether J agrees with the values; if not, there may be noise or a wrong derivative
+    flat: bool = False  # whether some output shows no change, as rounded output does over short distances
+    oversized: bool = False  # whether some variable scales may be far too large
+    curvature: float = 0.0  # the objective's |q|/span², or zero if no parabola was fitted
 
     @property
     def smooth(self) -> bool:
         return self.agrees and not self.flat
 
 
+class NonsmoothnessTest(NamedTuple):
+    """The result of `crossed_kink_or_jump` for a step that showed the sign of a kink or a jump."""
+
+    output: int  # the index of the output that was tested
+    confirmed: bool  # whether the evaluations at the midpoint confirmed it
+
+
+class _ShortRangeTest(NamedTuple):
+    """The linear model against one value at SHORT_RANGE_SPAN. Each field has an entry for each output."""
+
+    residual: Array  # |F(x + d) − F(x) − J·d|
+    tolerance: Array  # the largest residual that rounding and the known noise explain
+
+
+class _LineParabola(NamedTuple):
+    """The parabola F(x) + s·t + q·t² that interpolates each output at t = 0 and at two nodes t₁ < t₂."""
+
+    offset: Array  # p, shape (n,)
+    outputs: Array  # F at the two nodes, shape (2, outputs)
+    near_quotient: Array  # (F(x + t₁·p) − F(x))/t₁
+    far_quotient: Array  # (F(x + t₂·p) − F(x))/t₂
+    quadratic: Array  # q
+    directional_derivative: Array  # J·p
+    mismatch: Array  # |s − J·p|
+
+
 def probe_smoothness(
-    samples: NoisyProblem, oracle: DerivativeOracle, iterate: Iterate, line: Line, thorough: bool = False
+    problem: NoisyProblem, derivatives: DerivativeOracle, iterate: Iterate, line: Line, thorough: bool = False
 ) -> Smoothness:
-    """Compare the Jacobian with the values on a line: two calls, or one if it is supplied.
+    """Compare the iterate's Jacobian with the values on a line from it.
 
-    A supplied one gets two more if it fails the first, or with `thorough`.
+    If all derivatives are supplied, the *short-range test* compares F with its linear model at one point very
+    near x. If that passes, the probe ends, unless it is to be `thorough`.
+
+    The *parabola test* interpolates F at x and two points, and compares the parabola's derivative with J·p.
+    These points are far apart compared with a difference step, so that they show piecewise smooth noise too.
+    A third point is evaluated if a cubic term could explain the mismatch. The values are left in `line`.
     """
-    functions, levels, values, jacobian = (
-        samples.functions,
-        samples.noise_estimator,
-        iterate.outputs,
-        iterate.output_jacobian,
-    )
-    terms = np.abs(jacobian) @ samples.variable_scales.at(iterate.x)
-    magnitude = np.abs(values) + terms
-    levels.raise_magnitude(magnitude)
-    rounding = 20 * EPS * magnitude + NOISE_LEVELS * levels.value_levels
-    if not oracle.differenced_adapters:
-        x = line.points(TINY_SPAN, NODES[-1:])[0]
-        miss = np.abs(functions.value(x) - values - jacobian @ (x - iterate.x))
-        excused = rounding + TERMS_SHARE * terms + MAGNITUDE_SHARE * levels.magnitude
-        if all_true(miss <= excused) and not thorough:
+    noise_estimator = problem.noise_estimator
+    variation = np.abs(iterate.output_jacobian) @ problem.variable_scales.at(iterate.x)
+    magnitude = np.abs(iterate.outputs) + variation
+    noise_estimator.raise_magnitude(magnitude)
+    value_error = PROBE_ROUNDING_ERROR * magnitude + PROBE_NOISE_FACTOR * noise_estimator.value_levels
+
+    short_range = None
+    if not derivatives.differenced_adapters:
+        short_range = _test_short_range(problem, iterate, line, variation, value_error)
+        if all_true(short_range.residual <= short_range.tolerance) and not thorough:
             return Smoothness(agrees=True)
-    # Tiny differences cannot see noise that is smooth up close, so these points lie far wider apart.
-    nodes, offset = NODES[_PAIR], line.offset(DEFAULT_SPAN)
-    table = samples.outputs_at(line.points(DEFAULT_SPAN, nodes), iterate)
-    near, far = (table - values) / nodes[:, None]
-    quadratic = (far - near) / (nodes[1] - nodes[0])  # the parabola's slope at x is near − node·quadratic
-    slope = jacobian @ offset
-    allowed = WIDE_CURVATURE_SHARE * np.abs(quadratic) + WIDE_TERMS_SHARE * terms + rounding / nodes[0]
+
+    parabola = _fit_parabola(problem, iterate, line)
+    abs_quadratic = np.abs(parabola.quadratic)
+    known_outputs = dict(zip(PARABOLA_NODE_INDICES, parabola.outputs))
+    agrees = parabola.mismatch <= _parabola_tolerance(iterate, parabola, variation, value_error)
+    may_be_cubic = parabola.mismatch < MAX_CUBIC_MISMATCH * abs_quadratic
+    if not all_true(agrees) and all_true(agrees | may_be_cubic):
+        third_point = line.points(DEFAULT_SPAN, NODES[[CUBIC_NODE_INDEX]])
+        known_outputs[CUBIC_NODE_INDEX] = problem.outputs_at(third_point, iterate)[0]
+        agrees |= _is_cubic(iterate, parabola, known_outputs)
+
+    if short_range is None:
+        # This much noise in a forward difference, whose step is √eps, would cause the mismatch.
+        short_range_noise = parabola.mismatch * (SQRT_EPS / DEFAULT_SPAN)
+        oversized = _scales_are_too_large(iterate, parabola, agrees, ASSUMED_SHORT_RANGE_RESIDUAL * variation)
+        flat = _has_flat_output(problem, iterate, parabola)
+    else:
+        short_range_noise = short_range.residual
+        oversized = _scales_are_too_large(iterate, parabola, agrees, short_range.residual)
+        flat = False
+        tolerance = short_range.tolerance + SHORT_RANGE_CURVATURE_TOLERANCE * abs_quadratic
+        agrees &= short_range.residual <= tolerance
+    line.keep_probe_results(known_outputs, short_range_noise)
+    curvature = float(abs_quadratic[0]) / DEFAULT_SPAN**2
+    return Smoothness(agrees=all_true(agrees), flat=flat, oversized=oversized, curvature=curvature)
+
+
+def _test_short_range(
+    problem: NoisyProblem, iterate: Iterate, line: Line, variation: Array, value_error: Array
+) -> _ShortRangeTest:
+    """Evaluate F at one point very near x, and compare it with the linear model."""
+    x = line.points(SHORT_RANGE_SPAN, NODES[-1:])[0]
+    change = problem.functions.value(x) - iterate.outputs
+    residual = np.abs(change - iterate.output_jacobian @ (x - iterate.x))
+    tolerance = (
+        value_error
+        + SHORT_RANGE_VARIATION_TOLERANCE * variation
+        + SHORT_RANGE_MAGNITUDE_TOLERANCE * problem.noise_estimator.magnitude
+    )
+    return _ShortRangeTest(residual=residual, tolerance=tolerance)
+
+
+def _fit_parabola(problem: NoisyProblem, iterate: Iterate, line: Line) -> _LineParabola:
+    """Evaluate F at two nodes, and interpolate. The difference quotient at the node t is s + q·t."""
+    nodes = NODES[PARABOLA_NODE_INDICES]
+    offset = line.offset(DEFAULT_SPAN)
+    outputs = problem.outputs_at(line.points(DEFAULT_SPAN, nodes), iterate)
+    near_quotient, far_quotient = (outputs - iterate.outputs) / nodes[:, None]
+    quadratic = (far_quotient - near_quotient) / (nodes[1] - nodes[0])
+    linear = near_quotient - nodes[0] * quadratic
+    directional_derivative = iterate.output_jacobian @ offset
+    return _LineParabola(
+        offset=offset,
+        outputs=outputs,
+        near_quotient=near_quotient,
+        far_quotient=far_quotient,
+        quadratic=quadratic,
+        directional_derivative=directional_derivative,
+        mismatch=np.abs(linear - directional_derivative),
+    )
+
+
+def _parabola_tolerance(
+    iterate: Iterate, parabola: _LineParabola, variation: Array, value_error: Array
+) -> Array:
+    """The largest |s − J·p| that higher-order terms and the known errors of F and J explain."""
+    near_node = NODES[PARABOLA_NODE_INDICES[0]]
+    tolerance: Array = (
+        PARABOLA_CURVATURE_TOLERANCE * np.abs(parabola.quadratic)
+        + PARABOLA_VARIATION_TOLERANCE * variation
+        + value_error / near_node
+    )
     if iterate.output_jacobian_error is not None:
-        allowed += iterate.output_jacobian_error @ np.abs(offset)
-    misfit = np.abs(near - nodes[0] * quadratic - slope)
-    agrees = misfit <= allowed
-    known = dict(zip(_PAIR, table))
-    if not all_true(agrees) and all_true(agrees | (misfit < MAY_BE_CUBIC * np.abs(quadratic))):
-        known[_THIRD] = samples.outputs_at(line.points(DEFAULT_SPAN, NODES[[_THIRD]]), iterate)[0]
-        t = NODES[list(known), None]
-        bends = ((np.array(list(known.values())) - values) / t - slope) / t
-        cubic = np.diff(bends, axis=0) / np.diff(t, axis=0)  # twice over, from either pair of points
-        agrees |= np.abs(cubic[1] - cubic[0]) < SAME_CUBIC * np.abs(cubic[0])
-    line.keep_probe_results(
-        known, misfit * (SQRT_EPS / DEFAULT_SPAN) if oracle.differenced_adapters else miss
-    )
-    # Sizes are too large if the quadratic term rivals the value itself, though all is smooth up close.
-    resolved = (DIFFERENCE_ERROR * terms if oracle.differenced_adapters else miss) < RESOLVED * np.abs(
-        quadratic
-    )
-    by_slope, by_secant = np.abs(values) + np.abs(slope), np.abs(values) + np.abs(near)
-    limit = np.where(agrees, OVERSIZED * by_slope, OVERSIZED_MISFIT * by_secant)
-    curved = resolved & (np.abs(quadratic) > limit) & (values != 0)
-    oversized = bool((curved | ~np.isfinite(quadratic)).any())
-    curvature = abs(float(quadratic[0])) / DEFAULT_SPAN**2
-    if (
-        not oracle.differenced_adapters
-    ):  # a row without slope misses by its curvature and its rounding, even up close
-        agrees &= miss <= excused + CURVATURE_SHARE * np.abs(quadratic)
-        return Smoothness(all_true(agrees), False, oversized, curvature)
-    flat = ((near == 0) & (far == 0)) | ~jacobian.any(axis=1)
-    # A constraint that is constant here, and has room to spare, has nothing to measure yet.
-    tight = samples.constraint_map.weights_on_outputs(np.concatenate(([1.0], iterate.c >= 0))) > 0
-    flat &= tight | (near != 0) | (far != 0)
-    return Smoothness(all_true(agrees), bool(flat.any()), oversized, curvature)
+        tolerance += iterate.output_jacobian_error @ np.abs(parabola.offset)
+    return tolerance
 
 
-def prefetch_probe(samples: NoisyProblem, x: Array) -> Line:
-    """The line for a probe at x, whose points go out with the differences that it is to check."""
-    line = samples.random_line(x)
-    samples.functions.prefetch(line.points(DEFAULT_SPAN, NODES[_PAIR]))
+def _is_cubic(iterate: Iterate, parabola: _LineParabola, known_outputs: dict[int, Array]) -> Mask:
+    """Which outputs follow a cubic with the derivative J·p at x, given F at three nodes by their index.
+
+    For such a cubic, (F(x + t·p) − F(x) − t·J·p)/t² is linear in t, with the cubic coefficient as its
+    derivative. The first two nodes and the last two each give an estimate of that coefficient.
+    """
+    t = NODES[list(known_outputs), None]
+    changes = np.array(list(known_outputs.values())) - iterate.outputs
+    remainders = (changes / t - parabola.directional_derivative) / t
+    first_estimate, second_estimate = np.diff(remainders, axis=0) / np.diff(t, axis=0)
+    return np.abs(second_estimate - first_estimate) < CUBIC_AGREEMENT_TOLERANCE * np.abs(first_estimate)
+
+
+def _scales_are_too_large(
+    iterate: Iterate, parabola: _LineParabola, agrees: Mask, short_range_residual: Array
+) -> bool:
+    """Whether some output's quadratic term is large relative to its value and linear term, or not finite.
+
+    The line covers only a small fraction of the variable scales, so that should not happen if they are right.
+    `agrees` marks the outputs that have passed the parabola test.
+    """
+    abs_outputs = np.abs(iterate.outputs)
+    abs_quadratic = np.abs(parabola.quadratic)
+    max_quadratic = np.where(
+        agrees,
+        OVERSIZED_SCALE_RATIO * (abs_outputs + np.abs(parabola.directional_derivative)),
+        OVERSIZED_SCALE_RATIO_ON_MISMATCH * (abs_outputs + np.abs(parabola.near_quotient)),
+    )
+    is_not_noise = short_range_residual < MAX_RESIDUAL_PER_CURVATURE * abs_quadratic
+    is_too_curved = is_not_noise & (abs_quadratic > max_quadratic) & (iterate.outputs != 0)
+    return bool((is_too_curved | ~np.isfinite(parabola.quadratic)).any())
+
+
+def _has_flat_output(problem: NoisyProblem, iterate: Iterate, parabola: _LineParabola) -> bool:
+    """Whether some output is constant on the line, or has a zero gradient although it is not.
+
+    A constant output is ignored if all its constraints are strictly satisfied, as it does not matter yet.
+    """
+    is_constant = (parabola.near_quotient == 0) & (parabola.far_quotient == 0)
+    has_zero_gradient = ~iterate.output_jacobian.any(axis=1)
+    matters = _objective_and_outputs_of(problem, iterate.c >= 0)
+    return bool(np.where(is_constant, matters, has_zero_gradient).any())
+
+
+def _objective_and_outputs_of(problem: NoisyProblem, constraints: Mask) -> Mask:
+    """A mask on F that selects the objective and the outputs from which these entries of c come."""
+    return problem.constraint_map.weights_on_outputs(np.concatenate(([1.0], constraints))) > 0
+
+
+def prefetch_probe(problem: NoisyProblem, x: Array) -> Line:
+    """Draw the line for a probe at x, and have its two points evaluated with the next batch of points.
+
+    That batch is the difference stencil at x, so parallel workers need one round for both.
+    """
+    line = problem.random_line(x)
+    problem.functions.prefetch(line.points(DEFAULT_SPAN, NODES[PARABOLA_NODE_INDICES]))
     return line
 
 
 def step_confirms_derivatives(old: Iterate, new: Iterate) -> bool:
-    """Whether a step has done a probe's work: it moved all variables, and the trapezoid rule holds."""
-    s = new.x - old.x
-    if not all_true(np.abs(s) >= TINY_SPAN * new.x_scale):
-        return False
-    miss = np.abs(new.outputs - old.outputs - (old.output_jacobian + new.output_jacobian).dot(s) / 2)
-    return all_true(
-        miss <= TERMS_SHARE * np.abs(new.output_jacobian).dot(new.x_scale) + 20 * EPS * np.abs(old.outputs)
-    )
+    """Whether the step d between two iterates makes a probe unnecessary.
 
-
-def detect_noise_at_start(samples: NoisyProblem, oracle: DerivativeOracle) -> bool:
-    """Rough noise and rounded output show in the first difference, and one more call confirms them.
-
-    Smooth functions seldom pay that call.
+    It must move every variable at least as far as the short-range test does, and the trapezoid rule
+    F_new − F_old = (J_old + J_new)·d/2 must hold almost to rounding.
     """
-    functions, x, start = samples.functions, samples.start.x, samples.start.outputs * ~oracle.is_supplied
-    point, values = oracle.differences.first_point(samples.polyhedron, x, oracle.differenced_adapters)
-    change, step = np.abs(values - start), abs(point[0] - x[0]) / samples.variable_scales.at(x)[0]
-    if ((change > STEEP * step * np.abs(start)) & (np.abs(start) > SQRT_EPS * change)).any() and (
-        confirm_roughness(samples, oracle, x, start, point, values)
-    ):
-        return True
-    if not change.any() or all_true(rounding_unit(values[change != 0]) > 0):
-        values = functions.values(
-            samples.random_line(x).points(DEFAULT_SPAN, NODES[-1:]), oracle.differenced_adapters
-        )[0]
-        if (unit := rounding_unit(values) * (values != start) * ~may_be_sentinel(values, start)).any():
-            return _adopt(samples, oracle, unit / 12**0.5, rounded=True)
-    return False
-
-
-def confirm_roughness(
-    samples: NoisyProblem, oracle: DerivativeOracle, x: Array, start: Array, point: Array, values: Array
-) -> bool:
-    """Whether the change from x to a point of its stencil is noise, by one call far nearer to x."""
-    nearer = samples.functions.values(
-        x[None] + NEARER_POINT_FRACTION * (point - x), oracle.differenced_adapters
-    )[0]
-    change, second = np.abs(values - start), np.abs(nearer - start - NEARER_POINT_FRACTION * (values - start))
-    rough = second > CONFIRMED * NEARER_POINT_FRACTION * change + ROUNDING_LEVEL * np.abs(start)
-    failed = np.maximum(change, second) > FAILURE_RATIO * np.minimum(change, second)
-    failed |= (FAILURE_RATIO * np.abs(nearer - values) < change) & (nearer != values)  # the run at x itself
-    if rough.any() and all_true(change + second < np.inf) and not failed[rough].all():
-        return _adopt(samples, oracle, np.std((start, values, nearer), axis=0, ddof=1) * rough, rounded=False)
-    return False
-
-
-def _adopt(samples: NoisyProblem, oracle: DerivativeOracle, sigma: Array, rounded: bool) -> bool:
-    """Pool what three values have shown of the noise."""
-    samples.noise_estimator.pool(sigma, 2, sigma > 0)
-    samples.noise_estimator.set_stochastic((sigma > 0) & (not rounded), rounded)
-    oracle.sync_with_noise_estimate()
-    return True
-
-
-def detect_noise_onset(samples: NoisyProblem, oracle: DerivativeOracle, old: Iterate, new: Iterate) -> bool:
-    """Noise that sets in on the way, as a counted probability's does, makes the differences leap."""
-    changes = np.abs(new.output_jacobian) * new.x_scale * ~oracle.is_supplied[:, None]
-    before = np.abs(old.output_jacobian) @ old.x_scale + np.abs(old.outputs) + np.abs(new.outputs)
-    if not (leap := changes / (before + 1e-300)[:, None]).max() > LEAP:
+    d = new.x - old.x
+    if not all_true(np.abs(d) >= SHORT_RANGE_SPAN * new.x_scale):
         return False
-    point, j, start = new.x.copy(), leap.max(axis=0).argmax(), new.outputs * ~oracle.is_supplied
-    point[j] += (
-        SQRT_EPS
-        * new.x_scale[j]
-        * (1 if new.x[j] + SQRT_EPS * new.x_scale[j] < samples.domain.upper[j] else -1)
-    )
-    point = np.clip(point, samples.domain.lower, samples.domain.upper)
-    values = start + new.output_jacobian[:, j] * (point[j] - new.x[j]) * ~oracle.is_supplied
-    return confirm_roughness(samples, oracle, new.x, start, point, values)
+    trapezoid = (old.output_jacobian + new.output_jacobian).dot(d) / 2
+    error = np.abs(new.outputs - old.outputs - trapezoid)
+    variation = np.abs(new.output_jacobian).dot(new.x_scale)
+    tolerance = SHORT_RANGE_VARIATION_TOLERANCE * variation + PROBE_ROUNDING_ERROR * np.abs(old.outputs)
+    return all_true(error <= tolerance)
 
 
 def crossed_kink_or_jump(
-    samples: NoisyProblem, oracle: DerivativeOracle, old: Iterate, new: Iterate, cut: bool
-) -> tuple[int, bool] | None:
-    """A suspect row, if there is one, and whether the step has crossed a kink or a jump of it.
+    problem: NoisyProblem, derivatives: DerivativeOracle, old: Iterate, new: Iterate, backtracked: bool
+) -> NonsmoothnessTest | None:
+    """Test whether the short step d between two iterates has crossed a kink or a jump of some output.
 
-    The suspects are the violated rows and, if the step was `cut` back, f.
+    For a smooth output, the error of the trapezoid rule F_new − F_old ≈ (J_old + J_new)·d/2 is of the order
+    V·‖d/x_scale‖³. A larger error is the sign of a kink or a jump, and looking for it costs nothing. The
+    result is None if no output shows the sign. Otherwise the one with the largest error relative to V is
+    tested with two evaluations at the midpoint.
 
-    The sign costs nothing: the trapezoid rule misses by far more than the cube of a short step explains.
+    Only differenced outputs are candidates: those of constraints that are violated at either end, and the
+    objective if the line search has `backtracked` far.
     """
-    s = new.x - old.x
-    if not 0 < (length := max_or_zero(np.abs(s) / new.x_scale)) < SHORT_STEP:
+    d = new.x - old.x
+    scaled_length = max_or_zero(np.abs(d) / new.x_scale)
+    if not 0 < scaled_length < MAX_KINK_TEST_STEP:
         return None
-    slopes = np.array((old.output_jacobian.dot(s), new.output_jacobian.dot(s)))
-    scale = np.abs(new.output_jacobian).dot(new.x_scale)
-    miss = np.abs(new.outputs - old.outputs - (slopes[0] + slopes[1]) / 2)
-    suspect = (miss > LOPSIDED * np.abs(slopes[1] - slopes[0])) & (miss > max(length**3, LEAST_MISS) * scale)
-    suspect[0] &= cut
-    if not suspect.any():
+    old_derivative = old.output_jacobian.dot(d)
+    new_derivative = new.output_jacobian.dot(d)
+    variation = np.abs(new.output_jacobian).dot(new.x_scale)
+    error = np.abs(new.outputs - old.outputs - (old_derivative + new_derivative) / 2)
+    is_candidate = error > MIN_KINK_ERROR_PER_DERIVATIVE_CHANGE * np.abs(new_derivative - old_derivative)
+    is_candidate &= error > max(scaled_length**3, MIN_KINK_ERROR_PER_VARIATION) * variation
+    if not backtracked:
+        is_candidate[0] = False
+    if not is_candidate.any():
         return None
-    near = samples.constraint_map.weights_on_outputs(np.append(1.0, np.maximum(old.c, new.c) > 0)) > 0
-    if not (suspect := suspect & near & ~oracle.is_supplied & (scale > 0)).any():
+    matters = _objective_and_outputs_of(problem, np.maximum(old.c, new.c) > 0)
+    is_candidate &= matters & ~derivatives.is_supplied & (variation > 0)
+    if not is_candidate.any():
         return None
-    row = int(np.argmax(np.where(suspect, miss / scale, 0.0)))
+    output = int(np.argmax(np.where(is_candidate, error / variation, 0.0)))
 
-    def sample(nodes: Array) -> Array:
-        return samples.outputs_at(samples.project_samples(old.x, old.x + np.outer(nodes, s)))[:, row]
+    def evaluate_on_step(nodes: Array) -> Array:
+        points = problem.project_samples(old.x, old.x + np.outer(nodes, d))
+        return problem.outputs_at(points)[:, output]
 
-    return row, not is_smooth(sample, np.array((old.outputs[row], new.outputs[row])), slopes[:, row])
-
-
-def wrong_derivatives(
-    samples: NoisyProblem, oracle: DerivativeOracle, iterate: Iterate, line: Line
-) -> list[int]:
-    """The adapters whose supplied derivative, integrated along the line, plainly misses their change.
-
-    The stretch leaves x out, where a jump would make any derivative look wrong.
-    """
-    if (miss := _miss(samples, oracle, iterate, line, 1.0)).any():
-        # One failed run would do the same, so a second stretch must agree.
-        miss *= np.abs(_miss(samples, oracle, iterate, line, SECOND_STRETCH) - miss) < SAME_MISS * np.abs(
-            miss
-        )
-    return samples.functions.adapters_of(miss != 0)
-
-
-def _miss(
-    samples: NoisyProblem, oracle: DerivativeOracle, iterate: Iterate, line: Line, share: float
-) -> Array:
-    levels, supplied = samples.noise_estimator, oracle.supplied_adapters
-    span = NOISY_SPAN * DEFAULT_SPAN if levels.is_noisy.any() else DEFAULT_SPAN
-    points = line.points(span, share * np.array(STRETCH_NODES))
-    table, jacobians = samples.functions.sample(points, supplied, supplied)
-    table = samples.failure_detector.mask_sentinels(iterate, points, table)
-    offset = STRETCH_LENGTH * share * line.offset(span)
-    start, middle, end = (jacobian @ offset for jacobian in jacobians)
-    simpson, trapezoid, change = (start + 4 * middle + end) / 6, (start + end) / 2, table[2] - table[0]
-    allowed = (
-        QUADRATURE_ERROR * np.abs(simpson - trapezoid)
-        + CHANGE_SHARE * (np.abs(change) + np.abs(simpson))
-        + STRETCH_NOISE * levels.value_levels
-        + 2 * (levels.derivative_levels * np.abs(offset)).sum(axis=1)
-        + ROUNDING_LEVEL * levels.magnitude
-    )
-    return np.where(oracle.is_supplied & (np.abs(change - simpson) > allowed), change - simpson, 0.0)
+    end_values = np.array((old.outputs[output], new.outputs[output]))
+    end_derivatives = np.array((old_derivative[output], new_derivative[output]))
+    smooth = is_smooth(evaluate_on_step, end_values, end_derivatives)
+    return NonsmoothnessTest(output=output, confirmed=not smooth)

@@ -1,4 +1,18 @@
-"""Evaluates F on difference stencils, inside the bounds and around points that fail."""
+"""Evaluates the outputs F on finite-difference stencils, within the bounds and despite failed evaluations.
+
+F stacks the m values that the user's functions return. A stencil consists of the *base point* x and of one or
+two points x + a·v_j on each of the n *axes* v_j. By default v_j is the unit vector e_j. The number a is the
+point's *offset*, and x_j + a is its *position*, which on a default axis is simply its coordinate j.
+
+An evaluation can fail in two ways. If it returns NaN or inf, the point is moved and evaluated again. If it
+returns a wrong number, that shows as an implausibly large change F(x + a·v_j) − F(x). One to three *check
+points* at the offsets θ·a, with |θ| < 1, then tell the causes of a large change apart:
+
+- If F is steep but smooth, the change at a check point is about θ or θ² times as large.
+- If F is noisy, it is of the same order of magnitude.
+- If the evaluation at the stencil point has failed, it is smaller by orders of magnitude.
+- If the evaluation at the base point has failed, it is almost the same at all points.
+"""
 
 from __future__ import annotations
 
@@ -11,205 +25,375 @@ from .._arrays import Array, Indices
 from .._evaluation.functions import Functions, NotFinite
 from .._noise.failed_evaluations import FAILURE_RATIO
 
-OPINIONS = 0.6, -0.7, 0.45  # factors on the offset of a value that may come from a failed run
-REPLACEMENTS = 3  # of one point. Where rows jump on opposite sides of x, each side refutes the other for ever
-RETRIES = -0.7, 0.6, -0.2, 0.15, -0.01, 0.008  # factors on a failed offset: each side in turn, ever nearer
-ROOM_SHARE = 0.9  # of the distance to a bound, the most that a shortened stencil takes
-ONE_SIDED_SHARE = 0.45  # half of that, for h where the offsets are h and 2h
-MOST_SHORTENING = 3  # the side near a bound is used if that shortens its step by less than this factor
-SAME_OFFSET = 1e-3  # the relative gap within which a secant's point serves for a parabola
-POWER_LAW = 0.02  # a change is real if it shrinks as the offset or its square does, to this share of itself
+# The values of these constants were chosen by trial on the benchmarks.
+
+# A stencil that has to be shortened covers at most this fraction of the distance to a bound, because many
+# functions fail on the bound itself.
+MAX_STENCIL_FRACTION_TO_BOUND = 0.9
+# A stencil stays two-sided as long as the nearer bound is further away than the step divided by this.
+MAX_TWO_SIDED_SHORTENING = 3
+# A point of a forward difference is reused for a central one if the offsets agree to this relative tolerance.
+OFFSET_REUSE_TOLERANCE = 1e-3
+# The factors on the offset of a point at which F is not finite. They alternate sides and approach x.
+STENCIL_RETRY_FACTORS = (-0.7, 0.6, -0.2, 0.15, -0.01, 0.008)
+# The factors θ of the check points, in the order in which they are tried.
+CHECK_POINT_FACTORS = (0.6, -0.7, 0.45)
+# A large change is real if the first check point's change, divided by it, is within this of θ or θ².
+SMOOTH_CHANGE_RATIO_TOLERANCE = 0.02
+# How often one stencil point may be replaced by a check point. A limit is needed because two outputs can jump
+# on opposite sides of x, and then a point on either side makes a point on the other look like a failure.
+MAX_STENCIL_POINT_REPLACEMENTS = 3
+# The base point has failed if most of the other points agree with each other, and at least this many do.
+MIN_POINTS_AGAINST_BASE_POINT = 3
 
 
-class FailedCentre(Exception):
-    """The run at x itself has failed. The argument is a neighbour that has not."""
+class BasePointFailure(Exception):
+    """The evaluation at the base point has failed. The one at `nearby_x` agrees with most of the stencil."""
+
+    def __init__(self, nearby_x: Array) -> None:
+        super().__init__(nearby_x)
+        self.nearby_x = nearby_x
 
 
-class Site(NamedTuple):
-    """Where to difference, and what."""
+class DifferenceRequest(NamedTuple):
+    """The point at which to take differences, and what is known about the outputs there.
 
-    x: Array
-    values: Array
-    which: Sequence[int]  # the adapters to difference
-    noisy: bool  # whether any of them has more noise than rounding
-    noise: Array  # for each row
-    weights: Array  # for each row: |multiplier|, and zero if the row is not differenced
-    axes: Array | None = None  # of a `Frame`, in place of the variables' own. A zero column is not sampled
-    limits: tuple[Array, Array] | None = None  # of x + the move along each of them, in place of the bounds
-    steepest: tuple[Array, Array] | None = None  # a slope above [0][row]/[1][variable] may be a failed run
-    new: bool = False  # whether the run at x itself is in doubt
+    `outputs`, `noise_levels` and `weights` are zero for the outputs that are not differenced.
+    """
+
+    x: Array  # the base point
+    outputs: Array  # F(x)
+    adapters: Sequence[int]  # the indices of the user's functions to difference
+    noisy: bool  # whether any of their outputs has more noise than rounding error
+    noise_levels: Array  # ε, the bound on the noise of each output
+    weights: Array  # the weight of each output in the Lagrangian
+    x_scale: Array  # the variable scales at x
+    max_plausible_change: Array  # of each output over one variable scale; a faster change gets check points
+    check_base_point: bool  # whether the evaluation at x may have failed, so that BasePointFailure is raised
+    axes: Array | None = None  # the v_j as columns, or None for the e_j; a zero column is not evaluated
+    position_bounds: tuple[Array, Array] | None = None  # lower and upper, or None for the bounds on x
 
 
 class Parabolas(NamedTuple):
-    """For each row and variable, the parabola through the values at offsets 0, a and b."""
+    """For each output and each of k axes, the parabola that interpolates F at the offsets 0, a and b."""
 
-    step: Array
-    a: Array
-    b: Array
-    slope: Array
-    curvature: Array
+    step: Array  # the requested step h, shape (k,); away from bounds and failures, a = h and b = −h
+    a: Array  # shape (k,)
+    b: Array  # shape (k,)
+    derivative: Array  # the first derivative at the offset 0, shape (m, k)
+    curvature: Array  # the second derivative, shape (m, k)
 
-    def replace(self, columns: Indices, other: Parabolas) -> None:
-        for mine, theirs in zip(self, other):
-            mine[..., columns] = theirs
+    def replace_axes(self, axis_indices: Indices, other: Parabolas) -> None:
+        """Overwrite the parabolas on these axes, in place, with those of `other`."""
+        self.step[axis_indices] = other.step
+        self.a[axis_indices] = other.a
+        self.b[axis_indices] = other.b
+        self.derivative[:, axis_indices] = other.derivative
+        self.curvature[:, axis_indices] = other.curvature
 
     @property
-    def amplification(self) -> Array:
-        """The slope's error for each unit of noise: the sum of the formula's absolute weights."""
+    def noise_amplification(self) -> Array:
+        """The largest error of `derivative` if each value errs by at most 1. For offsets ±h it is 1/h.
+
+        It is the sum of the absolute weights in the three-point formula
+        F′(0) ≈ b/(a·(b − a))·F(a) + a/(b·(a − b))·F(b) − (1/a + 1/b)·F(0).
+        """
         a, b = self.a, self.b
         return (np.abs(b / a) + np.abs(a / b)) / np.abs(a - b) + np.abs(1 / a + 1 / b)
 
 
+class _ForwardStencil(NamedTuple):
+    """The points of a forward difference, one on each axis."""
+
+    request: DifferenceRequest
+    offsets: Array  # shape (n,)
+    outputs: Array  # F at the points, shape (m, n)
+
+    def is_reusable(self, request: DifferenceRequest, offsets: Array) -> bool:
+        """Whether these points can serve as the points at `offsets` for another request."""
+        # The identity tests only guard a cache. Requests for the same iterate hold the same array x.
+        return (
+            self.request.x is request.x
+            and self.request.axes is request.axes
+            and self.request.adapters == request.adapters
+            and self.offsets.shape == offsets.shape
+            and np.allclose(self.offsets, offsets, rtol=OFFSET_REUSE_TOLERANCE, atol=0)
+        )
+
+
+class _StencilPoints(NamedTuple):
+    """k stencil points. When one of them is moved, `positions` and `outputs` are updated in place."""
+
+    axis_indices: Indices  # the axis j of each point
+    base_positions: Array  # x_j for each point
+    lower: Array  # the lower bound on each position
+    upper: Array  # the upper bound on each position
+    positions: Array  # x_j + offset for each point
+    outputs: Array  # F at the points, shape (m, k)
+
+    def unusable(self) -> Indices:
+        """The points at which F is not finite, or which rounding or a bound has put on the base point."""
+        is_finite = np.isfinite(self.outputs).all(axis=0)
+        return (~is_finite | (self.positions == self.base_positions)).nonzero()[0]
+
+
 class Stencils:
+    """Places and evaluates the points of difference formulas. The caller chooses the steps."""
+
     def __init__(self, functions: Functions) -> None:
-        self.functions = functions
-        self._secants: tuple[Site, Array, Array] | None = None  # the last ones: offsets and values
-        self._first: tuple[Array, Array] | None = None  # a point that was taken ahead of its stencil, and F
+        self._functions = functions
+        # The last forward stencil, whose points a central difference at the same x can reuse.
+        self._last_forward: _ForwardStencil | None = None
+        # The point that `evaluate_first_point` has evaluated ahead of its stencil, and F there.
+        self._first_point: tuple[Array, Array] | None = None
 
-    def first_secant(self, x: Array, step: float, which: Sequence[int]) -> tuple[Array, Array]:
-        """The first point of `secants` at x, and F there. That stencil will not take it again."""
-        point, offset = x.copy(), self._offsets(x, None, np.full(1, step), np.zeros(1, dtype=np.intp))[0]
-        point[0] = np.clip(x + offset, self.functions.lower, self.functions.upper)[0]
-        self._first = point, self.functions.values(point[None], which)[0]
-        return self._first
+    def evaluate_first_point(self, x: Array, step: float, adapters: Sequence[int]) -> tuple[Array, Array]:
+        """The point of a forward difference along e₀, and F there. The next stencil reuses the evaluation."""
+        functions = self._functions
+        first_axis = np.zeros(1, dtype=np.intp)
+        offset, _ = self._offsets(x, None, np.full(1, step), first_axis)
+        point = x.copy()
+        point[0] = np.clip(x + offset, functions.lower, functions.upper)[0]
+        outputs = functions.values(point[None], adapters)[0]
+        self._first_point = point, outputs
+        return point, outputs
 
-    def secants(self, site: Site, step: Array) -> tuple[Array, Array]:
-        """One point for each variable: the offsets, and the slopes to them."""
-        columns = np.arange(step.size)
-        a, shifted = self._shifted(site, columns, self._offsets(site.x, site.limits, step, columns)[0])
-        self._secants = site, a, shifted
-        return a, (shifted - site.values[:, None]) / a
+    def difference_quotients(self, request: DifferenceRequest, step: Array) -> tuple[Array, Array]:
+        """The offsets a, one on each axis, and the quotients (F(x + a_j·v_j) − F(x))/a_j, of shape (m, n)."""
+        all_axes = np.arange(step.size)
+        offsets, _ = self._offsets(request.x, request.position_bounds, step, all_axes)
+        offsets, outputs = self._evaluate_offsets(request, all_axes, offsets)
+        self._last_forward = _ForwardStencil(request=request, offsets=offsets, outputs=outputs)
+        return offsets, (outputs - request.outputs[:, None]) / offsets
+
+    def parabolas(self, request: DifferenceRequest, axis_indices: Indices, step: Array) -> Parabolas:
+        """Interpolate F at x and at two more points on each of these axes. `step` has an entry for each.
+
+        With the difference quotients q_a and q_b of the two points, the second derivative is
+        κ = 2·(q_a − q_b)/(a − b), and the first is q_a − κ·a/2.
+        """
+        a, b = self._offsets(request.x, request.position_bounds, step, axis_indices)
+        forward = self._last_forward
+        self._last_forward = None
+        if forward is not None and forward.is_reusable(request, a):
+            a = forward.offsets
+            outputs_a = forward.outputs
+            b, outputs_b = self._evaluate_offsets(request, axis_indices, b)
+        else:
+            each_axis_twice = np.tile(axis_indices, 2)
+            offsets, outputs = self._evaluate_offsets(request, each_axis_twice, np.concatenate((a, b)))
+            a, b = np.split(offsets, 2)
+            outputs_a, outputs_b = np.split(outputs, 2, axis=1)
+
+        quotient_a = (outputs_a - request.outputs[:, None]) / a
+        quotient_b = (outputs_b - request.outputs[:, None]) / b
+        # The two points coincide if only one other float lies within the bounds. Avoid dividing by zero then.
+        b = np.where(a == b, -a, b)
+        curvature = 2 * (quotient_a - quotient_b) / (a - b)
+        derivative = quotient_a - curvature * (a / 2)
+        return Parabolas(step=step.copy(), a=a.copy(), b=b, derivative=derivative, curvature=curvature)
+
+    def _bounds(self, position_bounds: tuple[Array, Array] | None) -> tuple[Array, Array]:
+        """The lower and upper bounds on the positions, which by default are the bounds on x."""
+        if position_bounds is None:
+            return self._functions.lower, self._functions.upper
+        return position_bounds
 
     def _offsets(
-        self, x: Array, limits: tuple[Array, Array] | None, step: Array, columns: Indices
+        self, x: Array, position_bounds: tuple[Array, Array] | None, step: Array, axis_indices: Indices
     ) -> tuple[Array, Array]:
-        """Two offsets inside the bounds: ±h, or h and 2h away from a bound."""
-        lower, upper = limits or (self.functions.lower, self.functions.upper)
-        above, below = (upper - x)[columns], (x - lower)[columns]
-        cramped = np.minimum(above, below) < step
-        if not cramped.any():
+        """Two offsets a and b within the bounds, on each of these axes. A forward difference uses only a.
+
+        They are h and −h for the step h, unless a bound is nearer than h. Then a points away from that bound,
+        and b either stops short of it or, if it is very near, is 2a.
+        """
+        lower, upper = self._bounds(position_bounds)
+        to_upper = (upper - x)[axis_indices]
+        to_lower = (x - lower)[axis_indices]
+        to_nearer = np.minimum(to_upper, to_lower)
+        is_near_bound = to_nearer < step
+        if not is_near_bound.any():
             return step, -step
-        inward = np.where(above >= below, 1.0, -1.0)
-        near, far = np.minimum(above, below), np.maximum(above, below)
-        # The near side still serves if it has some room, but not on the bound, where many functions fail.
-        both = near > step / MOST_SHORTENING
-        a = inward * np.minimum(step, np.where(both, ROOM_SHARE, ONE_SIDED_SHARE) * far)
-        b = np.where(both, -ROOM_SHARE * inward * near, 2 * a)
-        return np.where(cramped, a, step), np.where(cramped, b, -step)
 
-    def parabolas(self, site: Site, columns: Indices, step: Array) -> Parabolas:
-        """Two points for each of these variables. Those of `secants` at the same site are not taken again."""
-        a, b = self._offsets(site.x, site.limits, step, columns)
-        known, self._secants = self._secants, None
-        here = known and known[0].x is site.x and known[0].which == site.which and known[1].shape == a.shape
-        if known and here and known[0].axes is site.axes and np.allclose(known[1], a, SAME_OFFSET, 0):
-            a, at_a = known[1:]
-            b, at_b = self._shifted(site, columns, b)
-        else:
-            offsets, shifted = self._shifted(site, np.tile(columns, 2), np.concatenate((a, b)))
-            (a, b), (at_a, at_b) = np.split(offsets, 2), np.split(shifted, 2, axis=1)
-        secant_a, secant_b = (at_a - site.values[:, None]) / a, (at_b - site.values[:, None]) / b
-        b = np.where(a == b, -a, b)  # a variable with one representable neighbour gets a straight line
-        curvature = 2 * (secant_a - secant_b) / (a - b)
-        return Parabolas(step.copy(), a.copy(), b, secant_a - curvature * (a / 2), curvature)
+        to_further = np.maximum(to_upper, to_lower)
+        inward = np.where(to_upper >= to_lower, 1.0, -1.0)
+        is_two_sided = to_nearer > step / MAX_TWO_SIDED_SHORTENING
+        max_fraction = MAX_STENCIL_FRACTION_TO_BOUND
+        a = inward * np.minimum(step, np.where(is_two_sided, max_fraction, max_fraction / 2) * to_further)
+        b = np.where(is_two_sided, -max_fraction * inward * to_nearer, 2 * a)
+        return np.where(is_near_bound, a, step), np.where(is_near_bound, b, -step)
 
-    def _shifted(self, site: Site, columns: Indices, offsets: Array) -> tuple[Array, Array]:
-        """F at x + offset·e_j, a column for each j, and the offsets as they came out.
+    def _evaluate_offsets(
+        self, request: DifferenceRequest, axis_indices: Indices, offsets: Array
+    ) -> tuple[Array, Array]:
+        """Evaluate F at k points, given the axis and the offset of each, and move those that fail.
 
-        A point that fails is tried again on the other side, or nearer.
+        Return the offsets at which the points ended up, and F there, with shape (m, k). Raises NotFinite if
+        F is still not finite at some point after all retries.
         """
-        lower, upper = site.limits or (self.functions.lower, self.functions.upper)
-        x, lower, upper = site.x[columns], lower[columns], upper[columns]
-        moved = np.minimum(np.maximum(x + offsets, lower), upper)
-        shifted = self._sample(site, columns, moved)
-        self._screen(site, columns, moved, shifted, (lower, upper))
-        for factor in (*RETRIES, None):
-            bad = (~np.isfinite(shifted).all(axis=0) | (moved == x)).nonzero()[0]
-            if not bad.size:
-                break
-            if factor is None:
-                rows = ~np.isfinite(shifted)
-                if rows.any():
-                    name = self.functions.adapters[self.functions.adapters_of(rows)[0]].name
-                    variable = self.functions.free[columns[bad[0]]]
-                    raise NotFinite(f"{name} is NaN or inf on every side of x along x[{variable}]")
-                return np.where(moved == x, offsets, moved - x), shifted
-            again = x[bad] + factor * offsets[bad]
-            inside = (lower[bad] <= again) & (again <= upper[bad]) & (again != x[bad])
-            if inside.any():
-                bad = bad[inside]
-                moved[bad] = again[inside]
-                shifted[:, bad] = self._sample(site, columns[bad], moved[bad])
-                self._screen(site, columns, moved, shifted, (lower, upper))
-        return moved - x, shifted
+        lower, upper = self._bounds(request.position_bounds)
+        lower, upper = lower[axis_indices], upper[axis_indices]
+        base_positions = request.x[axis_indices]
+        positions = np.minimum(np.maximum(base_positions + offsets, lower), upper)
+        stencil = _StencilPoints(
+            axis_indices=axis_indices,
+            base_positions=base_positions,
+            lower=lower,
+            upper=upper,
+            positions=positions,
+            outputs=self._evaluate_positions(request, axis_indices, positions),
+        )
+        self._replace_failed_points(request, stencil)
 
-    def _screen(
-        self, site: Site, columns: Indices, moved: Array, shifted: Array, limits: tuple[Array, Array]
+        for factor in STENCIL_RETRY_FACTORS:
+            unusable = stencil.unusable()
+            if not unusable.size:
+                return stencil.positions - base_positions, stencil.outputs
+            self._move_points(request, stencil, unusable, factor * offsets[unusable])
+
+        self._require_finite(stencil)
+        # A point that could not be moved off the base point keeps its nominal offset, which is not zero.
+        is_at_base = stencil.positions == base_positions
+        return np.where(is_at_base, offsets, stencil.positions - base_positions), stencil.outputs
+
+    def _move_points(
+        self, request: DifferenceRequest, stencil: _StencilPoints, indices: Indices, offsets: Array
     ) -> None:
-        """Replace, in place, the points whose change is implausible and is not repeated nearby.
+        """Move these points to new offsets and evaluate them, except where the new position is not valid."""
+        base_positions = stencil.base_positions[indices]
+        positions = base_positions + offsets
+        is_within_bounds = (stencil.lower[indices] <= positions) & (positions <= stencil.upper[indices])
+        is_valid = is_within_bounds & (positions != base_positions)
+        if not is_valid.any():
+            return
+        moved = indices[is_valid]
+        positions = positions[is_valid]
+        stencil.positions[moved] = positions
+        stencil.outputs[:, moved] = self._evaluate_positions(request, stencil.axis_indices[moved], positions)
+        self._replace_failed_points(request, stencil)
 
-        The change shrinks with the step on a slope, keeps its size under noise, and vanishes after a failure.
+    def _require_finite(self, stencil: _StencilPoints) -> None:
+        """Raise NotFinite unless F is finite at all points."""
+        not_finite = ~np.isfinite(stencil.outputs)
+        if not_finite.any():
+            functions = self._functions
+            name = functions.adapters[functions.adapters_of(not_finite)[0]].name
+            variable = functions.free[stencil.axis_indices[stencil.unusable()[0]]]
+            raise NotFinite(f"{name} is NaN or inf on every side of x along x[{variable}]")
+
+    def _replace_failed_points(self, request: DifferenceRequest, stencil: _StencilPoints) -> None:
+        """Replace the points at which a failed evaluation has returned finite numbers.
+
+        The change of an output at the offset a is implausible if it exceeds
+        max_plausible_change·|a|/x_scale + FAILURE_RATIO·ε. The point that exceeds this by the largest factor
+        is checked first. The search ends at the first point that the check does not show to have failed.
         """
-        replaced = np.zeros(columns.size, dtype=int)
-        while (k := self._replace_worst(site, columns, moved, shifted, limits)) is not None:
-            replaced[k] += 1
-            if replaced[k] == REPLACEMENTS:
-                break
+        n_replacements = np.zeros(stencil.axis_indices.size, dtype=int)
+        x_scale = request.x_scale[stencil.axis_indices]
+        while True:
+            changes = stencil.outputs - request.outputs[:, None]
+            scaled_offsets = np.abs(stencil.positions - stencil.base_positions) / x_scale
+            max_changes = request.max_plausible_change[:, None] * scaled_offsets
+            max_changes += FAILURE_RATIO * request.noise_levels[:, None]
+            is_implausible = (np.abs(changes) > max_changes) & np.isfinite(changes)
+            if not is_implausible.any():
+                return
+            excess = np.where(is_implausible, np.abs(changes) / max_changes, 0.0)
+            k = int(np.argsort(-excess.max(axis=0))[0])
+            output = int(excess[:, k].argmax())
+            replaced = self._check_point(request, stencil, k, output, max_changes[output, k])
+            if not replaced:
+                return
+            n_replacements[k] += 1
+            if n_replacements[k] == MAX_STENCIL_POINT_REPLACEMENTS:
+                return
 
-    def _replace_worst(
-        self, site: Site, columns: Indices, moved: Array, shifted: Array, limits: tuple[Array, Array]
-    ) -> int | None:
-        """Get second opinions on the least plausible change. Return its place if they have refuted it."""
-        if site.steepest is None:
-            return None
-        x, changes = site.x[columns], shifted - site.values[:, None]
-        allowed = site.steepest[0][:, None] * (np.abs(moved - x) / site.steepest[1][columns])
-        allowed += FAILURE_RATIO * site.noise[:, None]
-        if not (suspect := (np.abs(changes) > allowed) & np.isfinite(changes)).any():
-            return None
-        excess = np.where(suspect, np.abs(changes) / allowed, 0.0)
-        k = int(np.argsort(-excess.max(axis=0))[0])
-        row, column = excess[:, k].argmax(), columns[[k]]
-        others: list[tuple[float, Array]] = []
-        for factor in OPINIONS:
-            again = x[k] + factor * (moved[[k]] - x[k])
-            if not limits[0][k] <= again[0] <= limits[1][k] or again[0] == x[k]:
+    def _check_point(
+        self, request: DifferenceRequest, stencil: _StencilPoints, k: int, output: int, max_change: float
+    ) -> bool:
+        """Evaluate check points for point k, at which this output has changed by more than `max_change`.
+
+        Point k has failed if the change at a check point is at most `max_change`, and is less than its own
+        divided by FAILURE_RATIO. That check point then replaces it. Return whether this happened.
+        """
+        stencil_changes = stencil.outputs[output] - request.outputs[output]
+        large_change = stencil_changes[k]
+        axis = stencil.axis_indices[[k]]
+        base_position = stencil.base_positions[k]
+        check_points: list[Array] = []
+        check_changes: list[float] = []
+        for factor in CHECK_POINT_FACTORS:
+            position = base_position + factor * (stencil.positions[[k]] - base_position)
+            is_within_bounds = stencil.lower[k] <= position[0] <= stencil.upper[k]
+            if not is_within_bounds or position[0] == base_position:
                 continue
-            values = self._sample(site, column, again)[:, 0]
-            change = values[row] - site.values[row]
-            if FAILURE_RATIO * abs(change) < abs(changes[row, k]) and abs(change) <= allowed[row, k]:
-                self.functions.discard(self._points(site, column, moved[[k]]))
-                moved[k], shifted[:, k] = again[0], values
-                # Two runs may have failed alike, and this one in another row.
-                self.functions.discard([point for _, point in others])
-                return k
-            if not others and np.abs(change / changes[row, k] - [factor, factor**2]).min() < POWER_LAW:
-                return None
-            others.append((change, self._points(site, column, again)[0]))
-        seen = np.append(changes[row], [change for change, _ in others])
-        for change, point in others:
-            agreeing = seen[FAILURE_RATIO * np.abs(seen - change) < abs(change)]
-            if site.new and agreeing.size > max(seen.size / 2, 2):
-                raise FailedCentre(point)
-        return None
+            outputs = self._evaluate_positions(request, axis, position)[:, 0]
+            change = outputs[output] - request.outputs[output]
 
-    def _points(self, site: Site, columns: Indices, moved: Array) -> Array:
-        if site.axes is not None:
-            moves = (site.axes[:, columns] * (moved - site.x[columns])).T
-            return np.clip(site.x + moves, self.functions.lower, self.functions.upper)
-        points = np.repeat(site.x[None], columns.size, axis=0)
-        points[np.arange(columns.size), columns] = moved
+            if FAILURE_RATIO * abs(change) < abs(large_change) and abs(change) <= max_change:
+                self._functions.discard(self._points_at(request, axis, stencil.positions[[k]]))
+                stencil.positions[k] = position[0]
+                stencil.outputs[:, k] = outputs
+                # The earlier check points did not contradict point k, so they may have failed as it did.
+                self._functions.discard(check_points)
+                return True
+            if not check_points and _shrinks_smoothly(change / large_change, factor):
+                return False
+            check_points.append(self._points_at(request, axis, position)[0])
+            check_changes.append(change)
+
+        if request.check_base_point:
+            _raise_if_base_point_failed(stencil_changes, check_points, check_changes)
+        return False
+
+    def _points_at(self, request: DifferenceRequest, axis_indices: Indices, positions: Array) -> Array:
+        """The points with these axes and positions, with shape (k, n)."""
+        if request.axes is not None:
+            steps = (request.axes[:, axis_indices] * (positions - request.x[axis_indices])).T
+            return np.clip(request.x + steps, self._functions.lower, self._functions.upper)
+        points = np.repeat(request.x[None], axis_indices.size, axis=0)
+        points[np.arange(axis_indices.size), axis_indices] = positions
         return points
 
-    def _sample(self, site: Site, columns: Indices, moved: Array) -> Array:
-        points = self._points(site, columns, moved)
-        if site.axes is not None:
-            values, open_ = np.tile(site.values, (columns.size, 1)), site.axes[:, columns].any(axis=0)
-            if open_.any():
-                values[open_] = self.functions.values(points[open_], site.which)
-            return values.T
-        first, self._first = self._first, None
-        if first is not None and np.array_equal(first[0], points[0]):
-            rest = [self.functions.values(points[1:], site.which)] if len(points) > 1 else []
-            return np.concatenate((first[1][None], *rest)).T
-        return self.functions.values(points, site.which).T
+    def _evaluate_positions(
+        self, request: DifferenceRequest, axis_indices: Indices, positions: Array
+    ) -> Array:
+        """F at the points with these axes and positions, with shape (m, k)."""
+        points = self._points_at(request, axis_indices, positions)
+        if request.axes is not None:
+            # A point on a zero axis is the base point, where F is known.
+            outputs = np.tile(request.outputs, (axis_indices.size, 1))
+            has_axis = request.axes[:, axis_indices].any(axis=0)
+            if has_axis.any():
+                outputs[has_axis] = self._functions.values(points[has_axis], request.adapters)
+            return outputs.T
+
+        if self._first_point is not None:
+            first_x, first_outputs = self._first_point
+            self._first_point = None
+            if np.array_equal(first_x, points[0]):
+                blocks = [first_outputs[None]]
+                if len(points) > 1:
+                    blocks.append(self._functions.values(points[1:], request.adapters))
+                return np.concatenate(blocks).T
+        return self._functions.values(points, request.adapters).T
+
+
+def _shrinks_smoothly(change_ratio: float, factor: float) -> bool:
+    """Whether multiplying the offset by `factor` has scaled the change as a linear or quadratic term does."""
+    smooth_ratios = np.array([factor, factor**2])
+    return bool(np.abs(change_ratio - smooth_ratios).min() < SMOOTH_CHANGE_RATIO_TOLERANCE)
+
+
+def _raise_if_base_point_failed(
+    stencil_changes: Array, check_points: list[Array], check_changes: list[float]
+) -> None:
+    """Raise BasePointFailure if one output has almost the same change at a check point and at most points.
+
+    Two changes agree if they differ by less than the check point's change divided by FAILURE_RATIO.
+    """
+    all_changes = np.append(stencil_changes, check_changes)
+    for point, change in zip(check_points, check_changes):
+        n_agreeing = np.count_nonzero(FAILURE_RATIO * np.abs(all_changes - change) < abs(change))
+        if n_agreeing > all_changes.size / 2 and n_agreeing >= MIN_POINTS_AGAINST_BASE_POINT:
+            raise BasePointFailure(point)
