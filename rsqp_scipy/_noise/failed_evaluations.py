@@ -1,180 +1,298 @@
-"""Failed runs that return a number: a code such as 1e10, or the value of a solve that did not converge.
+"""Detect failed evaluations that return a finite number.
 
-No size alone tells such a value from a steep function or from noise. A second opinion does: a code comes back
-unchanged from another point, and any other failure is contradicted by neighbours that agree with each other.
+A simulation that fails may return a *sentinel value* such as 1e10, or the result of an iteration that did not
+converge. The size of such a value does not distinguish it from a steep function or from noise, so most tests
+here compare several evaluations. A sentinel value comes back unchanged from a different point. Any other
+failure is contradicted by *replicates*, evaluations at almost the same point, that agree with each other.
+
+The outputs F(x) are the stacked values that the user's functions return, and an adapter is the wrapper of one
+of those functions. Arrays of several evaluations have one row for each evaluation and one column for each
+output.
 """
 
 from collections.abc import Callable
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Mask, all_true
+from .._arrays import TINY, Array, Mask, all_true
 from .._evaluation.functions import Functions
 from .._problem.points import Iterate, Point
 from .._problem.polyhedron import Polyhedron
 
-FAILURE_RATIO = 1e3  # two samples of noise do not differ by this factor, but for a rare chance
-MIN_SENTINEL, CODE_FACTOR = 999, 30  # a code is a large number, and this many times its row's magnitude
-BESIDE = 1e-9  # in typical sizes: the distance of a second opinion
-OPINIONS = 3  # at most: one of them may fail too
-WALL, CLUSTER = 0.05, 0.15  # failures mark an edge if, this near x, they are this share of the runs
-LEAST_CLUSTER = 3  # and at least so many
-APART = 1e-4  # the relative gap from which two points differ in a variable
-LEAST_GAP = 0.1  # the share of a surprising change by which a second opinion must differ to refute it
-SENTINEL = 1e6  # a change of so many times the expected one is a code, without a second opinion
-REPLICATE_OUTLIER_FACTOR = 30  # a replicate this many times the others' scatter away from them has failed
-RELIABLE_REPLICATE_COUNT, SCATTER_UNDERESTIMATE_FACTOR = (
-    6,
-    4.0,
-)  # the scatter of so many replicates is seldom too small by this factor
+# All these constants were chosen by trial on the benchmarks.
 
-# On a line.
-REPLICATE_NODE_FACTOR = 1 - 1e-9  # times a node: another run, at all but the same point
-STRAY_FIT = 6  # strays are measured from the cubic that best fits so many of the points
-STRAY = 10 * FAILURE_RATIO  # a stray misses it by this many times the largest miss of those
-LEAST_STRAY = 1e-6  # and by this share of its column's magnitude
+# Two differences that are both due to noise are very seldom in this ratio. If one difference is this multiple
+# of another, it has some other cause, such as a failed evaluation.
+FAILURE_RATIO = 1e3
+
+# A sentinel value is at least this large in absolute value.
+MIN_SENTINEL = 999
+# It also exceeds this multiple of the usual magnitude of its output.
+SENTINEL_MAGNITUDE_RATIO = 30
+# A change of more than this multiple of the expected change marks a sentinel value without a replicate.
+SENTINEL_CHANGE_RATIO = 1e6
+
+# The replicates of a suspect trial point differ from it by at most this, in units of the variable scales.
+TRIAL_REPLICATE_DISTANCE = 1e-9
+# The maximum number of those replicates. Two must agree, and one may itself fail.
+MAX_TRIAL_REPLICATES = 3
+# A replicate contradicts a trial point if it differs by more than this fraction of the suspect change.
+CONTRADICTION_FRACTION = 0.1
+
+# With fewer replicates, a failed one cannot be told from the others.
+MIN_REPLICATES_FOR_OUTLIERS = 3
+# A replicate has failed if its distance from the median exceeds this multiple of the scatter.
+REPLICATE_OUTLIER_FACTOR = 30
+# The scatter of RELIABLE_REPLICATE_COUNT replicates is seldom below σ/SCATTER_UNDERESTIMATE_FACTOR, where σ
+# is the standard deviation of the noise.
+RELIABLE_REPLICATE_COUNT = 6
+SCATTER_UNDERESTIMATE_FACTOR = 4.0
+
+# On a line x + t·offset, the replicate of the node t is at t·REPLICATE_NODE_FACTOR.
+REPLICATE_NODE_FACTOR = 1 - 1e-9
+# Outliers on a line are measured from the cubic that best fits so many of the nodes.
+N_INLIER_NODES = 6
+# The residual of an outlier exceeds this multiple of the largest residual at those nodes.
+LINE_OUTLIER_RATIO = 10 * FAILURE_RATIO
+# It also exceeds this fraction of the magnitude of its output.
+MIN_RELATIVE_OUTLIER_RESIDUAL = 1e-6
+
+# Failures cluster at x if they are at least FAILURE_CLUSTER_FRACTION of the evaluations with
+# ‖(point − x)/x_scale‖∞ ≤ FAILURE_CLUSTER_RADIUS, and if there are at least MIN_FAILURE_CLUSTER_SIZE of them.
+FAILURE_CLUSTER_FRACTION = 0.15
+FAILURE_CLUSTER_RADIUS = 0.05
+MIN_FAILURE_CLUSTER_SIZE = 3
+
+# In the test for a clipped constraint, x_j and y_j differ if |x_j − y_j| > this·(|x_j| + |y_j|).
+DISTINCT_COORDINATE_TOLERANCE = 1e-4
 
 
 def output_magnitude(iterate: Iterate) -> Array:
-    """Each row's value, and its change over the typical sizes."""
+    """|F| + |∇F|·x_scale: a bound on each linearized output within one variable scale of the iterate."""
     return np.abs(iterate.outputs) + np.abs(iterate.output_jacobian).dot(iterate.x_scale)
 
 
-def may_be_sentinel(values: Array, usual: Array | float) -> Mask:
-    size = np.abs(values)
-    return (size >= MIN_SENTINEL) & (size > CODE_FACTOR * np.abs(usual)) & (size < np.inf)
+def may_be_sentinel(values: Array, usual_magnitude: Array | float) -> Mask:
+    """Which entries of `values` are finite, large, and far larger than is usual for their output."""
+    magnitude = np.abs(values)
+    is_unusual = magnitude > SENTINEL_MAGNITUDE_RATIO * np.abs(usual_magnitude)
+    return (magnitude >= MIN_SENTINEL) & is_unusual & (magnitude < np.inf)
 
 
 def is_sentinel(changes: Array, expected: Array) -> Mask:
-    """The runs, one in each row, with a change that no smooth function would make."""
-    huge = np.abs(changes) > np.maximum(SENTINEL * expected, MIN_SENTINEL)
-    return np.asarray((huge & (expected > 0)).any(axis=1))
+    """Which evaluations have changed some output by far more than a smooth function would.
+
+    `changes` has one row for each evaluation, and `expected` has the plausible size of its entries. An entry
+    with no positive expected size is ignored.
+    """
+    is_huge = np.abs(changes) > np.maximum(SENTINEL_CHANGE_RATIO * expected, MIN_SENTINEL)
+    return np.asarray((is_huge & (expected > 0)).any(axis=1))
 
 
 def consistent_replicates(replicates: Array, sigma: Array | float) -> Mask:
-    """The runs, one in each row and all at about the same point, that have not failed.
+    """Which replicates have not failed: all their outputs are finite and close to the median.
 
-    The level so far speaks only where they are too few or too alike, as failed runs may have inflated it.
+    The test is |F − median| ≤ REPLICATE_OUTLIER_FACTOR·max(MAD, σ), where MAD is the median absolute
+    deviation of the replicates. `sigma` is the current estimate of each output's standard deviation σ.
+    Earlier failures may have inflated it, so a positive MAD of enough replicates caps it.
     """
     finite = np.isfinite(replicates).all(axis=1)
-    if np.count_nonzero(finite) < 3:  # neither of two can be told from the other
+    n_finite = np.count_nonzero(finite)
+    if n_finite < MIN_REPLICATES_FOR_OUTLIERS:
         return np.asarray(finite)
-    miss = np.abs(replicates - np.median(replicates[finite], axis=0))
-    usual = np.median(miss[finite], axis=0)
-    sigma = np.where(
-        (usual > 0) & (finite.sum() >= RELIABLE_REPLICATE_COUNT),
-        np.minimum(sigma, SCATTER_UNDERESTIMATE_FACTOR * usual),
-        sigma,
+    deviations = np.abs(replicates - np.median(replicates[finite], axis=0))
+    mad = np.median(deviations[finite], axis=0)
+    if n_finite >= RELIABLE_REPLICATE_COUNT:
+        sigma = np.where(mad > 0, np.minimum(sigma, SCATTER_UNDERESTIMATE_FACTOR * mad), sigma)
+    return np.asarray((deviations <= REPLICATE_OUTLIER_FACTOR * np.maximum(mad, sigma)).all(axis=1))
+
+
+def failed_nodes(nodes: Array, outputs: Array, sample: Callable[[Array], Array]) -> list[int]:
+    """The indices of the nodes of a line at which the evaluation has failed, although it is finite.
+
+    `outputs` has F at the nodes, which are positions in [0, 1], and `sample` evaluates F at other positions.
+    Each outlier costs one replicate. If the replicate differs from it by more than half its residual, the
+    evaluation has failed. Otherwise the function has a jump.
+    """
+    failed = []
+    for outlier in _outliers_on_line(nodes, outputs):
+        replicate = sample(nodes[[outlier.node]] * REPLICATE_NODE_FACTOR)[0]
+        difference = replicate[outlier.output] - outputs[outlier.node, outlier.output]
+        if abs(difference) > abs(outlier.residual) / 2:
+            failed.append(outlier.node)
+    return failed
+
+
+class _Outlier(NamedTuple):
+    """A value on a line that is far from the cubic through the other values."""
+
+    node: int  # its row in the array of outputs
+    output: int  # its column
+    residual: float  # the value less the cubic
+
+
+def _outliers_on_line(nodes: Array, outputs: Array) -> list[_Outlier]:
+    """The outliers of the one output that deviates most from a cubic, relative to its magnitude.
+
+    A cubic is fitted by least squares to every subset of N_INLIER_NODES nodes. The residuals are taken from
+    the fit whose largest residual on its own subset is smallest. So nine nodes have at most three outliers.
+    """
+    usable = np.flatnonzero(np.isfinite(outputs).all(axis=1))
+    if usable.size <= N_INLIER_NODES:
+        return []
+    outputs = outputs[usable]
+    vandermonde = np.vander(2 * nodes[usable] - 1, 4)
+    median_change = np.median(np.abs(np.diff(outputs, axis=0)), axis=0)
+    magnitudes = np.median(np.abs(outputs), axis=0) + median_change + TINY
+    cubics = vandermonde @ np.linalg.pinv(vandermonde) @ outputs
+    relative_residuals = np.abs(outputs - cubics).max(axis=0) / magnitudes
+    output = int(relative_residuals.argmax())
+    if not relative_residuals[output] > MIN_RELATIVE_OUTLIER_RESIDUAL:
+        return []
+
+    values = outputs[:, output]
+    subsets = np.array(list(combinations(range(usable.size), N_INLIER_NODES)))
+    # Row s has the fit to subset s, at all the usable nodes.
+    subset_cubics = (vandermonde @ np.linalg.pinv(vandermonde[subsets]) @ values[subsets][..., None])[..., 0]
+    subset_residuals = values - subset_cubics
+    max_inlier_residuals = np.abs(np.take_along_axis(subset_residuals, subsets, 1)).max(axis=1)
+    residuals = subset_residuals[max_inlier_residuals.argmin()]
+    threshold = max(
+        LINE_OUTLIER_RATIO * max_inlier_residuals.min(), MIN_RELATIVE_OUTLIER_RESIDUAL * magnitudes[output]
     )
-    return np.asarray((miss <= REPLICATE_OUTLIER_FACTOR * np.maximum(usual, sigma)).all(axis=1))
-
-
-def failed_nodes(nodes: Array, table: Array, sample: Callable[[Array], Array]) -> list[int]:
-    """A value far off the others' curve is a jump if a twin beside it agrees, and a failed run if not."""
     return [
-        k
-        for k, row, miss in _strays(nodes, table)
-        if abs(sample(nodes[[k]] * REPLICATE_NODE_FACTOR)[0, row] - table[k, row]) > abs(miss) / 2
+        _Outlier(node=int(usable[k]), output=output, residual=float(residuals[k]))
+        for k in np.flatnonzero(np.abs(residuals) > threshold)
     ]
 
 
-def _strays(nodes: Array, table: Array) -> list[tuple[int, int, float]]:
-    """Up to three values that alone make a column rough: their node, column and miss of the others' cubic."""
-    if (usable := np.flatnonzero(np.isfinite(table).all(axis=1))).size <= STRAY_FIT:
-        return []
-    powers, table = np.vander(2 * nodes[usable] - 1, 4), table[usable]
-    unit = np.median(np.abs(table), axis=0) + np.median(np.abs(np.diff(table, axis=0)), axis=0) + 1e-300
-    roughness = np.abs(table - powers @ np.linalg.pinv(powers) @ table).max(axis=0) / unit
-    if not roughness[column := int(roughness.argmax())] > LEAST_STRAY:
-        return []
-    values, kept = table[:, column], np.array(list(combinations(range(usable.size), STRAY_FIT)))
-    misses = values - (powers @ np.linalg.pinv(powers[kept]) @ values[kept][..., None])[..., 0]
-    scatter = np.abs(np.take_along_axis(misses, kept, 1)).max(axis=1)
-    miss = misses[scatter.argmin()]
-    far = np.abs(miss) > max(STRAY * scatter.min(), LEAST_STRAY * unit[column])
-    return [(int(usable[k]), column, float(miss[k])) for k in far.nonzero()[0]]
-
-
 class FailureDetector:
-    def __init__(self, functions: Functions, region: Polyhedron, rng: np.random.Generator) -> None:
-        self.functions, self.polyhedron, self.rng = functions, region, rng
-        self._seen: dict[tuple[int, float], Array] = {}  # where a row first had a huge value
+    """The tests that use the earlier evaluations of a solve, or that choose their own replicates."""
 
-    def mask_sentinels(self, near: Iterate, points: Array, values: Array) -> Array:
-        """F at points around an iterate, with NaN in place of the codes. It costs no call."""
-        if not (np.abs(values) >= MIN_SENTINEL).any():
-            return values
-        values, huge = values.copy(), self._huge(near, values)
-        for k in np.flatnonzero(huge.any(axis=1)):
-            row = int(huge[k].argmax())
-            code, x = float(values[k, row]), points[k]
-            first = self._seen.setdefault((row, code), x)
-            # Two points with the same move in some variable share the values that depend on it alone.
-            if first is not x and all_true((first != x) | (x == near.x)):
-                self.functions.add_sentinel(row, code)
-                values[values[:, row] == code, row] = np.nan
-        return values
+    def __init__(self, functions: Functions, polyhedron: Polyhedron, rng: np.random.Generator) -> None:
+        self.functions = functions
+        self.polyhedron = polyhedron
+        self.rng = rng
+        # For each (output, value) that may be a sentinel value, the first point that returned it.
+        self._first_point_with: dict[tuple[int, float], Array] = {}
 
-    def is_failed_trial(self, near: Iterate, point: Point) -> bool:
-        """Whether a trial point that looks good is a failed run. Only a surprise costs a call or two."""
-        if not (surprising := self._huge(near, point.outputs)).any():
+    def mask_sentinels(self, iterate: Iterate, points: Array, outputs: Array) -> Array:
+        """The given outputs at points around an iterate, with NaN in place of sentinel values.
+
+        A suspiciously large value is a sentinel value once a second point returns exactly the same. It is
+        then registered with `Functions`, which replaces it by NaN in all later evaluations.
+        """
+        if not (np.abs(outputs) >= MIN_SENTINEL).any():
+            return outputs
+        outputs = outputs.copy()
+        is_suspect = _suspiciously_large(iterate, outputs)
+        for k in np.flatnonzero(is_suspect.any(axis=1)):
+            x = points[k]
+            output = int(is_suspect[k].argmax())
+            value = float(outputs[k, output])
+            first_point = self._first_point_with.get((output, value))
+            if first_point is None:
+                self._first_point_with[output, value] = x
+            # If both points make the same move in some variable, an output that depends on that variable
+            # alone repeats its value legitimately. So they must differ wherever x differs from the iterate.
+            elif all_true((first_point != x) | (x == iterate.x)):
+                self.functions.add_sentinel(output, value)
+                outputs[outputs[:, output] == value, output] = np.nan
+        return outputs
+
+    def is_failed_trial(self, iterate: Iterate, trial: Point) -> bool:
+        """Whether the evaluation at an otherwise acceptable trial point has failed. If so, it is discarded.
+
+        Replicates are evaluated only if some output is suspiciously large compared with the iterate.
+        """
+        is_suspect = _suspiciously_large(iterate, trial.outputs)
+        if not is_suspect.any():
             return False
-        least = np.where(surprising, LEAST_GAP * np.abs(point.outputs - near.outputs), np.inf)
-        if refuted := self._contradicted(near, point, least):
-            self.functions.discard([point.x])
-        return refuted
+        change = np.abs(trial.outputs - iterate.outputs)
+        tolerance = np.where(is_suspect, CONTRADICTION_FRACTION * change, np.inf)
+        has_failed = self._replicates_contradict(iterate, trial, tolerance)
+        if has_failed:
+            self.functions.discard([trial.x])
+        return has_failed
 
-    def _contradicted(self, near: Iterate, point: Point, least: Array) -> bool:
-        """Whether neighbours that agree with each other differ from a run by over `least` in a row."""
-        others: list[Array] = []
-        for _ in range(OPINIONS):
-            values = self._second_opinion(near, point.x)
-            gap = np.abs(values - point.outputs)
-            if (
-                all_true(gap <= least) and gap[least < np.inf].any()
-            ):  # two failures may return the same number
+    def _replicates_contradict(self, iterate: Iterate, trial: Point, tolerance: Array) -> bool:
+        """Whether two replicates agree with each other in an output in which they differ from the trial.
+
+        A replicate differs if it is more than `tolerance` away, which is infinite for outputs that are not
+        suspect. The result is also true if no replicate is finite.
+        """
+        earlier_replicates: list[Array] = []
+        for _ in range(MAX_TRIAL_REPLICATES):
+            replicate = self._evaluate_replicate(iterate, trial.x)
+            difference = np.abs(replicate - trial.outputs)
+            # An exact repetition confirms nothing, since two failures may return the same number.
+            repeats_exactly = not difference[tolerance < np.inf].any()
+            if all_true(difference <= tolerance) and not repeats_exactly:
                 return False
-            if any(
-                ((gap > least) & (FAILURE_RATIO * np.abs(values - other) < gap)).any() for other in others
-            ):
-                return True
-            others.append(values)
-        return not np.isfinite(others).all(axis=1).any()  # else it is noise, or a flat row
+            for earlier in earlier_replicates:
+                replicates_agree = FAILURE_RATIO * np.abs(replicate - earlier) < difference
+                if (replicates_agree & (difference > tolerance)).any():
+                    return True
+            earlier_replicates.append(replicate)
+        # Finite replicates that decide nothing come from noise, or from an output that is locally constant.
+        return not np.isfinite(earlier_replicates).all(axis=1).any()
 
-    def failing_adapter_near(self, x: Array, size: Array, share: float = CLUSTER) -> int | None:
-        """The adapter whose runs fail near x too often for chance, as at the edge of its domain."""
+    def _evaluate_replicate(self, iterate: Iterate, x: Array) -> Array:
+        """F at a random point next to x, within the bounds and the linear constraints that x meets."""
+        functions = self.functions
+        x_scale = iterate.x_scale
+        toward_farther_bound = np.where(functions.upper - x >= x - functions.lower, x_scale, -x_scale)
+        nearby = x + TRIAL_REPLICATE_DISTANCE * toward_farther_bound * self.rng.uniform(0.5, 1, x.size)
+        points = self.polyhedron.project(nearby[None], x_scale, self.polyhedron.unrelaxable_at(x, x_scale))
+        return self.mask_sentinels(iterate, points, functions.values(points, functions.all_adapters))[0]
+
+    def failing_adapter_near(
+        self, x: Array, x_scale: Array, min_fraction: float = FAILURE_CLUSTER_FRACTION
+    ) -> int | None:
+        """If failed evaluations cluster at x, the index of the adapter whose output fails most often there.
+
+        At least `min_fraction` of the stored evaluations near x must have failed. Such a cluster suggests
+        that x is at the boundary of the region in which the function is defined.
+        """
         if not self.functions.n_failed:
             return None
-        points, values, called = self.functions.store.latest()
-        failed = (called & ~np.isfinite(values))[(np.abs(points - x) <= WALL * size).all(axis=1)]
-        if np.count_nonzero(failed.any(axis=1)) < max(LEAST_CLUSTER, share * len(failed)):
+        stored = self.functions.store.latest()
+        is_near = (np.abs(stored.x - x) <= FAILURE_CLUSTER_RADIUS * x_scale).all(axis=1)
+        failed = (stored.called & ~np.isfinite(stored.values))[is_near]
+        if np.count_nonzero(failed.any(axis=1)) < max(MIN_FAILURE_CLUSTER_SIZE, min_fraction * len(failed)):
             return None
-        return self.functions.adapters_of(failed.sum(axis=0) == failed.sum(axis=0).max())[0]
+        failures_per_output = failed.sum(axis=0)
+        return self.functions.adapters_of(failures_per_output == failures_per_output.max())[0]
 
-    def find_clipped_constraint(self, x: Array, c: Array, first: Array) -> tuple[int, Mask] | None:
-        """A row that clips, as tables and response surfaces do, and the points at which it has.
+    def find_clipped_constraint(self, points: Array, c: Array, c_at_x0: Array) -> tuple[int, Mask] | None:
+        """Find a constraint that saturates, as an interpolation table does outside its range.
 
-        `c` has the rows at the points x, and `first` at the start. Its worst value is worse than that, and
-        comes back from the latest point and a quite different one. It says as little as a code does.
+        `c` has the constraints c(x) ≤ 0 at `points`, with one row for each point and the latest last. A
+        constraint is clipped if its latest value is its largest, is above both 0 and its value at x0, and
+        also occurs at a point that differs in more than half of the variables. Like a sentinel value, that
+        value carries no information. Return the constraint's index and the points that have the value, or
+        None.
         """
-        for row in ((c[-1] == c.max(axis=0)) & (c[-1] > np.maximum(first, 0))).nonzero()[0]:
-            same = c[:, row] == c[-1, row]
-            apart = (np.abs(x[same] - x[-1]) > APART * (np.abs(x[same]) + np.abs(x[-1]))).mean(axis=1) > 0.5
-            if apart.any() and np.unique(c[:, row]).size > 2:  # a row that only says yes or no is no table
-                return int(row), same
+        latest_x = points[-1]
+        latest_c = c[-1]
+        is_worst_violation = (latest_c == c.max(axis=0)) & (latest_c > np.maximum(c_at_x0, 0))
+        for i in is_worst_violation.nonzero()[0]:
+            has_same_value = c[:, i] == latest_c[i]
+            others = points[has_same_value]
+            tolerance = DISTINCT_COORDINATE_TOLERANCE * (np.abs(others) + np.abs(latest_x))
+            is_distinct_point = (np.abs(others - latest_x) > tolerance).mean(axis=1) > 0.5
+            # A constraint with only two values reports pass or fail, and is not clipped.
+            if is_distinct_point.any() and np.unique(c[:, i]).size > 2:
+                return int(i), has_same_value
         return None
 
-    def _second_opinion(self, near: Iterate, x: Array) -> Array:
-        size, functions = near.x_scale, self.functions
-        inward = np.where(functions.upper - x >= x - functions.lower, size, -size)
-        beside = x + BESIDE * inward * self.rng.uniform(0.5, 1, x.size)
-        points = self.polyhedron.project(beside[None], size, self.polyhedron.unrelaxable_at(x, size))
-        return self.mask_sentinels(near, points, functions.values(points, functions.all_adapters))[0]
 
-    @staticmethod
-    def _huge(near: Iterate, values: Array) -> Mask:
-        if (huge := np.abs(values) >= MIN_SENTINEL).any():
-            usual = output_magnitude(near)
-            huge = may_be_sentinel(values, usual) & (usual > 0)
-        return huge
+def _suspiciously_large(iterate: Iterate, outputs: Array) -> Mask:
+    """Which entries of `outputs` may be sentinel values, given the outputs' magnitudes at the iterate."""
+    is_large = np.abs(outputs) >= MIN_SENTINEL
+    if not is_large.any():  # the usual case, which needs no magnitudes
+        return is_large
+    usual_magnitude = output_magnitude(iterate)
+    return may_be_sentinel(outputs, usual_magnitude) & (usual_magnitude > 0)

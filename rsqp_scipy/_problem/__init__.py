@@ -1,1 +1,1 @@
-"""What is known of the functions: their values, which runs failed, noise levels and typical sizes."""
+"""The problem in the solver's form: the map to (f, c), points, linear constraints and variable scales."""

@@ -1,6 +1,16 @@
-"""The user's constraints, lower ≤ F(x) ≤ upper, in the paper's form c(x) ≤ 0."""
+"""Convert the user's constraints, lb ≤ fun(x) ≤ ub and lb ≤ A·x ≤ ub, to the paper's form c(x) ≤ 0.
+
+The outputs F(x) are the stacked values of the objective, which comes first, and of the nonlinear constraint
+functions. The *extended outputs* G(x) are F(x) followed by A·x for each LinearConstraint. A *component* is
+one entry of a user's constraint object, and so one entry of G. Entry k of the vector (f, c) is
+
+    sign[k]·(G(x)[output_index[k]] − limit[k]),
+
+with sign −1 for a lower limit and +1 for an upper limit. Entry 0 is the objective, with sign 1 and limit 0.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,116 +18,167 @@ from .._arrays import Array, Indices
 from .._evaluation.adapters import Adapter, Constraint
 from .._evaluation.functions import Functions
 
+# Jacobians are stored densely, and one of this many entries takes 400 MB.
 MAX_JACOBIAN_ENTRIES = 50_000_000
 
 
-def refuse_large_jacobian(rows: int, n: int) -> None:
-    if rows * n > MAX_JACOBIAN_ENTRIES:
+def refuse_large_jacobian(n_components: int, n: int) -> None:
+    """Raise ValueError if the Jacobian of so many components in n variables is too large to store."""
+    if n_components * n > MAX_JACOBIAN_ENTRIES:
         raise ValueError(
-            f"constraints has {rows:,} rows on {n:,} variables, but rsqp is a dense method with a limit of "
-            f"{MAX_JACOBIAN_ENTRIES:,} (50 million) Jacobian entries"
+            f"constraints has {n_components:,} rows on {n:,} variables, but rsqp is a dense method with a "
+            f"limit of {MAX_JACOBIAN_ENTRIES:,} (50 million) Jacobian entries"
         )
 
 
-def broadcast_to_components(value: Array, rows: int, name: str) -> Array:
-    if value.size == rows:
+def broadcast_to_components(value: Array, n_components: int, name: str) -> Array:
+    """Repeat a single value for each component of a constraint object. `name` is for the error message."""
+    if value.size == n_components:
         return value
     if value.size != 1:
-        raise ValueError(f"{name} has {value.size} entries, but the constraint has {rows} rows")
-    return np.full(rows, value[0])
+        raise ValueError(f"{name} has {value.size} entries, but the constraint has {n_components} rows")
+    return np.full(n_components, value[0])
+
+
+class _Entry(NamedTuple):
+    """One entry of (f, c), which is sign·(G[output_index] − limit)."""
+
+    output_index: int
+    sign: float
+    limit: float
 
 
 class ConstraintMap:
-    """Maps F, with the linear rows stacked below it, to (f, c).
+    """The map from the outputs F to (f, c), for values, derivatives and error bounds.
 
     c lists the equalities, then the inequalities, both in SLSQP's order, and then the equalities again with
-    the other sign. So c ≤ 0 says everything, and a solver that knows equalities can stop at `distinct`.
+    the opposite sign. So c ≤ 0 expresses all the constraints, and a solver that handles equalities itself
+    needs only c[:n_distinct]. Arguments named x have the n free variables only.
     """
 
     def __init__(self, constraints: Sequence[Constraint], functions: Functions) -> None:
         self.constraints = constraints
-        self.blocks: list[slice] = []  # each constraint's rows in the stack
-        nonlinear, end = iter(functions.slices[1:]), functions.n_outputs
-        matrices = []
-        equal: list[tuple[int, float, float]] = []  # row, sign, limit
-        unequal: list[tuple[int, float, float]] = []
-        late: list[tuple[int, float, float]] = []  # SLSQP puts the inequalities of a mixed object last
-        linear = sum(len(item.function) for item in constraints if not isinstance(item.function, Adapter))
-        refuse_large_jacobian(end - 1 + linear, functions.free.size)
-        for constraint in constraints:
-            if isinstance(constraint.function, Adapter):
-                block = next(nonlinear)
-            else:
-                matrices.append(constraint.function)
-                block, end = slice(end, end + len(matrices[-1])), end + len(matrices[-1])
-            self.blocks.append(block)
-            rows = range(block.start, block.stop)
-            lower = broadcast_to_components(constraint.lower, len(rows), f"lb of {constraint.name}").tolist()
-            upper = broadcast_to_components(constraint.upper, len(rows), f"ub of {constraint.name}").tolist()
-            limits = list(zip(rows, lower, upper))
-            own = [(i, -1.0, low) for i, low, high in limits if low == high]
-            equal += own
-            sides = late if own else unequal
-            sides += [(i, -1.0, low) for i, low, high in limits if -np.inf < low < high]
-            sides += [(i, 1.0, high) for i, low, high in limits if low < high < np.inf]
-        unequal += late
-        self.n_equalities, self.n_distinct = len(equal), len(equal) + len(unequal)
-        mirrored = [(i, 1.0, limit) for i, _, limit in equal]
-        table = np.array([(0, 1.0, 0.0), *equal, *unequal, *mirrored]).T.copy()
-        self.output_index, self.sign, self.limit = table[0].astype(np.intp), table[1], table[2]
+        self.functions = functions
+        matrices = [item.function for item in constraints if not isinstance(item.function, Adapter)]
+        self._n_extended_outputs = functions.n_outputs + sum(len(matrix) for matrix in matrices)
+        refuse_large_jacobian(self._n_extended_outputs - 1, functions.free.size)
+        self.blocks = _blocks(constraints, functions)  # for each constraint object, its slice of G
+
+        equalities, inequalities = _equalities_and_inequalities(constraints, self.blocks)
+        self.n_equalities = len(equalities)
+        self.n_distinct = len(equalities) + len(inequalities)
+        objective = _Entry(output_index=0, sign=1.0, limit=0.0)
+        negated_equalities = [entry._replace(sign=-entry.sign) for entry in equalities]
+        entries = [objective, *equalities, *inequalities, *negated_equalities]
+        self.output_index = np.array([entry.output_index for entry in entries], dtype=np.intp)
+        self.sign = np.array([entry.sign for entry in entries])
+        self.limit = np.array([entry.limit for entry in entries])
         self._sign_column = self.sign[:, None]
-        self.functions, self._stacked = functions, end
+
+        # The stacked matrices of the linear constraints, and their columns for the free variables.
         self._matrix = np.concatenate(matrices) if matrices else None
         self._free_matrix = None if self._matrix is None else self._matrix[:, functions.free]
 
-    def values(self, x: Array, values: Array) -> Array:
-        """(f, c) from F."""
+    def values(self, x: Array, outputs: Array) -> Array:
+        """(f, c) at x, shape (1 + m,), from the outputs F(x)."""
+        extended = outputs
         if self._matrix is not None:
-            values = np.concatenate((values, self._matrix @ self.functions.expand(x)))
-        return self.sign * (values[self.output_index] - self.limit)
+            extended = np.concatenate((outputs, self._matrix @ self.functions.expand(x)))
+        return self.sign * (extended[self.output_index] - self.limit)
 
-    def values_at_points(self, points: Array, values: Array) -> Array:
-        """The same for several points, one in each row."""
+    def values_at_points(self, points: Array, outputs: Array) -> Array:
+        """As `values`, for several points. The arguments and the result have one row for each point."""
+        extended = outputs
         if self._matrix is not None:
-            values = np.concatenate((values, self.functions.expand(points) @ self._matrix.T), axis=1)
-        return self.sign * (values[:, self.output_index] - self.limit)
+            extended = np.concatenate((outputs, self.functions.expand(points) @ self._matrix.T), axis=1)
+        return self.sign * (extended[:, self.output_index] - self.limit)
 
-    def jacobian(self, jacobian: Array) -> Array:
+    def jacobian(self, output_jacobian: Array) -> Array:
+        """The Jacobian of (f, c), shape (1 + m, n), from that of F, shape (n_outputs, n)."""
+        extended = output_jacobian
         if self._free_matrix is not None:
-            jacobian = np.concatenate((jacobian, self._free_matrix))
-        return self._sign_column * jacobian.take(self.output_index, 0)
+            extended = np.concatenate((output_jacobian, self._free_matrix))
+        return self._sign_column * extended.take(self.output_index, 0)
 
     def linear_constraints(self) -> tuple[Indices, Array, Array]:
-        """The linear rows of c that a free variable moves: their places, and A and b of c = A·x − b."""
-        functions = self.functions
-        if self._matrix is None or self._free_matrix is None:
-            return self.output_index[:0], np.empty((0, functions.free.size)), np.empty(0)
-        moved = np.concatenate((np.zeros(functions.n_outputs, dtype=bool), self._free_matrix.any(axis=1)))
-        places = moved[self.output_index].nonzero()[0]
-        own, fixed = (
-            self.output_index[places] - functions.n_outputs,
-            functions.expand(np.zeros(functions.free.size)),
-        )
-        limits = self.limit[places] - (self._matrix @ fixed)[own]
-        return places - 1, self._sign_column[places] * self._free_matrix[own], self.sign[places] * limits
+        """The linear constraints that depend on a free variable, as (index, A, b) with c[index] = A·x − b.
 
-    def error_bounds(self, errors: Array) -> Array:
-        """Error bounds of the rows of (f, c) from those of F. Linear rows have none."""
+        The terms of the fixed variables are part of b.
+        """
+        functions = self.functions
+        n = functions.free.size
+        if self._matrix is None or self._free_matrix is None:
+            return self.output_index[:0], np.empty((0, n)), np.empty(0)
+        is_wanted = np.concatenate((np.zeros(functions.n_outputs, dtype=bool), self._free_matrix.any(axis=1)))
+        entries = is_wanted[self.output_index].nonzero()[0]  # indices in (f, c)
+        matrix_rows = self.output_index[entries] - functions.n_outputs
+        fixed_terms = self._matrix @ functions.expand(np.zeros(n))
+        A = self._sign_column[entries] * self._free_matrix[matrix_rows]
+        b = self.sign[entries] * (self.limit[entries] - fixed_terms[matrix_rows])
+        return entries - 1, A, b
+
+    def error_bounds(self, output_errors: Array) -> Array:
+        """Error bounds for (f, c) from those for F, along the first axis. Linear constraints are exact."""
+        extended = output_errors
         if self._matrix is not None:
-            errors = np.concatenate((errors, np.zeros((len(self._matrix), *errors.shape[1:]))))
-        return errors[self.output_index]
+            zeros = np.zeros((len(self._matrix), *output_errors.shape[1:]))
+            extended = np.concatenate((output_errors, zeros))
+        return extended[self.output_index]
 
     def weights_on_outputs(self, weights: Array) -> Array:
-        """For each row of F, the sum of the weights on the rows of (f, c) that come from it."""
-        return np.bincount(self.output_index, weights, self._stacked)[: self.functions.n_outputs].astype(
-            float
-        )
+        """For each output, the sum of `weights` over the entries of (f, c) that are computed from it.
 
-    def describe(self, row: int) -> str:
-        """Row `row` of c, as the user knows it."""
-        i = self.output_index[row + 1]
+        `weights` has shape (1 + m,). The signs of the entries are not applied.
+        """
+        sums = np.bincount(self.output_index, weights, self._n_extended_outputs)
+        return sums[: self.functions.n_outputs].astype(float)
+
+    def describe(self, index: int) -> str:
+        """Name c[index] for a message, by the user's constraint object and its component."""
+        i = self.output_index[index + 1]
         return next(
             f"row {i - block.start} of {constraint.name}"
             for constraint, block in zip(self.constraints, self.blocks)
             if block.start <= i < block.stop
         )
+
+
+def _blocks(constraints: Sequence[Constraint], functions: Functions) -> list[slice]:
+    """For each constraint object, the slice of the extended outputs G that has its components."""
+    nonlinear_blocks = iter(functions.slices[1:])  # slice 0 is the objective's
+    next_linear = functions.n_outputs
+    blocks = []
+    for constraint in constraints:
+        if isinstance(constraint.function, Adapter):
+            blocks.append(next(nonlinear_blocks))
+        else:
+            blocks.append(slice(next_linear, next_linear + len(constraint.function)))
+            next_linear += len(constraint.function)
+    return blocks
+
+
+def _equalities_and_inequalities(
+    constraints: Sequence[Constraint], blocks: Sequence[slice]
+) -> tuple[list[_Entry], list[_Entry]]:
+    """The entries of c for the equalities and for the inequalities, in the order that SLSQP uses.
+
+    Within a constraint object the lower limits come before the upper limits. The inequalities of objects that
+    also have equalities come after all other inequalities.
+    """
+    equalities: list[_Entry] = []
+    inequalities: list[_Entry] = []
+    inequalities_of_mixed_objects: list[_Entry] = []
+    for constraint, block in zip(constraints, blocks):
+        indices = range(block.start, block.stop)
+        lower = broadcast_to_components(constraint.lower, len(indices), f"lb of {constraint.name}")
+        upper = broadcast_to_components(constraint.upper, len(indices), f"ub of {constraint.name}")
+        components = list(zip(indices, lower.tolist(), upper.tolist()))
+        equal_limits = [_Entry(i, sign=-1.0, limit=lb) for i, lb, ub in components if lb == ub]
+        lower_limits = [_Entry(i, sign=-1.0, limit=lb) for i, lb, ub in components if -np.inf < lb < ub]
+        upper_limits = [_Entry(i, sign=1.0, limit=ub) for i, lb, ub in components if lb < ub < np.inf]
+        if equal_limits:
+            equalities += equal_limits
+            inequalities_of_mixed_objects += lower_limits + upper_limits
+        else:
+            inequalities += lower_limits + upper_limits
+    return equalities, inequalities + inequalities_of_mixed_objects

@@ -1,7 +1,12 @@
-"""Axes at x along which differences and probes stay inside the linear rows.
+"""A basis of directions at x along which finite differences can stay feasible for the linear constraints.
 
-As in the simplex method, each nearby row takes over one variable's axis: that axis alone leaves the row, and
-the others run along it. A row then acts like a bound, and an equality like a fixed variable.
+Near a linear constraint, a step along a coordinate axis may be infeasible in both directions. So the basis is
+changed as in the simplex method. Each nearly active constraint is assigned to one axis by a pivot. That axis
+points into the feasible side of the constraint, and all other axes are parallel to the constraint. In the new
+coordinates an inequality acts like a bound, and an equality like a fixed variable.
+
+Only the unrelaxable constraints count: the bounds, and the linear constraints that x satisfies. The private
+functions work with scaled steps s = d/x_scale, where x_scale has the variable scales.
 """
 
 from typing import NamedTuple
@@ -11,72 +16,176 @@ import numpy as np
 from .._arrays import Array, Indices, Mask
 from .polyhedron import NORMALS_RANK_TOLERANCE, Polyhedron
 
-BLOCKED = 0.1  # an axis with less room than this share of its step is tilted inward
-PIVOT = 1e-7  # the least entry by which a unit row counts as independent of those before it
-BESIDE_BOUND = 0.01  # the weight, in the choice of a pivot, of a variable within a step of its bound
+# These thresholds were chosen by trial on the benchmarks.
+
+# A constraint with unit normal a can be assigned to the axis v only if |aᵀv| exceeds this. If no unassigned
+# axis qualifies, the constraint counts as linearly dependent on those before it.
+MIN_AXIS_PIVOT = 1e-7
+# In the choice of the largest pivot, this factor applies to a variable that is within one step of a bound.
+# That variable's axis then tends to remain available for its bound.
+NEAR_BOUND_PIVOT_WEIGHT = 0.01
+# An axis is blocked if the maximum feasible step, forward and backward, is below this fraction of its step.
+BLOCKED_AXIS_FRACTION = 0.1
+# A blocked axis is tilted only if it then allows a step of more than this fraction of the shortest step.
+MIN_TILTED_STEP_FRACTION = MIN_AXIS_PIVOT**0.5
 
 
 class FeasibleAxes(NamedTuple):
-    axes: Array  # column j is the move of x for a unit along axis j
-    inverse: Array
-    max_step: (
-        Array  # shape (2, n): how far each axis runs forward and backward, inside the rows and the bounds
-    )
-    max_step_in_bounds: Array  # the same inside the bounds alone
+    """The change of coordinates x + axes·y, where y_j has the units of x_j."""
+
+    axes: Array  # shape (n, n), with one axis in each column
+    inverse: Array  # the (pseudo-)inverse of `axes`, so a Jacobian in y times `inverse` is the Jacobian in x
+    # Shape (2, n): the largest t for which x + t·axes[:, j] (row 0) and x − t·axes[:, j] (row 1) satisfy the
+    # unrelaxable constraints.
+    max_step: Array
+    max_step_in_bounds: Array  # the same for the bounds alone
 
 
-def feasible_axes_at(region: Polyhedron, x: Array, size: Array, step: Array) -> FeasibleAxes | None:
-    """The axes for steps of about this length, or None if x meets no linear row."""
-    if not (held := region.unrelaxable_at(x, size)).any():
+class _ScaledConstraints(NamedTuple):
+    """The constraints normals·s ≤ slacks on the scaled step s: n upper bounds, n lower bounds, the rest."""
+
+    normals: Array  # rows of unit length
+    slacks: Array  # nonnegative, and zero for an equality
+    is_equality: Mask
+
+
+class _PivotedBasis(NamedTuple):
+    """Axes for scaled steps. An axis that is in neither mask is assigned to an equality."""
+
+    axes: Array  # columns of unit ∞-norm
+    is_unassigned: Mask  # the axes that are parallel to all the assigned constraints
+    leaves_inequality: Mask  # the axes that are assigned to an inequality or a bound
+
+
+def feasible_axes_at(polyhedron: Polyhedron, x: Array, x_scale: Array, step: Array) -> FeasibleAxes | None:
+    """The axes at x, or None if no linear constraint is unrelaxable there and the coordinate axes will do.
+
+    `step` has the intended step length for each variable, in the units of x. A constraint is nearly active if
+    such a step along a coordinate axis can violate it.
+    """
+    unrelaxable = polyhedron.unrelaxable_at(x, x_scale)
+    if not unrelaxable.any():
         return None
-    # In units of the sizes from here on, with the bounds as the first 2n rows.
-    n, step, rows = x.size, step / size, region.A[held] * size
-    length = np.linalg.norm(rows, axis=1)
-    normals = np.concatenate((np.eye(n), -np.eye(n), rows / length[:, None]))
-    slack = (region.upper - x) / size, (x - region.lower) / size, (region.b - region.A @ x)[held] / length
-    equal = np.concatenate((np.zeros(2 * n, dtype=bool), region.is_equality[held]))
-    slacks = np.where(equal, 0.0, np.maximum(np.concatenate(slack), 0))
-    distance = np.where(equal, -1.0, slacks / (np.abs(normals) * step).max(axis=1))  # in steps
+    n = x.size
+    scaled_step = step / x_scale
+    constraints = _scaled_constraints(polyhedron, x, x_scale, unrelaxable)
+    normals, slacks = constraints.normals, constraints.slacks
+
+    # The distance to each constraint, in steps. The equalities get −1, so that they are assigned first.
+    change_per_step = (np.abs(normals) * scaled_step).max(axis=1)
+    distance = np.where(constraints.is_equality, -1.0, slacks / change_per_step)
     order = np.argsort(distance, kind="stable")
-    # A variable beside its bound should keep its axis for that bound.
-    preference = np.where(distance[: 2 * n].reshape(2, n).min(axis=0) < 1, BESIDE_BOUND, 1.0)
-    axes, free, leaving = _edges(normals, order[distance[order] < 1], equal, preference)
-    blocked = leaving & (_room(normals, slacks, axes).max(axis=0) < BLOCKED * step)
+    nearly_active = order[distance[order] < 1]
+    is_near_bound = distance[: 2 * n].reshape(2, n).min(axis=0) < 1
+    basis = _pivot(constraints, nearly_active, np.where(is_near_bound, NEAR_BOUND_PIVOT_WEIGHT, 1.0))
+
+    axes = basis.axes
+    longer_side = _ratio_test(normals, slacks, axes).max(axis=0)
+    blocked = basis.leaves_inequality & (longer_side < BLOCKED_AXIS_FRACTION * scaled_step)
     if blocked.any():
-        # More rows meet here than there are axes. From a point further in, every edge has some room.
-        moves = axes.T[leaving] * (np.median(step[leaving]) * size)
-        inward = (region.project(x + np.concatenate((moves, -moves)), size, held) - x).mean(axis=0) / size
-        inward = axes @ (np.linalg.solve(axes, inward) * (free | leaving))  # exactly along the equalities
-        along = np.minimum(_room(normals, np.maximum(slacks - normals @ inward, 0), axes)[0], step)
-        blocked &= along > PIVOT**0.5 * step.min()
-        axes[:, blocked] = inward[:, None] + (axes * along)[:, blocked]
-        axes /= np.abs(axes).max(axis=0)
-    room, in_bounds = _room(normals, slacks, axes), _room(normals[: 2 * n], slacks[: 2 * n], axes)
-    units = size[:, None] / size
-    return FeasibleAxes(axes * units, np.linalg.pinv(axes) * units, room * size, in_bounds * size)
+        inward = _inward_step(polyhedron, x, x_scale, unrelaxable, basis, scaled_step)
+        axes = _tilt_blocked_axes(constraints, axes, blocked, inward, scaled_step)
+
+    # With S = diag(x_scale), multiplying a matrix B by this entry by entry gives S·B·S⁻¹.
+    unscaling = x_scale[:, None] / x_scale
+    return FeasibleAxes(
+        axes=axes * unscaling,
+        inverse=np.linalg.pinv(axes) * unscaling,
+        max_step=_ratio_test(normals, slacks, axes) * x_scale,
+        max_step_in_bounds=_ratio_test(normals[: 2 * n], slacks[: 2 * n], axes) * x_scale,
+    )
 
 
-def _edges(normals: Array, near: Indices, equal: Mask, preference: Array) -> tuple[Array, Mask, Mask]:
-    """Gauss-Jordan elimination: the axes, which are left free, and which lead off an inequality."""
-    n = preference.size
-    axes, free, leaving = np.eye(n), np.ones(n, dtype=bool), np.zeros(n, dtype=bool)
-    for i in near:
-        if not free.any():
+def _scaled_constraints(
+    polyhedron: Polyhedron, x: Array, x_scale: Array, unrelaxable: Mask
+) -> _ScaledConstraints:
+    """The bounds and the unrelaxable linear constraints, as constraints on the scaled step from x."""
+    n = x.size
+    scaled_A = polyhedron.A[unrelaxable] * x_scale
+    norms = np.linalg.norm(scaled_A, axis=1)
+    upper_slacks = (polyhedron.upper - x) / x_scale
+    lower_slacks = (x - polyhedron.lower) / x_scale
+    linear_slacks = (polyhedron.b - polyhedron.A @ x)[unrelaxable] / norms
+    slacks = np.concatenate((upper_slacks, lower_slacks, linear_slacks))
+    is_equality = np.concatenate((np.zeros(2 * n, dtype=bool), polyhedron.is_equality[unrelaxable]))
+    return _ScaledConstraints(
+        normals=np.concatenate((np.eye(n), -np.eye(n), scaled_A / norms[:, None])),
+        slacks=np.where(is_equality, 0.0, np.maximum(slacks, 0)),
+        is_equality=is_equality,
+    )
+
+
+def _pivot(constraints: _ScaledConstraints, nearly_active: Indices, pivot_weights: Array) -> _PivotedBasis:
+    """Assign the nearly active constraints to axes in the given order, by Gauss-Jordan elimination.
+
+    The axes v start as the coordinate axes. A constraint with normal a takes the unassigned axis j with the
+    largest pivot_weights[j]·|aᵀv_j|. Every other axis becomes v_k − v_j·(aᵀv_k)/(aᵀv_j), which is parallel to
+    the constraint, and v_j gets the sign for which aᵀv_j < 0.
+    """
+    n = pivot_weights.size
+    axes = np.eye(n)
+    is_unassigned = np.ones(n, dtype=bool)
+    leaves_inequality = np.zeros(n, dtype=bool)
+    for i in nearly_active:
+        if not is_unassigned.any():
             break
-        rate = normals[i] @ axes
-        j = int(np.argmax(np.abs(rate) * preference * (free & (np.abs(rate) > PIVOT))))
-        if free[j] and abs(rate[j]) > PIVOT:
-            others = ((rate != 0) & (np.arange(n) != j)).nonzero()[0]
-            axes[:, others] -= axes[:, [j]] * (rate[others] / rate[j])
-            axes[:, j] *= -np.sign(rate[j])
-            free[j], leaving[j] = False, not equal[i]
-    return axes / np.abs(axes).max(axis=0), free, leaving
+        rates = constraints.normals[i] @ axes
+        is_eligible = is_unassigned & (np.abs(rates) > MIN_AXIS_PIVOT)
+        j = int(np.argmax(np.abs(rates) * pivot_weights * is_eligible))
+        if not is_eligible[j]:
+            continue
+        others = ((rates != 0) & (np.arange(n) != j)).nonzero()[0]
+        axes[:, others] -= axes[:, [j]] * (rates[others] / rates[j])
+        axes[:, j] *= -np.sign(rates[j])
+        is_unassigned[j] = False
+        leaves_inequality[j] = not constraints.is_equality[i]
+    return _PivotedBasis(
+        axes=axes / np.abs(axes).max(axis=0), is_unassigned=is_unassigned, leaves_inequality=leaves_inequality
+    )
 
 
-def _room(normals: Array, slacks: Array, axes: Array) -> Array:
-    """The ratio test, forward and backward."""
+def _inward_step(
+    polyhedron: Polyhedron,
+    x: Array,
+    x_scale: Array,
+    unrelaxable: Mask,
+    basis: _PivotedBasis,
+    scaled_step: Array,
+) -> Array:
+    """A scaled step from x toward the relative interior of the polyhedron.
+
+    It leads to the mean of the projections of x ± h·x_scale·v, over the axes v that leave an inequality. h is
+    the median of their scaled steps.
+    """
+    leaving = basis.leaves_inequality
+    steps = basis.axes.T[leaving] * (np.median(scaled_step[leaving]) * x_scale)
+    projections = polyhedron.project(x + np.concatenate((steps, -steps)), x_scale, unrelaxable)
+    inward = (projections - x).mean(axis=0) / x_scale
+    # Remove the components along the axes of the equalities, which the projection satisfies only inexactly.
+    return basis.axes @ (np.linalg.solve(basis.axes, inward) * (basis.is_unassigned | leaving))
+
+
+def _tilt_blocked_axes(
+    constraints: _ScaledConstraints, axes: Array, blocked: Mask, inward: Array, scaled_step: Array
+) -> Array:
+    """Replace each blocked axis v_j by the feasible direction inward + t_j·v_j, and normalize the axes.
+
+    Axes are blocked at a degenerate point, where a nearly active constraint has no axis of its own. t_j is
+    the maximum feasible step along v_j from the end of the step `inward`, and at most scaled_step[j].
+    """
+    inner_slacks = np.maximum(constraints.slacks - constraints.normals @ inward, 0)
+    max_forward_step = _ratio_test(constraints.normals, inner_slacks, axes)[0]
+    t = np.minimum(max_forward_step, scaled_step)
+    to_tilt = blocked & (t > MIN_TILTED_STEP_FRACTION * scaled_step.min())
+    tilted = axes.copy()
+    tilted[:, to_tilt] = inward[:, None] + (axes * t)[:, to_tilt]
+    return tilted / np.abs(tilted).max(axis=0)
+
+
+def _ratio_test(normals: Array, slacks: Array, axes: Array) -> Array:
+    """For each axis v, the largest t with normals·(t·v) ≤ slacks in row 0, and the same for −v in row 1."""
     rates = normals @ axes
     ratios = slacks[:, None] / np.maximum(np.abs(rates), NORMALS_RANK_TOLERANCE)
-    return np.array(
-        [np.where(sign * rates > NORMALS_RANK_TOLERANCE, ratios, np.inf).min(axis=0) for sign in (1, -1)]
-    )
+    forward = np.where(rates > NORMALS_RANK_TOLERANCE, ratios, np.inf).min(axis=0)
+    backward = np.where(rates < -NORMALS_RANK_TOLERANCE, ratios, np.inf).min(axis=0)
+    return np.array([forward, backward])

@@ -1,101 +1,170 @@
-"""The bounds and the linear rows, outside which a model may refuse to run."""
+"""The polyhedron of the bounds and the linear constraints, and the projection onto it.
+
+The user's functions may be undefined outside the polyhedron, so sample points are projected onto it. The
+projection of p minimizes ‖(x − p)/x_scale‖₂ over the polyhedron, where x_scale has the variable scales.
+"""
 
 import numpy as np
 from scipy.linalg import null_space
 
-from .._arrays import EPS, Array, Mask, all_true
-from .._linalg.projection import project
+from .._arrays import EPS, Array, Indices, Mask, all_true
+from .._linalg.projection import DEFAULT_PERTURBATION, project
 from .constraints import ConstraintMap
 from .points import LINEAR_FEASIBILITY_TOLERANCE
 
-ON_ROW = 1e-10  # a point this far beyond a row, as a share of its terms, is on it
-NORMALS_RANK_TOLERANCE = 1e-10  # the singular value below which unit rows add nothing to the others
-SLACK, LOOSE_SLACK = 1e-14, 1e-10  # of the projection's rows: the second is for when the first fails
-NEAR_ROW = 10 * ON_ROW  # a projected point is kept if it is no further beyond any row
+# These tolerances allow for rounding error. Their values were chosen by trial on the benchmarks.
+
+# x is in the polyhedron if aᵀx − b ≤ MEMBERSHIP_TOLERANCE·|a|ᵀ(|x| + |x0|) for each constraint aᵀx ≤ b.
+MEMBERSHIP_TOLERANCE = 1e-10
+# A point needs no projection if aᵀx − b ≤ RESIDUAL_ROUNDING_ERROR·|a|ᵀ|x| for each constraint.
+RESIDUAL_ROUNDING_ERROR = 4 * EPS
+# A computed projection is accepted if aᵀx − b ≤ PROJECTED_POINT_TOLERANCE·|a|ᵀ(|x| + x_scale).
+PROJECTED_POINT_TOLERANCE = 10 * MEMBERSHIP_TOLERANCE
+# For constraint normals of unit length, smaller relative singular values and inner products count as zero.
+NORMALS_RANK_TOLERANCE = 1e-10
+# The QP solver loosens each inequality by a tiny perturbation. If it finds no solution with its default
+# perturbation, it tries again with this one.
+FALLBACK_PERTURBATION = 1e-10
+# Two constraints with unit normals form an equality if their coefficients cancel to this accuracy.
+OPPOSITE_CONSTRAINT_TOLERANCE = 8 * EPS
 
 
 class Polyhedron:
-    """lower ≤ x ≤ upper and A·x ≤ b, in the free variables. An equality is two rows, as in c."""
+    """The set lower ≤ x ≤ upper, A·x ≤ b, in the n free variables.
 
-    def __init__(self, rows: ConstraintMap) -> None:
-        self.lower, self.upper, self._x0 = rows.functions.lower, rows.functions.upper, rows.functions.x0
-        self.constraint_index, self.A, self.b = rows.linear_constraints()  # `index` gives their places in c
-        self.is_equality = _opposed(self.A, self.b)
+    As in c, an equality is two opposite rows of A. The masks that the methods take and return have an entry
+    for each row of A.
+    """
+
+    def __init__(self, constraint_map: ConstraintMap) -> None:
+        functions = constraint_map.functions
+        self.lower = functions.lower
+        self.upper = functions.upper
+        self._x0 = functions.x0
+        # c[constraint_index] = A·x − b
+        self.constraint_index, self.A, self.b = constraint_map.linear_constraints()
+        # This includes the equalities that the user wrote as two inequalities.
+        self.is_equality = _has_opposite(self.A, self.b)
 
     def contains(self, x: Array) -> bool:
+        """Whether x satisfies the bounds exactly, and the linear constraints up to rounding error."""
         return all_true((self.lower <= x) & (x <= self.upper)) and all_true(self.satisfied(x))
 
     def satisfied(self, x: Array) -> Mask:
-        """The rows that x meets, up to rounding."""
-        return self.A @ x - self.b <= ON_ROW * (np.abs(self.A) @ (np.abs(x) + np.abs(self._x0)))
+        """Which linear constraints x satisfies, up to rounding error."""
+        return self.A @ x - self.b <= MEMBERSHIP_TOLERANCE * (np.abs(self.A) @ (np.abs(x) + np.abs(self._x0)))
 
-    def unrelaxable_at(self, x: Array, size: Array) -> Mask:
-        """The rows that an iterate meets, and that the points around it must meet too."""
-        c = self.A @ x - self.b
-        return np.where(self.is_equality, np.abs(c), c) <= LINEAR_FEASIBILITY_TOLERANCE * (
-            np.abs(self.A) @ size
-        )
+    def unrelaxable_at(self, x: Array, x_scale: Array) -> Mask:
+        """Which linear constraints the iterate x satisfies. The sample points around x must satisfy them too.
 
-    def project(self, points: Array, size: Array, rows: Mask | None = None) -> Array:
-        """The nearest points inside, by ‖Δx/size‖. If the rows are inconsistent, only the bounds count.
-
-        `points` has one point in each row. With `rows`, the other rows of A are ignored.
+        The two rows of an equality count only together.
         """
-        nearest = np.clip(points, self.lower, self.upper)
-        if not (self.b.size if rows is None else rows.any()):
-            return nearest
-        rows = np.ones(self.b.size, dtype=bool) if rows is None else rows
-        A, b, equal = self.A[rows], self.b[rows], self.is_equality[rows]
-        rounding = 4 * EPS * np.abs(nearest) @ np.abs(A).T
-        if not (outside := np.flatnonzero((nearest @ A.T - b > rounding).any(axis=1))).size:
-            return nearest
-        # quadprog refuses dependent equalities, so they are met first, and it moves in their null space.
-        identity, length = np.eye(size.size), np.linalg.norm(A[equal] * size, axis=1)
-        inverse = (
-            size[:, None] * np.linalg.pinv(A[equal] * size / length[:, None], NORMALS_RANK_TOLERANCE) / length
-        )
-        basis = self.null_space_basis(size, rows)
-        moves = size[:, None] * (identity if basis is None else basis)
-        normals = np.concatenate((A[~equal], identity, -identity))
-        limits = np.concatenate((b[~equal], self.upper, -self.lower))
-        # A row that the equalities hold constant has a normal made of rounding.
-        moving = np.linalg.norm(normals @ moves, axis=1) > NORMALS_RANK_TOLERANCE * np.linalg.norm(
-            normals * size, axis=1
-        )
-        normals, limits = normals[moving & (limits < np.inf)], limits[moving & (limits < np.inf)]
-        origin = np.zeros(moves.shape[1])
-        for k in outside:
-            x = points[k] + inverse @ (b[equal] - A[equal] @ points[k])
-            for slack in (SLACK, LOOSE_SLACK):
-                found = project(origin, -normals @ moves, normals @ x - limits, 0, None, slack)
-                if found is not None:
-                    x = np.clip(x + moves @ found[0], self.lower, self.upper)
-                    if all_true(A @ x - b <= NEAR_ROW * np.abs(A) @ (np.abs(x) + size)):
-                        nearest[k] = x
-                    break
-        return nearest
+        residual = self.A @ x - self.b
+        violation = np.where(self.is_equality, np.abs(residual), residual)
+        return violation <= LINEAR_FEASIBILITY_TOLERANCE * (np.abs(self.A) @ x_scale)
 
-    def null_space_basis(self, size: Array, rows: Mask | None = None) -> Array | None:
-        """Orthonormal columns, in units of `size`, for the moves that keep the equalities. None if all do."""
-        normals = self.A[self.is_equality if rows is None else self.is_equality & rows] * size
+    def project(self, points: Array, x_scale: Array, enforced: Mask | None = None) -> Array:
+        """The projections of `points`, which has one point in each row.
+
+        `enforced` selects the linear constraints to use, by default all. A point whose projection fails, as
+        it does if the constraints are inconsistent, is only clipped to the bounds.
+        """
+        projected = np.clip(points, self.lower, self.upper)
+        if enforced is None:
+            enforced = np.ones(self.b.size, dtype=bool)
+        if not np.count_nonzero(enforced):
+            return projected
+        A, b = self.A[enforced], self.b[enforced]
+        rounding_error = (RESIDUAL_ROUNDING_ERROR * np.abs(projected)) @ np.abs(A).T
+        outside = np.flatnonzero((projected @ A.T - b > rounding_error).any(axis=1))
+        if outside.size:
+            for k, x in self._solve_projections(points, outside, x_scale, enforced).items():
+                projected[k] = x
+        return projected
+
+    def _solve_projections(
+        self, points: Array, indices: Indices, x_scale: Array, enforced: Mask
+    ) -> dict[int, Array]:
+        """The projections of points[indices], by index. Those that fail are left out.
+
+        quadprog refuses linearly dependent equalities, so they are eliminated. A point p first moves to its
+        projection x on the equalities. With S = diag(x_scale) and the null-space basis Z, the QP is then to
+        minimize ‖u‖₂ such that x + S·Z·u satisfies the inequalities and the bounds.
+        """
+        A, b = self.A[enforced], self.b[enforced]
+        is_equality = self.is_equality[enforced]
+        # Maps a residual of the equalities to the step of minimum scaled norm that removes it.
+        norms = np.linalg.norm(A[is_equality] * x_scale, axis=1)
+        unit_normals = A[is_equality] * x_scale / norms[:, None]
+        pseudo_inverse = x_scale[:, None] * np.linalg.pinv(unit_normals, NORMALS_RANK_TOLERANCE) / norms
+
+        identity = np.eye(x_scale.size)
+        Z = self.null_space_basis(x_scale, enforced)
+        directions = x_scale[:, None] * (identity if Z is None else Z)
+
+        # The inequalities and the bounds, as normals·x ≤ limits. One that is constant on the equalities is
+        # dropped, because its reduced normal would consist of rounding error.
+        normals = np.concatenate((A[~is_equality], identity, -identity))
+        limits = np.concatenate((b[~is_equality], self.upper, -self.lower))
+        reduced_norms = np.linalg.norm(normals @ directions, axis=1)
+        varies = reduced_norms > NORMALS_RANK_TOLERANCE * np.linalg.norm(normals * x_scale, axis=1)
+        kept = varies & (limits < np.inf)
+        normals, limits = normals[kept], limits[kept]
+
+        projections = {}
+        for k in indices:
+            x = points[k] + pseudo_inverse @ (b[is_equality] - A[is_equality] @ points[k])
+            u = _shortest_feasible_step(x, directions, normals, limits)
+            if u is None:
+                continue
+            x = np.clip(x + directions @ u, self.lower, self.upper)
+            if all_true(A @ x - b <= (PROJECTED_POINT_TOLERANCE * np.abs(A)) @ (np.abs(x) + x_scale)):
+                projections[int(k)] = x
+        return projections
+
+    def null_space_basis(self, x_scale: Array, enforced: Mask | None = None) -> Array | None:
+        """An orthonormal basis Z of the scaled steps d/x_scale that leave the linear equalities unchanged.
+
+        `enforced` is as in `project`. Without equalities the result is None, which stands for the identity.
+        """
+        equalities = self.is_equality if enforced is None else self.is_equality & enforced
+        normals = self.A[equalities] * x_scale
         if not len(normals):
             return None
         return null_space(normals / np.linalg.norm(normals, axis=1)[:, None], NORMALS_RANK_TOLERANCE)
 
 
-def _opposed(A: Array, b: Array) -> Mask:
-    """The rows whose negative, up to a factor, is a row too: the halves of equalities."""
+def _shortest_feasible_step(x: Array, directions: Array, normals: Array, limits: Array) -> Array | None:
+    """The u that minimizes ‖u‖₂ subject to normals·(x + directions·u) ≤ limits, or None if none is found."""
+    origin = np.zeros(directions.shape[1])
+    for perturbation in (DEFAULT_PERTURBATION, FALLBACK_PERTURBATION):
+        # `project` overwrites its matrix, so each attempt forms it again.
+        solution = project(origin, -normals @ directions, normals @ x - limits, 0, None, perturbation)
+        if solution is not None:
+            u, _ = solution
+            return u
+    return None
+
+
+def _has_opposite(A: Array, b: Array) -> Mask:
+    """Which constraints in A·x ≤ b are a negative multiple of another, so that the two form an equality.
+
+    Comparing all pairs would take quadratic time. Instead each normalized constraint gets a key, a linear
+    combination of its coefficients with irregular weights. Opposite constraints have opposite keys, so each
+    is compared only with the two whose keys are on either side of the negative of its own.
+    """
     if not b.size:
         return np.zeros(0, dtype=bool)
-    # A generic combination of its entries stands for a row, so that a sort finds the pairs.
     weights = np.sqrt(np.arange(2.0, A.shape[1] + 2)) % 1 + np.pi
-    length = np.linalg.norm(A, axis=1)
-    key = (A @ weights + b) / length
-    order = np.argsort(key)
-    after = np.searchsorted(key[order], -key).clip(0, b.size - 1)
-    opposed = np.zeros(b.size, dtype=bool)
-    for other in (order[after], order[np.maximum(after - 1, 0)]):
-        same = np.abs(A / length[:, None] + A[other] / length[other, None]).max(axis=1) <= 8 * EPS
-        same &= np.abs(b / length + (b / length)[other]) <= 8 * EPS * np.abs(b / length)
-        opposed |= same
-    return opposed
+    norms = np.linalg.norm(A, axis=1)
+    keys = (A @ weights + b) / norms
+    order = np.argsort(keys)
+    position = np.searchsorted(keys[order], -keys).clip(0, b.size - 1)
+    unit_A = A / norms[:, None]
+    unit_b = b / norms
+    has_opposite = np.zeros(b.size, dtype=bool)
+    for other in (order[position], order[np.maximum(position - 1, 0)]):
+        normals_cancel = np.abs(unit_A + unit_A[other]).max(axis=1) <= OPPOSITE_CONSTRAINT_TOLERANCE
+        limits_cancel = np.abs(unit_b + unit_b[other]) <= OPPOSITE_CONSTRAINT_TOLERANCE * np.abs(unit_b)
+        has_opposite |= normals_cancel & limits_cancel
+    return has_opposite

@@ -1,87 +1,140 @@
-"""The typical size of each variable: the unit of its steps, probes and tolerances."""
+"""The variable scales, x_scale: the unit in which each variable's steps and tolerances are measured.
+
+The user does not state them. The *initial scale* of a variable is |x0|, or 1 if x0 is zero, and at most the
+distance between its bounds. At a point x the scale is, entry by entry,
+
+    x_scale(x) = min(max(min(|x − origin|, |x|), min_scale), upper − lower).
+
+At first, origin = 0 and min_scale = min(initial scale, 1). So the scale follows |x|, but does not vanish as
+x passes through zero. The methods of `VariableScales` correct the initial scale, the origin and min_scale
+when evaluations show that they are far off.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Mask
+from .._arrays import TINY, Array, Mask
 
-LEEWAY = 100  # how far a size may lie above what x itself suggests
-ZERO_START = 1e-100  # a start no larger than this counts as zero
-ENLARGED = 3  # a size of more than this many times its start counts as enlarged
-FAINT, LEADING = 0.2, 0.6  # a variable's effect on a row, as a share of the largest
+# These thresholds were chosen by trial on the benchmarks.
+
+# A variable with |x0| up to this starts at zero, so x0 says nothing about its scale.
+ZERO_START_TOLERANCE = 1e-100
+# The result of `wide_at` is at most this multiple of x_scale.
+MAX_WIDE_SCALE_RATIO = 100
+# An initial scale counts as enlarged if it exceeds this multiple of |x0|.
+ENLARGED_SCALE_RATIO = 3
+# In `follow_effects`, a variable's minimum scale is halved if its relative effect is above this.
+DOMINANT_RELATIVE_EFFECT = 0.6
+# It is doubled if the relative effect is at most this.
+WEAK_RELATIVE_EFFECT = 0.2
+
+
+class SavedScales(NamedTuple):
+    """The state of `VariableScales`, in the terms of the module's docstring."""
+
+    origin: Array | float
+    initial: Array
+    min_scale: Array
 
 
 class VariableScales:
-    """A start that is not zero shows a variable's unit. Failing that, narrow bounds do, or else it is 1."""
+    """The scales of the n free variables. All vectors have shape (n,)."""
 
     def __init__(self, x0: Array, lower: Array, upper: Array) -> None:
-        self._x0, self.bound_width = x0, upper - lower
-        self.default = np.minimum(self.bound_width, 1.0)
-        magnitude = np.abs(x0)
-        self.is_guessed = magnitude <= ZERO_START
-        self._origin: Array | float = 0.0
-        self._set(np.where(self.is_guessed, self.default, magnitude))
+        self._x0 = x0
+        self.bound_width = upper - lower
+        self.default = np.minimum(self.bound_width, 1.0)  # the initial scale of a variable that starts at 0
+        self.is_guessed = np.abs(x0) <= ZERO_START_TOLERANCE  # the variables that start at 0
+        self._origin: Array | float = 0.0  # x0 for a variable whose start is an offset, as a date is
+        self.initial: Array
+        self._min_scale: Array
+        self._cached_x: Array | None  # the latest argument of `at`
+        self._cached_scale: Array  # and its result
+        self._set(np.where(self.is_guessed, self.default, np.abs(x0)))
 
-    def _set(self, start: Array, least: Array | None = None) -> None:
-        self.initial = np.minimum(start, self.bound_width)
-        self._least = np.minimum(self.initial, 1.0 if least is None else least)
-        self._cached: tuple[Array | None, Array] = None, start
+    def _set(self, initial: Array, min_scale: Array | float = 1.0) -> None:
+        """Set the initial scales, up to the width of the bounds, and the minimum scales, up to those."""
+        self.initial = np.minimum(initial, self.bound_width)
+        self._min_scale = np.minimum(self.initial, min_scale)
+        self._cached_x = None
 
     def at(self, x: Array) -> Array:
-        """The sizes near x. A large start is forgotten, as it may only have been a poor guess."""
-        if self._cached[0] is not x:
-            distance = np.minimum(np.abs(x - self._origin), np.abs(x))
-            self._cached = x, np.minimum(np.maximum(distance, self._least), self.bound_width)
-        return self._cached[1]
+        """x_scale(x). A large |x0| has no lasting effect on it, since x0 may only have been a poor guess."""
+        if x is not self._cached_x:  # the identity test only guards the cache
+            magnitude = np.minimum(np.abs(x - self._origin), np.abs(x))
+            self._cached_scale = np.minimum(np.maximum(magnitude, self._min_scale), self.bound_width)
+            self._cached_x = x
+        return self._cached_scale
 
     def wide_at(self, x: Array) -> Array:
-        """The sizes near x, with a large start half remembered."""
-        size = self.at(x)
-        return np.maximum(size, np.minimum(self.initial, LEEWAY * size))
+        """The initial scales, clipped to between x_scale(x) and MAX_WIDE_SCALE_RATIO·x_scale(x)."""
+        x_scale = self.at(x)
+        return np.maximum(x_scale, np.minimum(self.initial, MAX_WIDE_SCALE_RATIO * x_scale))
 
-    def enlarge_by_influence(self, values: Array, slopes: Array) -> float:
-        """Enlarge the variables that started small only to be off zero. Return the largest factor.
+    def enlarge_by_influence(self, values: Array, abs_jacobian: Array) -> float:
+        """Enlarge the initial scales that are too small to affect any function. Return the largest factor.
 
-        Such a variable has no weight in any row: its size changes the row far less than the row's largest
-        term or its value.
+        A user may start a variable at 1e-8, say, only to avoid zero. `values` has the values y of some
+        functions, and `abs_jacobian` has |∂y_i/∂x_j|. With the initial scales s, the magnitude of function i
+        is M_i = max(|y_i|, max_j s_j·|∂y_i/∂x_j|). s_j is raised to min_i M_i/|∂y_i/∂x_j|, the distance over
+        which x_j changes some function by its magnitude, but not beyond the default scale. All minimum
+        scales are reset to min(s, 1).
         """
-        terms = np.maximum(np.abs(values), (slopes * self.initial).max(axis=1))
-        influence = (slopes / np.where(terms > 0, terms, 1.0)[:, None]).max(axis=0)
-        start = np.maximum(self.initial, np.minimum(1 / influence, self.default))
-        growth = float((start / self.initial).max())
-        self._set(start)
+        magnitudes = np.maximum(np.abs(values), (abs_jacobian * self.initial).max(axis=1))
+        influence = (abs_jacobian / np.where(magnitudes > 0, magnitudes, 1.0)[:, None]).max(axis=0)
+        enlarged = np.maximum(self.initial, np.minimum(1 / influence, self.default))
+        growth = float((enlarged / self.initial).max())
+        self._set(enlarged)
         return growth
 
     @property
     def may_be_too_small(self) -> bool:
+        """Whether some initial scale is below its default, so that `enlarge_by_influence` could raise it."""
         return bool((self.initial < self.default).any())
 
     @property
     def is_enlarged(self) -> Mask:
-        return ~self.is_guessed & (self.initial > ENLARGED * np.abs(self._x0))
+        """The variables with a nonzero start whose initial scale has been raised well above |x0|."""
+        return ~self.is_guessed & (self.initial > ENLARGED_SCALE_RATIO * np.abs(self._x0))
 
-    def save(self) -> tuple[Array | float, Array, Array]:
-        return self._origin, self.initial, self._least
+    def save(self) -> SavedScales:
+        return SavedScales(origin=self._origin, initial=self.initial, min_scale=self._min_scale)
 
-    def restore(self, saved: tuple[Array | float, Array, Array]) -> None:
-        self._origin = saved[0]
-        self._set(*saved[1:])
+    def restore(self, saved: SavedScales) -> None:
+        """Undo all changes since `save` returned this state."""
+        self._origin = saved.origin
+        self._set(saved.initial, saved.min_scale)
 
-    def shrink(self, which: Mask, size: Array, from_start: bool = True) -> None:
-        """The functions change over far less than these variables' sizes, which then count from x0."""
-        self._origin = np.where(which & from_start, self._x0, self._origin)
-        self._set(np.where(which, size, self.initial))
+    def shrink(self, variables: Mask, new_scale: Array, from_start: bool = True) -> None:
+        """Lower the initial scale of these variables to `new_scale`, and reset all minimum scales.
+
+        With `from_start`, their origin moves to x0. Otherwise x_scale(x) would still be at least |x|.
+        """
+        if from_start:
+            self._origin = np.where(variables, self._x0, self._origin)
+        self._set(np.where(variables, new_scale, self.initial))
 
     def follow_effects(self, x: Array, effects: Array) -> None:
-        """Under noise, the size of a variable that passes by zero must not fall with it and hide it.
+        """Adapt the minimum scales so that no variable's effect becomes small enough for noise to hide it.
 
-        So a size falls only by half at a time, while its effect leads in some row, and grows back if it is
-        faint in all. `effects` has the change of each row of F over each size.
+        That could happen when a variable with a large scale passes through zero and its scale follows |x|.
+        effects[i, j] ≥ 0 is the change of output i when x_j changes by its scale. The relative effect of x_j
+        is max_i (effects[i, j] / max_k effects[i, k]). The minimum scale becomes x_scale(x), halved if the
+        relative effect is dominant and doubled if it is weak. It stays between min(its old value, 1) and the
+        initial scale.
         """
-        shares = (effects / (effects.max(axis=1, keepdims=True) + 1e-300)).max(axis=0)
-        size = self.at(x) * np.where(shares > LEADING, 0.5, np.where(shares <= FAINT, 2.0, 1.0))
-        self._set(self.initial, np.maximum(size, np.minimum(self._least, 1.0)))
+        relative_effect = (effects / (effects.max(axis=1, keepdims=True) + TINY)).max(axis=0)
+        is_dominant = relative_effect > DOMINANT_RELATIVE_EFFECT
+        is_weak = relative_effect <= WEAK_RELATIVE_EFFECT
+        target = self.at(x) * np.where(is_dominant, 0.5, np.where(is_weak, 2.0, 1.0))
+        self._set(self.initial, np.maximum(target, np.minimum(self._min_scale, 1.0)))
 
-    def widen(self, x: Array, size: Array) -> None:
-        """The noise hides what happens over less than this size."""
-        if (wider := size > self.wide_at(x)).any():
-            self._set(np.where(wider, size, self.initial), np.where(wider, size, self._least))
+    def widen(self, x: Array, new_scale: Array) -> None:
+        """Set the initial and the minimum scale to `new_scale` where that exceeds `wide_at(x)`.
+
+        The caller has found that noise hides the change of the functions over shorter distances.
+        """
+        wider = new_scale > self.wide_at(x)
+        if wider.any():
+            self._set(np.where(wider, new_scale, self.initial), np.where(wider, new_scale, self._min_scale))

@@ -8,11 +8,11 @@ from scipy.optimize import Bounds, OptimizeWarning
 from rsqp_scipy import estimate_noise
 
 X = np.array(BOWL.x0)
-UNIFORM = 2 / 3**0.5  # twice the standard deviation of uniform noise in [−1, 1]
+UNIFORM_LEVEL = 2 / 3**0.5  # twice the standard deviation of uniform noise in [−1, 1]
 
 
-def assert_near(ratios):
-    """Estimates over the true level: centred on 1, and seldom off by more than a factor of 2.5."""
+def assert_near_one(ratios):
+    """The ratios of estimated to true level are centred on 1, and seldom off by over a factor 2.5."""
     assert 0.75 < np.median(ratios) < 1.3
     assert np.mean(np.abs(np.log(ratios)) < np.log(2.5)) >= 0.9
     assert 0.1 < np.min(ratios) <= np.max(ratios) < 10
@@ -20,43 +20,54 @@ def assert_near(ratios):
 
 @pytest.mark.parametrize("level", [1e-12, 1e-8, 1e-4, 1.0])
 def test_uniform_noise(level):
-    assert_near([estimate_noise(noisy(BOWL.fun, level, seed), X) / (UNIFORM * level) for seed in range(60)])
+    assert_near_one(
+        [estimate_noise(noisy(BOWL.fun, level, seed), X) / (UNIFORM_LEVEL * level) for seed in range(60)]
+    )
 
 
 def test_normal_noise():
     rng = np.random.default_rng(0)
-    assert_near([estimate_noise(lambda x: BOWL.fun(x) + rng.normal(0, 1e-3), X) / 2e-3 for _ in range(60)])
+    assert_near_one(
+        [estimate_noise(lambda x: BOWL.fun(x) + rng.normal(0, 1e-3), X) / 2e-3 for _ in range(60)]
+    )
 
 
 @pytest.mark.parametrize("decimals", [2, 5, 9])
 def test_rounded_output(decimals):
-    level, points = UNIFORM * 0.5 * 10.0**-decimals, X + np.random.default_rng(0).uniform(-0.3, 0.3, (40, 3))
-    assert_near([estimate_noise(lambda x: round(BOWL.fun(x), decimals), x) / level for x in points])
+    level = UNIFORM_LEVEL * 0.5 * 10.0**-decimals
+    points = X + np.random.default_rng(0).uniform(-0.3, 0.3, (40, 3))
+    assert_near_one([estimate_noise(lambda x: round(BOWL.fun(x), decimals), x) / level for x in points])
 
 
 def test_float32_output():
-    level = UNIFORM * 0.5 * float(np.spacing(np.float32(BOWL.fun(X))))
-    assert_near(
+    level = UNIFORM_LEVEL * 0.5 * float(np.spacing(np.float32(BOWL.fun(X))))
+    assert_near_one(
         [estimate_noise(lambda x: np.float32(BOWL.fun(x)), X, rng=seed) / level for seed in range(40)]
     )
 
 
-def test_noise_that_is_smooth_at_a_tiny_spacing():
-    def meshed(x):
+def test_piecewise_smooth_noise():
+    def with_sawtooth(x):
         return BOWL.fun(x) + 1e-4 * (2 * (1e5 * x.sum() % 1) - 1)
 
-    assert_near([estimate_noise(meshed, X, rng=seed) / (UNIFORM * 1e-4) for seed in range(40)])
+    assert_near_one(
+        [estimate_noise(with_sawtooth, X, rng=seed) / (UNIFORM_LEVEL * 1e-4) for seed in range(40)]
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_any_units(unit):
     fun = BOWL.in_units(1 / unit, variables=unit).fun
     level = 1e-5 / unit
-    assert_near([estimate_noise(noisy(fun, level, seed), X * unit) / (UNIFORM * level) for seed in range(40)])
+    assert_near_one(
+        [estimate_noise(noisy(fun, level, seed), X * unit) / (UNIFORM_LEVEL * level) for seed in range(40)]
+    )
 
 
 def test_function_that_is_zero_at_a_point_that_is_zero():
-    assert_near([estimate_noise(noisy(np.sum, 1e-6, seed), [0, 0]) / (UNIFORM * 1e-6) for seed in range(40)])
+    assert_near_one(
+        [estimate_noise(noisy(np.sum, 1e-6, seed), [0, 0]) / (UNIFORM_LEVEL * 1e-6) for seed in range(40)]
+    )
 
 
 @pytest.mark.parametrize("problem", [BOWL, DISC, ROSENBROCK], ids=["bowl", "disc", "rosenbrock"])
@@ -68,16 +79,18 @@ def test_exact_function_gives_its_rounding_error(problem):
 def test_each_entry_has_its_own_level():
     levels = np.array([1e-2, 1e-9, 0])
     estimates = np.array([estimate_noise(noisy(np.exp, levels, seed), X) for seed in range(40)])
-    assert_near(estimates[:, :2] / (UNIFORM * levels[:2]))
+    assert_near_one(estimates[:, :2] / (UNIFORM_LEVEL * levels[:2]))
     assert estimates[:, 2].max() < 1e-13
 
 
 @pytest.mark.parametrize(
     "bounds", [[(2, 3), (-1, -0.5), (-1, 0)], [(2, 2), (0, 1e-7), (None, None)], [(5, 6)] * 3], ids=repr
 )
-def test_bounds_are_kept(bounds):
+def test_evaluations_stay_within_the_bounds(bounds):
     fun = Spy(noisy(BOWL.fun, 1e-4))
-    assert_near([estimate_noise(fun, X, bounds=bounds, rng=seed) / (UNIFORM * 1e-4) for seed in range(30)])
+    assert_near_one(
+        [estimate_noise(fun, X, bounds=bounds, rng=seed) / (UNIFORM_LEVEL * 1e-4) for seed in range(30)]
+    )
     assert within(fun.points, bounds)
 
 
@@ -103,12 +116,12 @@ def test_rng():
 @pytest.mark.parametrize(
     ("fun", "bounds"), [(lambda x: 3.0, None), (lambda x: np.nan, None), (BOWL.fun, Bounds(X, X))]
 )
-def test_says_so_when_it_cannot_tell(fun, bounds):
+def test_warns_and_returns_nan_if_there_is_no_estimate(fun, bounds):
     with pytest.warns(OptimizeWarning, match="cannot tell"):
         assert np.isnan(estimate_noise(fun, X, bounds=bounds))
 
 
-def test_names_the_entries_that_it_cannot_tell():
+def test_the_warning_names_the_entries_without_an_estimate():
     fun = noisy(np.sum, 1e-3)
     with pytest.warns(OptimizeWarning, match=r"\[1\]"):
         assert np.isnan(estimate_noise(lambda x: [fun(x), 2.0], X)).tolist() == [False, True]

@@ -27,21 +27,23 @@ from scipy.optimize import OptimizeWarning
 from rsqp_scipy import Termination
 
 
-def frozen(function, level):
-    """Noise that is a fixed, rough function of x."""
+def hashed_noise(function, level):
+    """Add noise that is a pseudo-random function of x: it repeats at the same x, and shows at any spacing."""
     return lambda x: np.add(function(x), level * (zlib.crc32(x.tobytes()) / 2**31 - 1))
 
 
 def printed(function, form):
+    """Round the output as printing it with this format does."""
     return lambda x: np.array([float(format(value, form)) for value in np.ravel(function(x))])
 
 
 def disturbed(problem, disturb):
-    eq, ineq = (rows and disturb(rows) for rows in (problem.eq, problem.ineq))
+    eq = None if problem.eq is None else disturb(problem.eq)
+    ineq = None if problem.ineq is None else disturb(problem.ineq)
     return replace(problem, fun=disturb(problem.fun), eq=eq, ineq=ineq)
 
 
-def check_floor(problem, result, level):
+def check_within_noise(problem, result, level):
     """The errors allowed grow with the multipliers, which are below 4 in all of these problems."""
     problem.check(result, ftol=20 * level / max(1, abs(problem.best)), ctol=5 * level)
 
@@ -49,18 +51,19 @@ def check_floor(problem, result, level):
 @pytest.mark.parametrize("level", [1e-8, 1e-5, 1e-2])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", SAMPLE)
-def test_fresh_noise(name, seed, level):
+def test_stochastic_noise(name, seed, level):
     problem = SAMPLE[name]
     result = problem.solve(noise=level, seed=seed)
-    check_floor(problem, result, level)
+    check_within_noise(problem, result, level)
     assert result.termination == Termination.NOISE_FLOOR
     assert level / 5 < result.noise["noise_f"] < 5 * level
     assert result.nfev < 150 * (result.x.size + 1)
 
 
+# name: (a function that adds the noise to a function, the approximate noise level)
 KINDS = {
-    "frozen": (lambda f: frozen(f, 1e-4), 1e-4),
-    "ripple": (lambda f: lambda x: f(x) + 1e-4 * np.sin(3e4 * x @ np.sqrt(2 + np.arange(x.size))), 1e-4),
+    "hashed": (lambda f: hashed_noise(f, 1e-4), 1e-4),
+    "oscillation": (lambda f: lambda x: f(x) + 1e-4 * np.sin(3e4 * x @ np.sqrt(2 + np.arange(x.size))), 1e-4),
     "six decimals": (lambda f: printed(f, ".6f"), 1e-6),
     "three decimals": (lambda f: printed(f, ".3f"), 1e-3),
     "five digits": (lambda f: printed(f, ".4e"), 1e-3),
@@ -74,7 +77,7 @@ KINDS = {
 @pytest.mark.parametrize("name", SAMPLE)
 def test_repeatable_noise(name, kind):
     disturb, level = KINDS[kind]
-    check_floor(SAMPLE[name], disturbed(SAMPLE[name], disturb).solve(), level)
+    check_within_noise(SAMPLE[name], disturbed(SAMPLE[name], disturb).solve(), level)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -102,14 +105,14 @@ def test_ode_solver_at_a_loose_tolerance(method, rtol):
 
 
 def test_ode_solver_in_a_constraint():
-    """The least weighted throw that carries a body 1 unit against linear drag in 2 units of time."""
-    reach = 1 - np.exp(-2.0)  # per unit of speed; a steady thrust adds 2 − reach per unit
-    gains = np.array([reach, 2 - reach])
+    """The smallest initial speed and thrust that move a body 1 unit against linear drag by time 2."""
+    per_speed = 1 - np.exp(-2.0)  # the distance per unit of initial speed
+    gradient = np.array([per_speed, 2 - per_speed])  # of the distance, in the speed and a steady thrust
 
     def distance(p):
         return solve_ivp(lambda t, y: [y[1], p[1] - y[1]], (0, 2), [0, p[0]], "RK23", rtol=1e-3).y[0, -1] - 1
 
-    problem = Problem(lambda p: p @ p, [2.0, 1.0], 1 / (gains @ gains), ineq=lambda p: gains @ p - 1)
+    problem = Problem(lambda p: p @ p, [2.0, 1.0], 1 / (gradient @ gradient), ineq=lambda p: gradient @ p - 1)
     problem.check(problem.solve(constraints=inequality(distance)), ftol=5e-3, ctol=5e-3)
 
 
@@ -126,34 +129,42 @@ def test_adaptive_quadrature():
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
 @pytest.mark.parametrize("inner", ["bisection", "warm fixed point"])
 def test_inner_iteration(inner, tolerance):
-    """The objective needs the root of z + sin(z)/2 = x₀ + x₁. It is least at z = 1, x₀ = x₁."""
+    """The objective needs the root of z + sin(z)/2 = x₀ + x₁. Its minimum is at z = 1, x₀ = x₁."""
     last = [0.0]
 
-    def root(total, tolerance):
+    def bisection(total, tolerance):
         low, high = total - 0.5, total + 0.7
         while high - low > tolerance:
             middle = (low + high) / 2
-            low, high = (middle, high) if middle + np.sin(middle) / 2 < total else (low, middle)
+            if middle + np.sin(middle) / 2 < total:
+                low = middle
+            else:
+                high = middle
         return low
 
-    def resumed(total, tolerance):
-        while abs((new := total - np.sin(last[0]) / 2) - last[0]) > tolerance:
+    def warm_fixed_point(total, tolerance):
+        new = total - np.sin(last[0]) / 2
+        while abs(new - last[0]) > tolerance:
             last[0] = new
+            new = total - np.sin(new) / 2
         return last[0]
 
-    def cost(x, find, tolerance):
-        z = find(x.sum(), tolerance)
+    def cost(x, find_root, tolerance):
+        z = find_root(x.sum(), tolerance)
         return np.exp(z - 1) - z + (x[0] - x[1]) ** 2
 
-    problem = Problem(lambda x: cost(x, root, 1e-13), [2.0, 0.5], 0.0)
-    result = problem.solve(fun=cost, args=(root if inner == "bisection" else resumed, tolerance))
+    problem = Problem(lambda x: cost(x, bisection, 1e-13), [2.0, 0.5], 0.0)
+    find_root = bisection if inner == "bisection" else warm_fixed_point
+    result = problem.solve(fun=cost, args=(find_root, tolerance))
     problem.check(result, ftol=10 * tolerance)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_monte_carlo_objective(seed):
     """Exponential utility of two independent normal returns, with all of the money invested."""
-    rng, mean, variance = np.random.default_rng(seed), np.array([0.6, 0.2]), np.array([1.0, 0.5])
+    rng = np.random.default_rng(seed)
+    mean = np.array([0.6, 0.2])
+    variance = np.array([1.0, 0.5])
     problem = Problem(
         lambda w: np.exp(variance @ w**2 / 2 - mean @ w),
         [0.05, 0.95],
@@ -186,19 +197,19 @@ def test_noise_in_the_objective_only():
     assert np.max(result.noise["noise_c"]) < 1e-12
 
 
-def test_noise_in_one_row_only():
+def test_noise_in_one_component_only():
     result = DISC.solve(
         constraints=inequality(noisy(lambda x: [x[0] + 5, DISC.ineq(x)], np.array([0, 1e-3])))
     )
-    check_floor(DISC, result, 1e-3)
-    exact, rough = result.noise["noise_c"][0]
-    assert max(exact, result.noise["noise_f"]) < 1e-12
-    assert 2e-4 < rough < 5e-3
+    check_within_noise(DISC, result, 1e-3)
+    exact_level, noisy_level = result.noise["noise_c"][0]
+    assert max(exact_level, result.noise["noise_f"]) < 1e-12
+    assert 2e-4 < noisy_level < 5e-3
 
 
-def test_noise_in_an_inactive_row_costs_no_accuracy():
-    rows = [inequality(DISC.ineq), inequality(noisy(lambda x: x[0] + 5, 0.1))]
-    DISC.check(DISC.solve(constraints=rows))
+def test_noise_in_an_inactive_constraint_costs_no_accuracy():
+    constraints = [inequality(DISC.ineq), inequality(noisy(lambda x: x[0] + 5, 0.1))]
+    DISC.check(DISC.solve(constraints=constraints))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -215,7 +226,7 @@ def test_noise_in_an_inactive_row_costs_no_accuracy():
 def test_level_changes_along_the_path(level, final, seed):
     rng = np.random.default_rng(seed)
     result = BOWL.solve(fun=lambda x: BOWL.fun(x) + level(BOWL.fun(x) - BOWL.best) * rng.uniform(-1, 1))
-    check_floor(BOWL, result, final)
+    check_within_noise(BOWL, result, final)
 
 
 @pytest.mark.parametrize("name", ["noise_f", "noise_c"])
@@ -236,17 +247,17 @@ def test_noisy_functions_stated_as_exact_give_no_false_success(name):
 
 @pytest.mark.parametrize("name", SAMPLE)
 def test_exact_derivatives_of_noisy_values(name):
-    check_floor(SAMPLE[name], SAMPLE[name].solve(True, noise=1e-3), 1e-3)
+    check_within_noise(SAMPLE[name], SAMPLE[name].solve(True, noise=1e-3), 1e-3)
 
 
 @pytest.mark.parametrize("stated", [None, 0.3])
 @pytest.mark.parametrize("noise", [0, 1e-7])
-def test_noisy_gradient_gives_way_to_differences(noise, stated):
+def test_noisy_gradient_is_replaced_by_differences(noise, stated):
     result = BOWL.solve(noise=noise, jac=noisy(derivative(BOWL.fun), 0.3), options={"noise_g": stated})
     BOWL.check(result)
 
 
-def test_noisy_jacobian_gives_way_to_differences():
+def test_noisy_jacobian_is_replaced_by_differences():
     DISC.check(DISC.solve(True, constraints=inequality(DISC.ineq, jac=noisy(derivative(DISC.ineq), 0.1))))
 
 
@@ -264,11 +275,11 @@ def test_trusted_noisy_gradient_is_never_replaced(stated):
 @pytest.mark.parametrize("name", SAMPLE)
 def test_noisy_restart_from_the_answer(name):
     problem = SAMPLE[name]
-    check_floor(problem, problem.solve(noise=1e-4, x0=problem.solve().x), 1e-4)
+    check_within_noise(problem, problem.solve(noise=1e-4, x0=problem.solve().x), 1e-4)
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_rows_whose_noise_differs_by_a_million_in_their_own_scales(seed):
+def test_constraints_whose_noise_differs_by_a_million_in_their_own_scales(seed):
     problem = HOCK_SCHITTKOWSKI[106]
     problem.check(problem.solve(noise=1e-3, seed=seed), ftol=0.02, ctol=1e-2)
 
@@ -276,22 +287,22 @@ def test_rows_whose_noise_differs_by_a_million_in_their_own_scales(seed):
 def test_objective_of_pure_noise():
     problem = replace(DISC, fun=lambda x: 1.0, best=1.0, x0=[2.0, 2.0])
     result = problem.solve(noise=1e-3)
-    check_floor(problem, result, 1e-3)
+    check_within_noise(problem, result, 1e-3)
     assert result.nfev < 500
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("problem", [DISC, CAN, HS71], ids=["disc", "can", "hs71"])
-def test_exact_curved_rows_are_met_exactly_under_a_noisy_objective(problem, seed):
+def test_exact_nonlinear_constraints_are_satisfied_exactly_under_a_noisy_objective(problem, seed):
     problem.check(problem.solve(fun=noisy(problem.fun, 1e-3, seed)), ftol=5e-3, ctol=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_what_a_positive_objective_does_far_out_is_not_its_noise(seed):
-    """It turns many times along the first line, by far more than its value at the start."""
-    samples = make_samples(lambda x: 1 + 1e4 * np.sin(3e3 * (x - 1) @ [1, 0.3]) ** 2, [1.0, 1.0], rng=seed)[0]
-    samples.noise_estimator.measure(samples.random_line(samples.start.x), samples.start.outputs)
-    assert samples.noise_estimator.value_levels[0] < 1e-3
+def test_large_oscillations_of_a_positive_objective_are_not_taken_for_noise(seed):
+    """The objective oscillates many times along the first line, by far more than its value at the start."""
+    problem, _ = make_samples(lambda x: 1 + 1e4 * np.sin(3e3 * (x - 1) @ [1, 0.3]) ** 2, [1.0, 1.0], rng=seed)
+    problem.noise_estimator.measure(problem.random_line(problem.start.x), problem.start.outputs)
+    assert problem.noise_estimator.value_levels[0] < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -307,21 +318,25 @@ def test_relative_noise_is_measured_again_after_a_remote_start(start, seed):
 
 
 @pytest.mark.parametrize("level", [1e-3, 1e-5])
-def test_an_equality_written_as_two_noisy_inequalities_does_not_pin_the_steps(level):
-    """The derivatives are noisy too, so the two rows are never quite parallel."""
+def test_an_equality_written_as_two_noisy_inequalities_does_not_block_the_steps(level):
+    """The derivatives are noisy too, so the two constraint gradients are never quite parallel."""
     target = np.array([3.0, 4.0, 0.0, 0.0])
 
     def gap(rng):
-        def rough(function, size):
-            return lambda x: (value := np.array(function(x))) + rng.uniform(-size, size, value.shape)
+        def with_noise(function, amplitude):
+            def noisy_function(x):
+                value = np.array(function(x))
+                return value + rng.uniform(-amplitude, amplitude, value.shape)
 
-        rows = {"type": "ineq", "fun": rough(lambda x: [1 - x @ x, x @ x - 1], level)}
-        rows["jac"] = rough(lambda x: [-2 * x, 2 * x], level**0.5)
-        fun, jac = (
-            rough(lambda x: (x - target) @ (x - target), level),
-            rough(lambda x: 2 * (x - target), level**0.5),
+            return noisy_function
+
+        constraint = inequality(
+            with_noise(lambda x: [1 - x @ x, x @ x - 1], level),
+            jac=with_noise(lambda x: [-2 * x, 2 * x], level**0.5),
         )
-        result = solve(fun, rng.uniform(-2, 2, 4), jac=jac, constraints=rows)
+        fun = with_noise(lambda x: (x - target) @ (x - target), level)
+        jac = with_noise(lambda x: 2 * (x - target), level**0.5)
+        result = solve(fun, rng.uniform(-2, 2, 4), jac=jac, constraints=constraint)
         return (result.x - target) @ (result.x - target) - 16 if result.success else np.inf
 
     gaps = np.array([gap(np.random.default_rng(seed)) for seed in range(20)]) / level
@@ -330,6 +345,6 @@ def test_an_equality_written_as_two_noisy_inequalities_does_not_pin_the_steps(le
 
 @pytest.mark.parametrize("frequency", [1e6, 3e6, 1e7, 3e7])
 @pytest.mark.parametrize("start", [0.3, 0.5, 0.7])
-def test_a_slight_ripple_ends_in_success_whichever_stage_fails_on_it(frequency, start):
+def test_a_small_fast_oscillation_ends_in_success_whichever_stage_fails_on_it(frequency, start):
     result = DISC.solve(fun=lambda x: DISC.fun(x) + 1e-5 * np.sin(frequency * x @ [1, 1.3]), x0=[start, 0.5])
     DISC.check(result, ftol=1e-3)
