@@ -1,312 +1,442 @@
-"""The fitted oracle: it evaluates points, keeps them as sites, and fits a model around any of them."""
+"""Evaluates points, keeps them as the sample set, and fits a surrogate model around any point.
+
+Steps are scaled, s = d/x_scale, and F is the vector of outputs. The *window* is the part of the sample set
+that one regression uses, mostly the points nearest to the iterate. Failed evaluations are kept out of it:
+
+- A NaN, or a sentinel value far beyond the model's prediction, shows at once. The step is retried once. If
+  that fails too, the point joins `failed_points`, from which the model gets its hidden constraint.
+- A constraint is *clipped* if it returns the same worst value at quite different points, as a table does
+  beyond its range. Those points move from the sample set to `failed_points`.
+- A plausible but wrong value shows as an outlier of the regression. A replicate then decides.
+"""
 
 import numpy as np
 
-from ..._arrays import Array, Indices, Mask
+from ..._arrays import TINY, Array, Indices, Mask
 from ..._noise.estimator import NoiseDeviation
 from ..._noise.failed_evaluations import MIN_SENTINEL, is_sentinel
-from ..._noise.line_estimate import SIGMAS_PER_LEVEL
 from ..._oracle.derivatives import DerivativeOracle
 from ..._oracle.noisy_problem import NoisyProblem
-from ..._problem.points import Iterate, NoiseBounds, Point
-from .hidden_constraint import separating_hyperplane
+from ..._problem.points import Iterate, Point
+from .assembly import assemble_model
 from .model import Coordinates, SurrogateModel
-from .noise_levels import bounded_sigma, confirmed_sigma
-from .outliers import find_outliers, is_gross, surprises
+from .outliers import is_gross_miss, prediction_errors, regress_without_outliers
 from .regression import Regression
 from .sample_set import SampleSet
-from .transform import Transform, Transforms
+from .transform import TransformSelector
 
-WINDOW, LEAST_WINDOW = 6, 20  # the sites in a fit: so many for each n + 1, and at least so many
-MAX_WINDOW = 400  # a fit costs the cube of this
-PER_VARIABLE = 3  # but it may always have so many sites for each variable
-STORED_WINDOWS = 4  # the sites kept, in widest windows: the work for a point does not grow with the run
-RARE = 0.005  # a share of failed runs that jumps in the noise can fake, and that most gradients escape
-NARROW_BOX = 200  # bounds within this many typical sizes say how far a variable may have to move
-# The values of ℓ to choose from. At the last, the model is as good as quadratic.
-LENGTHS = 0.15, 0.5, 3.0, 100.0
-VALUE_ERROR = 0.7  # that of a fitted value, over the noise of one sample
-MATTERS = 1.0  # an outlier within so many radii of the nearer half of the sites is worth a second run
-BESIDE = 1e-7  # its distance from the first, in typical sizes
-AGREEMENT = 0.3  # the share of the miss within which the two agree
-RETREAT, INWARD = 0.9, 0.2  # the shares of a failed step that its second try keeps, and turns inward
+# These were all chosen by trial on the benchmarks.
+
+# The window has this many times n + 1 points, unless it has been widened.
+WINDOW_POINTS_PER_DIMENSION = 6
+# With few variables, the window still has this many points.
+MIN_WINDOW = 20
+# Even a widened window has at most this many points, as the cost of a regression is cubic in their number.
+MAX_WINDOW = 400
+# With many variables, the limit is this many times n instead.
+MAX_WINDOW_POINTS_PER_VARIABLE = 3
+# The sample set is cut back to this many of the largest windows once it exceeds that by another one. So the
+# work for each step does not grow with the length of the solve.
+STORED_WINDOWS = 4
+
+# The length scales ℓ among which the regression chooses. With the last, the model is almost quadratic.
+KERNEL_LENGTH_SCALES = (0.5, 3.0, 100.0)
+# The same where noise dominates. The sample points are then so far apart that a function may turn several
+# times between them.
+NOISE_DOMINATED_LENGTH_SCALES = (0.15, *KERNEL_LENGTH_SCALES)
+# Bounds that are less than this many variable scales apart indicate how far the variable may have to move.
+INFORMATIVE_BOUND_WIDTH = 200
+
+# The retry of a failed step s is RETRY_STEP_FRACTION·s + RETRY_INWARD_FRACTION·‖s‖∞·p, where p points into
+# the nearly active inequalities.
+RETRY_STEP_FRACTION = 0.9
+# This is also the distance, as a scaled step, within which an inequality counts as nearly active.
+RETRY_INWARD_FRACTION = 0.2
+
+# An outlier gets a replicate if its ‖s‖∞ is at most the median of the window plus this many trust radii.
+OUTLIER_REPLICATE_RADII = 1.0
+# The largest entry of the scaled step from an outlier to its replicate.
+OUTLIER_REPLICATE_SPACING = 1e-7
+# The replicate confirms the outlier if they differ by less than this fraction of the regression's error.
+OUTLIER_CONFIRMATION_FRACTION = 0.3
+# Wrong values are frequent if they exceed this fraction of the evaluations. Fewer can be due to jumps in the
+# noise, and leave most finite-difference gradients intact.
+FREQUENT_OUTLIER_FRACTION = 0.005
 
 
 class SurrogateBuilder:
-    def __init__(self, samples: NoisyProblem, derivatives: DerivativeOracle, quantile: float = 0.0) -> None:
-        """Each noisy inequality is tightened by `quantile` times the usual error of its fitted value."""
-        self._quantile = quantile
-        self._samples, self._derivatives, self.functions = samples, derivatives, samples.functions
-        self._levels, self._region, self._rows = (
-            samples.noise_estimator,
-            samples.polyhedron,
-            samples.constraint_map,
+    """The sample set of one stage, and the latest model that was fitted to it."""
+
+    def __init__(
+        self, problem: NoisyProblem, derivatives: DerivativeOracle, margin_quantile: float = 0.0
+    ) -> None:
+        """Noisy inequalities are tightened by `margin_quantile` times the typical error of a fitted value."""
+        self._problem = problem
+        self._derivatives = derivatives
+        self._margin_quantile = margin_quantile
+        self.functions = problem.functions
+        constraint_map = problem.constraint_map
+        self._transform_selector = TransformSelector(
+            constraint_map.output_index, constraint_map.limit, constraint_map.sign, derivatives.is_supplied
         )
-        self.accept = derivatives.accept
-        self.sample_set = SampleSet(self.functions.free.size, self.functions.n_outputs)
-        # Where the functions failed, and again beside it or beyond a known wall.
-        self.failed_points = np.empty((0, self.functions.free.size))
-        self.model: SurrogateModel  # the latest, once `fitted`
+        self._is_logarithmic: Mask | None = None  # see `Coordinates`
+
+        n = self.functions.free.size
+        self.sample_set = SampleSet(n, self.functions.n_outputs)
+        self.failed_points: Array = np.empty((0, n))  # those that seem to violate a hidden constraint
+        self.n_sampled = 0  # the number of points that `sample` has evaluated
+        self._n_wrong_values = 0  # the number of failed evaluations that returned a plausible value
+
         self.has_model = False
-        self.window: Indices = np.empty(0, dtype=np.intp)
-        self._extra, self._radius = 0, 1.0
-        self.noise_dominates = self.noise_has_dominated = (
-            False  # whether the noise is a large share of f's scale, and ever was
-        )
-        self._log: Mask | None = None
-        self._suspects: Indices = self.window
-        self.n_sampled = self._wrong = 0  # the points, and those that failed with a plausible value
-        self._stepped = False  # whether a step was tried since the last fit
-        rows = samples.constraint_map
-        self._transforms = Transforms(rows.output_index, rows.limit, rows.sign, derivatives.is_supplied)
-        nonlinear = rows.output_index < self.functions.n_outputs
-        self._index, self._sign = rows.output_index * nonlinear, rows.sign * nonlinear
+        self.model: SurrogateModel  # the latest, which exists once `has_model` is true
+        self.window: Indices = np.empty(0, dtype=np.intp)  # the sample points in its regression
+        self._new_outliers: Indices = np.empty(0, dtype=np.intp)  # those that its outlier test rejected
+        self._extra_window_points = 0
+        self._radius = 1.0  # the latest trust radius
+        self._evaluated_since_fit = False  # whether `evaluate` was called after the latest `fit`
 
-    def coordinates_at(self, x: Array) -> Coordinates:
-        sizes = self._samples.variable_scales
-        size = sizes.at(x)
-        narrow = sizes.bound_width < NARROW_BOX * np.maximum(size, sizes.initial)
-        size = np.where(narrow, np.sqrt(size * sizes.bound_width), size)
-        return Coordinates(x, size if self._log is None else np.where(self._log, x, size), self._log)
+        self.noise_dominates = False  # whether ε_R is a large fraction of the objective scale
+        self.noise_has_dominated = False  # whether it ever was
 
-    def min_step(self, x: Array) -> Array:
-        """The shortest step along each variable that the user allows."""
-        return self._derivatives.differences.user_step_or(x, 0 * x)
+    # Settings for the models that follow.
 
     def use_logarithms(self, which: Mask) -> None:
-        self._log = which if which.any() else None
+        """Take the steps of these variables in their logarithm."""
+        self._is_logarithmic = which if which.any() else None
 
-    def add_failed_points(self, points: Array) -> None:
-        self.failed_points = np.concatenate((self.failed_points, points))[-MAX_WINDOW:]
-
-    def remove_margins(self) -> SurrogateModel:
-        self._quantile = 0.0
-        self.model = model = self.model._replace(
-            value=self.model.value - self.model.margins, margins=0 * self.model.margins
-        )
-        return model
-
-    def set_noise_dominates(self, heavy: bool) -> None:
-        self.noise_dominates, self.noise_has_dominated = heavy, self.noise_has_dominated or heavy
-
-    @property
-    def _lengths(self) -> tuple[float, ...]:
-        """Heavy noise spreads the points so far that a function may turn several times between them."""
-        return LENGTHS if self.noise_dominates else LENGTHS[1:]
+    def set_noise_dominates(self, dominates: bool) -> None:
+        self.noise_dominates = dominates
+        if dominates:
+            self.noise_has_dominated = True
 
     def widen_window(self, count: int) -> None:
-        """Points that were bought to average the noise must all stay in the fit."""
-        self._extra += count
+        """Add `count` points to the window, so that points which average the noise displace no others."""
+        self._extra_window_points += count
 
     def reset_window(self) -> None:
-        self._extra = 0
+        self._extra_window_points = 0
+
+    def remove_margins(self) -> SurrogateModel:
+        """Stop tightening the inequalities, and return the latest model without its margins."""
+        self._margin_quantile = 0.0
+        margins = self.model.margins
+        self.model = self.model._replace(value=self.model.value - margins, margins=0 * margins)
+        return self.model
+
+    # Points and steps.
+
+    def coordinates_at(self, x: Array) -> Coordinates:
+        """The coordinates of a model around x.
+
+        The scale of a variable with narrow bounds is the geometric mean of their width and its usual scale.
+        """
+        variable_scales = self._problem.variable_scales
+        x_scale = variable_scales.at(x)
+        width = variable_scales.bound_width
+        is_narrow = width < INFORMATIVE_BOUND_WIDTH * np.maximum(x_scale, variable_scales.initial)
+        x_scale = np.where(is_narrow, np.sqrt(x_scale * width), x_scale)
+        if self._is_logarithmic is not None:
+            x_scale = np.where(self._is_logarithmic, x, x_scale)
+        return Coordinates(x=x, x_scale=x_scale, is_logarithmic=self._is_logarithmic)
+
+    def min_step(self, x: Array) -> Array:
+        """The user's difference step for each variable, unscaled, or else a few rounding errors of x."""
+        return self._derivatives.differences.user_step_or(x, np.zeros_like(x))
+
+    def feasible_points(self, coordinates: Coordinates, S: Array) -> Array:
+        """The points at the steps in the rows of S, projected onto the bounds and linear constraints.
+
+        A step to a bound gives that bound exactly, without a rounding error.
+        """
+        lower = self.functions.lower
+        upper = self.functions.upper
+        points = coordinates.to_points(S)
+        points = np.where(coordinates.to_steps(upper) <= S, upper, points)
+        points = np.where(coordinates.to_steps(lower) >= S, lower, points)
+        return self._problem.polyhedron.project(points, coordinates.x_scale)
+
+    def is_sample_point(self, x: Array) -> bool:
+        return bool(self.sample_set.is_at(x).any())
+
+    # Evaluations.
 
     def sample(self, points: Array) -> Array:
-        """F at these points, with NaN in all rows where a run failed. They do not become sites."""
+        """F at these points, with a row of NaN for each failed evaluation. The sample set is unchanged."""
         values = self.functions.values(points, self.functions.all_adapters)
         failed = ~np.isfinite(values).all(axis=1)
         self.n_sampled += len(points)
         if self.has_model and (np.abs(values) >= MIN_SENTINEL).any():
-            coded = (
-                is_sentinel(*surprises(self.model, self.model.coordinates.to_steps(points), values)) & ~failed
-            )
-            self.functions.discard(points[coded])
-            failed |= coded
+            S = self.model.coordinates.to_steps(points)
+            errors, plausible_errors = prediction_errors(self.model, S, values)
+            has_sentinel = is_sentinel(errors, plausible_errors) & ~failed
+            self.functions.discard(points[has_sentinel])
+            failed |= has_sentinel
         values[failed] = np.nan
         return values
 
+    def evaluate(self, model: SurrogateModel, S: Array) -> Point:
+        """Evaluate at the steps in the rows of S, and add the successful points to the sample set.
+
+        Return the first point, which is the trial point. Its f is NaN if its evaluation failed.
+        """
+        coordinates = model.coordinates
+        points = self.feasible_points(coordinates, S)
+        remaining = self.functions.remaining_evaluations
+        if remaining is not None and 0 < remaining < len(points):
+            # The whole batch exceeds `maxfev`, so asking for it will end the solve. First use what is left
+            # of the budget, as the trial point may be the best point to return.
+            affordable = points[:remaining]
+            self.sample_set.add_distinct(affordable, self.sample(affordable), coordinates.x_scale)
+        values = self.sample(points)
+
+        failed = np.isnan(values[:, 0])
+        # Many simulators fail at isolated points, and many outside their constraints. So we retry a little
+        # nearer and further inside, unless the hidden constraint already explains the failures.
+        if failed.any() and not _head_for_hidden_constraint(model, S[failed]):
+            points[failed] = self.feasible_points(coordinates, _retry_steps(model, S[failed]))
+            values[failed] = self.sample(points[failed])
+            failed = np.isnan(values[:, 0])
+        if failed.any():
+            self.add_failed_points(points[failed])
+        self.sample_set.add(points[~failed], values[~failed])
+        self._evaluated_since_fit = True
+
+        if not failed.all():
+            clipped_points = self._remove_clipped_points()
+            if (clipped_points == points[0]).all(axis=1).any():
+                values[0] = np.nan
+        return self._problem.make_point(points[0], values[0].copy())
+
+    def accept(self, point: Point) -> Point | None:
+        """The point with its supplied derivatives, ready to be the iterate. None if they are not finite."""
+        return self._derivatives.accept(point)
+
+    def add_failed_points(self, points: Array) -> None:
+        """Record points beyond a hidden constraint. Only the latest MAX_WINDOW are kept."""
+        self.failed_points = np.concatenate((self.failed_points, points))[-MAX_WINDOW:]
+
     def count_outliers(self, count: int) -> None:
-        """So many values that looked like any other have proved to be failed runs."""
+        """Record that `count` plausible values have proved to be failed evaluations."""
         self.functions.count_failures(count)
-        self._wrong += count
+        self._n_wrong_values += count
 
     @property
     def has_frequent_outliers(self) -> bool:
-        """Whether such runs are common enough to spoil differences, which cannot tell one from a slope."""
-        return self._wrong > RARE * self.n_sampled
+        """Whether such values are frequent enough to spoil finite differences, which cannot detect them."""
+        return self._n_wrong_values > FREQUENT_OUTLIER_FRACTION * self.n_sampled
 
-    def feasible_points(self, frame: Coordinates, S: Array) -> Array:
-        """The points at these steps. A step to a bound lands on it exactly."""
-        points, lower, upper = frame.to_points(S), self.functions.lower, self.functions.upper
-        points = np.where(
-            frame.to_steps(lower) >= S, lower, np.where(frame.to_steps(upper) <= S, upper, points)
-        )
-        return self._region.project(points, frame.x_scale)
+    def _remove_clipped_points(self) -> Array:
+        """If a nonlinear constraint is clipped at the newest sample point, remove all points with that value.
 
-    def evaluate(self, model: SurrogateModel, S: Array) -> Point:
-        """Add the points at these steps to the sites, and return the first. Its f is NaN if it failed.
-
-        A point that fails is tried once more, a little nearer and inside the constraints: many simulators
-        fail at scattered points, and many beyond their limits.
+        They become failed points, and the value becomes a sentinel value. Return the removed points.
         """
-        points = self.feasible_points(model.coordinates, S)
-        if (room := self.functions.remaining_evaluations) and room < len(
-            points
-        ):  # the step leads, and may yet win
-            self.sample_set.add_distinct(points[:room], self.sample(points[:room]), model.coordinates.x_scale)
-        values = self.sample(points)
-        failed = np.isnan(values[:, 0])
-        if (
-            failed.any()
-            and model.hidden_constraint is not None
-            and (S[failed] @ model.hidden_constraint[0] > 0).all()
-        ):
-            self.add_failed_points(points[failed])
-        elif failed.any():
-            length = np.abs(S[failed]).max(axis=1, keepdims=True)
-            S = RETREAT * S[failed] + INWARD * length * self._inward(model)
-            points[failed] = self.feasible_points(model.coordinates, S)
-            values[failed] = self.sample(points[failed])
-            failed = np.isnan(values[:, 0])
-            self.add_failed_points(points[failed])
-        self.sample_set.add(points[~failed], values[~failed])
-        self._stepped = True
-        clipped = not failed.all() and self._drop_clipped(points[0])
-        return self._samples.make_point(points[0], values[0] * (np.nan if clipped else 1))
+        problem = self._problem
+        sample_set = self.sample_set
+        c = problem.constraint_map.values_at_points(sample_set.x, sample_set.values)[:, 1:]
+        clipping = problem.failure_detector.find_clipped_constraint(sample_set.x, c, problem.start.c)
+        no_points = sample_set.x[:0]
+        if clipping is None:
+            return no_points
+        constraint, is_clipped = clipping
+        output = problem.constraint_map.output_index[1 + constraint]
+        if output >= self.functions.n_outputs:  # a linear constraint
+            return no_points
+        self.functions.add_sentinel(output, sample_set.values[-1, output])
+        clipped_points = sample_set.x[is_clipped]
+        self.add_failed_points(clipped_points)
+        self._keep_sample_points(~is_clipped)
+        return clipped_points
 
-    def _drop_clipped(self, x: Array) -> bool:
-        """Sites at which a row has gone flat become a wall. Return whether x is one."""
-        sites, samples, rows = self.sample_set, self._samples, self._rows
-        found = samples.failure_detector.find_clipped_constraint(
-            sites.x, rows.values_at_points(sites.x, sites.values)[:, 1:], samples.start.c
-        )
-        if found is None or (source := rows.output_index[1 + found[0]]) >= self.functions.n_outputs:
-            return False
-        self.functions.add_sentinel(source, sites.values[-1, source])
-        self.add_failed_points(flat := sites.x[found[1]])
-        sites.keep(~found[1])
-        self.window = self.window[:0]
-        return bool((flat == x).all(axis=1).any())
+    def _keep_sample_points(self, which: Mask | Indices) -> None:
+        """Remove the other sample points, and empty the window, whose indices are then out of date."""
+        self.sample_set.keep(which)
+        self.window = np.empty(0, dtype=np.intp)
+
+    # Models.
 
     def fit(self, point: Point | Iterate, radius: float | None = None) -> SurrogateModel:
-        """The model around a point, from the sites nearest to it."""
-        self._radius = radius or self._radius
-        frame, sites, n = self.coordinates_at(point.x), self.sample_set, point.x.size
-        count = min(max(WINDOW * (n + 1), LEAST_WINDOW) + self._extra, max(MAX_WINDOW, PER_VARIABLE * n))
-        if len(sites.x) > (STORED_WINDOWS + 1) * max(MAX_WINDOW, count):
-            sites.keep(
-                sites.window(frame, ~sites.is_outlier, STORED_WINDOWS * max(MAX_WINDOW, count), 1.0)[0]
-            )
-            self.window = self.window[:0]
-        usable, level = ~sites.is_outlier, self._levels.deviation
-        seen, basis = sites.values[usable], self._region.null_space_basis(frame.x_scale)
-        if not self.has_model or (point.x is self.model.coordinates.x and self._stepped):
-            window, S = sites.window(frame, usable, count, self._radius)
+        """Fit a model around `point`, and make it the latest. This evaluates nothing.
 
-            def regress_rows(values: Array, rows: Indices) -> Regression:
-                known = NoiseDeviation(level.sigma[rows], level.dof[rows])
-                return Regression(S, values, sites.counts[window], known, self._lengths, basis)
+        `radius` is the trust radius, by default the one that was last given. The model's `iterate.x` and
+        `coordinates.x` are the array `point.x` itself, and not copies.
+        """
+        if radius is not None:
+            self._radius = radius
+        sample_set = self.sample_set
+        coordinates = self.coordinates_at(point.x)
+        basis = self._problem.polyhedron.null_space_basis(coordinates.x_scale)
+        window_size = self._window_size(point.x.size)
+        self._prune_sample_set(coordinates, window_size)
 
-            self._transforms.choose(point.outputs, seen, sites.values[window], regress_rows)
-        self._stepped, transform = False, self._transforms.at(point.outputs, seen)
-        values = transform(sites.values)
+        if not self.has_model or self._has_new_points_at_same_iterate(point):
+            self._select_transforms(point, coordinates, basis, window_size)
+        self._evaluated_since_fit = False
+        usable = ~sample_set.is_outlier
+        transform = self._transform_selector.transform_at(point.outputs, sample_set.values[usable])
+        values = transform(sample_set.values)
+
         if self.has_model:
-            gross = is_gross(self.model, self.model.coordinates.to_steps(sites.x), values)
-            gross[self.window[self.window < gross.size]] = False
-            usable &= ~gross | (sites.x == point.x).all(axis=1)
-        window, S = sites.window(frame, usable, count, self._radius)
+            usable &= ~self._gross_misses(values) | sample_set.is_at(point.x)
+        window, S = sample_set.select_window(coordinates, usable, window_size, self._radius)
+        measured = self._problem.noise_estimator.deviation
 
         def regress(kept: Mask | slice) -> Regression:
             index = window[kept]
-            return Regression(S[kept], values[index], sites.counts[index], level, self._lengths, basis)
+            counts = sample_set.counts[index]
+            return Regression(S[kept], values[index], counts, measured, self._length_scales, basis)
 
-        fit, outliers = find_outliers(sites, window, values, regress, self._wrong > 0)
-        self._suspects = window[outliers]
-        self.window = window[~outliers]
+        regression, is_outlier = regress_without_outliers(
+            sample_set, window, values, regress, strict=self._n_wrong_values > 0
+        )
+        self._new_outliers = window[is_outlier]
+        self.window = window[~is_outlier]
         self._derivatives.count_gradient()
-        self.model, self.has_model = self._model(point, frame, fit, transform), True
+        self.model = assemble_model(
+            self._problem,
+            self._derivatives,
+            point=point,
+            coordinates=coordinates,
+            regression=regression,
+            transform=transform,
+            failed_points=self.failed_points,
+            margin_quantile=self._margin_quantile,
+        )
+        self.has_model = True
         return self.model
 
     def move(self, model: SurrogateModel, point: Point | None, radius: float | None = None) -> SurrogateModel:
-        """The model at an accepted point. Without one, or if its run had failed, at the old iterate."""
-        for centre in (model.iterate,) if point is None else (point, model.iterate):
-            moved = self.fit(centre, radius)
-            there = (self.sample_set.x == centre.x).all(axis=1)
-            failed = self.sample_set.is_outlier[there].any()
-            if self._suspects.size and self._run_again(moved, self._suspects):
-                failed = failed and self.sample_set.is_outlier[: there.size][there].any()
-                moved = self.fit(centre)
-            if not failed:
-                break
-        return moved
+        """The next model after a step from the iterate of `model`. New outliers may get replicates.
 
-    def _run_again(self, model: SurrogateModel, suspects: Indices) -> bool:
-        """A second run beside an outlier tells a failed run from a surprise. Return whether any was made."""
-        sites, frame = self.sample_set, model.coordinates
-        S = frame.to_steps(sites.x[suspects])
-        near = (
-            np.abs(S).max(axis=1)
-            <= np.median(np.abs(model.regression.S).max(axis=1)) + MATTERS * self._radius
+        It is around the accepted `point`. If that is None or proves to be an outlier, it is around the old
+        iterate.
+        """
+        if point is not None:
+            moved, is_outlier = self._fit_and_check_outliers(point, radius)
+            if not is_outlier:
+                return moved
+        refitted, _ = self._fit_and_check_outliers(model.iterate, radius)
+        return refitted
+
+    @property
+    def _length_scales(self) -> tuple[float, ...]:
+        return NOISE_DOMINATED_LENGTH_SCALES if self.noise_dominates else KERNEL_LENGTH_SCALES
+
+    def _window_size(self, n: int) -> int:
+        usual_size = max(WINDOW_POINTS_PER_DIMENSION * (n + 1), MIN_WINDOW)
+        max_size = max(MAX_WINDOW, MAX_WINDOW_POINTS_PER_VARIABLE * n)
+        return min(usual_size + self._extra_window_points, max_size)
+
+    def _prune_sample_set(self, coordinates: Coordinates, window_size: int) -> None:
+        """If the sample set has grown too large, remove the outliers and the farthest points."""
+        sample_set = self.sample_set
+        largest_window = max(MAX_WINDOW, window_size)
+        if len(sample_set.x) > (STORED_WINDOWS + 1) * largest_window:
+            count = STORED_WINDOWS * largest_window
+            kept, _ = sample_set.select_window(coordinates, ~sample_set.is_outlier, count, radius=1.0)
+            self._keep_sample_points(kept)
+
+    def _has_new_points_at_same_iterate(self, point: Point | Iterate) -> bool:
+        """Whether points were evaluated without a move: a rejected step, or points to improve the model."""
+        # Equality would not do here, as an accepted step of length zero is a move too.
+        return self._evaluated_since_fit and point.x is self.model.coordinates.x
+
+    def _select_transforms(
+        self, point: Point | Iterate, coordinates: Coordinates, basis: Array | None, window_size: int
+    ) -> None:
+        """Decide again which outputs are fitted in their logarithm, from the window around `point`."""
+        sample_set = self.sample_set
+        usable = ~sample_set.is_outlier
+        window, S = sample_set.select_window(coordinates, usable, window_size, self._radius)
+        deviation = self._problem.noise_estimator.deviation
+
+        def regress(columns: Array, output_index: Indices) -> Regression:
+            measured = NoiseDeviation(sigma=deviation.sigma[output_index], dof=deviation.dof[output_index])
+            return Regression(S, columns, sample_set.counts[window], measured, self._length_scales, basis)
+
+        self._transform_selector.select(
+            point.outputs, sample_set.values[usable], sample_set.values[window], regress
         )
-        if not near.any():
+
+    def _gross_misses(self, values: Array) -> Mask:
+        """The sample points outside the latest window whose transformed `values` its model misses grossly."""
+        S = self.model.coordinates.to_steps(self.sample_set.x)
+        is_gross = is_gross_miss(self.model, S, values)
+        is_gross[self.window[self.window < is_gross.size]] = False
+        return is_gross
+
+    def _fit_and_check_outliers(
+        self, point: Point | Iterate, radius: float | None
+    ) -> tuple[SurrogateModel, bool]:
+        """Fit around `point`, replicate the new outliers near it, and fit again if there were any.
+
+        Also return whether `point` itself is an outlier that no replicate has confirmed.
+        """
+        model = self.fit(point, radius)
+        at_point = self.sample_set.is_at(point.x).nonzero()[0]
+        replicated = self._replicate_new_outliers(model)
+        is_outlier = bool(self.sample_set.is_outlier[at_point].any())
+        if replicated:
+            model = self.fit(point)
+        return model, is_outlier
+
+    def _replicate_new_outliers(self, model: SurrogateModel) -> bool:
+        """Evaluate a replicate of each new outlier near the iterate, and return whether there was any.
+
+        If the two values agree, the outlier is a real feature of the function, and is used again. If they
+        differ, it was a failed evaluation, and the replicate joins the sample set. Differences are measured
+        by the largest over the outputs, each in units of its fitted σ.
+        """
+        if not self._new_outliers.size:
             return False
-        suspects, S = suspects[near], S[near]
-        points = self.feasible_points(frame, S + BESIDE * self._samples.rng.uniform(-1, 1, S.shape))
-        values, scale = self.sample(points), model.regression.sigma + 1e-300
-        first = model.transform(sites.values[suspects])
-        miss = (np.abs(first - model.regression.predict(S)) / scale).max(axis=1)
-        real = (np.abs(first - model.transform(values)) / scale).max(axis=1) < AGREEMENT * miss
-        sites.confirm(suspects[real])
-        new = ~real & ~np.isnan(values[:, 0])
-        sites.add(points[new], values[new])
-        self.count_outliers(int(new.sum()))
+        sample_set = self.sample_set
+        regression = model.regression
+        S = model.coordinates.to_steps(sample_set.x[self._new_outliers])
+        median_distance = np.median(np.abs(regression.S).max(axis=1))
+        is_near = np.abs(S).max(axis=1) <= median_distance + OUTLIER_REPLICATE_RADII * self._radius
+        if not is_near.any():
+            return False
+        outliers = self._new_outliers[is_near]
+        S = S[is_near]
+
+        offsets = OUTLIER_REPLICATE_SPACING * self._problem.rng.uniform(-1, 1, S.shape)
+        points = self.feasible_points(model.coordinates, S + offsets)
+        values = self.sample(points)
+        sigma = regression.sigma + TINY
+        original = model.transform(sample_set.values[outliers])
+        regression_error = (np.abs(original - regression.predict(S)) / sigma).max(axis=1)
+        replicate_difference = (np.abs(original - model.transform(values)) / sigma).max(axis=1)
+
+        is_confirmed = replicate_difference < OUTLIER_CONFIRMATION_FRACTION * regression_error
+        sample_set.confirm(outliers[is_confirmed])
+        is_refuted = ~is_confirmed & ~np.isnan(values[:, 0])
+        sample_set.add(points[is_refuted], values[is_refuted])
+        self.count_outliers(int(is_refuted.sum()))
         return True
 
-    def is_sample_point(self, x: Array) -> bool:
-        return bool((self.sample_set.x == x).all(axis=1).any())
 
-    def _model(
-        self, point: Point | Iterate, frame: Coordinates, fit: Regression, transform: Transform
-    ) -> SurrogateModel:
-        oracle, rows, x = self._derivatives, self._rows, point.x
-        slopes, supplied_g = fit.jacobian / frame.x_scale, None
-        exact = oracle.is_supplied & (point.supplied_jacobian is not None and not oracle.noisy_derivatives)
-        if point.supplied_jacobian is not None:
-            slopes = np.where(exact[:, None], point.supplied_jacobian[:, self.functions.free], slopes)
-            supplied_g = point.supplied_jacobian[0] if 0 in oracle.supplied_adapters else None
-        jacobian, noise = (
-            rows.jacobian(slopes),
-            rows.error_bounds(SIGMAS_PER_LEVEL * bounded_sigma(self._levels, fit)),
-        )
-        known = (
-            jacobian,
-            None,
-            NoiseBounds(float(noise[0]), noise[1:]),
-            True,
-            frame.x_scale,
-            frame.x_scale,
-            supplied_g,
-        )
-        iterate = Iterate(x, point.f, point.c, *known, point.outputs, slopes, None, point.supplied_jacobian)
-        domain = oracle.domain
-        domain = domain._replace(lower=frame.to_steps(domain.lower), upper=frame.to_steps(domain.upper))
-        measured = rows.error_bounds(confirmed_sigma(self._levels, fit))
-        margins = self._quantile * VALUE_ERROR * measured
-        margins[: 1 + domain.n_equalities] = margins[1 + domain.n_distinct :] = 0
-        wall = separating_hyperplane(frame.to_steps(self.failed_points), fit.S)
-        return SurrogateModel(
-            iterate,
-            frame,
-            domain,
-            rows.values(x, fit.value) + margins,
-            jacobian * frame.x_scale,
-            noise,
-            measured > 0,
-            fit,
-            self._index,
-            self._sign,
-            ~exact,
-            transform,
-            margins,
-            wall,
-        )
+def _head_for_hidden_constraint(model: SurrogateModel, S: Array) -> bool:
+    """Whether the model has a hidden constraint, and every row of S is a step toward its boundary."""
+    if model.hidden_constraint is None:
+        return False
+    return bool((S @ model.hidden_constraint.normal > 0).all())
 
-    @staticmethod
-    def _inward(model: SurrogateModel) -> Array:
-        """A direction, of largest entry 1, into the inequalities that are nearly active. Else zeros."""
-        first, last = 1 + model.domain.n_equalities, 1 + model.domain.n_distinct
-        J, c = model.jacobian[first:last], model.value[first:last]
-        length = np.linalg.norm(J, axis=1)
-        near = (c > -INWARD * length) & (length > 0) & (model.sign[first:last] != 0)
-        direction = -(J[near] / length[near, None]).sum(axis=0)
-        return direction / max(np.abs(direction).max(), 1e-300)
+
+def _retry_steps(model: SurrogateModel, S: Array) -> Array:
+    """The steps to try in place of the failed ones in the rows of S."""
+    lengths = np.abs(S).max(axis=1, keepdims=True)
+    return RETRY_STEP_FRACTION * S + RETRY_INWARD_FRACTION * lengths * _inward_direction(model)
+
+
+def _inward_direction(model: SurrogateModel) -> Array:
+    """p = −Σᵢ ∇cᵢ/‖∇cᵢ‖₂ over the nearly active or violated nonlinear inequalities, scaled to ‖p‖∞ = 1.
+
+    It is zero if there are none.
+    """
+    inequalities = slice(1 + model.domain.n_equalities, 1 + model.domain.n_distinct)
+    J = model.jacobian[inequalities]
+    c = model.value[inequalities]
+    norms = np.linalg.norm(J, axis=1)
+    is_nonlinear = model.sign[inequalities] != 0
+    is_near = (c > -RETRY_INWARD_FRACTION * norms) & (norms > 0) & is_nonlinear
+    direction = -(J[is_near] / norms[is_near, None]).sum(axis=0)
+    return direction / max(np.abs(direction).max(), TINY)

@@ -1,34 +1,81 @@
-"""The edge of a region in which runs fail. It acts as one more row, known only by its sign.
+"""A linear model of a hidden constraint, the boundary of a region in which evaluations fail.
 
-A plane that separates the failed points nearby from the good ones lets steps slide along it.
+Such a constraint has no values: an evaluation only shows on which side its point lies. We separate the nearby
+failed points from the successful ones by the hyperplane of widest margin, as a support vector machine does.
+The subproblem takes it as one more linear constraint, so that steps can follow the boundary.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._linalg.projection import project
 
-LEAST_FAILURES = 2  # one failure, even if repeated, may be a hole and no region
-NEAREST = 5  # for each n + 1: the failed points that count, and as many good ones
-SAFE_SIDE = 0.5  # the plane lies this share of the margin off the middle, toward the good points
+# These were chosen by trial on the benchmarks.
+
+# The least number of failed points for a hyperplane. A single one may be isolated, and not part of a region.
+MIN_FAILED_POINTS_TO_SEPARATE = 2
+# Only this many times n + 1 failed points are used, the nearest ones, and as many successful points.
+SEPARATED_POINTS_PER_DIMENSION = 5
+# The hyperplane is moved from the middle of the gap toward the successful points, by this fraction of the
+# distance to them.
+HYPERPLANE_SAFETY_FRACTION = 0.5
+# The unit U of the intercept in `_widest_margin`, over the distance of the farthest failed point. It is
+# large, so that the intercept has little weight in the objective.
+INTERCEPT_UNIT_FACTOR = 10
 
 
-def separating_hyperplane(failed: Array, good: Array) -> tuple[Array, float] | None:
-    """A unit normal a and a distance b ≥ 0, with a·s ≤ b at the good steps and a·s > b at the failed ones.
+class Hyperplane(NamedTuple):
+    """The constraint normalᵀs ≤ offset on the scaled step s."""
 
-    It is the plane of widest margin, or None if no plane separates them. The step 0 is good.
+    normal: Array  # of unit length
+    offset: float  # at least 0, so that the iterate satisfies the constraint
+
+
+def separating_hyperplane(failed: Array, successful: Array) -> Hyperplane | None:
+    """A constraint that the nearest successful steps satisfy, and the nearest failed steps violate.
+
+    Both arguments have one scaled step in each row. If no hyperplane separates them, the boundary may be
+    curved, and we try again with the nearer half of each. The result is None once too few failed steps are
+    left.
     """
-    if len(failed) < LEAST_FAILURES:
+    if len(failed) < MIN_FAILED_POINTS_TO_SEPARATE:
         return None
-    count = NEAREST * (failed.shape[1] + 1)
-    failed, good = (S[np.argsort(np.linalg.norm(S, axis=1))[:count]] for S in (failed, good))
-    while len(failed) >= LEAST_FAILURES:
-        # min ‖(a, b/unit)‖² subject to a·s − b ≥ 1 where runs fail, and ≤ −1 where they do not.
-        unit = 10 * np.linalg.norm(failed[-1])
-        rows = np.column_stack((np.concatenate((failed, good)), np.full(len(failed) + len(good), -unit)))
-        rows[len(failed) :] *= -1
-        if found := project(np.zeros(rows.shape[1]), rows, np.ones(len(rows)), 0, None):
-            normal, length = found[0][:-1], np.linalg.norm(found[0][:-1])
-            return normal / length, max(float(found[0][-1] * unit - SAFE_SIDE) / length, 0.0)
-        failed, good = failed[: len(failed) // 2], good[: len(good) // 2 + 1]  # the edge may be curved
+    count = SEPARATED_POINTS_PER_DIMENSION * (failed.shape[1] + 1)
+    failed = _shortest_steps(failed, count)
+    successful = _shortest_steps(successful, count)
+    while len(failed) >= MIN_FAILED_POINTS_TO_SEPARATE:
+        hyperplane = _widest_margin(failed, successful)
+        if hyperplane is not None:
+            return hyperplane
+        failed = failed[: len(failed) // 2]
+        successful = successful[: len(successful) // 2 + 1]
     return None
+
+
+def _shortest_steps(S: Array, count: int) -> Array:
+    """The `count` shortest rows of S, in order of increasing length."""
+    return S[np.argsort(np.linalg.norm(S, axis=1))[:count]]
+
+
+def _widest_margin(failed: Array, successful: Array) -> Hyperplane | None:
+    """The hyperplane aᵀs − b = −HYPERPLANE_SAFETY_FRACTION, or None if this QP is infeasible:
+
+        minimize ‖a‖² + (b/U)²  subject to  aᵀs − b ≥ 1 at the failed steps, and ≤ −1 at the successful ones.
+
+    The last failed step must be the longest.
+    """
+    intercept_unit = INTERCEPT_UNIT_FACTOR * np.linalg.norm(failed[-1])
+    steps = np.concatenate((failed, successful))
+    # The variables are (a, b/U), and the constraints are A·(a, b/U) ≥ 1.
+    A = np.column_stack((steps, np.full(len(steps), -intercept_unit)))
+    A[len(failed) :] *= -1
+    solution = project(np.zeros(A.shape[1]), A, np.ones(len(A)), 0, None)
+    if solution is None:
+        return None
+    variables, _ = solution
+    a = variables[:-1]
+    b = variables[-1] * intercept_unit
+    norm = np.linalg.norm(a)
+    return Hyperplane(normal=a / norm, offset=max(float(b - HYPERPLANE_SAFETY_FRACTION) / norm, 0.0))

@@ -1,9 +1,14 @@
-"""The first model: from the evaluations so far, and from the few more that a gradient needs."""
+"""The first surrogate model of a stage, from the evaluations so far and the few more that a gradient needs.
+
+The sample set starts with the stored evaluations of this solve, and with those that other solves left in the
+journal. One new step is then taken along each direction that these points do not span. Steps are scaled,
+s = d/x_scale. F is the vector of outputs, and σ̂ is the measured standard deviation of its noise.
+"""
 
 import numpy as np
 from scipy.linalg import orth
 
-from ..._arrays import Array, Mask
+from ..._arrays import TINY, Array, Mask
 from ..._evaluation.functions import NotFinite
 from ..._noise.failed_evaluations import is_sentinel
 from ..._oracle.noisy_problem import NoisyProblem
@@ -12,160 +17,281 @@ from ..._problem.points import Iterate, Point
 from .builder import MAX_WINDOW, STORED_WINDOWS, SurrogateBuilder
 from .model import Coordinates, SurrogateModel
 
-USEFUL = (0.03, 1.0)  # sites at these distances stand in for a first step
-SPANNED, MISSING = 0.1, 0.5  # singular values from which those span a direction, and one is left to step in
-MORE_ROOM = 0.99  # a step is reversed if it gets less than this share as far as its opposite
-RETRIES = (0.7, -0.7, 0.1, -0.1)  # for a step at which the functions fail
-POWERS = 0.25, 4  # a change that shrinks as a power of the step between these is no failure
-USUAL = 0.3  # the quantile of the changes that sets a row's scale: low, as many runs may have failed
-NOISE_SCALE = 1e3  # the standard deviations added to that scale, lest noise pass for a failure
-HEAVY = 0.1  # noise above this share of the first steps' changes is heavy
-WIDE_RANGE = 10  # of a positive variable's bounds, for a fit in its logarithm
-OFF_BOUND = 2  # and the least for x over its lower bound
-VALUE_SHARE = 1e-3  # of a row's value, in the scale that compares sites: a flat row needs one too
-OFF_ROWS = 1e-9  # in typical sizes: a point further from the linear equalities is not on them
+# The most evaluations that are taken from the store, or from the journal: what the sample set would keep.
+MAX_REUSED_EVALUATIONS = STORED_WINDOWS * MAX_WINDOW
+# A step with an entry of this size outside the null space of the linear equalities does not satisfy them.
+SAMPLE_EQUALITY_TOLERANCE = 1e-9
+
+# The others were chosen by trial on the benchmarks.
+
+# An existing sample point can replace a new step if its ‖s‖₂ is above this, so that noise does not dominate.
+MIN_SPANNING_DISTANCE = 0.03
+# Its ‖s‖₂ must also be below this, so that curvature does not dominate.
+MAX_SPANNING_DISTANCE = 1.0
+# The unit steps to such points span the singular vectors with at least this relative singular value.
+SPANNED_SINGULAR_VALUE = 0.1
+# Of what is left of the space, the singular vectors with at least this relative singular value get a step.
+UNSPANNED_SINGULAR_VALUE = 0.5
+
+# A step is reversed if the constraints leave it less than this fraction of the length of its opposite.
+STEP_REVERSAL_FRACTION = 0.99
+# A step at which the evaluation fails is multiplied by each of these in turn.
+FAILED_STEP_RETRY_FACTORS = (0.7, -0.7, 0.1, -0.1)
+# A huge change of F is no sentinel value if it shrinks like |factor|ᵖ on the retry, with p above this.
+MIN_SMOOTH_CHANGE_EXPONENT = 0.25
+# That exponent p must also be below this.
+MAX_SMOOTH_CHANGE_EXPONENT = 4
+# The quantile of the changes of an output that counts as typical. It is low, as many may be sentinel values.
+TYPICAL_CHANGE_QUANTILE = 0.3
+# The multiple of σ̂ in the expected change of an output, so that noise is not taken for a sentinel value.
+EXPECTED_CHANGE_SIGMAS = 1e3
+
+# Logarithmic variables are considered if the objective's σ̂ exceeds this fraction of its median change over
+# the new steps.
+LOG_VARIABLE_NOISE_FRACTION = 0.1
+# A logarithmic variable needs a positive lower bound, and an upper bound of over this many times the lower.
+LOG_VARIABLE_BOUND_RATIO = 10
+# Its value must also be over this many times its lower bound.
+LOG_VARIABLE_VALUE_RATIO = 2
+
+# In the comparison of sample points, the scale of a function includes this fraction of its value, so that a
+# function with a zero gradient has a scale too.
+COMPARISON_SCALE_PER_VALUE = 1e-3
+# A better sample point replaces the iterate only if its ‖s‖∞ exceeds this, twice the usual new step.
+MIN_BETTER_POINT_DISTANCE = 2 * INITIAL_SAMPLE_STEP
 
 
-def initial_model(samples: NoisyProblem, oracle: SurrogateBuilder, point: Point | Iterate) -> SurrogateModel:
-    """Raises NotFinite if the functions fail all around the point."""
-    add_stored_evaluations(samples, oracle, point)
-    _adopt_journal(samples, oracle, point)
-    return _at_best_site(samples, oracle, _spanning_model(samples, oracle, point))
+def initial_model(problem: NoisyProblem, builder: SurrogateBuilder, point: Point | Iterate) -> SurrogateModel:
+    """The model at `point`, or at a clearly better sample point.
+
+    Raises NotFinite if the evaluations fail at all new steps.
+    """
+    add_stored_evaluations(problem, builder, point)
+    _add_journal_evaluations(problem, builder, point)
+    model = _complete_and_fit(problem, builder, point)
+    return _model_at_best_point(problem, builder, model)
 
 
 def inherited_model(
-    samples: NoisyProblem, oracle: SurrogateBuilder, model: SurrogateModel
+    problem: NoisyProblem, builder: SurrogateBuilder, model: SurrogateModel
 ) -> SurrogateModel | None:
-    """A model with what other runs paid for, if this one has just left their path in the journal."""
-    return (
-        _at_best_site(samples, oracle, oracle.fit(model.iterate))
-        if _adopt_journal(samples, oracle, model.iterate)
-        else None
-    )
+    """A model that includes the evaluations of other solves, or None if the journal offers no new ones.
+
+    The journal offers them once this solve has stopped repeating the points of the other solves.
+    """
+    if not _add_journal_evaluations(problem, builder, model.iterate):
+        return None
+    return _model_at_best_point(problem, builder, builder.fit(model.iterate))
 
 
-def _adopt_journal(samples: NoisyProblem, oracle: SurrogateBuilder, point: Point | Iterate) -> bool:
-    x, values = samples.functions.inherit(STORED_WINDOWS * MAX_WINDOW)
-    # Any site may become the iterate, and a difference may have crossed a linear row.
-    if inside := [k for k in range(len(x)) if samples.polyhedron.contains(x[k])]:
-        before = len(oracle.sample_set.x)
-        add_evaluations(samples, oracle, point, x[inside], values[inside])
-        # They crowd around that run's answer, and would keep any new point further out from the fit.
-        oracle.widen_window(len(oracle.sample_set.x) - before)
-    return bool(inside)
-
-
-def _at_best_site(samples: NoisyProblem, oracle: SurrogateBuilder, model: SurrogateModel) -> SurrogateModel:
-    better = better_site(samples, oracle, model)
-    return model if better is None else _spanning_model(samples, oracle, better)
-
-
-def better_site(samples: NoisyProblem, oracle: SurrogateBuilder, model: SurrogateModel) -> Point | None:
-    """An earlier point that is far better than the iterate: from another run, or from before a plateau."""
-    sites = oracle.sample_set
-    index = (~sites.is_outlier).nonzero()[0]
-    values = samples.constraint_map.values_at_points(sites.x[index], sites.values[index])
-    scales = np.abs(model.jacobian).sum(axis=1) + model.noise + VALUE_SHARE * np.abs(model.value) + 1e-300
-    violation = np.maximum((values[:, 1:] - model.noise[1:]) / scales[1:], 0).max(axis=1, initial=0.0)
-    merit = values[:, 0] / (scales[0] + np.ptp(values[:, 0])) + violation / INITIAL_SAMPLE_STEP
-    here = (sites.x[index] == model.coordinates.x).all(axis=1)
-    far = np.abs(model.coordinates.to_steps(sites.x[index])).max(axis=1) > 2 * INITIAL_SAMPLE_STEP
-    best = np.where(far, merit, np.inf).argmin()
-    if (
-        far[best]
-        and merit[best] < merit[here].min(initial=np.inf) - VISIBLE_CHANGE_SIGMAS * model.noise[0] / scales[0]
-    ):
-        return oracle.accept(samples.make_point(sites.x[index[best]], sites.values[index[best]]))
-    return None
-
-
-def _spanning_model(
-    samples: NoisyProblem, oracle: SurrogateBuilder, point: Point | Iterate
-) -> SurrogateModel:
-    def again(size: Array, S: Array) -> tuple[Array, Array]:
-        return _steps(samples, oracle, point, Coordinates(point.x, size), S)
-
-    sites, frame = oracle.sample_set, oracle.coordinates_at(point.x)
-    S = frame.to_steps(sites.x)
-    distance = np.linalg.norm(S, axis=1)
-    useful = (USEFUL[0] < distance) & (distance < USEFUL[1])
-    if (basis := samples.polyhedron.null_space_basis(frame.x_scale)) is None:
-        basis = np.eye(point.x.size)
-    directions = basis.T
-    if useful.any():
-        spanned = orth((S[useful] / distance[useful, None]).T, SPANNED)
-        rest = basis - spanned @ (spanned.T @ basis)
-        directions = orth(rest, MISSING).T[: basis.shape[1] - spanned.shape[1]]
-    if len(directions):
-        step = np.maximum(INITIAL_SAMPLE_STEP, oracle.min_step(point.x) / frame.x_scale)
-        points, changes = _steps(samples, oracle, point, frame, step * directions)
-        if len(directions) == point.x.size:
-            calibrate_by_effect(samples, point, points, changes, again, sites.add_distinct)
-        finite = np.isfinite(changes[:, 0])
-        sites.add(points[finite], changes[finite] + point.outputs)
-        if not finite.any():
-            raise NotFinite("The functions fail on every side of x")
-        if samples.noise_estimator.deviation.sigma[0] > HEAVY * np.median(np.abs(changes[finite, 0])):
-            # Heavy noise forces steps as long as x itself, over which power laws are far from polynomial.
-            lower, upper = samples.domain.lower, samples.domain.upper
-            unlinked = ~samples.polyhedron.A.any(axis=0)
-            wide = (lower > 0) & (upper > WIDE_RANGE * lower)
-            oracle.use_logarithms(wide & (point.x > OFF_BOUND * lower) & unlinked)
-    return oracle.fit(point)
-
-
-def add_stored_evaluations(samples: NoisyProblem, oracle: SurrogateBuilder, point: Point | Iterate) -> None:
-    oracle.sample_set.replace(point.x, point.outputs, 1)
-    table = samples.functions.store.latest(STORED_WINDOWS * MAX_WINDOW)
-    add_evaluations(samples, oracle, point, table.x[::-1], table.values[::-1])
+def add_stored_evaluations(problem: NoisyProblem, builder: SurrogateBuilder, point: Point | Iterate) -> None:
+    """Add `point` to the sample set, and then the latest evaluations of this solve, the newest first."""
+    builder.sample_set.replace(point.x, point.outputs, 1)
+    stored = problem.functions.store.latest(MAX_REUSED_EVALUATIONS)
+    add_evaluations(problem, builder, point, stored.x[::-1], stored.values[::-1])
 
 
 def add_evaluations(
-    samples: NoisyProblem, oracle: SurrogateBuilder, point: Point | Iterate, x: Array, values: Array
+    problem: NoisyProblem, builder: SurrogateBuilder, point: Point | Iterate, x: Array, values: Array
 ) -> None:
-    """Make sites of earlier evaluations, but not of those off the linear equalities or of failed runs."""
-    frame = oracle.coordinates_at(point.x)
-    S, usable = frame.to_steps(x), np.asarray(np.isfinite(values).all(axis=1))
-    if (basis := samples.polyhedron.null_space_basis(frame.x_scale)) is not None:
-        usable &= np.abs(S - S @ basis @ basis.T).max(axis=1) < OFF_ROWS
-    usable[usable] = ~_failed(samples, point, values[usable] - point.outputs)
-    oracle.sample_set.add_distinct(x[usable], values[usable], frame.x_scale)
+    """Add the rows of x, with F in the rows of `values`, to the sample set of a model around `point`.
+
+    We leave out failed evaluations, duplicates, and points to which the step changes a linear equality.
+    """
+    coordinates = builder.coordinates_at(point.x)
+    usable = np.asarray(np.isfinite(values).all(axis=1))
+    basis = problem.polyhedron.null_space_basis(coordinates.x_scale)
+    if basis is not None:
+        S = coordinates.to_steps(x)
+        usable &= np.abs(S - S @ basis @ basis.T).max(axis=1) < SAMPLE_EQUALITY_TOLERANCE
+    usable[usable] = ~_looks_failed(problem, point, values[usable] - point.outputs)
+    builder.sample_set.add_distinct(x[usable], values[usable], coordinates.x_scale)
 
 
-def _failed(samples: NoisyProblem, point: Point | Iterate, changes: Array) -> Mask:
-    """Without a model, a number that stands for "failed" is told by its size alone."""
-    usual = np.quantile(np.nan_to_num(np.abs(changes)), USUAL, axis=0) if len(changes) else 0.0
-    scale = np.abs(point.outputs) + usual + NOISE_SCALE * samples.noise_estimator.deviation.sigma
-    return is_sentinel(changes, scale) | np.isnan(changes[:, 0])
+def _add_journal_evaluations(
+    problem: NoisyProblem, builder: SurrogateBuilder, point: Point | Iterate
+) -> bool:
+    """Add the journal's points from other solves to the sample set, and return whether it had any.
+
+    Any sample point may become the iterate, so only those inside the bounds and linear constraints count.
+    """
+    x, values = problem.functions.inherit(MAX_REUSED_EVALUATIONS)
+    feasible = [k for k in range(len(x)) if problem.polyhedron.contains(x[k])]
+    if not feasible:
+        return False
+    old_size = len(builder.sample_set.x)
+    add_evaluations(problem, builder, point, x[feasible], values[feasible])
+    # These points cluster at the other solve's solution. The regression uses only a window of the nearest
+    # points, from which they would displace every new point that lies further out.
+    builder.widen_window(len(builder.sample_set.x) - old_size)
+    return True
 
 
-def _steps(
-    samples: NoisyProblem, oracle: SurrogateBuilder, point: Point | Iterate, frame: Coordinates, S: Array
+def _model_at_best_point(
+    problem: NoisyProblem, builder: SurrogateBuilder, model: SurrogateModel
+) -> SurrogateModel:
+    """A model at a clearly better sample point if there is one, and otherwise `model`."""
+    better = _find_better_point(problem, builder, model)
+    if better is None:
+        return model
+    return _complete_and_fit(problem, builder, better)
+
+
+def _find_better_point(
+    problem: NoisyProblem, builder: SurrogateBuilder, model: SurrogateModel
+) -> Point | None:
+    """A distant sample point that is clearly better than the iterate, or None.
+
+    It may come from another solve, or from before this one stepped onto a plateau. We compare the points by
+
+        merit = f/(w₀ + range of f) + maxᵢ max(cᵢ − εᵢ, 0)/(wᵢ·INITIAL_SAMPLE_STEP),
+
+    where ε is the noise level, and the scale w of a function is ‖gradient‖₁ + ε + a fraction of |value|, all
+    from the model. The merit must be lower than the iterate's by VISIBLE_CHANGE_SIGMAS·ε₀/w₀.
+    """
+    sample_set = builder.sample_set
+    x = sample_set.x[~sample_set.is_outlier]
+    outputs = sample_set.values[~sample_set.is_outlier]
+    values = problem.constraint_map.values_at_points(x, outputs)
+    f = values[:, 0]
+    c = values[:, 1:]
+    gradient_norms = np.abs(model.jacobian).sum(axis=1)
+    scales = gradient_norms + model.noise + COMPARISON_SCALE_PER_VALUE * np.abs(model.value) + TINY
+    violation = np.maximum((c - model.noise[1:]) / scales[1:], 0).max(axis=1, initial=0.0)
+    merit = f / (scales[0] + np.ptp(f)) + violation / INITIAL_SAMPLE_STEP
+
+    is_iterate = (x == model.coordinates.x).all(axis=1)
+    merit_to_beat = merit[is_iterate].min(initial=np.inf) - VISIBLE_CHANGE_SIGMAS * model.noise[0] / scales[0]
+    is_distant = np.abs(model.coordinates.to_steps(x)).max(axis=1) > MIN_BETTER_POINT_DISTANCE
+    best = np.where(is_distant, merit, np.inf).argmin()
+    if is_distant[best] and merit[best] < merit_to_beat:
+        return builder.accept(problem.make_point(x[best], outputs[best]))
+    return None
+
+
+def _complete_and_fit(
+    problem: NoisyProblem, builder: SurrogateBuilder, point: Point | Iterate
+) -> SurrogateModel:
+    """Evaluate a step along each direction that the sample set does not span, and fit the model at `point`.
+
+    If all n directions need a step, those steps also serve to correct the variable scales.
+    """
+    sample_set = builder.sample_set
+    coordinates = builder.coordinates_at(point.x)
+    directions = _unspanned_directions(problem, coordinates, sample_set.x)
+    if not len(directions):
+        return builder.fit(point)
+
+    def evaluate_with_scale(x_scale: Array, S: Array) -> tuple[Array, Array]:
+        return _evaluate_steps(problem, builder, point, Coordinates(x=point.x, x_scale=x_scale), S)
+
+    step_lengths = np.maximum(INITIAL_SAMPLE_STEP, builder.min_step(point.x) / coordinates.x_scale)
+    points, changes = _evaluate_steps(problem, builder, point, coordinates, step_lengths * directions)
+    if len(directions) == point.x.size:
+        # This overwrites the rows of `points` and `changes` for the variables whose scale it corrects.
+        calibrate_by_effect(problem, point, points, changes, evaluate_with_scale, sample_set.add_distinct)
+    succeeded = np.isfinite(changes[:, 0])
+    sample_set.add(points[succeeded], changes[succeeded] + point.outputs)
+    if not succeeded.any():
+        raise NotFinite("The functions fail on every side of x")
+
+    median_objective_change = np.median(np.abs(changes[succeeded, 0]))
+    if problem.noise_estimator.deviation.sigma[0] > LOG_VARIABLE_NOISE_FRACTION * median_objective_change:
+        # Such noise needs steps as long as x itself, over which a power law is far from a polynomial in x.
+        builder.use_logarithms(_may_be_logarithmic(problem, point.x))
+    return builder.fit(point)
+
+
+def _unspanned_directions(problem: NoisyProblem, coordinates: Coordinates, sample_points: Array) -> Array:
+    """Orthonormal rows that, with the steps to the sample points, span the null space of the equalities.
+
+    These are the linear equalities. Only sample points at a suitable distance count.
+    """
+    basis = problem.polyhedron.null_space_basis(coordinates.x_scale)
+    if basis is None:
+        basis = np.eye(coordinates.x.size)
+    S = coordinates.to_steps(sample_points)
+    distance = np.linalg.norm(S, axis=1)
+    is_suitable = (distance > MIN_SPANNING_DISTANCE) & (distance < MAX_SPANNING_DISTANCE)
+    if not is_suitable.any():
+        return basis.T
+    unit_steps = S[is_suitable] / distance[is_suitable, None]
+    spanned = orth(unit_steps.T, SPANNED_SINGULAR_VALUE)
+    complement = basis - spanned @ (spanned.T @ basis)
+    n_missing = basis.shape[1] - spanned.shape[1]
+    return orth(complement, UNSPANNED_SINGULAR_VALUE).T[:n_missing]
+
+
+def _may_be_logarithmic(problem: NoisyProblem, x: Array) -> Mask:
+    """The positive variables with wide bounds that are off their lower bound and in no linear constraint."""
+    lower = problem.domain.lower
+    has_wide_range = (lower > 0) & (problem.domain.upper > LOG_VARIABLE_BOUND_RATIO * lower)
+    is_off_bound = x > LOG_VARIABLE_VALUE_RATIO * lower
+    is_in_linear_constraint = problem.polyhedron.A.any(axis=0)
+    return has_wide_range & is_off_bound & ~is_in_linear_constraint
+
+
+def _evaluate_steps(
+    problem: NoisyProblem,
+    builder: SurrogateBuilder,
+    point: Point | Iterate,
+    coordinates: Coordinates,
+    S: Array,
 ) -> tuple[Array, Array]:
-    """The points at these steps, or at their opposites where those have more room, and the changes of F."""
-    ahead, behind = (
-        np.linalg.norm(frame.to_steps(oracle.feasible_points(frame, side)), axis=1) for side in (S, -S)
-    )
-    S = np.where((ahead < MORE_ROOM * behind)[:, None], -S, S)
-    points = oracle.feasible_points(frame, S)
-    changes = oracle.sample(points) - point.outputs
-    steep = np.zeros(len(S), dtype=bool)
-    for factor in RETRIES:
-        again = oracle.feasible_points(frame, factor * S)
-        if (failed := _failed(samples, point, changes) & ~steep & (again != point.x).any(axis=1)).any():
-            before = np.abs(changes[failed]).max(axis=1)
-            points[failed], changes[failed] = again[failed], oracle.sample(again[failed]) - point.outputs
-            # A huge change that shrinks with the step is the slope of a row with large units.
-            share = np.abs(changes[failed]).max(axis=1) / before
-            steep[failed] = (abs(factor) ** POWERS[1] < share) & (share < abs(factor) ** POWERS[0])
-    changes[_failed(samples, point, changes) & ~steep] = np.nan
+    """Evaluate at the steps in the rows of S. Return the points used, and the changes of F from `point`.
+
+    A step is reversed if the bounds and linear constraints shorten it more than its opposite. A step that
+    seems to fail is retried at other lengths, and its changes are NaN if it keeps failing.
+    """
+
+    def feasible_lengths(steps: Array) -> Array:
+        return np.linalg.norm(coordinates.to_steps(builder.feasible_points(coordinates, steps)), axis=1)
+
+    is_reversed = feasible_lengths(S) < STEP_REVERSAL_FRACTION * feasible_lengths(-S)
+    S = np.where(is_reversed[:, None], -S, S)
+    points = builder.feasible_points(coordinates, S)
+    changes = builder.sample(points) - point.outputs
+
+    # A huge change that shrinks with the step comes from a steep function, and is no sentinel value.
+    is_steep = np.zeros(len(S), dtype=bool)
+    for factor in FAILED_STEP_RETRY_FACTORS:
+        retry_points = builder.feasible_points(coordinates, factor * S)
+        can_move = (retry_points != point.x).any(axis=1)
+        retry = _looks_failed(problem, point, changes) & ~is_steep & can_move
+        if not retry.any():
+            continue
+        previous_change = np.abs(changes[retry]).max(axis=1)
+        changes[retry] = builder.sample(retry_points[retry]) - point.outputs
+        points[retry] = retry_points[retry]
+        ratio = np.abs(changes[retry]).max(axis=1) / previous_change
+        min_ratio = abs(factor) ** MAX_SMOOTH_CHANGE_EXPONENT
+        max_ratio = abs(factor) ** MIN_SMOOTH_CHANGE_EXPONENT
+        is_steep[retry] = (min_ratio < ratio) & (ratio < max_ratio)
+    changes[_looks_failed(problem, point, changes) & ~is_steep] = np.nan
     return points, changes
 
 
-def update_variable_scales(samples: NoisyProblem, model: SurrogateModel) -> None:
-    """Tell the sizes how much each variable does to each row."""
-    fit = model.regression
-    if (samples.variable_scales.initial > 1).any():
-        effects = np.abs(fit.jacobian)
-        effects[0] += np.abs(fit.objective_hessian.diagonal())
-        samples.variable_scales.follow_effects(model.coordinates.x, effects)
+def _looks_failed(problem: NoisyProblem, point: Point | Iterate, changes: Array) -> Mask:
+    """For each row of changes of F from `point`, whether it is NaN or as large as a sentinel value.
+
+    There is no model to predict the change. We expect |F| + the typical change + a multiple of σ̂.
+    """
+    if not len(changes):
+        return np.zeros(0, dtype=bool)
+    typical_change = np.quantile(np.nan_to_num(np.abs(changes)), TYPICAL_CHANGE_QUANTILE, axis=0)
+    noise_allowance = EXPECTED_CHANGE_SIGMAS * problem.noise_estimator.deviation.sigma
+    expected_change = np.abs(point.outputs) + typical_change + noise_allowance
+    return is_sentinel(changes, expected_change) | np.isnan(changes[:, 0])
+
+
+def update_variable_scales(problem: NoisyProblem, model: SurrogateModel) -> None:
+    """Adapt the variable scales to the effect |∂Fᵢ/∂sⱼ| of each variable on each output.
+
+    The effect on the objective includes |∂²f/∂sⱼ²|, as its gradient may vanish at a solution. Nothing is
+    done unless some variable started with a scale above 1.
+    """
+    if not (problem.variable_scales.initial > 1).any():
+        return
+    effects = np.abs(model.regression.jacobian)
+    effects[0] += np.abs(model.regression.objective_hessian.diagonal())
+    problem.variable_scales.follow_effects(model.coordinates.x, effects)

@@ -1,110 +1,154 @@
-"""The model that the fitted oracle hands out, and its coordinates. Both are immutable."""
+"""The surrogate model of (f, c) around an iterate, and the coordinates in which it is expressed.
+
+The regression fits the outputs F, the stacked values of the user's objective and nonlinear constraint
+functions. The method works on the functions (f, c), with the constraints in the form c ≤ 0. Function i is
+signᵢ·(Fₖ − limitᵢ) for some output k, unless it is a linear constraint. Its model at the scaled step s is
+
+    mᵢ(s) = valueᵢ + jacobianᵢ·s + signᵢ·zₖ(s),
+
+where zₖ is the nonlinear part of the regression, with terms of degree 2 to 4. Function 0 is the objective.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Indices, Mask
+from ..._arrays import TINY, Array, Indices, Mask
 from ..._problem.points import Domain, Iterate
+from .hidden_constraint import Hyperplane
 from .posterior import Posterior
 from .regression import Regression
 from .transform import Transform
 
-BOUNDARY_SHARE = 0.7  # a sample goes at most this far toward a bound, on which many functions are singular
-PARALLEL = 1e-9  # a step that crosses a linear row by this share of its length runs along it
+# A sample step covers at most this fraction of the distance to a bound, as many functions are singular on
+# their bounds. Chosen by trial on the benchmarks.
+SAMPLE_FRACTION_TO_BOUND = 0.7
+# A step s that crosses a linear constraint by less than this fraction of ‖s‖∞ is parallel to it, but for
+# rounding errors, and is not shortened.
+PARALLEL_STEP_TOLERANCE = 1e-9
 
 
 class Coordinates(NamedTuple):
-    """Steps s from x: in typical sizes or, for the variables in `log`, in the logarithm."""
+    """Scaled steps from x. The step to a point p is sᵢ = (pᵢ − xᵢ)/x_scaleᵢ, or else sᵢ = log(pᵢ/xᵢ)."""
 
-    x: Array
-    x_scale: Array
-    is_logarithmic: Mask | None = None
+    x: Array  # the iterate
+    x_scale: Array  # the variable scales. That of a logarithmic variable is xᵢ
+    is_logarithmic: Mask | None = None  # the variables with logarithmic steps, or None if there are none
 
     def to_steps(self, points: Array) -> Array:
+        """The step to one point, or to each row of a matrix of points."""
         S = (points - self.x) / self.x_scale
-        return S if self.is_logarithmic is None else np.where(self.is_logarithmic, np.log(points / self.x), S)
+        if self.is_logarithmic is None:
+            return S
+        return np.where(self.is_logarithmic, np.log(points / self.x), S)
 
     def to_points(self, S: Array) -> Array:
-        return self.x + self.x_scale * (
-            S if self.is_logarithmic is None else np.where(self.is_logarithmic, np.expm1(S), S)
-        )
+        """The inverse of `to_steps`."""
+        if self.is_logarithmic is not None:
+            S = np.where(self.is_logarithmic, np.expm1(S), S)
+        return self.x + self.x_scale * S
 
 
 class SurrogateModel(NamedTuple):
-    """(f, c) as functions of the step s. Row 0 is the objective's.
+    """The models mᵢ(s). Derivatives are with respect to s, except in `iterate`.
 
-    Supplied derivatives and linear rows are in `jacobian` as they are, and only the curvature is fitted.
+    The gradient of a linear constraint, and an exact supplied gradient, enter `jacobian` as they are. For an
+    output with such a supplied gradient, only the value and the nonlinear part come from the regression.
     """
 
-    iterate: Iterate  # with the sampled values, in the user's units
+    iterate: Iterate  # with the evaluated f and c, not the fitted ones, and in the user's units
     coordinates: Coordinates
     domain: Domain  # with the bounds on s
-    value: Array
-    jacobian: Array
-    noise: Array  # ε_f and ε_c
-    noisy: Mask  # the rows in which a measurement has shown more than rounding
-    regression: Regression
-    output_index: Indices  # the row of `fit` behind each row
-    sign: Array  # its factor, and zero for a linear row
-    has_fitted_gradient: Mask  # the rows of `fit` whose gradients come from it
-    transform: Transform  # from F to what `fit` was given
-    margins: Array  # by which `value` is above the fit, for the rows that are to hold with some confidence
-    hidden_constraint: tuple[Array, float] | None = None  # a and b, where runs seem to fail beyond a·s = b
+
+    # One entry, or one row, for each function of (f, c).
+    value: Array  # mᵢ(0): the fitted value plus the margin
+    jacobian: Array  # ∇mᵢ(0)
+    noise: Array  # the noise levels ε_f and ε_c
+    noisy: Mask  # whether a measurement has shown more noise than rounding errors
+
+    regression: Regression  # of the transformed outputs
+    output_index: Indices  # for each function, its output k. It is 0 for a linear constraint
+    sign: Array  # for each function, ±1. It is 0 for a linear constraint
+    has_fitted_gradient: Mask  # for each output, whether its gradient comes from the regression
+    transform: Transform  # from F to the values that the regression was given
+    margins: Array  # for each function, the tightening that the option `confidence` asks for
+    hidden_constraint: Hyperplane | None = None  # evaluations seem to fail beyond it
 
     def value_at(self, S: Array) -> Array:
-        return (
-            self.value
-            + S.dot(self.jacobian.T)
-            + self.sign * self.regression.nonlinear_part(S).take(self.output_index, -1)
-        )
+        """m(s), with shape (functions,) for one step, or (steps, functions) for several."""
+        nonlinear_part = self.regression.nonlinear_part(S).take(self.output_index, -1)
+        return self.value + S.dot(self.jacobian.T) + self.sign * nonlinear_part
 
     def jacobian_at(self, s: Array) -> Array:
-        return self.jacobian + self.sign[:, None] * self.regression.nonlinear_jacobian(s).take(
-            self.output_index, 0
-        )
+        """∇m(s), with shape (functions, n)."""
+        nonlinear_jacobian = self.regression.nonlinear_jacobian(s).take(self.output_index, 0)
+        return self.jacobian + self.sign[:, None] * nonlinear_jacobian
 
     def hessian(self, s: Array, multipliers: Array) -> Array:
-        """Of the Lagrangian."""
-        return self.regression.hessian(
-            s, self.weights_on_outputs(np.concatenate(([1.0], multipliers)) * self.sign)
-        )
+        """The Hessian of the Lagrangian, ∇²m₀(s) + Σᵢ λᵢ·∇²mᵢ(s)."""
+        weights = np.concatenate(([1.0], multipliers)) * self.sign
+        return self.regression.hessian(s, self.weights_on_outputs(weights))
 
     @property
     def objective_curvature(self) -> float:
-        """The objective's. The amplitude alone may stand for terms of higher degree, and be far above."""
-        fit = self.regression
-        if not fit.dof:
+        """The magnitude of the objective's second derivatives, min(√a, ‖∇²m₀(0)‖∞).
+
+        a is the amplitude of the objective's prior. It may be due to terms of higher degree, and √a is then
+        far above the Hessian. The result is 0 if the sample points determine only a linear model.
+        """
+        regression = self.regression
+        if regression.dof == 0:
             return 0.0
-        return min(float(fit.amplitude[0]) ** 0.5, float(np.abs(fit.objective_hessian).sum(axis=1).max()))
+        hessian_norm = float(np.abs(regression.objective_hessian).sum(axis=1).max())
+        return min(float(regression.amplitude[0]) ** 0.5, hessian_norm)
 
     def weights_on_outputs(self, weights: Array) -> Array:
+        """For each output, the sum of the weights of its functions.
+
+        The weights must already include `sign` or its magnitude, or else those of the linear constraints
+        would go to output 0.
+        """
         return np.bincount(self.output_index, weights, self.has_fitted_gradient.size).astype(float)
 
     def posterior(self, weights: Array, curvature: float = 0.0) -> Posterior:
-        """The error of the sum of the rows with these weights, but for rows with supplied derivatives."""
-        return Posterior(
-            self.regression,
-            self.weights_on_outputs(np.abs(weights * self.sign)) * self.has_fitted_gradient,
-            curvature,
-        )
+        """The error of Σᵢ wᵢ·mᵢ, to which only outputs with a fitted gradient contribute.
+
+        The |wᵢ| of functions with the same output add up. `Posterior` explains `curvature`.
+        """
+        output_weights = self.weights_on_outputs(np.abs(weights * self.sign)) * self.has_fitted_gradient
+        return Posterior(self.regression, output_weights, curvature)
 
     def gradient_variance(self, weights: Array, curvature: float = 0.0) -> Array:
-        """Of each entry of that sum's gradient."""
+        """The posterior variance of each entry of Σᵢ wᵢ·∇mᵢ(0)."""
         return self.posterior(weights, curvature).affine_covariance.diagonal()[1:]
 
     def output_posterior(self, weights: Array) -> Posterior:
-        """The same for weights on the rows of `fit`, whatever their derivatives."""
+        """The error of a weighted sum of the fitted outputs, including those with supplied gradients."""
         return Posterior(self.regression, weights)
 
     def clip_steps(self, S: Array) -> Array:
-        """These steps, cut short of the bounds and the linear rows."""
-        lower, upper = BOUNDARY_SHARE * self.domain.lower, BOUNDARY_SHARE * self.domain.upper
-        if (linear := (self.sign == 0).nonzero()[0]).size:  # clipping would leave them, so steps only shorten
-            J, identity = self.jacobian[linear], np.eye(lower.size)
-            length = np.linalg.norm(J, axis=1) + 1e-300
-            room = np.concatenate((np.maximum(-self.value[linear], 0) / length, upper, -lower))
-            rise = S @ np.concatenate((J / length[:, None], identity, -identity)).T
-            blocked = rise > room + PARALLEL * np.abs(S).max(axis=1, keepdims=True)
-            S = S * np.where(blocked, room / rise, 1.0).min(axis=1, keepdims=True)
+        """The rows of S, changed so that they stay short of the bounds and inside the linear constraints.
+
+        Without linear constraints each entry is clipped. With them each step is shortened as a whole, since
+        a clipped step may violate a linear constraint that the step itself satisfies.
+        """
+        lower = SAMPLE_FRACTION_TO_BOUND * self.domain.lower
+        upper = SAMPLE_FRACTION_TO_BOUND * self.domain.upper
+        linear = (self.sign == 0).nonzero()[0]
+        if linear.size:
+            S = S * self._ratio_test(S, linear, lower, upper)
         return np.minimum(np.maximum(S, lower), upper)
+
+    def _ratio_test(self, S: Array, linear: Indices, lower: Array, upper: Array) -> Array:
+        """For each row s of S, the largest t ≤ 1 with lower ≤ t·s ≤ upper and Jᵢ·t·s ≤ max(−cᵢ, 0).
+
+        i ranges over the functions in `linear`. The result is a column.
+        """
+        J = self.jacobian[linear]
+        norms = np.linalg.norm(J, axis=1) + TINY
+        identity = np.eye(lower.size)
+        normals = np.concatenate((J / norms[:, None], identity, -identity))
+        slack = np.concatenate((np.maximum(-self.value[linear], 0) / norms, upper, -lower))
+        increase = S @ normals.T
+        is_blocking = increase > slack + PARALLEL_STEP_TOLERANCE * np.abs(S).max(axis=1, keepdims=True)
+        return np.where(is_blocking, slack / increase, 1.0).min(axis=1, keepdims=True)

@@ -1,9 +1,14 @@
-"""Evaluations that measure the noise at an iterate of the fit."""
+"""Evaluations that measure the noise of the outputs F at the iterate of a surrogate model.
+
+Stochastic noise shows at any spacing, so `replicate` measures it from points that almost coincide with the
+iterate. Piecewise smooth noise, as from a mesh or an adaptive step, and rounded output show only over longer
+distances, so `measure_on_line` uses points along a line. Both pool what they find in the problem's noise
+estimator, whose current standard deviation is written σ̂, and return a new model at the same iterate.
+"""
 
 import numpy as np
 
 from ..._arrays import Array, Mask
-from ..._noise import line_estimate as line_noise
 from ..._noise.estimator import LEVEL_AGREEMENT_FACTOR, LINE_DOF, MAX_CONSTRAINT_SPAN, ROUNDING_LEVEL
 from ..._noise.failed_evaluations import (
     RELIABLE_REPLICATE_COUNT,
@@ -12,165 +17,238 @@ from ..._noise.failed_evaluations import (
     consistent_replicates,
     failed_nodes,
 )
+from ..._noise.line_estimate import DEFAULT_SPAN, SIGMAS_PER_LEVEL, rounding_unit
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._oracle.probes import NEARER_POINT_FRACTION
 from .builder import SurrogateBuilder
 from .model import Coordinates, SurrogateModel
 from .noise_levels import fit_agrees_with_measurement, fitted_magnitude
 
-BESIDE = 1e-8  # the spacing of replicates, in typical sizes: within SLSQP's step, yet apart for a cache
-RESOLVED = 1e-15  # plus this share of |x|, lest rounding undo the step
-VARYING = 3  # a change of so many times what rounding and the slope explain calls for more samples
-ROUNDED_SITES = 3  # that show the last place of rounded output, as one value may end in zeros
-ROUNDED_FREEDOM = 2  # the weight of the level that they give
-LEAST_FALL = 1e-5  # bounds the discount of earlier sites, which keep some weight if the noise vanishes
+# A replicate differs from the iterate by up to this many times min(x_scale, 1) in each variable. That is less
+# than SLSQP's difference step, but a cache in the user's function still sees a new point.
+NOISE_REPLICATE_SPACING = 1e-8
+# This fraction of |x| is added to the spacing, so that the move is not lost in rounding.
+MIN_RELATIVE_REPLICATE_SPACING = 1e-15
+
+# The others were chosen by trial on the benchmarks.
+
+# More replicates are taken if one differs from the iterate by this many times the change that rounding errors
+# and the gradient explain.
+UNEXPLAINED_CHANGE_FACTOR = 3
+# The last digit of rounded output is read from this many sample points, as one value may end in zeros.
+ROUNDING_UNIT_POINTS = 3
+# The degrees of freedom with which the standard deviation from that digit is pooled.
+ROUNDING_UNIT_DOF = 2
+# When the noise falls, the counts of the earlier sample points are multiplied by no less than the square of
+# this, so that they keep some weight even if the noise vanishes.
+MIN_SAMPLE_DISCOUNT_RATIO = 1e-5
 
 
 def replicate(
-    samples: NoisyProblem, oracle: SurrogateBuilder, model: SurrogateModel, count: int
+    problem: NoisyProblem, builder: SurrogateBuilder, model: SurrogateModel, count: int
 ) -> SurrogateModel:
-    """Evaluate right beside the iterate. The mean is its value, and the scatter is the rough noise."""
-    frame, fit, iterate = model.coordinates, model.regression, model.iterate
-    least = ROUNDING_LEVEL * fitted_magnitude(fit) + np.abs(fit.jacobian) @ _spacing(frame)
-    runs = _replicates(samples, oracle, model, count, least)
-    taken, runs = (
-        len(runs),
-        runs[consistent_replicates(runs, samples.noise_estimator.deviation.sigma + least)],
-    )
-    oracle.count_outliers(taken - len(runs))
-    if len(runs) < 2:
+    """Evaluate about `count` replicates of the iterate, and decide which outputs have stochastic noise.
+
+    For those outputs, the standard deviation of the replicates is pooled with σ̂, and their mean becomes the
+    iterate's value. The model is returned unchanged if fewer than two values are usable.
+    """
+    noise_estimator = problem.noise_estimator
+    coordinates = model.coordinates
+    regression = model.regression
+    max_linear_change = np.abs(regression.jacobian) @ _replicate_spacing(coordinates)
+    explained_change = ROUNDING_LEVEL * fitted_magnitude(regression) + max_linear_change
+
+    all_values = _collect_replicates(problem, builder, model, count, explained_change)
+    values = all_values[consistent_replicates(all_values, noise_estimator.deviation.sigma + explained_change)]
+    builder.count_outliers(len(all_values) - len(values))
+    if len(values) < 2:
         return model
-    scatter = runs.std(axis=0, ddof=1)
-    samples.noise_estimator.set_stochastic(rough := _rough_rows(samples, oracle, model, scatter, least))
-    _adopt(samples, oracle, scatter, len(runs) - 1, rough)
-    if samples.noise_estimator.is_rounding:  # the last place of a number moves with its size
-        sigma = _rounding_level(oracle, frame)
-        _adopt(
-            samples,
-            oracle,
-            sigma,
-            ROUNDED_FREEDOM,
-            ~rough & (LEVEL_AGREEMENT_FACTOR * sigma < samples.noise_estimator.deviation.sigma),
-        )
-    # A repeatable row keeps its own sample, unless that came from a failed run.
-    mean = np.where(rough, runs.mean(axis=0), runs[0])
-    oracle.sample_set.replace(frame.x, mean, len(runs) if rough.any() else 1)
-    return oracle.fit(samples.make_point(frame.x, mean)._replace(supplied_jacobian=iterate.supplied_jacobian))
+
+    scatter = values.std(axis=0, ddof=1)
+    is_stochastic = _find_stochastic_outputs(problem, builder, model, scatter, explained_change)
+    noise_estimator.set_stochastic(is_stochastic)
+    _pool_measurement(problem, builder, scatter, len(values) - 1, is_stochastic)
+    if noise_estimator.is_rounding:
+        # With a fixed number of digits, the rounding error falls with the magnitude of the output.
+        rounding_sigma = _rounding_sigma(builder, coordinates)
+        has_fallen = LEVEL_AGREEMENT_FACTOR * rounding_sigma < noise_estimator.deviation.sigma
+        _pool_measurement(problem, builder, rounding_sigma, ROUNDING_UNIT_DOF, ~is_stochastic & has_fallen)
+
+    # The other outputs keep the first usable value. It is the iterate's own, unless that evaluation failed.
+    outputs = np.where(is_stochastic, values.mean(axis=0), values[0])
+    builder.sample_set.replace(coordinates.x, outputs, len(values) if is_stochastic.any() else 1)
+    point = problem.make_point(coordinates.x, outputs)
+    return builder.fit(point._replace(supplied_jacobian=model.iterate.supplied_jacobian))
 
 
-def _spacing(frame: Coordinates) -> Array:
-    return BESIDE * np.minimum(1, 1 / frame.x_scale) + RESOLVED * np.abs(frame.x) / frame.x_scale
+def _replicate_spacing(coordinates: Coordinates) -> Array:
+    """The largest scaled step from the iterate to a replicate, for each variable."""
+    x_scale = coordinates.x_scale
+    resolution = MIN_RELATIVE_REPLICATE_SPACING * np.abs(coordinates.x) / x_scale
+    return NOISE_REPLICATE_SPACING * np.minimum(1, 1 / x_scale) + resolution
 
 
-def _beside(
-    samples: NoisyProblem, oracle: SurrogateBuilder, model: SurrogateModel, count: int, share: float = 1.0
+def _evaluate_replicates(
+    problem: NoisyProblem,
+    builder: SurrogateBuilder,
+    model: SurrogateModel,
+    count: int,
+    spacing_fraction: float = 1.0,
 ) -> Array:
-    """F at random points within this share of the spacing, less its fitted slope. NaNs are left out.
+    """F at `count` random points within this fraction of the spacing, with one row for each that succeeds.
 
-    That slope may be far off, and so is only taken out where that brings the values nearer to the iterate's.
+    The change that the fitted gradient predicts is subtracted. That gradient may be inaccurate, so this is
+    done only for the outputs whose values it brings nearer to the iterate's.
     """
-    frame = model.coordinates
-    points = oracle.feasible_points(
-        frame, share * _spacing(frame) * samples.rng.uniform(-1, 1, (count, frame.x.size))
-    )
-    changes, slopes = (
-        oracle.sample(points) - model.iterate.outputs,
-        frame.to_steps(points) @ model.regression.jacobian.T,
-    )
-    finite = ~np.isnan(changes[:, 0])
-    changes, slopes = changes[finite], slopes[finite]
-    nearer = np.abs(changes - slopes).sum(axis=0) < np.abs(changes).sum(axis=0)
-    return model.iterate.outputs + (changes - nearer * slopes)
+    coordinates = model.coordinates
+    draws = problem.rng.uniform(-1, 1, (count, coordinates.x.size))
+    points = builder.feasible_points(coordinates, spacing_fraction * _replicate_spacing(coordinates) * draws)
+    changes = builder.sample(points) - model.iterate.outputs
+    linear_changes = coordinates.to_steps(points) @ model.regression.jacobian.T
+    succeeded = ~np.isnan(changes[:, 0])
+    changes = changes[succeeded]
+    linear_changes = linear_changes[succeeded]
+    correction_helps = np.abs(changes - linear_changes).sum(axis=0) < np.abs(changes).sum(axis=0)
+    return model.iterate.outputs + (changes - correction_helps * linear_changes)
 
 
-def _replicates(
-    samples: NoisyProblem, oracle: SurrogateBuilder, model: SurrogateModel, count: int, least: Array
+def _collect_replicates(
+    problem: NoisyProblem,
+    builder: SurrogateBuilder,
+    model: SurrogateModel,
+    count: int,
+    explained_change: Array,
 ) -> Array:
-    """The iterate's sample, and about `count` more. Rounding and the slope explain a change of `least`."""
-    raw, noise = model.iterate.outputs, samples.noise_estimator
-    first = count if noise.is_stochastic.any() else 1  # one point shows that there is nothing to average
-    runs = np.vstack((raw, _beside(samples, oracle, model, first)))
-    varying = np.asarray((np.abs(runs - raw) > VARYING * least).any(axis=0))
-    if varying.any() or len(runs) < 2:
-        if first < count:
-            runs = np.vstack((runs, _beside(samples, oracle, model, count - first)))
-        # A few samples may agree by luck, or most may have failed. So a far other level needs more of them.
-        ratio = (runs.std(axis=0) / noise.deviation.sigma)[noise.is_stochastic]
-        if (
-            len(runs) < RELIABLE_REPLICATE_COUNT
-            and ((LEVEL_AGREEMENT_FACTOR * ratio < 1) | (ratio > REPLICATE_OUTLIER_FACTOR)).any()
-        ):
-            runs = np.vstack(
-                (runs, _beside(samples, oracle, model, RELIABLE_REPLICATE_COUNT + 1 - len(runs)))
-            )
-    return runs
+    """F at the iterate, in the first row, and at about `count` replicates.
+
+    `explained_change` is the change of each output that rounding errors and the gradient can cause. If no
+    output is known to be stochastic, one replicate that changes by little more than that is enough.
+    """
+    noise_estimator = problem.noise_estimator
+    outputs = model.iterate.outputs
+    first_count = count if noise_estimator.is_stochastic.any() else 1
+    values = np.vstack((outputs, _evaluate_replicates(problem, builder, model, first_count)))
+    varies = (np.abs(values - outputs) > UNEXPLAINED_CHANGE_FACTOR * explained_change).any()
+    if len(values) >= 2 and not varies:
+        return values
+    if first_count < count:
+        values = np.vstack((values, _evaluate_replicates(problem, builder, model, count - first_count)))
+
+    # A few replicates may agree by chance, or most of them may be failed evaluations. So a scatter that is
+    # far from σ̂ needs more of them.
+    ratio = (values.std(axis=0) / noise_estimator.deviation.sigma)[noise_estimator.is_stochastic]
+    is_far_off = (LEVEL_AGREEMENT_FACTOR * ratio < 1) | (ratio > REPLICATE_OUTLIER_FACTOR)
+    if len(values) < RELIABLE_REPLICATE_COUNT and is_far_off.any():
+        n_missing = RELIABLE_REPLICATE_COUNT + 1 - len(values)
+        values = np.vstack((values, _evaluate_replicates(problem, builder, model, n_missing)))
+    return values
 
 
-def _rough_rows(
-    samples: NoisyProblem, oracle: SurrogateBuilder, model: SurrogateModel, scatter: Array, least: Array
+def _find_stochastic_outputs(
+    problem: NoisyProblem,
+    builder: SurrogateBuilder,
+    model: SurrogateModel,
+    scatter: Array,
+    explained_change: Array,
 ) -> Mask:
-    """The rows whose scatter is their noise.
+    """The outputs for which `scatter`, the standard deviation of the replicates, is stochastic noise.
 
-    Noise that is smooth up close has a slope of its own, which says nothing of its level. Where the level
-    so far leaves that open, a far nearer point decides.
+    Piecewise smooth noise also makes replicates differ, by its own derivative, but that change shrinks with
+    the spacing. So we evaluate at one far nearer point, where stochastic noise must still show. That point
+    is not needed for an output that was stochastic before, if its scatter is not far below σ̂.
     """
-    known, level = samples.noise_estimator.is_stochastic, samples.noise_estimator.deviation.sigma
-    rounding = ROUNDING_LEVEL * np.abs(model.iterate.outputs)
-    rough = scatter > np.where(known, rounding, np.maximum(least, level / REPLICATE_OUTLIER_FACTOR))
-    if (unclear := rough & ~(known & (SCATTER_UNDERESTIMATE_FACTOR * scatter > level))).any():
-        nearer = _beside(samples, oracle, model, 1, NEARER_POINT_FRACTION)
-        rough &= ~unclear | (
-            np.abs(nearer - model.iterate.outputs)
-            > scatter / (SCATTER_UNDERESTIMATE_FACTOR * REPLICATE_OUTLIER_FACTOR)
-        ).all(axis=0)
-    return rough
+    was_stochastic = problem.noise_estimator.is_stochastic
+    sigma = problem.noise_estimator.deviation.sigma
+    outputs = model.iterate.outputs
+    min_scatter = np.where(
+        was_stochastic,
+        ROUNDING_LEVEL * np.abs(outputs),
+        np.maximum(explained_change, sigma / REPLICATE_OUTLIER_FACTOR),
+    )
+    has_scatter = scatter > min_scatter
+    is_consistent = was_stochastic & (SCATTER_UNDERESTIMATE_FACTOR * scatter > sigma)
+    if not (has_scatter & ~is_consistent).any():
+        return has_scatter
+
+    nearer_values = _evaluate_replicates(problem, builder, model, 1, NEARER_POINT_FRACTION)
+    min_change = scatter / (SCATTER_UNDERESTIMATE_FACTOR * REPLICATE_OUTLIER_FACTOR)
+    # If that evaluation failed, `nearer_values` has no rows, and this is true for all outputs.
+    still_varies = (np.abs(nearer_values - outputs) > min_change).all(axis=0)
+    return has_scatter & (is_consistent | still_varies)
 
 
-def _rounding_level(oracle: SurrogateBuilder, frame: Coordinates) -> Array:
-    """unit/√12, for the finest last place at the nearest sites. Infinite for a row that shows none."""
-    nearest = np.argsort(np.abs(frame.to_steps(oracle.sample_set.x)).max(axis=1))[:ROUNDED_SITES]
-    units = np.array([line_noise.rounding_unit(values) for values in oracle.sample_set.values[nearest]])
+def _rounding_sigma(builder: SurrogateBuilder, coordinates: Coordinates) -> Array:
+    """q/√12, the standard deviation of the error of rounding to multiples of q.
+
+    For each output, q is the smallest unit of the last digit at the nearest sample points. It is inf if none
+    of those values looks rounded.
+    """
+    sample_set = builder.sample_set
+    distances = np.abs(coordinates.to_steps(sample_set.x)).max(axis=1)
+    nearest = np.argsort(distances)[:ROUNDING_UNIT_POINTS]
+    units = np.array([rounding_unit(values) for values in sample_set.values[nearest]])
     return np.where(units > 0, units, np.inf).min(axis=0) / 12**0.5
 
 
-def measure_on_line(samples: NoisyProblem, oracle: SurrogateBuilder, model: SurrogateModel) -> SurrogateModel:
-    """Measure the rows whose noise does not show up close: that of meshes, adaptive steps and rounding.
+def measure_on_line(
+    problem: NoisyProblem, builder: SurrogateBuilder, model: SurrogateModel
+) -> SurrogateModel:
+    """Measure the noise of the outputs that are not stochastic, on a random line from the iterate.
 
-    The first that shows must prove to be real.
+    The points of the line join the sample set. A kink looks like noise on a line. So if the model has no
+    noise yet, the measurement counts as zero unless the estimator confirms that it is noise.
     """
-    line, noise = samples.random_line(model.coordinates.x), samples.noise_estimator
+    noise_estimator = problem.noise_estimator
+    line = problem.random_line(model.coordinates.x)
 
-    def sample(span: float, nodes: Array, rows: Mask) -> Array:
-        values = oracle.sample(points := line.points(span, nodes))
-        table = np.where(rows, values, 0.0)
-        values[failed_nodes(nodes, table, lambda twin: oracle.sample(line.points(span, twin)))] = np.nan
-        oracle.sample_set.add_distinct(points, values, model.coordinates.x_scale)
+    def sample(span: float, nodes: Array, needed: Mask) -> Array:
+        """F at these nodes of the line, with NaN where a `needed` output shows a failed evaluation."""
+
+        def sample_replicates(replicate_nodes: Array) -> Array:
+            return builder.sample(line.points(span, replicate_nodes))
+
+        points = line.points(span, nodes)
+        values = builder.sample(points)
+        failed = failed_nodes(nodes, np.where(needed, values, 0.0), sample_replicates)
+        values[failed] = np.nan
+        builder.sample_set.add_distinct(points, values, model.coordinates.x_scale)
         return values
 
-    # Each further line costs nine points. None goes to a rough row, or to a flat one that is inactive.
-    wanted = ~noise.is_stochastic
-    tight = model.weights_on_outputs(np.append(True, model.iterate.c >= 0) * np.abs(model.sign)) > 0
-    longest = np.where(tight, min(line.max_span, MAX_CONSTRAINT_SPAN), 0.0)
-    found = noise.estimate(
-        line, model.iterate.outputs, sample, line_noise.DEFAULT_SPAN, longest, wanted
-    ).levels
-    if not model.noisy.any() and not noise.confirm_noise():
-        found = 0 * found
-    # A line may cross no jump of a mesh. So an earlier level stands as far as the fit still bears it out.
-    found = np.maximum(
-        found / line_noise.SIGMAS_PER_LEVEL,
-        model.regression.sigma * fit_agrees_with_measurement(noise, model.regression),
+    # An output that is constant on the line calls for a longer line, which costs nine more evaluations. We
+    # allow that only for the objective and for the constraints that are active or violated.
+    function_matters = np.append(True, model.iterate.c >= 0)
+    output_matters = model.weights_on_outputs(function_matters * np.abs(model.sign)) > 0
+    max_span = np.where(output_matters, min(line.max_span, MAX_CONSTRAINT_SPAN), 0.0)
+    estimate = noise_estimator.estimate(
+        line, model.iterate.outputs, sample, DEFAULT_SPAN, max_span, ~noise_estimator.is_stochastic
     )
-    _adopt(samples, oracle, found, LINE_DOF, np.isfinite(found))
-    return oracle.fit(model.iterate)
+    levels = estimate.levels  # NaN for the outputs that were not measured
+    if not model.noisy.any() and not noise_estimator.confirm_noise():
+        levels = np.where(np.isfinite(levels), 0.0, np.nan)
+
+    # A line may cross no jump of the noise. So the fitted σ is a lower limit where it agrees with σ̂.
+    min_sigma = model.regression.sigma * fit_agrees_with_measurement(noise_estimator, model.regression)
+    sigma = np.maximum(levels / SIGMAS_PER_LEVEL, min_sigma)
+    _pool_measurement(problem, builder, sigma, LINE_DOF, np.isfinite(sigma))
+    return builder.fit(model.iterate)
 
 
-def _adopt(samples: NoisyProblem, oracle: SurrogateBuilder, found: Array, freedom: float, rows: Mask) -> None:
-    """If the noise has fallen far, the sites so far have more of it than new ones, and count for less."""
-    before = samples.noise_estimator.deviation.sigma
-    samples.noise_estimator.raise_magnitude(np.abs(oracle.model.iterate.outputs))
-    samples.noise_estimator.pool(found, freedom, rows)
-    fall = (samples.noise_estimator.deviation.sigma / before)[rows & (before > 0)]
-    # With many rows, one such estimate is chance.
-    if fall.size and (typical := float(np.median(fall))) < 1 / LEVEL_AGREEMENT_FACTOR:
-        oracle.sample_set.discount(max(LEVEL_AGREEMENT_FACTOR * typical, LEAST_FALL) ** 2)
+def _pool_measurement(
+    problem: NoisyProblem, builder: SurrogateBuilder, sigma: Array, dof: float, which: Mask
+) -> None:
+    """Pool the standard deviations `sigma`, with `dof` degrees of freedom, into σ̂ for the outputs `which`.
+
+    If σ̂ falls far, the sample points so far have more noise than new ones will. Their counts are then
+    multiplied by (LEVEL_AGREEMENT_FACTOR·r)², where r is the ratio of the new σ̂ to the old. We take the
+    median of r over the outputs, since with many outputs one of them will have a small ratio by chance.
+    """
+    noise_estimator = problem.noise_estimator
+    old_sigma = noise_estimator.deviation.sigma
+    noise_estimator.raise_magnitude(np.abs(builder.model.iterate.outputs))
+    noise_estimator.pool(sigma, dof, which)
+    ratios = (noise_estimator.deviation.sigma / old_sigma)[which & (old_sigma > 0)]
+    if not ratios.size:
+        return
+    ratio = float(np.median(ratios))
+    if ratio < 1 / LEVEL_AGREEMENT_FACTOR:
+        builder.sample_set.discount(max(LEVEL_AGREEMENT_FACTOR * ratio, MIN_SAMPLE_DISCOUNT_RATIO) ** 2)

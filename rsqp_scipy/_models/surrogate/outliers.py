@@ -1,4 +1,10 @@
-"""Values that the fit must leave out: those that it misses by far. A second run then tells a failure."""
+"""Tests for values that the regression must leave out, because it misses them by far.
+
+`is_gross_miss` compares new values with the previous model. `regress_without_outliers` is a leave-out test
+within one regression. Neither can tell a failed evaluation from a real feature of the function. The builder
+decides that later, by a replicate. Below, s is a scaled step, and b₀, b and σ are the fitted value, gradient
+and standard deviation of the noise of one output.
+"""
 
 from collections.abc import Callable
 
@@ -10,63 +16,117 @@ from .posterior import Posterior
 from .regression import Regression
 from .sample_set import SampleSet
 
-NOISE_SCALE = 30  # the change that the model could account for includes so many standard deviations
-GROSS = 20  # a miss of so many such changes is a cliff or an exponential, and would spoil the whole fit
-SUSPECT = 3.5  # the leave-one-out t statistic from which a site is tested, by a fit without it
-SUSPECTS = 3  # tested at once, as outliers hide each other
-LEAST_FREEDOM = 4  # with less, a fit cannot judge a site
-RETEST = 2  # new sites for each n + 1, after which one that passed may be tested again
-# A fit leaves a site out if it misses it by so many deviations, plus this share of the change that the slope
-# could make, which may be new curvature. The second pair is for once a run is known to have failed.
-MISSES = (10.0, 0.3), (4.0, 0.01)
+# A plausible error below this counts as zero.
+MIN_PLAUSIBLE_ERROR = 1e-100
+
+# The others were chosen by trial on the benchmarks.
+
+# The multiple of σ in the plausible error of a prediction. See `prediction_errors`.
+PLAUSIBLE_ERROR_SIGMAS = 30
+# An error of over this many plausible errors is gross. It comes from a discontinuity or from exponential
+# growth, and would spoil the regression at all other points.
+GROSS_MISS_FACTOR = 20
+# A sample point whose leave-one-out t statistic exceeds this is a suspect, and gets the leave-out test.
+SUSPECT_T_STATISTIC = 3.5
+# Up to this many suspects are left out together, as one outlier can mask another.
+MAX_SUSPECTS = 3
+# The regression without the suspects must keep this many degrees of freedom.
+MIN_DOF_FOR_OUTLIER_TEST = 4
+# A point that passed the test is not tested again until the sample set has grown by this many times n + 1.
+RETEST_POINTS_PER_DIMENSION = 2
+# A suspect is an outlier if the regression without it misses it by more than
+#     factors[0]·(standard deviation of the prediction error) + factors[1]·‖b‖₁·‖s‖∞.
+# The second term allows for curvature that the other points do not show.
+OUTLIER_THRESHOLD_FACTORS = (10.0, 0.3)
+# The same, once some evaluation is known to have returned a plausible but wrong value.
+STRICT_OUTLIER_THRESHOLD_FACTORS = (4.0, 0.01)
 
 
-def surprises(model: SurrogateModel, S: Array, values: Array) -> tuple[Array, Array]:
-    """By how much the model misses the values at these steps, and how much it could account for.
+def prediction_errors(model: SurrogateModel, S: Array, values: Array) -> tuple[Array, Array]:
+    """The errors |value − y(s)| of the regression y at the rows s of S, and the errors that are plausible.
 
-    That is each row's expected change, plus its distance from its limit.
+    All have the shape (steps, outputs). The plausible error is
+
+        |y(s) − b₀| + ‖b‖₁·‖s‖∞ + distance + PLAUSIBLE_ERROR_SIGMAS·σ,
+
+    where the distance is that from the output's nearest limit at the iterate, and |f| for the objective.
     """
-    fit = model.regression
-    margin = np.full(fit.value.size, np.inf)
-    np.minimum.at(margin, model.output_index, np.where(model.sign != 0, np.abs(model.value), np.inf))
-    change = fit.predict(S) - fit.value
-    expected = np.abs(change) + np.abs(S).max(axis=1)[:, None] * np.abs(fit.jacobian).sum(axis=1)
-    # A row at its limit that has shown no change at all has no scale yet.
-    scale = expected + margin + NOISE_SCALE * fit.sigma
-    return np.abs(values - fit.value - change), np.where(scale > 1e-100, scale, np.inf)
+    regression = model.regression
+    distance = np.full(regression.value.size, np.inf)
+    np.minimum.at(distance, model.output_index, np.where(model.sign != 0, np.abs(model.value), np.inf))
+    predicted_change = regression.predict(S) - regression.value
+    max_linear_change = np.abs(S).max(axis=1)[:, None] * np.abs(regression.jacobian).sum(axis=1)
+    plausible = (
+        np.abs(predicted_change) + max_linear_change + distance + PLAUSIBLE_ERROR_SIGMAS * regression.sigma
+    )
+    errors = np.abs(values - regression.value - predicted_change)
+    # An output that is at its limit and has been constant has no scale yet, so any error is plausible.
+    return errors, np.where(plausible > MIN_PLAUSIBLE_ERROR, plausible, np.inf)
 
 
-def is_gross(model: SurrogateModel, S: Array, values: Array) -> Mask:
-    miss, scale = surprises(model, S, values)
-    return np.asarray((miss > GROSS * scale).any(axis=1))
+def is_gross_miss(model: SurrogateModel, S: Array, values: Array) -> Mask:
+    """For each row of S, whether the model's error in some output is far beyond the plausible one."""
+    errors, plausible = prediction_errors(model, S, values)
+    return np.asarray((errors > GROSS_MISS_FACTOR * plausible).any(axis=1))
 
 
-def find_outliers(
-    sites: SampleSet,
+def regress_without_outliers(
+    sample_set: SampleSet,
     window: Indices,
     values: Array,
     regress: Callable[[Mask | slice], Regression],
-    wary: bool,
+    strict: bool,
 ) -> tuple[Regression, Mask]:
-    """The fit of a window without the sites that it misses by far, and where those are."""
-    fit, outliers = regress(slice(None)), np.zeros(window.size, dtype=bool)
-    share, n = fit.influence.max(axis=1), fit.S.shape[1]
-    tested = sites.tested[window]
-    due = (tested == 0) | (len(sites.x) > tested + RETEST * (n + 1))
-    suspects = ((fit.dof * share > SUSPECT**2 * (1 - share)) & due).nonzero()[0]
-    suspects = suspects[np.argsort(-share[suspects])][: max(min(SUSPECTS, fit.dof - LEAST_FREEDOM), 0)]
+    """The regression on the sample points in `window` without the outliers, and their mask over `window`.
+
+    `values` has the transformed outputs of the whole sample set. `regress(kept)` fits the points
+    window[kept]. `strict` selects the lower threshold. The outcome of each test is recorded in `sample_set`.
+    """
+    full = regress(slice(None))
+    is_outlier = np.zeros(window.size, dtype=bool)
+    suspects = _find_suspects(full, sample_set, window)
     if not suspects.size:
-        return fit, outliers
-    outliers[suspects] = True
-    without = regress(~outliers)
+        return full, is_outlier
+
+    is_suspect = np.zeros(window.size, dtype=bool)
+    is_suspect[suspects] = True
+    without_suspects = regress(~is_suspect)
     for k in suspects:
-        row, s = fit.influence[k].argmax(), fit.S[k : k + 1]
-        posterior = Posterior(without, np.eye(1, fit.value.size, row)[0])
-        miss = values[window[k], row] - without.predict(s)[0, row]
-        slope = np.abs(without.jacobian[row]).sum() * np.abs(s).max()
-        deviation = (posterior.error(s)[0] ** 2 + posterior.noise_variance) ** 0.5
-        outliers[k] = abs(miss) > np.dot(MISSES[wary], (deviation, slope))
-    sites.mark(window[suspects], outliers[suspects])
-    if outliers.any():
-        fit = without if outliers[suspects].all() else regress(~outliers)
-    return fit, outliers
+        output = int(full.influence[k].argmax())
+        is_outlier[k] = _is_outlier(
+            without_suspects, full.S[k : k + 1], output, values[window[k], output], strict
+        )
+    sample_set.record_outlier_test(window[suspects], is_outlier[suspects])
+
+    if not is_outlier.any():
+        return full, is_outlier
+    if is_outlier[suspects].all():
+        return without_suspects, is_outlier
+    return regress(~is_outlier), is_outlier
+
+
+def _find_suspects(regression: Regression, sample_set: SampleSet, window: Indices) -> Indices:
+    """The positions in `window` of the points to test, in order of decreasing influence.
+
+    The influence h of a point is the largest fraction of an output's residual sum of squares that is due to
+    it. Its leave-one-out t statistic is about √(dof·h/(1 − h)).
+    """
+    n = regression.S.shape[1]
+    influence = regression.influence.max(axis=1)
+    has_large_residual = regression.dof * influence > SUSPECT_T_STATISTIC**2 * (1 - influence)
+    size_at_last_test = sample_set.size_at_last_test[window]
+    is_untested = size_at_last_test == 0
+    is_due_again = len(sample_set.x) > size_at_last_test + RETEST_POINTS_PER_DIMENSION * (n + 1)
+    suspects = (has_large_residual & (is_untested | is_due_again)).nonzero()[0]
+    max_count = max(min(MAX_SUSPECTS, regression.dof - MIN_DOF_FOR_OUTLIER_TEST), 0)
+    return suspects[np.argsort(-influence[suspects])][:max_count]
+
+
+def _is_outlier(regression: Regression, s: Array, output: int, value: float, strict: bool) -> bool:
+    """Whether a regression on other points misses this value of one output by far. s has shape (1, n)."""
+    posterior = Posterior(regression, np.eye(1, regression.value.size, output)[0])
+    error = value - regression.predict(s)[0, output]
+    deviation = (posterior.error(s)[0] ** 2 + posterior.noise_variance) ** 0.5
+    max_linear_change = np.abs(regression.jacobian[output]).sum() * np.abs(s).max()
+    factors = STRICT_OUTLIER_THRESHOLD_FACTORS if strict else OUTLIER_THRESHOLD_FACTORS
+    return bool(abs(error) > np.dot(factors, (deviation, max_linear_change)))
