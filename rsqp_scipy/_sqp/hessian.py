@@ -1,7 +1,14 @@
-"""Quasi-Newton approximations H to the Hessian of the Lagrangian.
+"""Quasi-Newton approximations H to the Hessian of the Lagrangian L = f + λᵀc.
 
-H is kept as a factor Z of its inverse, H⁻¹ = Z·Zᵀ. An update then costs O(n²) and cannot lose definiteness,
-and the QP needs no factorization. In the coordinates u = Z⁻¹d, H is I, s is Z⁻¹s and y is Zᵀy.
+H is stored as a square factor M of its inverse, H⁻¹ = M·Mᵀ (`inverse_factor`). An update then costs O(n²) and
+cannot lose positive definiteness, and the QP needs no factorization.
+
+An update uses the step s = x_new − x_old and the change y = ∇L(x_new, λ) − ∇L(x_old, λ). It is computed in
+the coordinates in which H is the identity. There the step is u = M⁻¹s and the change is z = Mᵀy, so that
+
+    sᵀHs = uᵀu  (the model curvature)   and   yᵀs = zᵀu  (the observed curvature).
+
+For the BFGS and SR1 formulas and for Powell's damping, see Nocedal and Wright, "Numerical Optimization".
 """
 
 import numpy as np
@@ -12,142 +19,268 @@ from .multipliers import least_squares_multipliers
 from .scaling import Scaling
 from .step import Step
 
-LEAST_CURVATURE = 1e-3  # the paper skips an update whose yᵀs is below this share of sᵀHs
-DAMPING_THRESHOLD, NOISY_DAMPING = (
-    0.01,
-    0.1,
-)  # we raise yᵀs to this share instead; to more if it is lost in the noise
-QUADRATIC_TOLERANCE = (
-    0.01  # L counts as quadratic along s if it leaves its parabola by less than this share of yᵀs
-)
-LEAST_SLOPE = 0.01  # of the objective's scale: the first H comes from a larger slope, or else from the scale
-OTHER_ENTRY = 0.1  # of the geometric mean of the measured curvatures, for the entries of H that have none
-LEAST_FIRST_FACTOR, MOST_FIRST_FACTOR = 0.01, 1e8  # of the self-scaling that corrects a guessed H
-LEAST_FACTOR = 0.5  # of any other self-scaling
-SR1_NOISE, SR1_COSINE = 10, 0.01  # SR1 needs |vᵀs| above so many errors of yᵀs, plus this share of ‖v‖·‖s‖
-LEAST_EIGENVALUE, MOST_EIGENVALUE = 0.005, 1e9  # of the SR1 update along v
-MOST_GAIN = 1e8  # gᵀH⁻¹g over the objective's scale, beyond which the singular values of Z are clipped
-SINGULAR_VALUES = 1e-6, 1e3  # to this range, in typical sizes over the root of that scale
+# The paper skips an update unless yᵀs is at least this fraction of sᵀHs.
+BFGS_SKIP_THRESHOLD = 1e-3
+
+# An update is skipped if uᵀu or zᵀz is outside this range, where its products could underflow or overflow.
+MIN_UPDATE_SQUARED_NORM = 1e-280
+MAX_UPDATE_SQUARED_NORM = 1e280
+
+# The remaining values are for `DampedBFGS`, and were chosen by trial on the benchmarks.
+
+# The initial H is based on the scaled gradient only if that exceeds this fraction of the objective scale.
+INITIAL_HESSIAN_MIN_GRADIENT = 0.01
+# An unmeasured diagonal entry of the initial H is this fraction of the geometric mean of the measured ones.
+UNMEASURED_DIAGONAL_FRACTION = 0.1
+
+# L counts as quadratic along s if |L(x + s) − L(x) − ∇Lᵀs − yᵀs/2| is at most this fraction of yᵀs.
+QUADRATIC_TOLERANCE = 0.01
+
+# The range of the self-scaling factor τ at the first update of an H that was not measured.
+MIN_FIRST_SELF_SCALING = 0.01
+MAX_FIRST_SELF_SCALING = 1e8
+# At other updates τ is between this value and 1.
+MIN_SELF_SCALING = 0.5
+
+# Damping raises yᵀs to this fraction of sᵀHs.
+DAMPING_THRESHOLD = 0.01
+# This fraction takes its place if yᵀs does not exceed its own error.
+NOISY_DAMPING_THRESHOLD = 0.1
+
+# The SR1 update divides by vᵀu, where v = z − u. It is used only if |vᵀu| exceeds this many times the error
+# of yᵀs ...
+SR1_NOISE_MARGIN = 10
+# ... plus this fraction of ‖v‖·‖u‖.
+SR1_MIN_COSINE = 0.01
+# The factor by which the SR1 update multiplies the curvature along v must lie in this range.
+SR1_MIN_EIGENVALUE = 0.005
+SR1_MAX_EIGENVALUE = 1e9
+
+# If gᵀH⁻¹g exceeds this many times the objective scale, the singular values of the scaled M are clipped.
+MAX_RELATIVE_NEWTON_DECREASE = 1e8
+# They are clipped to this range.
+MIN_FACTOR_SINGULAR_VALUE = 1e-6
+MAX_FACTOR_SINGULAR_VALUE = 1e3
 
 
 class SkippingBFGS:
-    """The paper's: BFGS from I, with least-squares multipliers and two rules for skipping an update."""
+    """The paper's approximation: BFGS from H = I, with least-squares multipliers and two skipping rules."""
 
-    def __init__(self, domain: Domain, scaling: Scaling, first: Iterate, curvature: Array | None) -> None:
-        self.domain, self.scaling = domain, scaling
-        self.reset(first, curvature)
+    def __init__(self, domain: Domain, scaling: Scaling, first: Iterate) -> None:
+        self.domain = domain
+        self.scaling = scaling
+        self.inverse_factor: Array = np.eye(first.x.size)  # M, which updates change in place
 
-    def reset(self, iterate: Iterate, curvature: Array | None) -> None:
-        self.inverse_factor: Array = np.eye(iterate.x.size)
+    def reset(self, iterate: Iterate, hessian_diagonal: Array | None) -> None:
+        """Return to H = I. The paper makes no use of a measured diagonal."""
+        self.inverse_factor = np.eye(iterate.x.size)
 
-    def set_inverse_factor(self, Z: Array) -> None:
-        """Take over curvature that was measured."""
-        self.inverse_factor, self._guessed = Z, False
+    def set_inverse_factor(self, inverse_factor: Array) -> None:
+        """Replace H by a Hessian that was measured, given as its factor M."""
+        self.inverse_factor = inverse_factor
 
     def update(self, old: Iterate, new: Iterate, step: Step, u: Array) -> bool:
-        """Learn from the move from `old` to `new`, which is Z·u. Return False if the update is skipped."""
+        """Update H for the move s = M·u from `old` to `new`. Return False if the update is skipped.
+
+        `step` is the QP's solution at `old`. The update is made only if yᵀs ≥ BFGS_SKIP_THRESHOLD·sᵀHs > 0
+        and yᵀs ≥ (ε_g + ‖λ‖∞·ε_J)·‖s‖. Here ε_g bounds the 2-norm of the error of the gradient, and ε_J
+        bounds the 1-norm of the error of any row of the Jacobian.
+        """
         multipliers = least_squares_multipliers(new, step, self.domain.n_equalities, self.scaling.x_scale)
-        y = self._gradient_change(old, new, multipliers)
-        curvature, noise = float(y.dot(u)), 0.0
+        z = self._transformed_gradient_change(old, new, multipliers)
+        curvature = float(z.dot(u))
+        curvature_error = 0.0
         if new.jacobian_error is not None:
-            # ε_g bounds a 2-norm and ε_J a row's 1-norm.
-            epsilon_g, epsilon_j = (
-                np.linalg.norm(new.jacobian_error[0]),
-                new.jacobian_error[1:].sum(axis=1).max(initial=0.0),
-            )
-            noise = (epsilon_g + max_or_zero(np.abs(multipliers)) * epsilon_j) * np.linalg.norm(new.x - old.x)
-        if usable := bool(curvature >= LEAST_CURVATURE * u.dot(u) > 0 and curvature >= noise):
-            self._bfgs(u, y)
-        return usable
+            epsilon_g = np.linalg.norm(new.jacobian_error[0])
+            epsilon_j = new.jacobian_error[1:].sum(axis=1).max(initial=0.0)
+            gradient_error = epsilon_g + max_or_zero(np.abs(multipliers)) * epsilon_j
+            curvature_error = gradient_error * np.linalg.norm(new.x - old.x)
+        is_sufficiently_positive = curvature >= BFGS_SKIP_THRESHOLD * u.dot(u) > 0
+        if not (is_sufficiently_positive and curvature >= curvature_error):
+            return False
+        self._bfgs_update(u, z)
+        return True
 
-    def _gradient_change(self, old: Iterate, new: Iterate, multipliers: Array) -> Array:
-        """Zᵀy."""
-        change = new.jacobian - old.jacobian
-        return (change[0] + multipliers.dot(change[1:])).dot(self.inverse_factor)
+    def _transformed_gradient_change(self, old: Iterate, new: Iterate, multipliers: Array) -> Array:
+        """z = Mᵀy."""
+        jacobian_change = new.jacobian - old.jacobian
+        y = jacobian_change[0] + multipliers.dot(jacobian_change[1:])
+        return y.dot(self.inverse_factor)
 
-    def _bfgs(self, s: Array, y: Array) -> None:
-        curvature = float(y.dot(s))
-        if curvature > 0:  # damping promises it, but for rounding
-            self.inverse_factor += self.inverse_factor.dot(s)[:, None] * (
-                s / (float(s.dot(s)) ** 0.5 * curvature**0.5) - y / curvature
-            )
+    def _bfgs_update(self, u: Array, z: Array) -> None:
+        """The BFGS update in product form: M ← M + M·u·(u/(‖u‖·√(zᵀu)) − z/(zᵀu))ᵀ."""
+        curvature = float(z.dot(u))
+        if curvature > 0:  # the callers ensure this, except for rounding errors
+            u_norm = float(u.dot(u)) ** 0.5
+            row = u / (u_norm * curvature**0.5) - z / curvature
+            self.inverse_factor += self.inverse_factor.dot(u)[:, None] * row
 
 
 class DampedBFGS(SkippingBFGS):
-    """Starts in the problem's own units, and damps an update (Powell) where the paper skips it.
+    """The default approximation: self-scaled BFGS with Powell's damping, and SR1 where L is quadratic.
 
-    It takes the QP's multipliers, which cost nothing and solve as many problems.
+    The initial H respects the scales of the problem. An update that the paper would skip is usually damped
+    instead. λ is taken from the QP, which costs nothing and solves as many of the benchmark problems as
+    least-squares multipliers do.
     """
 
-    def reset(self, iterate: Iterate, curvature: Array | None) -> None:
-        """A diagonal H: the measured curvature if there is any, else one whose step is a typical size."""
-        size, scale = self.scaling.x_scale, self.scaling.objective_scale
-        slope = max_or_zero(np.abs(iterate.g * size))
-        diagonal: Array | float = slope if slope > LEAST_SLOPE * scale else scale  # per typical size squared
-        known = None if curvature is None else curvature * size**2
-        self._guessed, self._updates = known is None or not (known > 0).any(), 0
-        if known is not None and not self._guessed:
-            typical = np.exp(np.log(known[known > 0]).mean())
-            diagonal = np.where(known > 0, known, OTHER_ENTRY * typical)
-        self.inverse_factor = np.diag(size / np.sqrt(diagonal))
+    def __init__(
+        self, domain: Domain, scaling: Scaling, first: Iterate, hessian_diagonal: Array | None
+    ) -> None:
+        super().__init__(domain, scaling, first)
+        self._is_guess = True  # whether H is still without any measured or observed curvature
+        self._n_updates = 0  # since the last reset
+        self.reset(first, hessian_diagonal)
+
+    def reset(self, iterate: Iterate, hessian_diagonal: Array | None) -> None:
+        """Start again from a diagonal H, with H_jj = D_j/x_scale_j².
+
+        `hessian_diagonal` has estimates of |∂²L/∂x_j²|, with zero where none was measured. If any is
+        positive, the positive ones become the H_jj, and the other D_j are a fraction of the geometric mean
+        of the measured D_j. Otherwise every D_j is max_k |g_k|·x_scale_k, so that the step d = −H⁻¹g has
+        ‖d/x_scale‖∞ = 1. If that norm of g is very small, the objective scale takes its place.
+        """
+        x_scale = self.scaling.x_scale
+        measured = np.zeros(x_scale.size) if hessian_diagonal is None else hessian_diagonal * x_scale**2
+        is_measured = measured > 0
+        self._is_guess = not is_measured.any()
+        self._n_updates = 0
+
+        scaled_diagonal: Array | float
+        gradient_norm = max_or_zero(np.abs(iterate.g * x_scale))
+        if not self._is_guess:
+            geometric_mean = np.exp(np.log(measured[is_measured]).mean())
+            scaled_diagonal = np.where(is_measured, measured, UNMEASURED_DIAGONAL_FRACTION * geometric_mean)
+        elif gradient_norm > INITIAL_HESSIAN_MIN_GRADIENT * self.scaling.objective_scale:
+            scaled_diagonal = gradient_norm
+        else:
+            scaled_diagonal = self.scaling.objective_scale
+        self.inverse_factor = np.diag(x_scale / np.sqrt(scaled_diagonal))
+
+    def set_inverse_factor(self, inverse_factor: Array) -> None:
+        super().set_inverse_factor(inverse_factor)
+        self._is_guess = False
 
     def update(self, old: Iterate, new: Iterate, step: Step, u: Array) -> bool:
-        multipliers, s = step.multipliers, new.x - old.x
-        y = self._gradient_change(old, new, multipliers)
-        curvature, expected, noise = float(y.dot(u)), float(u.dot(u)), 0.0  # yᵀs, sᵀHs and the error of yᵀs
-        if new.jacobian_error is not None:
-            error = (
-                new.jacobian_error
-                if old.jacobian_error is None
-                else np.maximum(new.jacobian_error, old.jacobian_error)
-            )
-            noise = float(np.linalg.norm((error[0] + np.abs(multipliers).dot(error[1:])) * s))
-        # A yᵀs that is lost in the noise still shows an H that is too large.
-        if not (max(curvature, expected) > noise and 1e-280 < expected < 1e280 and y.dot(y) < 1e280):
-            return False
-        # Along a parabola, L changes by its first slope and half of yᵀs.
-        change = new.f - old.f + multipliers.dot(new.c - old.c) - (old.g + multipliers.dot(old.J)).dot(s)
-        quadratic = abs(change - curvature / 2) <= QUADRATIC_TOLERANCE * curvature
-        # Self-scaling (Oren and Luenberger). The first pair corrects a guess. Later ones only shrink H, as
-        # BFGS is quick to learn that H is too small and slow to learn that it is too large.
-        factor = max(curvature, noise) / expected
-        if self._guessed and curvature > noise:
-            factor = min(max(factor, LEAST_FIRST_FACTOR), MOST_FIRST_FACTOR)
-        else:
-            factor = 1.0 if quadratic else min(max(factor, LEAST_FACTOR), 1.0)
-        self._guessed, self._updates = False, self._updates + 1
-        if factor != 1:
-            root = factor**0.5
-            self.inverse_factor /= root
-            u, y, expected = u * root, y / root, expected * factor
-        least = (DAMPING_THRESHOLD if curvature > noise else NOISY_DAMPING) * expected
-        if curvature < least:
-            theta = (expected - least) / (expected - curvature)
-            self._bfgs(u, theta * y + (1 - theta) * u)
-        elif not (quadratic and self._updates > 1 and self._rank_one(u, y, noise)):
-            self._bfgs(u, y)
-        self._limit(new.g)
-        return True
+        """Update H for the move s = M·u from `old` to `new`. Return False if the update is skipped.
 
-    def _rank_one(self, s: Array, y: Array, noise: float) -> bool:
-        """The SR1 update, I + v·vᵀ/vᵀs with v = y − s, if it is well defined and safely definite.
-
-        Unlike BFGS it keeps what earlier steps showed, so it is exact on a quadratic after n of them.
+        `step` is the QP's solution at `old`. H is first multiplied by a self-scaling factor τ. Then it gets a
+        damped BFGS update if yᵀs is small or negative, an SR1 update if L is quadratic along s and that
+        update is safe, and otherwise a plain BFGS update.
         """
-        v = y - s
-        along, squared = float(v.dot(s)), float(v.dot(v))
-        if not abs(along) > SR1_NOISE * noise + SR1_COSINE * (squared * float(s.dot(s))) ** 0.5:
+        multipliers = step.multipliers
+        s = new.x - old.x
+        z = self._transformed_gradient_change(old, new, multipliers)
+        curvature = float(z.dot(u))
+        model_curvature = float(u.dot(u))
+        curvature_error = _curvature_error(old, new, multipliers, s)
+
+        # Even a yᵀs below its error is informative if sᵀHs is above that error: it shows that H is too large.
+        is_informative = max(curvature, model_curvature) > curvature_error
+        step_is_in_range = MIN_UPDATE_SQUARED_NORM < model_curvature < MAX_UPDATE_SQUARED_NORM
+        if not (is_informative and step_is_in_range and z.dot(z) < MAX_UPDATE_SQUARED_NORM):
             return False
-        eigenvalue = 1 + squared / along
-        if not (LEAST_EIGENVALUE < eigenvalue < MOST_EIGENVALUE and squared > 0):
-            return False
-        self.inverse_factor += self.inverse_factor.dot(v)[:, None] * (v * ((eigenvalue**-0.5 - 1) / squared))
+
+        is_quadratic = _lagrangian_is_quadratic(old, new, multipliers, s, curvature)
+        tau = self._self_scaling_factor(curvature, model_curvature, curvature_error, is_quadratic)
+        self._is_guess = False
+        self._n_updates += 1
+        if tau != 1:  # H ← τ·H, which also changes the coordinates of u and z
+            sqrt_tau = tau**0.5
+            self.inverse_factor /= sqrt_tau
+            u = u * sqrt_tau
+            z = z / sqrt_tau
+            model_curvature = model_curvature * tau
+
+        threshold = DAMPING_THRESHOLD if curvature > curvature_error else NOISY_DAMPING_THRESHOLD
+        min_curvature = threshold * model_curvature
+        if curvature < min_curvature:
+            # Powell's damping replaces y by θ·y + (1 − θ)·H·s, whose product with s is `min_curvature`.
+            theta = (model_curvature - min_curvature) / (model_curvature - curvature)
+            self._bfgs_update(u, theta * z + (1 - theta) * u)
+        elif is_quadratic and self._n_updates > 1 and _sr1_is_safe(u, z, curvature_error):
+            self._sr1_update(u, z)
+        else:
+            self._bfgs_update(u, z)
+        self._clip_singular_values(new.g)
         return True
 
-    def _limit(self, g: Array) -> None:
-        """Along straight directions H shrinks without end, and the QP would drown in its own rounding."""
-        slope = g.dot(self.inverse_factor)
-        if MOST_GAIN * self.scaling.objective_scale < slope.dot(slope) < np.inf:
-            unit = self.scaling.x_scale[:, None] / self.scaling.objective_scale**0.5
-            directions, lengths, _ = np.linalg.svd(self.inverse_factor / unit)
-            self.inverse_factor = unit * directions * np.clip(lengths, *SINGULAR_VALUES)
+    def _self_scaling_factor(
+        self, curvature: float, model_curvature: float, curvature_error: float, is_quadratic: bool
+    ) -> float:
+        """Oren and Luenberger's factor τ = yᵀs/sᵀHs, with yᵀs raised to its error, and with safeguards.
+
+        The first update may correct a guessed H by a large factor in either direction. Later ones only shrink
+        H, because BFGS corrects too small an H quickly and too large an H slowly. Where L is quadratic they
+        leave H as it is, which preserves the secant equations of earlier steps.
+        """
+        ratio = max(curvature, curvature_error) / model_curvature
+        if self._is_guess and curvature > curvature_error:
+            return min(max(ratio, MIN_FIRST_SELF_SCALING), MAX_FIRST_SELF_SCALING)
+        if is_quadratic:
+            return 1.0
+        return min(max(ratio, MIN_SELF_SCALING), 1.0)
+
+    def _sr1_update(self, u: Array, z: Array) -> None:
+        """The SR1 update, which in the transformed coordinates takes I to I + v·vᵀ/vᵀu, with v = z − u.
+
+        That matrix has the eigenvalue e = 1 + vᵀv/vᵀu along v, so M ← M·(I + (e^(−1/2) − 1)·v·vᵀ/vᵀv). On a
+        quadratic, SR1 preserves the secant equations of earlier steps, so it is exact after n independent
+        steps. BFGS has this property only with exact line searches.
+        """
+        v = z - u
+        squared_norm = float(v.dot(v))
+        eigenvalue = 1 + squared_norm / float(v.dot(u))
+        row = v * ((eigenvalue**-0.5 - 1) / squared_norm)
+        self.inverse_factor += self.inverse_factor.dot(v)[:, None] * row
+
+    def _clip_singular_values(self, g: Array) -> None:
+        """Bound the eigenvalues of H if gᵀH⁻¹g has become huge.
+
+        Along a direction in which L is linear, H shrinks with every update, until rounding errors dominate
+        the QP. The singular values that are clipped are those of √(objective scale)·diag(x_scale)⁻¹·M. The
+        right singular vectors are dropped, since they do not affect M·Mᵀ.
+        """
+        objective_scale = self.scaling.objective_scale
+        transformed_g = g.dot(self.inverse_factor)
+        if MAX_RELATIVE_NEWTON_DECREASE * objective_scale < transformed_g.dot(transformed_g) < np.inf:
+            unit = self.scaling.x_scale[:, None] / objective_scale**0.5
+            left_vectors, singular_values, _ = np.linalg.svd(self.inverse_factor / unit)
+            clipped = np.clip(singular_values, MIN_FACTOR_SINGULAR_VALUE, MAX_FACTOR_SINGULAR_VALUE)
+            self.inverse_factor = unit * left_vectors * clipped
+
+
+def _curvature_error(old: Iterate, new: Iterate, multipliers: Array, s: Array) -> float:
+    """An estimate of the error of yᵀs: √Σ_j (e_j·s_j)², where e_j bounds the error of ∂L/∂x_j.
+
+    Each entry of the Jacobian gets the larger of its error bounds at the two iterates. The result is zero if
+    `new` has no error bounds.
+    """
+    if new.jacobian_error is None:
+        return 0.0
+    jacobian_error = new.jacobian_error
+    if old.jacobian_error is not None:
+        jacobian_error = np.maximum(jacobian_error, old.jacobian_error)
+    gradient_error = jacobian_error[0] + np.abs(multipliers).dot(jacobian_error[1:])
+    return float(np.linalg.norm(gradient_error * s))
+
+
+def _lagrangian_is_quadratic(
+    old: Iterate, new: Iterate, multipliers: Array, s: Array, curvature: float
+) -> bool:
+    """Whether L(x + s) − L(x) − ∇L(x)ᵀs is close to yᵀs/2, as it is for a quadratic. `curvature` is yᵀs."""
+    lagrangian_change = new.f - old.f + multipliers.dot(new.c - old.c)
+    linear_term = (old.g + multipliers.dot(old.J)).dot(s)
+    return abs(lagrangian_change - linear_term - curvature / 2) <= QUADRATIC_TOLERANCE * curvature
+
+
+def _sr1_is_safe(u: Array, z: Array, curvature_error: float) -> bool:
+    """Whether the SR1 update has a reliable denominator vᵀu and keeps H safely positive definite."""
+    v = z - u
+    denominator = float(v.dot(u))
+    squared_norm = float(v.dot(v))
+    norm_product = (squared_norm * float(u.dot(u))) ** 0.5
+    if not abs(denominator) > SR1_NOISE_MARGIN * curvature_error + SR1_MIN_COSINE * norm_product:
+        return False
+    eigenvalue = 1 + squared_norm / denominator
+    return SR1_MIN_EIGENVALUE < eigenvalue < SR1_MAX_EIGENVALUE and squared_norm > 0

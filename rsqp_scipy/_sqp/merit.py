@@ -1,4 +1,8 @@
-"""The merit function."""
+"""The merit function φ(x) = f(x) + π·v(x), an exact ℓ∞ penalty function.
+
+π is the penalty parameter, and v(x) = max(0, max_i c_i(x)/w_i) is the violation of the constraints c(x) ≤ 0.
+w_i is the scale of constraint i, and is 1 in the paper. So v has no unit, and π has the unit of f.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -6,7 +10,7 @@ from .._arrays import Array, max_or_zero
 
 
 class HasValues(Protocol):
-    """A point, an iterate, a record or the noise levels."""
+    """Anything with a number f and a vector c: a point, an iterate, a record, or the noise levels."""
 
     @property
     def f(self) -> float: ...
@@ -16,14 +20,19 @@ class HasValues(Protocol):
 
 
 class Merit(NamedTuple):
-    """φ = f + π·v, where the violation is v = max_i c_i⁺/rows_i."""
+    """The merit function for fixed π and constraint scales."""
 
-    penalty: float
-    constraint_scale: Array
+    penalty: float  # π
+    constraint_scale: Array  # w, with the shape of c
 
     def __call__(self, point: HasValues) -> float:
-        """φ at a point. At the noise levels, the same formula gives ε_R = ε_f + π·ε_c."""
+        """φ at a point.
+
+        Applied to the noise levels (ε_f, ε_c), the same formula gives the noise level of φ, which the paper
+        calls ε_R: ε_f + π·max_i ε_c,i/w_i.
+        """
         return point.f + self.penalty * max_or_zero(point.c / self.constraint_scale)
 
     def violation(self, c: Array) -> float:
+        """v for the constraint values c."""
         return max_or_zero(c / self.constraint_scale)

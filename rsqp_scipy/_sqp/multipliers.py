@@ -1,46 +1,69 @@
-"""Least-squares multipliers."""
+"""Least-squares estimates of the multipliers λ, and weights that say how much each constraint matters.
+
+The Lagrangian is L = f + λᵀc for the constraints c ≤ 0, so λ_i ≥ 0 for an inequality. g is the gradient of f,
+and J is the Jacobian of c.
+"""
 
 import numpy as np
 from scipy.linalg.lapack import dgelsy
 
-from .._arrays import Array
+from .._arrays import TINY, Array
 from .._problem.points import Iterate
 from .scaling import Scaling
 from .step import Step
 
-RCOND = 1e-10  # the reciprocal condition number at which the unit normals count as dependent
-WORKSPACE = 40  # the length of LAPACK's work array, for each k + n + 2
-NEARLY_ACTIVE = 0.1  # a row within this share of its scale from its limit
-NEAR_WEIGHT = 0.01  # its extra weight: this share of π or the objective's scale, over the number of rows
+# The length of dgelsy's work array is this many times (n_active + n + 2), which exceeds LAPACK's minimum.
+DGELSY_WORKSPACE_FACTOR = 40
+
+# The remaining values were chosen by trial on the benchmarks.
+
+# Below this reciprocal condition number, the normalized constraint gradients count as linearly dependent.
+MULTIPLIER_RCOND = 1e-10
+# A constraint gets an extra weight if c_i > −(this fraction)·(its scale).
+EXTRA_WEIGHT_MAX_SLACK = 0.1
+# The extra weight is this fraction of max(π, objective scale)/m, for the scaled constraint.
+EXTRA_WEIGHT_FRACTION = 0.01
 
 
-def least_squares_multipliers(iterate: Iterate, step: Step, equalities: int, weight: Array) -> Array:
-    """min ‖weight·(g + Jᵀλ)‖ over the variables that no bound holds and the rows that the QP left active.
+def least_squares_multipliers(iterate: Iterate, step: Step, n_equalities: int, x_scale: Array) -> Array:
+    """The λ that minimizes ‖x_scale∘(g + Jᵀλ)‖₂ at the iterate, where ∘ is the entrywise product.
 
-    An inequality's multiplier is cut off at zero.
+    The active set is that of the QP which gave `step`. Only the equalities and the inequalities with a
+    nonzero QP multiplier take part, and λ_i = 0 for the others. Variables at an active bound are left out of
+    the norm. A negative multiplier of an inequality is replaced by zero afterwards.
     """
-    active = step.multipliers != 0
-    active[:equalities] = True
-    rows = active.nonzero()[0]
-    multipliers = np.zeros(active.size)
-    if not rows.size:
+    is_active = step.multipliers != 0
+    is_active[:n_equalities] = True
+    active = is_active.nonzero()[0]
+    multipliers = np.zeros(is_active.size)
+    if not active.size:
         return multipliers
+
+    variable_weights = x_scale
     if step.active_bounds.size:
-        weight = weight.copy()
-        weight[step.active_bounds] = 0
-    normals = iterate.J[rows] * weight
-    length = np.sqrt(np.einsum("ij,ij->i", normals, normals)) + 1e-300
-    k, n = normals.shape
-    right = np.zeros(max(k, n))
-    right[:n] = -weight * iterate.g
-    solution = dgelsy(normals.T / length, right, np.zeros(k, np.int32), RCOND, WORKSPACE * (k + n + 2))[1]
-    multipliers[rows] = solution[:k] / length
-    np.maximum(multipliers[equalities:], 0, out=multipliers[equalities:])
+        variable_weights = x_scale.copy()
+        variable_weights[step.active_bounds] = 0
+    normals = iterate.J[active] * variable_weights
+    norms = np.sqrt(np.einsum("ij,ij->i", normals, normals)) + TINY
+
+    n_active, n = normals.shape
+    rhs = np.zeros(max(n_active, n))  # dgelsy needs space here for the solution too
+    rhs[:n] = -variable_weights * iterate.g
+    pivots = np.zeros(n_active, np.int32)
+    workspace_size = DGELSY_WORKSPACE_FACTOR * (n_active + n + 2)
+    _, solution, _, _, _ = dgelsy(normals.T / norms, rhs, pivots, MULTIPLIER_RCOND, workspace_size)
+    multipliers[active] = solution[:n_active] / norms
+    np.maximum(multipliers[n_equalities:], 0, out=multipliers[n_equalities:])
     return multipliers
 
 
 def constraint_weights(iterate: Iterate, step: Step, penalty: float, scaling: Scaling) -> Array:
-    """How much the accuracy of each row matters: by its multiplier, and a little if it is nearly active."""
-    near = iterate.c > -NEARLY_ACTIVE * scaling.constraint_scale
-    little = NEAR_WEIGHT * max(penalty, scaling.objective_scale) / max(near.size, 1)
-    return np.abs(step.multipliers) + near / scaling.constraint_scale * little
+    """How much an error in each of the m constraints matters, in units of f per unit of c_i.
+
+    The oracle uses these weights to choose its difference steps. The weight is |λ_i|, with the QP's
+    multiplier. A constraint that is violated or nearly active may soon have a multiplier, so it gets in
+    addition EXTRA_WEIGHT_FRACTION·max(π, objective scale)/(m·constraint scale), where π is `penalty`.
+    """
+    is_nearly_active = iterate.c > -EXTRA_WEIGHT_MAX_SLACK * scaling.constraint_scale
+    extra_weight = EXTRA_WEIGHT_FRACTION * max(penalty, scaling.objective_scale) / max(iterate.c.size, 1)
+    return np.abs(step.multipliers) + is_nearly_active / scaling.constraint_scale * extra_weight

@@ -1,51 +1,96 @@
-"""Step 4: the penalty parameter π of the merit function φ = f + π·v."""
+"""Step 4 of Algorithm 1: the penalty parameter π of the merit function φ = f + π·v.
+
+v = max(0, max_i c_i/w_i) is the violation, with the constraint scales w, and l_v(d) is its linear model. The
+QP step d predicts the reductions ψ_o = −(gᵀd + dᵀHd/2) of f and ψ_v = l_v(0) − l_v(d) of v. The quadratic
+model q of φ therefore falls by ψ_o + π·ψ_v, and the paper requires
+
+    q(0) − q(d) = ψ_o + π·ψ_v ≥ θ₁·π·ψ_v.
+
+Taken literally, step 4 raises π whenever ψ_v > 0. As in the paper's lemma on the penalty parameter, we keep a
+π that already satisfies the condition.
+"""
 
 import numpy as np
 
 from .._arrays import Array
 from .scaling import Scaling
 
-GROWTH = 1.1  # the paper's least increase
-MARGIN = 1.5  # π over ‖λ‖₁: room for the multipliers to change
-DECAY = 0.3  # π keeps this share of its last value, lest it swing with λ, unless that is far too large
-FAR_TOO_LARGE = 100  # that is, so many times its target plus the objective's scale
-LEAST = 1e-8  # of the objective's scale: φ must never ignore v
-ROUNDING = 1e-13  # a ψ_v at this level is no reason to raise π
+# When π has to grow, it grows by at least this factor. The value is the paper's.
+MIN_PENALTY_GROWTH = 1.1
+# A ψ_v up to this value may be a rounding error, and is no reason to raise π.
+NEGLIGIBLE_PSI_V = 1e-13
+
+# The remaining values are for `AdaptivePenalty`, and were chosen by trial on the benchmarks.
+
+# The target for π is this many times Σ|λ_i|·w_i, so that π stays large enough when the multipliers change.
+PENALTY_TARGET_MARGIN = 1.5
+# π keeps at least this fraction of its previous value, so that it does not oscillate with the multipliers.
+PENALTY_RETAINED_FRACTION = 0.3
+# The retained value is at most this many times (target + objective scale).
+MAX_RETAINED_PENALTY_RATIO = 100
+# By default π is at least this fraction of the objective scale, so that φ never ignores v.
+DEFAULT_MIN_RELATIVE_PENALTY = 1e-8
 
 
 class MonotonePenalty:
-    """The paper's π, which never falls."""
+    """The paper's rule, in which π never decreases. It starts at `penalty0`, or at 1 if that is not given."""
 
     def __init__(self, scaling: Scaling, theta1: float, penalty0: float | None) -> None:
-        self.scaling, self.theta1, self.penalty0 = scaling, theta1, penalty0
-        self.value = 0.0  # until the first update
+        self.scaling = scaling
+        self.theta1 = theta1
+        self.penalty0 = penalty0
+        self.value = 0.0  # π, and zero before the first update
 
     def update(self, psi_o: float, psi_v: float, multipliers: Array) -> float:
-        """Keep π if q(0) − q(d) = ψ_o + π·ψ_v ≥ θ₁·π·ψ_v. Otherwise take the least π ≥ 1.1·π that passes."""
-        self.value = self._start(multipliers)
-        if psi_v > ROUNDING and psi_o + (1 - self.theta1) * self.value * psi_v < 0:
-            self.value = max(GROWTH * self.value, -psi_o / ((1 - self.theta1) * psi_v))
+        """Set and return the π for a step with these predicted reductions and QP multipliers.
+
+        The tentative π is kept if ψ_o + (1 − θ₁)·π·ψ_v ≥ 0. Otherwise π becomes the smallest value that
+        satisfies this condition and is at least MIN_PENALTY_GROWTH times the tentative one.
+        """
+        self.value = self._tentative_value(multipliers)
+        if psi_v > NEGLIGIBLE_PSI_V and psi_o + (1 - self.theta1) * self.value * psi_v < 0:
+            required = -psi_o / ((1 - self.theta1) * psi_v)
+            self.value = max(MIN_PENALTY_GROWTH * self.value, required)
         return self.value
 
-    def _start(self, multipliers: Array) -> float:
-        return self.value or self.penalty0 or 1.0
+    def _tentative_value(self, multipliers: Array) -> float:
+        """The π that is tested first: the previous one, or π₀ at the first update."""
+        if self.value != 0:
+            return self.value
+        if self.penalty0 is not None and self.penalty0 != 0:
+            return self.penalty0
+        return 1.0
 
 
 class AdaptivePenalty(MonotonePenalty):
-    """π first moves toward a multiple of ‖λ‖₁, though never below a stated π₀.
+    """The default rule, in which π follows the multipliers λ and may decrease.
 
-    Below ‖λ‖₁ the solution does not minimize φ. Far above, φ rejects good steps and magnifies the noise.
+    A solution minimizes φ only if π ≥ Σ|λ_i|·w_i, the 1-norm of the multipliers of the scaled constraints.
+    With a much larger π, φ rejects good steps and magnifies the noise of the constraints. So the tentative π
+    is a small multiple of that norm, and the paper's condition is then enforced as in the base class.
+
+    π is never below `min_relative_penalty` times the objective scale. A `penalty0` is a lower bound too. It
+    refers to the unscaled constraints, so the bound is π ≥ penalty0·min_i w_i.
     """
 
-    def __init__(self, scaling: Scaling, theta1: float, penalty0: float | None, least: float = LEAST) -> None:
-        """`least` is the share of the objective's scale below which π never falls."""
+    def __init__(
+        self,
+        scaling: Scaling,
+        theta1: float,
+        penalty0: float | None,
+        min_relative_penalty: float = DEFAULT_MIN_RELATIVE_PENALTY,
+    ) -> None:
         super().__init__(scaling, theta1, penalty0)
-        self._least = least
+        self._min_relative_penalty = min_relative_penalty
 
-    def _start(self, multipliers: Array) -> float:
-        scaling = self.scaling
-        least = self._least * scaling.objective_scale
-        if self.penalty0 is not None and scaling.constraint_scale.size:
-            least = max(least, self.penalty0 * float(scaling.constraint_scale.min()))
-        target = MARGIN * float(np.abs(multipliers).dot(scaling.constraint_scale))
-        return max(target, min(DECAY * self.value, FAR_TOO_LARGE * (target + scaling.objective_scale)), least)
+    def _tentative_value(self, multipliers: Array) -> float:
+        """The largest of the target, the retained part of the previous π, and the lower bound."""
+        objective_scale = self.scaling.objective_scale
+        constraint_scale = self.scaling.constraint_scale
+        lower_bound = self._min_relative_penalty * objective_scale
+        if self.penalty0 is not None and constraint_scale.size:
+            lower_bound = max(lower_bound, self.penalty0 * float(constraint_scale.min()))
+        target = PENALTY_TARGET_MARGIN * float(np.abs(multipliers).dot(constraint_scale))
+        max_retained = MAX_RETAINED_PENALTY_RATIO * (target + objective_scale)
+        retained = min(PENALTY_RETAINED_FRACTION * self.value, max_retained)
+        return max(target, retained, lower_bound)

@@ -1,4 +1,8 @@
-"""The parts that the loop is built from: ours, or the paper's as printed in its section 4."""
+"""The settings of a solve, and the two sets of components from which Algorithm 1 is built.
+
+``preset="paper"`` selects the components of the experiments in the paper's section 4. The default components
+add scaling, and adapt H, Δ, π and the line search to the problem.
+"""
 
 from typing import NamedTuple
 
@@ -14,57 +18,70 @@ from .subproblems import Subproblems
 
 
 class AlgorithmParameters(NamedTuple):
-    """The paper's θ₁, θ₂, Δ and π₀."""
+    """The parameters of Algorithm 1. Each field has the name of the user's option that sets it."""
 
-    theta1: float
-    theta2: float
-    delta: float
-    penalty0: float | None
+    theta1: float  # θ₁, in the condition on the penalty parameter (step 4)
+    theta2: float  # θ₂, in the sufficient decrease condition of the line search (step 5)
+    delta: float  # the first and largest Δ: the bound on |d_j|/x_scale_j in the LP (step 2)
+    penalty0: float | None  # π₀, the first and smallest penalty parameter, if the user gave one
 
 
 class Settings(NamedTuple):
-    """The options that steer a run."""
+    """The user's options that control the algorithm."""
 
     parameters: AlgorithmParameters
-    preset: str | None
-    diff_scheme: str
-    ftol: float | None
-    maxiter: int
-    batch: int | None
-    refine: int
-    confidence: float | None
+    preset: str | None  # a key of PRESETS
+    diff_scheme: str  # how derivatives that the user does not supply are obtained
+    ftol: float | None  # the relative accuracy wanted in f, if the user gave one
+    maxiter: int  # the iteration limit, for all stages together
+    batch: int | None  # how many sample points the surrogate model requests at once, if the user chose
+    refine: int  # the most evaluations spent on averaging the noise after a success
+    confidence: float | None  # the probability with which each noisy inequality is to hold, if any
 
 
 class Components(NamedTuple):
-    scaling: Scaling
-    hessian: SkippingBFGS
-    subproblems: Subproblems
-    penalty: MonotonePenalty
-    line_search: HalvingLineSearch
+    """The stateful parts of Algorithm 1. They refer to one `scaling` and one `hessian`."""
+
+    scaling: Scaling  # the scales of the variables, the objective and the constraints
+    hessian: SkippingBFGS  # H, updated in step 6
+    subproblems: Subproblems  # steps 2 and 3
+    penalty: MonotonePenalty  # step 4
+    line_search: HalvingLineSearch  # step 5
 
 
 def default_components(
-    domain: Domain, first: Iterate, curvature: Array | None, constants: AlgorithmParameters
+    domain: Domain, first: Iterate, hessian_diagonal: Array | None, parameters: AlgorithmParameters
 ) -> Components:
+    """The default components at the first iterate. `hessian_diagonal` is as in `DampedBFGS.reset`."""
     scaling = AutomaticScaling(first)
-    hessian = DampedBFGS(domain, scaling, first, curvature)
-    subproblems = Subproblems(domain, scaling, hessian, constants.delta, adaptive=True)
-    penalty = AdaptivePenalty(scaling, constants.theta1, constants.penalty0)
+    hessian = DampedBFGS(domain, scaling, first, hessian_diagonal)
+    subproblems = Subproblems(domain, scaling, hessian, parameters.delta, adaptive=True)
     return Components(
-        scaling, hessian, subproblems, penalty, InterpolatingLineSearch(subproblems, constants.theta2)
+        scaling=scaling,
+        hessian=hessian,
+        subproblems=subproblems,
+        penalty=AdaptivePenalty(scaling, parameters.theta1, parameters.penalty0),
+        line_search=InterpolatingLineSearch(subproblems, parameters.theta2),
     )
 
 
 def paper_components(
-    domain: Domain, first: Iterate, curvature: Array | None, constants: AlgorithmParameters
+    domain: Domain, first: Iterate, hessian_diagonal: Array | None, parameters: AlgorithmParameters
 ) -> Components:
-    scaling = Scaling(np.ones(first.x.size), 1.0, np.ones(first.c.size))
-    hessian = SkippingBFGS(domain, scaling, first, curvature)
-    subproblems = Subproblems(domain, scaling, hessian, constants.delta, adaptive=False)
-    penalty = MonotonePenalty(scaling, constants.theta1, constants.penalty0)
+    """The paper's components: all scales are 1, Δ is fixed, and H₀ = I, so `hessian_diagonal` is ignored."""
+    scaling = Scaling(
+        x_scale=np.ones(first.x.size), objective_scale=1.0, constraint_scale=np.ones(first.c.size)
+    )
+    hessian = SkippingBFGS(domain, scaling, first)
+    subproblems = Subproblems(domain, scaling, hessian, parameters.delta, adaptive=False)
     return Components(
-        scaling, hessian, subproblems, penalty, HalvingLineSearch(subproblems, constants.theta2)
+        scaling=scaling,
+        hessian=hessian,
+        subproblems=subproblems,
+        penalty=MonotonePenalty(scaling, parameters.theta1, parameters.penalty0),
+        line_search=HalvingLineSearch(subproblems, parameters.theta2),
     )
 
 
+# The function that builds the components, for each value of the option `preset`.
 PRESETS = {None: default_components, "paper": paper_components}

@@ -1,4 +1,10 @@
-"""What steps 2 and 3 hand to the rest of an iteration."""
+"""The result of steps 2 and 3 of Algorithm 1: the solution d of the QP, and the reductions that it predicts.
+
+The QP minimizes gᵀd + dᵀHd/2 subject to c + J·d ≤ r·w and the bounds, where r is the relaxation and w is the
+vector of constraint scales. l_v(d) = max(0, max_i (c + J·d)_i/w_i) is the linear model of the violation v,
+and q(d) = f + gᵀd + dᵀHd/2 + π·l_v(d) is the quadratic model of the merit function. Its predicted reduction
+is q(0) − q(d) = ψ_o + π·ψ_v.
+"""
 
 from typing import NamedTuple
 
@@ -7,34 +13,35 @@ from .._linalg.projection import DEFAULT_PERTURBATION
 
 
 class QPFormulation(NamedTuple):
-    """How the QP's constraints were posed."""
+    """How the constraints of a QP were posed, so that a second-order correction can pose them again."""
 
-    constraints: Indices | slice  # of c
-    n_equalities: int  # how many of them, from the first, hold with equality
-    relaxation: float = 0.0  # r, in the rows' scales
-    noise_slack: Array | None = None  # added to r for each row, in the user's units
-    perturbation: float = DEFAULT_PERTURBATION
+    constraints: Indices | slice  # the entries of c that the QP includes
+    n_equalities: int  # how many of those, from the first, are imposed as equalities
+    relaxation: float = 0.0  # r
+    noise_slack: Array | None = None  # an allowance for noise that is added to r·w, in the units of c
+    perturbation: float = DEFAULT_PERTURBATION  # the safeguard of `project` against cycling
 
 
 class Step(NamedTuple):
-    """The QP's solution, and what the models say of it."""
+    """The solution of the QP at an iterate x."""
 
-    d: Array
-    u: Array  # d = Z·u, where H⁻¹ = Z·Zᵀ
-    multipliers: Array  # of the rows of c
-    active_bounds: Indices  # the variables that a bound holds
+    d: Array  # the search direction, in the user's units
+    u: Array  # M⁻¹d, where H⁻¹ = M·Mᵀ
+    multipliers: Array  # λ, for each entry of c; an equality has one signed multiplier, in its first entry
+    active_bounds: Indices  # the variables whose bound has a nonzero multiplier
     formulation: QPFormulation
-    length: float  # max |d_j|/size_j
+    length: float  # the scaled length max_j |d_j|/x_scale_j
     violation: float  # v(x) = l_v(0)
-    psi_v: float  # l_v(0) − l_v(d)
+    psi_v: float  # ψ_v = l_v(0) − l_v(d). The paper's ψ_v has the LP's step in place of d
     directional_derivative: float  # gᵀd
     curvature: float  # dᵀHd
 
     @property
     def psi_o(self) -> float:
-        """The decrease in the objective's model."""
+        """ψ_o = −(gᵀd + dᵀHd/2), the predicted reduction of f. It may be negative if x is infeasible."""
         return -self.directional_derivative - 0.5 * self.curvature
 
     @property
     def relaxation(self) -> float:
+        """r, which is zero if the QP imposed the linearized constraints as they are."""
         return self.formulation.relaxation

@@ -1,4 +1,23 @@
-"""Steps 2 and 3: the relaxation r and the direction d."""
+"""Steps 2 and 3 of Algorithm 1: the relaxation r, and the search direction d.
+
+Let g be the gradient of f, J the Jacobian of the constraints c ≤ 0, and w the vector of constraint scales.
+l_v(d) = max(0, max_i (c + J·d)_i/w_i) is the linear model of the violation v = l_v(0). The subproblems are
+
+    LP:  ρ = min l_v(d)               subject to  |d_j| ≤ Δ·x_scale_j  and the bounds on x + d,
+    QP:  minimize gᵀd + dᵀHd/2        subject to  c + J·d ≤ r·w        and the bounds on x + d.
+
+With r ≥ ρ the QP is feasible whatever the noise, since the LP's step satisfies its constraints. Δ does not
+bound the QP's step. The differences from the paper are:
+
+- The QP with r = 0 is tried first, and the LP is solved only if that fails or its step leaves the Δ box.
+- The paper has r = ρ. Here r is slightly larger, so that the QP's feasible set has an interior.
+- The *unrelaxable constraints* are not relaxed: the bounds, and the linear constraints that x satisfies.
+- There may be equalities. c lists the equalities, the inequalities, and the equalities again with the other
+  sign. The QP with r = 0 imposes the first two groups, the first as equalities. A relaxed QP imposes all
+  three as inequalities.
+
+H is given by a factor M of its inverse, H⁻¹ = M·Mᵀ. λ is the vector of the QP's multipliers.
+"""
 
 import numpy as np
 
@@ -11,205 +30,344 @@ from .relaxation import RelaxationLP
 from .scaling import Scaling
 from .step import QPFormulation, Step
 
-INTERIOR = 0.01  # at r = ρ the QP has no interior, and giving up this share of the gain provides one
-CONSISTENT = 1e-9  # a ρ below this share of v is zero, to the LP's accuracy
-HELD_ROOM = 1e-11  # in a row's scale: keeps the two halves of a held equality apart
-CUT_BACK = 0.1  # a step with a smaller α asked too much of the linearized constraints
-LEAST_DELTA, DELTA_GROWTH = 0.01, 4  # how far Δ may then shrink, and how fast it recovers
-DELTA_MARGIN = 3  # it shrinks to so many times the step that was taken
-SLACKS = (
-    DEFAULT_PERTURBATION,
-    1e-12,
-    1e-10,
-    1e-7,
-)  # of the relaxed QP's rows, tried in turn while quadprog refuses it
-RETRY_RELAXATION = 0.1  # each refusal also moves r this share of the way to v
-MOST_ROOM = 0.1  # of v: the most room that a row gets for the error of its gradient along the step
-SLOPE_ERRORS = 3  # the size of g includes so many of its error bounds
-DEPENDENT_NOISE = 4  # an equality that was left out as dependent may be missed by so many noise levels
-MISS_SHARE, MISS_PER_STEP, LEAST_MISS = 0.01, 1e-7, 1e-12  # plus these times v, the step's length and 1
+# A step to an active bound is lengthened by this factor, so that x + d passes the bound in spite of rounding,
+# and clipping then puts the variable exactly on it.
+ACTIVE_BOUND_OVERSHOOT = 1 + 4 * EPS
+
+# The remaining values were chosen by trial on the benchmarks.
+
+# A ρ up to this fraction of v is zero to within the accuracy of the LP.
+NEGLIGIBLE_RHO_FRACTION = 1e-9
+# r = ρ + (this fraction)·(v − ρ). At r = ρ the feasible set has no interior, and the QP solver may fail.
+RELAXATION_INTERIOR_FRACTION = 0.01
+# The perturbations (see `project`) with which the relaxed QP is tried in turn, until it is solved.
+RELAXED_QP_PERTURBATIONS = (DEFAULT_PERTURBATION, 1e-12, 1e-10, 1e-7)
+# After each failure, r also moves this fraction of the way to v.
+RELAXATION_RETRY_FRACTION = 0.1
+# In a relaxed QP even an unrelaxable constraint gets this relaxation, so that the two inequalities of a
+# linear equality have points strictly between them.
+MIN_UNRELAXABLE_RELAXATION = 1e-11
+
+# An accepted step length α below this, at an infeasible point, reduces Δ.
+DELTA_SHRINK_ALPHA = 0.1
+# Δ then becomes this many times the scaled length of the step that was taken ...
+DELTA_PER_ACCEPTED_LENGTH = 3
+# ... but not less than this.
+MIN_DELTA = 0.01
+# After any other step Δ grows by this factor, up to its initial value.
+DELTA_GROWTH = 4
+
+# The multipliers are unreliable if the relative error of Jᵀλ exceeds this. The QP is then given noise slacks.
+MAX_MULTIPLIER_TERM_ERROR = 1.0
+# The QP with noise slacks is preferred if it reduces that error to less than this fraction.
+NOISE_SLACK_ERROR_REDUCTION = 0.5
+# The part of a noise slack that covers the error of J·d is at most this fraction of v·w_i.
+MAX_JACOBIAN_SLACK_FRACTION = 0.1
+# The error of Jᵀλ is relative to |g| plus this many times the error bound of g ...
+REFERENCE_GRADIENT_ERROR_FACTOR = 3
+# ... plus this fraction of the objective scale, because a constant objective has g = 0.
+MIN_REFERENCE_GRADIENT = 1e-6
+
+# When dependent equalities are dropped from the QP, its step must still nearly satisfy all linearized
+# constraints. Each may be violated by this many noise levels ...
+DROPPED_EQUALITY_NOISE_FACTOR = 4
+# ... and, if its gradient is zero, by this much for rounding errors.
+ZERO_GRADIENT_ROUNDING_ALLOWANCE = 100 * EPS
+# The remaining scaled violation may be this fraction of v ...
+DROPPED_EQUALITY_VIOLATION_FRACTION = 0.01
+# ... plus this fraction of the scaled length of the step ...
+DROPPED_EQUALITY_STEP_FRACTION = 1e-7
+# ... plus this.
+DROPPED_EQUALITY_MIN_TOLERANCE = 1e-12
 
 
 class Subproblems:
-    """min gᵀd + dᵀHd/2 subject to c + J·d ≤ r and the bounds.
+    """Solves the LP and the QP at each iterate, and keeps Δ.
 
-    The bounds are never relaxed, nor is a linear row that the iterate meets.
+    If `adaptive` is false, as for the paper's preset, Δ stays at `delta`, and the constraints are posed
+    without regard to their noise.
     """
 
     def __init__(
         self, domain: Domain, scaling: Scaling, hessian: SkippingBFGS, delta: float, adaptive: bool
     ) -> None:
-        self.domain, self.scaling, self.hessian = domain, scaling, hessian
-        self.delta = self._largest_delta = delta
-        self._adaptive = adaptive  # whether Δ and r answer to the run and the noise
+        self.domain = domain
+        self.scaling = scaling
+        self.hessian = hessian
+        self.delta = delta  # Δ
+        self._max_delta = delta
+        self._adaptive = adaptive
+        # The factor on the noise levels and error bounds in the tests for dependent equalities.
+        self._noise_weight = 1.0 if adaptive else 0.0
         self._lp = RelaxationLP()
-        self._equalities, self._distinct = domain.n_equalities, domain.n_distinct
-        self._plain = QPFormulation(slice(self._distinct), self._equalities)
-        above, below = (domain.upper < np.inf).nonzero()[0], (domain.lower > -np.inf).nonzero()[0]
-        # Bound k reads sign_k·x[variable_k] ≤ sign_k·limit_k.
-        self._variable = np.concatenate((above, below))
-        self._sign = np.array([1.0] * above.size + [-1.0] * below.size)
-        self._limit = np.concatenate((domain.upper[above], domain.lower[below]))
-        self._guess: dict[int, Array] = {}  # the last multipliers, by the number of rows
+        self._unrelaxed_formulation = QPFormulation(
+            constraints=slice(domain.n_distinct), n_equalities=domain.n_equalities
+        )
+        # The k-th finite bound reads sign[k]·x[variable[k]] ≤ sign[k]·value[k]. Upper bounds come first.
+        bounded_above = (domain.upper < np.inf).nonzero()[0]
+        bounded_below = (domain.lower > -np.inf).nonzero()[0]
+        self._bound_variable = np.concatenate((bounded_above, bounded_below))
+        self._bound_sign = np.array([1.0] * bounded_above.size + [-1.0] * bounded_below.size)
+        self._bound_value = np.concatenate((domain.upper[bounded_above], domain.lower[bounded_below]))
+        # For warm starts: the multipliers of the last QP with each number of constraints, bounds included.
+        self._previous_multipliers: dict[int, Array] = {}
 
     def solve(self, iterate: Iterate) -> Step:
+        """Steps 2 and 3 at the iterate. There is always a result, though its d may be zero.
+
+        Constraints that would be dependent without noise, such as two opposite inequalities, confine d to
+        where their noisy linearizations happen to intersect, and have huge multipliers. When the multipliers
+        show this, the QP is solved again with a slack for the noise of each constraint.
+        """
         violation = self.scaling.violation(iterate.c)
-        step = self._relaxed(iterate, violation)
-        if self._adaptive and iterate.noisy and (error := self._multiplier_error(iterate, step)) > 1.0:
-            # Rows that only their noise sets apart, such as the two halves of an equality, pin d to where the
-            # noise crosses, with huge multipliers. Each row then gets room for its own noise.
-            room = iterate.noise.c
-            if iterate.jacobian_error is not None:
-                along_step = iterate.jacobian_error[1:] @ np.abs(step.d)
-                room = room + np.minimum(along_step, MOST_ROOM * violation * self.scaling.constraint_scale)
-            form = QPFormulation(slice(None), 0, step.relaxation, room)
-            widened = self._quadratic(iterate, iterate.c, violation, form)
-            if widened is not None and self._multiplier_error(iterate, widened) < error / 2:
-                return widened
+        step = self._solve_with_relaxation(iterate, violation)
+        if not (self._adaptive and iterate.noisy):
+            return step
+        error = self._multiplier_term_error(iterate, step)
+        if error > MAX_MULTIPLIER_TERM_ERROR:
+            step_with_slack = self._solve_with_noise_slack(iterate, step)
+            if step_with_slack is not None:
+                error_with_slack = self._multiplier_term_error(iterate, step_with_slack)
+                if error_with_slack < NOISE_SLACK_ERROR_REDUCTION * error:
+                    return step_with_slack
         return step
 
-    def second_order_correction(self, iterate: Iterate, c: Array, step: Step) -> Step | None:
-        """The same QP with other constraint values: a second-order correction."""
-        return self._quadratic(iterate, c, step.violation, step.formulation)
+    def second_order_correction(self, iterate: Iterate, corrected_c: Array, step: Step) -> Step | None:
+        """Solve the QP that gave `step` again, with `corrected_c` in place of c. Return None if it fails."""
+        return self._solve_qp(iterate, corrected_c, step.violation, step.formulation)
 
     def solve_relaxation_lp(self, iterate: Iterate, delta: float) -> tuple[float, Array]:
-        """The LP's optimum ρ and its step, in the box of radius `delta`."""
-        x, size, rows = iterate.x, self.scaling.x_scale, self.scaling.constraint_scale
-        lower = np.maximum((self.domain.lower - x) / size, -delta)
-        upper = np.minimum((self.domain.upper - x) / size, delta)
-        rho, d = self._lp.solve(
-            iterate.c / rows, iterate.J * size / rows[:, None], lower, upper, self._held(iterate)
-        )
-        return rho, d * size
-
-    def _held(self, iterate: Iterate) -> Indices:
-        rows = self.domain.linear
-        c = iterate.c[rows]
-        equal = (rows < self._equalities) | (rows >= self._distinct)
-        return rows[
-            np.where(equal, np.abs(c), c)
-            <= LINEAR_FEASIBILITY_TOLERANCE * self.scaling.constraint_scale[rows]
-        ]
+        """The LP's optimum ρ for Δ = `delta`, and its step d in the user's units."""
+        x_scale = self.scaling.x_scale
+        constraint_scale = self.scaling.constraint_scale
+        scaled_c = iterate.c / constraint_scale
+        scaled_J = iterate.J * x_scale / constraint_scale[:, None]
+        lower = np.maximum((self.domain.lower - iterate.x) / x_scale, -delta)
+        upper = np.minimum((self.domain.upper - iterate.x) / x_scale, delta)
+        rho, scaled_d = self._lp.solve(scaled_c, scaled_J, lower, upper, self._unrelaxable(iterate))
+        return rho, scaled_d * x_scale
 
     def update_delta(self, step: Step, alpha: float) -> None:
-        """Choose the next Δ."""
-        if self._adaptive and alpha < CUT_BACK and step.violation > 0:
-            self.delta = min(max(DELTA_MARGIN * alpha * step.length, LEAST_DELTA), self._largest_delta)
+        """Choose the next Δ, after the line search has accepted the step length `alpha`.
+
+        Nearly inconsistent linearized constraints require a very long step, which the line search then cuts
+        back. A smaller Δ makes the next LP relax them instead.
+        """
+        if self._adaptive and alpha < DELTA_SHRINK_ALPHA and step.violation > 0:
+            delta = max(DELTA_PER_ACCEPTED_LENGTH * alpha * step.length, MIN_DELTA)
         else:
-            self.delta = min(DELTA_GROWTH * self.delta, self._largest_delta)
+            delta = DELTA_GROWTH * self.delta
+        self.delta = min(delta, self._max_delta)
 
-    def restart(self, iterate: Iterate, curvature: Array | None) -> None:
-        self.hessian.reset(iterate, curvature)
-        self.delta = self._largest_delta
+    def restart(self, iterate: Iterate, hessian_diagonal: Array | None) -> None:
+        """Reset Δ to its initial value, and H as in `DampedBFGS.reset`."""
+        self.hessian.reset(iterate, hessian_diagonal)
+        self.delta = self._max_delta
 
-    def _relaxed(self, iterate: Iterate, violation: float) -> Step:
-        # The QP with r = 0 comes first. If its solution lies in the Δ box, the LP's optimum is 0 too.
-        step = self._unrelaxed(iterate, violation)
+    def _solve_with_relaxation(self, iterate: Iterate, violation: float) -> Step:
+        """Solve the QP with r = 0 if ρ is zero, and otherwise with an r slightly above ρ."""
+        # If x is feasible, or the solution for r = 0 lies in the Δ box, then ρ = 0 is known without the LP.
+        step = self._solve_unrelaxed(iterate, violation)
         if step is not None and (step.length <= self.delta or violation == 0):
             return step
-        rho, d = self.solve_relaxation_lp(iterate, self.delta)
-        if step is not None and rho <= CONSISTENT * violation:
+        rho, lp_step = self.solve_relaxation_lp(iterate, self.delta)
+        if step is not None and rho <= NEGLIGIBLE_RHO_FRACTION * violation:
             return step
-        r = rho + INTERIOR * (violation - rho)
-        for slack in SLACKS:
-            form = QPFormulation(slice(None), 0, r, perturbation=slack)
-            if (step := self._quadratic(iterate, iterate.c, violation, form)) is not None:
-                return step
-            r += RETRY_RELAXATION * (violation - r)
-        # The LP's step is feasible for the QP, and so stands in if quadprog refuses everything.
-        Z = self.hessian.inverse_factor
-        u = np.linalg.lstsq(Z, d, rcond=None)[0] if np.isfinite(Z).all() and d.any() else np.zeros(d.size)
-        return self._step(iterate, violation, form, d, u, np.zeros(iterate.c.size), self._variable[:0])
 
-    def _unrelaxed(self, iterate: Iterate, violation: float) -> Step | None:
-        # quadprog refuses exactly dependent equalities. It would obey those that only errors set apart.
-        exact = iterate.jacobian_error is None or not (self._equalities and self._adaptive)
-        if exact:
-            step = self._quadratic(iterate, iterate.c, violation, self._plain)
-            if step is not None or not self._equalities or not iterate.x.size:
+        r = rho + RELAXATION_INTERIOR_FRACTION * (violation - rho)
+        for perturbation in RELAXED_QP_PERTURBATIONS:
+            formulation = QPFormulation(
+                constraints=slice(None), n_equalities=0, relaxation=r, perturbation=perturbation
+            )
+            step = self._solve_qp(iterate, iterate.c, violation, formulation)
+            if step is not None:
                 return step
-        kept = self._independent_equalities(iterate)
-        if kept.size == self._equalities:
-            return None if exact else self._quadratic(iterate, iterate.c, violation, self._plain)
-        rows = np.concatenate((kept, np.arange(self._equalities, self._distinct)))
-        step = self._quadratic(iterate, iterate.c, violation, QPFormulation(rows, kept.size))
-        if step is None:
-            return None
-        # The rows left out must follow from the others, as far as their errors let anyone tell.
-        excused = DEPENDENT_NOISE * iterate.noise.c * self._adaptive + 100 * EPS * ~iterate.J.any(axis=1)
-        missed = self.scaling.violation(iterate.c + iterate.J @ step.d - excused)
-        return step if missed <= MISS_SHARE * violation + MISS_PER_STEP * step.length + LEAST_MISS else None
+            r += RELAXATION_RETRY_FRACTION * (violation - r)
+        return self._step_from_lp(iterate, violation, formulation, lp_step)
+
+    def _step_from_lp(self, iterate: Iterate, violation: float, formulation: QPFormulation, d: Array) -> Step:
+        """The LP's step d with zero multipliers. It is feasible for the QP, and is used if every QP fails."""
+        M = self.hessian.inverse_factor
+        u: Array = np.zeros(d.size)
+        if np.isfinite(M).all() and d.any():
+            u = np.linalg.lstsq(M, d, rcond=None)[0]
+        multipliers = np.zeros(iterate.c.size)
+        active_bounds = np.zeros(0, dtype=np.intp)
+        return self._make_step(iterate, violation, formulation, d, u, multipliers, active_bounds)
+
+    def _solve_unrelaxed(self, iterate: Iterate, violation: float) -> Step | None:
+        """Solve the QP with r = 0, without linearly dependent equalities. Return None if it has no solution.
+
+        Exactly dependent equalities can make the QP solver fail, so with an exact Jacobian the rank test is
+        needed only after a failure. Equalities that are independent only through the errors of J cause no
+        failure but a meaningless step, so with an inexact Jacobian the rank test comes first.
+        """
+        n_equalities = self.domain.n_equalities
+        test_rank_first = self._adaptive and n_equalities > 0 and iterate.jacobian_error is not None
+        if not test_rank_first:
+            step = self._solve_qp(iterate, iterate.c, violation, self._unrelaxed_formulation)
+            if step is not None or n_equalities == 0 or iterate.x.size == 0:
+                return step
+        independent = self._independent_equalities(iterate)
+        if independent.size < n_equalities:
+            return self._solve_with_equality_subset(iterate, violation, independent)
+        if test_rank_first:
+            return self._solve_qp(iterate, iterate.c, violation, self._unrelaxed_formulation)
+        return None
 
     def _independent_equalities(self, iterate: Iterate) -> Indices:
-        """Those whose gradients stand out from the span of the others by more than their error."""
-        count, size = self._equalities, self.scaling.x_scale
-        error = (
-            None
-            if iterate.jacobian_error is None
-            else iterate.jacobian_error[1 : count + 1] * size * self._adaptive
-        )
-        return independent_rows(iterate.J[:count] * size, error)
+        """A subset of the equalities whose scaled gradients are independent by more than their errors."""
+        n_equalities = self.domain.n_equalities
+        x_scale = self.scaling.x_scale
+        entry_errors = None
+        if iterate.jacobian_error is not None:
+            entry_errors = iterate.jacobian_error[1 : n_equalities + 1] * x_scale * self._noise_weight
+        return independent_rows(iterate.J[:n_equalities] * x_scale, entry_errors)
 
-    def _multiplier_error(self, iterate: Iterate, step: Step) -> float:
-        """The error of Jᵀλ over the size of g. Near 1, the multipliers are made of errors."""
+    def _solve_with_equality_subset(
+        self, iterate: Iterate, violation: float, equalities: Indices
+    ) -> Step | None:
+        """Solve the QP with r = 0, all the inequalities, and only the given equalities.
+
+        Return None if it fails, or if its step violates the dropped equalities by more than their errors can
+        explain. They are then inconsistent with the others, and the QP must be relaxed.
+        """
+        inequalities = np.arange(self.domain.n_equalities, self.domain.n_distinct)
+        formulation = QPFormulation(
+            constraints=np.concatenate((equalities, inequalities)), n_equalities=equalities.size
+        )
+        step = self._solve_qp(iterate, iterate.c, violation, formulation)
+        if step is None:
+            return None
+        has_zero_gradient = ~iterate.J.any(axis=1)
+        noise_allowance = DROPPED_EQUALITY_NOISE_FACTOR * iterate.noise.c * self._noise_weight
+        allowance = noise_allowance + ZERO_GRADIENT_ROUNDING_ALLOWANCE * has_zero_gradient
+        remaining_violation = self.scaling.violation(iterate.c + iterate.J @ step.d - allowance)
+        tolerance = (
+            DROPPED_EQUALITY_VIOLATION_FRACTION * violation
+            + DROPPED_EQUALITY_STEP_FRACTION * step.length
+            + DROPPED_EQUALITY_MIN_TOLERANCE
+        )
+        return step if remaining_violation <= tolerance else None
+
+    def _solve_with_noise_slack(self, iterate: Iterate, step: Step) -> Step | None:
+        """Solve the QP with the r of `step`, and with each constraint loosened by the error of c + J·d.
+
+        That slack is ε_c + min(E·|d|, MAX_JACOBIAN_SLACK_FRACTION·v·w), where ε_c is the noise level of c,
+        E bounds the error of each entry of J, and d is the direction of `step`.
+        """
+        noise_slack = iterate.noise.c
+        if iterate.jacobian_error is not None:
+            jacobian_slack = iterate.jacobian_error[1:] @ np.abs(step.d)
+            max_jacobian_slack = MAX_JACOBIAN_SLACK_FRACTION * step.violation * self.scaling.constraint_scale
+            noise_slack = noise_slack + np.minimum(jacobian_slack, max_jacobian_slack)
+        formulation = QPFormulation(
+            constraints=slice(None), n_equalities=0, relaxation=step.relaxation, noise_slack=noise_slack
+        )
+        return self._solve_qp(iterate, iterate.c, step.violation, formulation)
+
+    def _multiplier_term_error(self, iterate: Iterate, step: Step) -> float:
+        """The error bound of Jᵀλ relative to the magnitude of g, both in the scaled 2-norm.
+
+        At a value of 1 or more, the errors of J alone could cancel g, so the multipliers are meaningless.
+        """
         if iterate.jacobian_error is None:
             return 0.0
-        size = self.scaling.x_scale
-        error = np.linalg.norm(np.abs(step.multipliers) @ iterate.jacobian_error[1:] * size)
-        slope = np.linalg.norm((np.abs(iterate.g) + SLOPE_ERRORS * iterate.jacobian_error[0]) * size)
-        return float(
-            error / (slope + 1e-6 * self.scaling.objective_scale)
-        )  # a constant objective has no slope
+        x_scale = self.scaling.x_scale
+        error = np.linalg.norm((np.abs(step.multipliers) @ iterate.jacobian_error[1:]) * x_scale)
+        gradient_bound = np.abs(iterate.g) + REFERENCE_GRADIENT_ERROR_FACTOR * iterate.jacobian_error[0]
+        gradient_norm = np.linalg.norm(gradient_bound * x_scale)
+        return float(error / (gradient_norm + MIN_REFERENCE_GRADIENT * self.scaling.objective_scale))
 
-    def _quadratic(self, iterate: Iterate, c: Array, violation: float, form: QPFormulation) -> Step | None:
-        """With d = Z·u the Hessian is I, and −u is the point of a polyhedron nearest to Zᵀg."""
-        Z, variable = self.hessian.inverse_factor, self._variable
-        if form.relaxation or form.noise_slack is not None:
-            relaxation, held = np.full(c.size, form.relaxation), self._held(iterate)
-            relaxation[held] = np.clip(
-                c[held] / self.scaling.constraint_scale[held], HELD_ROOM, LINEAR_FEASIBILITY_TOLERANCE
-            )
-            c = (
-                c
-                - relaxation * self.scaling.constraint_scale
-                - (0 if form.noise_slack is None else form.noise_slack)
-            )
-        limits, normals = c[form.constraints], iterate.J[form.constraints].dot(Z)
-        count = limits.size
-        if variable.size:
-            room = self._limit - iterate.x[variable]
-            normals = np.concatenate((normals, self._sign[:, None] * Z.take(variable, 0)))
-            limits = np.concatenate((limits, -self._sign * room))
-        target = iterate.g.dot(Z)
-        solution = project(
-            target, normals, limits, form.n_equalities, self._guess.get(limits.size), form.perturbation
+    def _unrelaxable(self, iterate: Iterate) -> Indices:
+        """The indices in c of the linear constraints that the iterate satisfies to within a tolerance."""
+        linear = self.domain.linear
+        c = iterate.c[linear]
+        is_equality = (linear < self.domain.n_equalities) | (linear >= self.domain.n_distinct)
+        violations = np.where(is_equality, np.abs(c), c)
+        return linear[violations <= LINEAR_FEASIBILITY_TOLERANCE * self.scaling.constraint_scale[linear]]
+
+    def _relaxed_values(self, iterate: Iterate, c: Array, formulation: QPFormulation) -> Array:
+        """c − r·w − noise_slack, the constant terms of the QP's constraints.
+
+        For an unrelaxable constraint, r is replaced by c_i/w_i, clipped to a range of tiny positive numbers.
+        So the step need not remove a violation within the tolerance, but may not add to it.
+        """
+        if formulation.relaxation == 0 and formulation.noise_slack is None:
+            return c
+        constraint_scale = self.scaling.constraint_scale
+        unrelaxable = self._unrelaxable(iterate)
+        relaxation = np.full(c.size, formulation.relaxation)
+        relaxation[unrelaxable] = np.clip(
+            c[unrelaxable] / constraint_scale[unrelaxable],
+            MIN_UNRELAXABLE_RELAXATION,
+            LINEAR_FEASIBILITY_TOLERANCE,
         )
+        relaxed_c = c - relaxation * constraint_scale
+        if formulation.noise_slack is None:
+            return relaxed_c
+        return relaxed_c - formulation.noise_slack
+
+    def _solve_qp(
+        self, iterate: Iterate, c: Array, violation: float, formulation: QPFormulation
+    ) -> Step | None:
+        """Solve one QP with the constraint values c, as a projection. Return None if that fails.
+
+        With d = M·u and p = −u, the objective gᵀd + dᵀHd/2 is ‖p − Mᵀg‖²/2 plus a constant. The constraints
+        become J·M·p ≥ c − r·w, and the bounds have the same form. So p is the projection of Mᵀg onto a
+        polyhedron, and the multipliers of the projection are those of the QP.
+        """
+        M = self.hessian.inverse_factor
+        rhs = self._relaxed_values(iterate, c, formulation)[formulation.constraints]
+        normals = iterate.J[formulation.constraints].dot(M)
+        n_constraints = rhs.size
+        has_bounds = self._bound_variable.size > 0
+        if has_bounds:
+            step_to_bound = self._bound_value - iterate.x[self._bound_variable]
+            normals = np.concatenate((normals, self._bound_sign[:, None] * M.take(self._bound_variable, 0)))
+            rhs = np.concatenate((rhs, -self._bound_sign * step_to_bound))
+
+        guess = self._previous_multipliers.get(rhs.size)
+        target = iterate.g.dot(M)
+        solution = project(target, normals, rhs, formulation.n_equalities, guess, formulation.perturbation)
         if solution is None:
             return None
-        u, duals = -solution[0], solution[1]
-        d, held = Z.dot(u), variable
-        self._guess[limits.size] = duals
-        if variable.size:  # a step to a bound overshoots by rounding, so that clipping lands on it exactly
-            active = duals[count:].nonzero()[0]
-            if (held := variable[active]).size:
-                d[held] = room[active] * (1 + 4 * EPS)
-        multipliers: Array = np.zeros(c.size)
-        multipliers[form.constraints] = duals[:count]
-        if count > self._distinct:
-            multipliers = self.domain.merge_equality_multipliers(multipliers)
-        return self._step(iterate, violation, form, d, u, multipliers, held)
+        p, all_multipliers = solution
+        self._previous_multipliers[rhs.size] = all_multipliers
+        u = -p
+        d = M.dot(u)
 
-    def _step(
+        active = all_multipliers[n_constraints:].nonzero()[0]
+        active_bounds = self._bound_variable[active]
+        if active.size:
+            d[active_bounds] = step_to_bound[active] * ACTIVE_BOUND_OVERSHOOT
+        multipliers: Array = np.zeros(c.size)
+        multipliers[formulation.constraints] = all_multipliers[:n_constraints]
+        if n_constraints > self.domain.n_distinct:  # each equality was imposed as two inequalities
+            multipliers = self.domain.merge_equality_multipliers(multipliers)
+        return self._make_step(iterate, violation, formulation, d, u, multipliers, active_bounds)
+
+    def _make_step(
         self,
         iterate: Iterate,
         violation: float,
-        form: QPFormulation,
+        formulation: QPFormulation,
         d: Array,
         u: Array,
-        duals: Array,
-        held: Indices,
+        multipliers: Array,
+        active_bounds: Indices,
     ) -> Step:
-        change = iterate.jacobian.dot(d)
-        psi_v = violation - self.scaling.violation(iterate.c + change[1:])
-        length = max_or_zero(np.abs(d) / self.scaling.x_scale)
-        return Step(d, u, duals, held, form, length, violation, psi_v, float(change[0]), float(u.dot(u)))
+        """The `Step` for d = M·u, with the predictions of the models at the iterate."""
+        linear_change = iterate.jacobian.dot(d)  # gᵀd, and then J·d
+        return Step(
+            d=d,
+            u=u,
+            multipliers=multipliers,
+            active_bounds=active_bounds,
+            formulation=formulation,
+            length=max_or_zero(np.abs(d) / self.scaling.x_scale),
+            violation=violation,
+            psi_v=violation - self.scaling.violation(iterate.c + linear_change[1:]),
+            directional_derivative=float(linear_change[0]),
+            curvature=float(u.dot(u)),
+        )
