@@ -1,1 +1,1 @@
-"""A run: its stages, and which follows which."""
+"""The sequence of stages that makes up a solve, and the choice of the point that it returns."""

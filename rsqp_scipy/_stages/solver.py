@@ -1,4 +1,7 @@
-"""A run is a sequence of stages. Each says why it ended, and `NEXT` says which one follows."""
+"""A solve as a sequence of stages. A stage is one use of one model, until it returns a `Stop`.
+
+Each stage is a method of `Solver`, and `NEXT_STAGES` says by name which may follow which.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -23,193 +26,248 @@ from .._termination.criteria import TerminationTest, stop_for_call_limit
 from .._termination.plateaus import search_plateau
 from .._uncertainty.accuracy import AccuracyStage
 from .._uncertainty.error_bars import ErrorBars
-from .best_point import PAPER_WINDOW, best_record, best_sample, name_violation
+from .best_point import PAPER_ANSWER_WINDOW, best_evaluated_point, best_record, stop_at_returned_point
 
-FIT_LIMIT = 30  # with more variables, the fit saves too few evaluations for the time that it takes
-VISITS = 4  # to the plateau stage, at most
-RIPPLE = 1e-3  # a noise floor below this share of |f| is slight
-REFUTED = 3  # a stage overturns a success only by gaining so many of its thresholds
+# The values of these constants were chosen by trial on the benchmarks.
 
-STALLED, FLOOR = Termination.STALLED, Termination.NOISE_FLOOR
-# After a stage and its ending, the stages to try in turn. One that has nothing to add returns None.
-# Whatever has no entry, or finds no taker, goes to "plateau". The run is over when that adds nothing.
-NEXT: dict[tuple[str, Termination | ModelSwitch], tuple[str, ...]] = {
-    ("descent", ModelSwitch.NOISE_FOUND): ("fit",),
-    ("descent", STALLED): ("exact", "kinks"),
-    ("descent", FLOOR): ("exact",),
-    ("fit", STALLED): ("exact", "kinks", "differences"),
-    ("fit", FLOOR): ("exact", "kinks"),
-    ("differences", STALLED): ("exact", "kinks"),
-    ("differences", FLOOR): ("exact", "kinks"),
-    ("exact", STALLED): ("kinks", "ripple"),
-    ("kinks", STALLED): ("differences", "ripple"),
-    ("plateau", ModelSwitch.NEW_START): ("descent",),
+# With more variables than this, the surrogate model saves too few evaluations for the time that it takes.
+MAX_SURROGATE_VARIABLES = 30
+# From this attempt on, the plateau stage only reports what it sees, and starts no new descent.
+MAX_PLATEAU_ATTEMPTS = 4
+# A success at the noise floor is kept as a fallback if its threshold is below this fraction of |f|.
+MAX_FALLBACK_THRESHOLD_FRACTION = 1e-3
+# A bundle stage that stalls overrules an earlier success only if it lowers f by more than this multiple of
+# that success's threshold.
+THRESHOLDS_TO_OVERRULE_SUCCESS = 3
+
+STALLED, NOISE_FLOOR = Termination.STALLED, Termination.NOISE_FLOOR
+# For a stage and the way it ended, the stages to try in turn. A stage that has nothing to add returns None.
+# If there is no entry, or all of them return None, "plateau" is tried. The solve ends when that adds nothing.
+NEXT_STAGES: dict[tuple[str, Termination | ModelSwitch], tuple[str, ...]] = {
+    ("quasi_newton", ModelSwitch.NOISE_FOUND): ("surrogate",),
+    ("quasi_newton", STALLED): ("noise_free", "bundle"),
+    ("quasi_newton", NOISE_FLOOR): ("noise_free",),
+    ("surrogate", STALLED): ("noise_free", "bundle", "differences"),
+    ("surrogate", NOISE_FLOOR): ("noise_free", "bundle"),
+    ("differences", STALLED): ("noise_free", "bundle"),
+    ("differences", NOISE_FLOOR): ("noise_free", "bundle"),
+    ("noise_free", STALLED): ("bundle", "fallback"),
+    ("bundle", STALLED): ("differences", "fallback"),
+    ("plateau", ModelSwitch.NEW_START): ("quasi_newton",),
 }
 
 
 class SolveOutcome(NamedTuple):
-    stop: Stop
-    best: IterationRecord
-    error_bars: ErrorBars
-    summary: FunctionSummary
-    nit: int
-    hessian_skips: int
+    """All that the result of a solve is made from."""
+
+    stop: Stop  # how the solve ended
+    best: IterationRecord  # the point to return
+    error_bars: ErrorBars  # of that point
+    summary: FunctionSummary  # what was learnt about the user's functions
+    nit: int  # the number of iterations, over all stages
+    hessian_skips: int  # the number of quasi-Newton updates that were skipped
 
 
 class Solver:
+    """One solve. Each stage method takes the `Stop` of the previous stage, and returns its own."""
+
     def __init__(
         self,
-        samples: NoisyProblem,
-        oracle: DerivativeOracle,
+        problem: NoisyProblem,
+        derivatives: DerivativeOracle,
         settings: Settings,
         report: Callable[[IterationRecord], None],
     ) -> None:
-        self._samples, self._oracle, self._settings = samples, oracle, settings
-        x = samples.start.x
-        step = max_or_zero(oracle.differences.user_step_or(x, 0 * x) / samples.variable_scales.at(x)) * bool(
-            oracle.differenced_adapters
+        """`report` is called with the record of the start and of each iteration."""
+        self._problem, self._derivatives, self._settings = problem, derivatives, settings
+        x = problem.start.x
+        # The scaled difference step that the user has set. It is 0 if there is none, or if it is not used.
+        user_step = max_or_zero(
+            derivatives.differences.user_step_or(x, 0 * x) / problem.variable_scales.at(x)
+        ) * bool(derivatives.differenced_adapters)
+        self._termination_test = TerminationTest(
+            settings.ftol, problem.start, problem.constraint_map.limit[1:], settings.maxiter, user_step
         )
-        self._judge = TerminationTest(
-            settings.ftol, samples.start, samples.constraint_map.limit[1:], settings.maxiter, step
+        self._history = IterationHistory(
+            problem.start, report, settings.maxiter, PAPER_ANSWER_WINDOW if settings.preset else 1
         )
-        self._log = IterationHistory(
-            samples.start, report, settings.maxiter, PAPER_WINDOW if settings.preset else 1
-        )
-        self._shared = samples, oracle, self._judge, self._log
-        self._fit = SurrogateStage(*self._shared, settings)
-        self._floor: tuple[Stop, IterationRecord, Array] | None = (
-            None  # a success to return to, and its noise
-        )
-        self._visits: Counter[str] = Counter()
+        self._stage_arguments = problem, derivatives, self._termination_test, self._history
+        self._surrogate_stage = SurrogateStage(*self._stage_arguments, settings)
+        # A success at the noise floor to return to: its stop, its record, and σ of each output.
+        self._fallback_success: tuple[Stop, IterationRecord, Array] | None = None
+        # How often each stage was tried after another, including the times that it returned None.
+        self._attempts: Counter[str] = Counter()
 
     def solve(self) -> SolveOutcome:
-        stage, log = "descent", self._log
-        stop = self._within_limits(
-            self.descent, Stop(ModelSwitch.NEW_START, restart_point=self._samples.start)
+        """Go through the stages, then choose the point to return and estimate its error."""
+        stage, history = "quasi_newton", self._history
+        stop = self._call_stage(
+            self.quasi_newton, Stop(ModelSwitch.NEW_START, restart_point=self._problem.start)
         )
         assert stop is not None
         saw_kink = False
-        while not self._settings.preset and (following := self._follow(stage, stop)):
+        while not self._settings.preset and (following := self._try_next_stages(stage, stop)):
             saw_kink |= stop.criterion is Criterion.KINK
             stage, stop = following
-        accuracy = AccuracyStage(self._fit, *self._shared, self._settings)
+        accuracy = AccuracyStage(self._surrogate_stage, *self._stage_arguments, self._settings)
         if stop.success:
-            stop = accuracy.final_stop(stop, self._within_limits(accuracy.run, stop))
-        if stop.termination is FLOOR and not self._oracle.noisy:  # it proved to be rounding
+            stop = accuracy.final_stop(stop, self._call_stage(accuracy.run, stop))
+        if stop.termination is NOISE_FLOOR and not self._derivatives.noisy:  # the noise proved to be rounding
             stop = stop._replace(termination=Termination.CONVERGED)
-        if stop.termination is STALLED and self._samples.calls > self._judge.max_calls:
-            stop = stop_for_call_limit(self._judge.max_calls)._replace(
+        if stop.termination is STALLED and self._problem.calls > self._termination_test.max_calls:
+            stop = stop_for_call_limit(self._termination_test.max_calls)._replace(
                 criterion=Criterion.KINK if saw_kink else Criterion.REMAINING_DECREASE
             )
-        best = self._best(stop)
-        stop = name_violation(stop, best, self._samples.noise, self._judge)
-        self._leave_at(best, stop)
+        best = self._best_record(stop)
+        stop = stop_at_returned_point(stop, best, self._problem.noise, self._termination_test)
+        self._make_last_call_at(best, stop)
         try:
-            errors = accuracy.error_bars(stop, best)
+            error_bars = accuracy.error_bars(stop, best)
         except np.linalg.LinAlgError:
-            errors = ErrorBars(np.full(best.x.size, np.nan), np.nan)
-        return SolveOutcome(stop, best, errors, self._oracle.summary(best.x), log.nit, log.hessian_skips)
+            error_bars = ErrorBars(np.full(best.x.size, np.nan), np.nan)
+        return SolveOutcome(
+            stop, best, error_bars, self._derivatives.summary(best.x), history.nit, history.hessian_skips
+        )
 
-    def _follow(self, last: str, stop: Stop) -> tuple[str, Stop] | None:
-        """The next stage that has something to add, and how it ended."""
-        for stage in (*NEXT.get((last, stop.termination), ()), *["plateau"] * (last != "plateau")):
-            self._visits[stage] += 1
-            success = self._log.records[-1] if stop.success else None
-            later = self._within_limits(getattr(self, stage), stop)
-            # A stall along a kink says nothing against a success, unless it has found a far better point.
-            if success and later and stage == "kinks" and later.termination is STALLED:
-                later = later if self._best(later).f < success.f - REFUTED * stop.threshold else None
-            if later:
-                return stage, later
-            if success and self._log.records[-1] is not success:
-                self._log.keep_only(success)
+    def _try_next_stages(self, previous_stage: str, stop: Stop) -> tuple[str, Stop] | None:
+        """Try the stages that may follow. Return the name and the `Stop` of the first that adds something."""
+        for stage in (
+            *NEXT_STAGES.get((previous_stage, stop.termination), ()),
+            *["plateau"] * (previous_stage != "plateau"),
+        ):
+            self._attempts[stage] += 1
+            success = self._history.records[-1] if stop.success else None
+            new_stop = self._call_stage(getattr(self, stage), stop)
+            # A stall of the bundle method does not overrule a success, unless it found a far lower point.
+            if success and new_stop and stage == "bundle" and new_stop.termination is STALLED:
+                new_stop = (
+                    new_stop
+                    if self._best_record(new_stop).f
+                    < success.f - THRESHOLDS_TO_OVERRULE_SUCCESS * stop.threshold
+                    else None
+                )
+            if new_stop:
+                return stage, new_stop
+            if success and self._history.records[-1] is not success:
+                self._history.keep_only(success)
         return None
 
-    def descent(self, last: Stop) -> Stop:
+    def quasi_newton(self, previous: Stop) -> Stop:
         """Algorithm 1 on supplied derivatives or differences, until it ends or finds noise."""
-        assert last.restart_point is not None
-        fit = {"fit": "always", "auto": "noisy" if last.restart_point.x.size <= FIT_LIMIT else None}.get(
-            self._settings.diff_scheme
+        assert previous.restart_point is not None
+        use_surrogate = {
+            "fit": "always",
+            "auto": "noisy" if previous.restart_point.x.size <= MAX_SURROGATE_VARIABLES else None,
+        }.get(self._settings.diff_scheme)
+        return self._run_quasi_newton(
+            previous.restart_point, None if self._settings.preset else use_surrogate
         )
-        return self._descend(last.restart_point, None if self._settings.preset else fit)
 
-    def fit(self, last: Stop) -> Stop:
-        assert last.restart_point is not None
-        return self._fit.run(last.restart_point)
+    def surrogate(self, previous: Stop) -> Stop:
+        """Algorithm 1 on a surrogate model, in a trust region."""
+        assert previous.restart_point is not None
+        return self._surrogate_stage.run(previous.restart_point)
 
-    def differences(self, last: Stop) -> Stop | None:
-        """They get one turn after the fit has stalled."""
+    def differences(self, previous: Stop) -> Stop | None:
+        """Algorithm 1 on finite differences, after the surrogate model has stalled. It is tried only once."""
         return (
-            self._descend(last.restart_point, None)
-            if last.restart_point and self._visits["differences"] == 1
+            self._run_quasi_newton(previous.restart_point, None)
+            if previous.restart_point and self._attempts["differences"] == 1
             else None
         )
 
-    def exact(self, last: Stop) -> Stop | None:
-        """If the noise proves to be continuous, descend again to a minimum of the function as it is."""
-        samples, levels = self._samples, self._samples.noise_estimator
-        if not levels.is_noisy.any() or self._is_on_kink(last) or levels.confirm_noise():
+    def noise_free(self, previous: Stop) -> Stop | None:
+        """If what looked like noise proves to be continuous, clear the estimate and use Algorithm 1 again."""
+        problem, noise_estimator = self._problem, self._problem.noise_estimator
+        if (
+            not noise_estimator.is_noisy.any()
+            or self._stalled_on_kink(previous)
+            or noise_estimator.confirm_noise()
+        ):
             return None
-        start = self._best(last) if last.success else best_sample(self._log, samples)
-        if last.success and last.threshold < RIPPLE * abs(start.f):
-            self._floor = last, start, levels.deviation.sigma * levels.is_noisy
-        levels.clear()
-        self._oracle.sync_with_noise_estimate()
-        stop = self._descend(samples.evaluate_again(start.x), None)
-        return stop if stop.success or stop.criterion is Criterion.KINK else self.ripple(stop) or stop
+        start = (
+            self._best_record(previous) if previous.success else best_evaluated_point(self._history, problem)
+        )
+        if previous.success and previous.threshold < MAX_FALLBACK_THRESHOLD_FRACTION * abs(start.f):
+            self._fallback_success = (
+                previous,
+                start,
+                noise_estimator.deviation.sigma * noise_estimator.is_noisy,
+            )
+        noise_estimator.clear()
+        self._derivatives.sync_with_noise_estimate()
+        stop = self._run_quasi_newton(problem.evaluate_again(start.x), None)
+        return stop if stop.success or stop.criterion is Criterion.KINK else self.fallback(stop) or stop
 
-    def ripple(self, last: Stop) -> Stop | None:
-        """If no exact minimum was found, a noise floor that was slight beside f stands."""
-        if self._floor is None:
+    def fallback(self, previous: Stop) -> Stop | None:
+        """Return to the success that `noise_free` has saved, if any, since no exact minimum was found."""
+        if self._fallback_success is None:
             return None
-        (stop, record, sigma), self._floor = self._floor, None
-        self._samples.noise_estimator.replace(sigma)
-        self._oracle.sync_with_noise_estimate()
-        self._log.keep_only(record)
+        (stop, record, sigma), self._fallback_success = self._fallback_success, None
+        self._problem.noise_estimator.replace(sigma)
+        self._derivatives.sync_with_noise_estimate()
+        self._history.keep_only(record)
         return stop
 
-    def kinks(self, last: Stop) -> Stop | None:
-        """The bundle method. If it takes the fit's place and stalls, differences still get their turn."""
-        x = self._best(last).x
-        if self._is_on_kink(last):
-            self._samples.noise_estimator.clear()
-            self._oracle.sync_with_noise_estimate()
-        elif self._oracle.noisy and last.restart_point:
-            x = last.restart_point.x
-        final = self._visits["differences"] > 0
-        stop = run_bundle_method(last, x, final, self._settings.parameters, *self._shared)
-        if stop and stop.termination is STALLED and last.restart_point and not self._oracle.noisy:
-            return stop._replace(restart_point=self._samples.evaluate_again(self._best(stop).x))
+    def bundle(self, previous: Stop) -> Stop | None:
+        """The bundle method. If it follows the surrogate model and stalls, `differences` may still follow."""
+        x = self._best_record(previous).x
+        if self._stalled_on_kink(previous):
+            self._problem.noise_estimator.clear()
+            self._derivatives.sync_with_noise_estimate()
+        elif self._derivatives.noisy and previous.restart_point:
+            x = previous.restart_point.x
+        is_last_resort = self._attempts["differences"] > 0
+        stop = run_bundle_method(
+            previous, x, is_last_resort, self._settings.parameters, *self._stage_arguments
+        )
+        if stop and stop.termination is STALLED and previous.restart_point and not self._derivatives.noisy:
+            return stop._replace(restart_point=self._problem.evaluate_again(self._best_record(stop).x))
         return stop
 
-    def plateau(self, last: Stop) -> Stop | None:
+    def plateau(self, previous: Stop) -> Stop | None:
+        """If a function is constant around the best point, search further out for a new start."""
         return search_plateau(
-            last, self._best(last), self._visits["plateau"] < VISITS, self._samples, self._oracle, self._log
+            previous,
+            self._best_record(previous),
+            self._attempts["plateau"] < MAX_PLATEAU_ATTEMPTS,
+            self._problem,
+            self._derivatives,
+            self._history,
         )
 
-    def _is_on_kink(self, last: Stop) -> bool:
-        """Whether the run has stalled on one, under noise that the bundle's cuts can see through."""
+    def _stalled_on_kink(self, previous: Stop) -> bool:
+        """Whether the stage stalled on a kink, and the bundle method can follow it with tangent cuts.
+
+        Those need any noise to be piecewise smooth. This holds only up to the first attempt of that method.
+        """
         stalled = (
-            last.termination is STALLED and last.criterion is Criterion.KINK and self._visits["kinks"] <= 1
+            previous.termination is STALLED
+            and previous.criterion is Criterion.KINK
+            and self._attempts["bundle"] <= 1
         )
         return (
             stalled
-            and self._samples.noise_estimator.is_piecewise_smooth
-            and bundle_method_is_applicable(self._samples)
+            and self._problem.noise_estimator.is_piecewise_smooth
+            and bundle_method_is_applicable(self._problem)
         )
 
-    def _descend(self, start: Point | Iterate, fit: str | None) -> Stop:
+    def _run_quasi_newton(self, start: Point | Iterate, use_surrogate: str | None) -> Stop:
         return run_quasi_newton(
-            start, *self._shared, self._settings, fit, bundle_method_is_applicable(self._samples)
+            start,
+            *self._stage_arguments,
+            self._settings,
+            use_surrogate,
+            bundle_method_is_applicable(self._problem),
         )
 
-    def _best(self, stop: Stop) -> IterationRecord:
-        return best_record(stop, self._log, self._samples, bool(self._settings.preset))
+    def _best_record(self, stop: Stop) -> IterationRecord:
+        return best_record(stop, self._history, self._problem, bool(self._settings.preset))
 
-    def _within_limits(self, stage: Callable[[Stop], Stop | None], last: Stop) -> Stop | None:
-        """Only these end a stage by an exception."""
+    def _call_stage(self, stage: Callable[[Stop], Stop | None], previous: Stop) -> Stop | None:
+        """Call a stage, and turn the exceptions that may end it into a `Stop`."""
         try:
-            return stage(last)
+            return stage(previous)
         except OutOfEvaluations:
             return Stop(Termination.EVALUATION_LIMIT)
         except OutOfTime:
@@ -223,8 +281,11 @@ class Solver:
                 raise
             return Stop(STALLED, cause=f"a matrix factorization in rsqp failed ({error}). Restart from x.")
 
-    def _leave_at(self, best: IterationRecord, stop: Stop) -> None:
-        """A last call one difference step from the answer is near enough, however it rounds."""
+    def _make_last_call_at(self, best: IterationRecord, stop: Stop) -> None:
+        """Make the last evaluation one at the returned point, for user functions that keep state.
+
+        An evaluation one difference step away, up to rounding, is near enough.
+        """
         if stop.termination is not Termination.TIME_LIMIT:
-            near = SQRT_EPS * np.minimum(self._samples.variable_scales.at(best.x), 1.0) * (1 + 1e-6)
-            self._samples.functions.make_last_call_at(best.x, near)
+            tolerance = SQRT_EPS * np.minimum(self._problem.variable_scales.at(best.x), 1.0) * (1 + 1e-6)
+            self._problem.functions.make_last_call_at(best.x, tolerance)

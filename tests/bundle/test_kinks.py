@@ -9,25 +9,26 @@ from scipy.optimize import LinearConstraint, linprog
 
 from rsqp_scipy import Termination
 from rsqp_scipy._noise.estimator import NoiseEstimator
-from rsqp_scipy._stages import solver as stages
+from rsqp_scipy._stages import solver
 
 
-def fit(A, b, largest):
-    """The least sum, or largest, of the absolute residuals, and a gradient."""
-    (m, n), slack = A.shape, np.ones((len(A), 1)) if largest else np.eye(len(A))
-    rows = np.block([[A, -slack], [-A, -slack]])
-    best = linprog(np.r_[np.zeros(n), np.ones(slack.shape[1])], rows, np.r_[b, -b], bounds=(None, None)).fun
+def residual_problem(A, b, minimax):
+    """The problem min ‖A·x − b‖ in the 1-norm or, with `minimax`, the ∞-norm, and its gradient function."""
+    m, n = A.shape
+    slack = np.ones((m, 1)) if minimax else np.eye(m)
+    A_ub = np.block([[A, -slack], [-A, -slack]])
+    best = linprog(np.r_[np.zeros(n), np.ones(slack.shape[1])], A_ub, np.r_[b, -b], bounds=(None, None)).fun
 
     def gradient(x):
         residual = A @ x - b
-        return np.sign(residual) * (np.arange(m) == np.abs(residual).argmax() if largest else 1) @ A
+        return np.sign(residual) * (np.arange(m) == np.abs(residual).argmax() if minimax else 1) @ A
 
-    return Problem(lambda x: np.linalg.norm(A @ x - b, np.inf if largest else 1), np.ones(n), best), gradient
+    return Problem(lambda x: np.linalg.norm(A @ x - b, np.inf if minimax else 1), np.ones(n), best), gradient
 
 
-def random_fit(seed=0, largest=False):
+def random_residual_problem(seed=0, minimax=False):
     rng = np.random.default_rng(seed)
-    return fit(rng.normal(size=(30, 5)), rng.normal(size=30), largest)
+    return residual_problem(rng.normal(size=(30, 5)), rng.normal(size=30), minimax)
 
 
 def check(problem, result, ftol=1e-6):
@@ -36,17 +37,17 @@ def check(problem, result, ftol=1e-6):
 
 
 @pytest.mark.parametrize("supplied", [False, True])
-@pytest.mark.parametrize("largest", [False, True])
+@pytest.mark.parametrize("minimax", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_fits(seed, largest, supplied):
-    problem, gradient = random_fit(seed, largest)
+def test_one_norm_and_minimax_regression(seed, minimax, supplied):
+    problem, gradient = random_residual_problem(seed, minimax)
     check(problem, problem.solve(jac=gradient if supplied else None))
 
 
 @pytest.mark.parametrize("units", [1e-4, 1, 1e5])
 def test_minimax_polynomial_in_any_units(units):
     t = np.linspace(0, 1, 25)
-    problem = fit(np.vander(t, 4), np.exp(1.5 * t) + 0.1 * np.sin(5 * t), largest=True)[0]
+    problem = residual_problem(np.vander(t, 4), np.exp(1.5 * t) + 0.1 * np.sin(5 * t), minimax=True)[0]
     result = problem.solve(fun=lambda x: problem.fun(x / units) * units, x0=np.full(4, units))
     problem.check(result, ftol=1e-6, units=units)
 
@@ -65,10 +66,10 @@ CLOSED_FORMS = {
     "a start on a kink in a corner": Problem(
         lambda x: abs(x[0] - x[1]) - x.sum() / 2, [0, 0], -1.0, bounds=[(0, 1)] * 2
     ),
-    "a start where two rows tie": Problem(
+    "a start where two pieces of a constraint tie": Problem(
         lambda x: -x.sum(), [0, 0], -2.0, ineq=lambda x: min(x[0] - x[1], x[1] - x[0]), bounds=[(0, 1)] * 2
     ),
-    "the worst of two rows": Problem(
+    "the worst of two constraints": Problem(
         lambda x: -x[1], [0.3, 0.1], -1.0, ineq=lambda x: 2 - (abs(x[0]) + 1) ** 2 - x[1] ** 2
     ),
     "the tip of a diamond": Problem(
@@ -107,28 +108,37 @@ def test_stairs_beside_a_kink_are_no_success():
     assert not result.success or problem.is_solved(result.x, ftol=1)
 
 
-def test_the_stage_keeps_to_bounds_and_linear_rows(monkeypatch):
+def test_the_stage_keeps_to_bounds_and_linear_constraints(monkeypatch):
     returns = np.random.default_rng(1).normal(0.005, [0.02, 0.03, 0.04, 0.05, 0.3], (100, 5))
-    box, fun, before = [(0, 1)] * 5, Spy(lambda w: np.sort(-returns @ w)[-10:].mean()), []
-    rows = (
-        np.c_[-returns, -np.ones(100), -np.eye(100)],
-        np.zeros(100),
-        [np.r_[np.ones(5), np.zeros(101)]],
-        [1],
+    box = [(0, 1)] * 5
+    fun = Spy(lambda w: np.sort(-returns @ w)[-10:].mean())  # a portfolio's mean loss in its ten worst cases
+    best = linprog(
+        np.r_[np.zeros(5), 1, np.full(100, 0.1)],
+        A_ub=np.c_[-returns, -np.ones(100), -np.eye(100)],
+        b_ub=np.zeros(100),
+        A_eq=[np.r_[np.ones(5), np.zeros(101)]],
+        b_eq=[1],
+        bounds=box + [(None, None)] + [(0, None)] * 100,
     )
-    best = linprog(np.r_[np.zeros(5), 1, np.full(100, 0.1)], *rows, box + [(None, None)] + [(0, None)] * 100)
-    stage = stages.run_bundle_method
-    monkeypatch.setattr(stages, "run_bundle_method", lambda *args: before.append(fun.calls) or stage(*args))
+    run_bundle_method = solver.run_bundle_method
+    calls_before_stage = []
+
+    def count_calls_first(*arguments):
+        calls_before_stage.append(fun.calls)
+        return run_bundle_method(*arguments)
+
+    monkeypatch.setattr(solver, "run_bundle_method", count_calls_first)
     problem = Problem(fun, np.full(5, 0.2), best.fun, bounds=box)
     result = problem.solve(constraints=LinearConstraint(np.ones(5), 1, 1))
-    points = np.array(fun.points[before[0] :])
+    points = np.array(fun.points[calls_before_stage[0] :])
     assert within(points, box) and np.abs(points.sum(axis=1) - 1).max() < 2e-8
     check(problem, result, ftol=1e-7)
     assert result.multipliers == pytest.approx(best.eqlin.marginals, rel=1e-3)
 
 
 def test_budgets_end_the_stage_at_its_best_point():
-    problem, seen = random_fit()[0], []
+    problem, _ = random_residual_problem()
+    seen = []
     full = problem.solve(callback=lambda x: seen.append(problem.fun(x)))
     assert len(seen) == full.nit
     for option, limit in (("maxfev", full.nfev - 20), ("maxiter", full.nit - 2)):
@@ -138,9 +148,10 @@ def test_budgets_end_the_stage_at_its_best_point():
         assert result.fun == problem.fun(result.x) <= min(seen)
 
 
+# For each kind of noise: how it changes a function, and the extra calls that the test for jumps may take.
 NOISES = {
     "none": (lambda f: f, 0),
-    "fresh": (lambda f: noisy(f, 1e-4), 4),
+    "stochastic": (lambda f: noisy(f, 1e-4), 4),
     "rounded": (lambda f: lambda x: round(f(x), 4), 2),
     "sawtooth": (lambda f: lambda x: f(x) + 1e-4 * (1e4 * np.sqrt(np.arange(2, x.size + 2)) @ x % 1), 10),
 }
@@ -148,10 +159,11 @@ NOISES = {
 
 @pytest.mark.parametrize("name", NOISES)
 @pytest.mark.parametrize("problem", [DISC, HS71], ids=["disc", "hs71"])
-def test_what_runs_without_kinks_pay(problem, name, monkeypatch):
-    disturb, calls = NOISES[name]
+def test_confirming_the_noise_costs_few_calls_where_there_is_no_kink(problem, name, monkeypatch):
+    disturb, extra_calls = NOISES[name]
     result = replace(problem, fun=disturb(problem.fun)).solve()
-    monkeypatch.setattr(NoiseEstimator, "confirm_noise", lambda levels: True)
+    monkeypatch.setattr(NoiseEstimator, "confirm_noise", lambda noise_estimator: True)
     without = replace(problem, fun=disturb(problem.fun)).solve()
-    assert result.nfev <= without.nfev + calls + (calls > 0)  # and one to return the model to x
+    final_call = 1 if extra_calls else 0  # the last evaluation must be at the returned point
+    assert result.nfev <= without.nfev + extra_calls + final_call
     assert result.termination == without.termination and (result.x == without.x).all()

@@ -5,17 +5,18 @@ import pytest
 from parts import make_samples
 from problems import Problem, noisy, solve
 
-from rsqp_scipy._models.bundle.fitted_cuts import fit_pieces
+from rsqp_scipy._models.bundle.fitted_cuts import fit_max_affine
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_planes_of_a_maximum_are_recovered(count, seed):
     rng = np.random.default_rng(seed)
-    slopes, S = np.array([[1, 0.3], [-1, 0.5], [0.2, -1]])[:count], rng.uniform(-1, 1, (80, 2))
-    planes, misfit = fit_pieces(S, (S @ slopes.T).max(axis=1) + rng.normal(0, 1e-3, 80), 1e-3, None)
-    assert misfit < 1.5e-3
-    assert np.abs(planes[None, :, 1:] - slopes[:, None]).max(axis=2).min(axis=1).max() < 0.02
+    gradients = np.array([[1, 0.3], [-1, 0.5], [0.2, -1]])[:count]
+    S = rng.uniform(-1, 1, (80, 2))
+    fit = fit_max_affine(S, (S @ gradients.T).max(axis=1) + rng.normal(0, 1e-3, 80), 1e-3, None)
+    assert fit.misfit < 1.5e-3
+    assert np.abs(fit.planes[None, :, 1:] - gradients[:, None]).max(axis=2).min(axis=1).max() < 0.02
 
 
 KINKED = {
@@ -46,11 +47,12 @@ def test_noise_that_shrinks_along_a_kink_is_measured_again(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_kink_does_not_add_to_the_level_of_rough_noise(seed):
-    rough = noisy(lambda x: np.abs(x - 1).sum(), 1e-6, seed)
-    samples = make_samples(rough, 1 + np.array([6, -6, 9, -9, 12, -12]) * 1e-3, rng=seed)[0]
-    levels, first = samples.noise_estimator, samples.start
-    levels.pool(np.array([6e-7]), 3, np.array([True]))
-    levels.set_stochastic(np.array([True]))
-    levels.measure(samples.random_line(first.x), first.outputs)
-    assert 3e-7 < levels.value_levels[0] < 3e-6
+def test_a_kink_does_not_add_to_the_level_of_stochastic_noise(seed):
+    fun = noisy(lambda x: np.abs(x - 1).sum(), 1e-6, seed)
+    problem = make_samples(fun, 1 + np.array([6, -6, 9, -9, 12, -12]) * 1e-3, rng=seed)[0]
+    noise_estimator = problem.noise_estimator
+    start = problem.start
+    noise_estimator.pool(np.array([6e-7]), 3, np.array([True]))
+    noise_estimator.set_stochastic(np.array([True]))
+    noise_estimator.measure(problem.random_line(start.x), start.outputs)
+    assert 3e-7 < noise_estimator.value_levels[0] < 3e-6

@@ -1,18 +1,18 @@
-"""Stages in sequence."""
+"""The sequence of stages in a solve, and the ways in which it may end."""
 
 import numpy as np
 import pytest
 from problems import DISC, ROSENBROCK, inequality, noisy, solve
 from scipy.special import ndtr
 
-from rsqp_scipy._linalg import projection as _projection
+from rsqp_scipy._linalg import projection
 from rsqp_scipy._sqp.status import Stop, Termination
-from rsqp_scipy._stages import solver as stages
-from rsqp_scipy._termination import criteria as judge
+from rsqp_scipy._stages import solver
+from rsqp_scipy._termination import criteria
 
 
 def test_later_stages_continue_the_history():
-    """This run leaves a plateau, descends on differences, and ends along a kink."""
+    """This solve leaves a plateau, descends on differences, and ends with the bundle method."""
     seen = []
     result = solve(
         lambda x: min(abs(x[0] - 1) + (x[1] - 1) ** 2, 1.0),
@@ -25,35 +25,40 @@ def test_later_stages_continue_the_history():
     assert np.array_equal(seen, [record["x"] for record in result.history])
 
 
-def test_a_stage_that_is_cut_short_does_not_trade_the_fit_for_a_violation():
-    """A cantilever's chance of yield, counted in samples. The fit often stalls, and differences go on."""
-    samples, limit = 20_000, 0.01
+def test_an_interrupted_stage_does_not_replace_the_surrogates_point_by_a_violated_one():
+    """The constraint is a Monte Carlo estimate of the probability that a cantilever yields.
 
-    def chance(x):
-        a, b = 600 / (x[0] * x[1] ** 2), 600 / (x[0] ** 2 * x[1])
+    The surrogate model often stalls on it, and finite differences then use up the budget.
+    """
+    n_draws = 20_000
+    limit = 0.01
+
+    def probability(x):
+        a = 600 / (x[0] * x[1] ** 2)
+        b = 600 / (x[0] ** 2 * x[1])
         return ndtr((1000 * a + 500 * b - 4e4) / np.sqrt(1e4 * (a * a + b * b) + 4e6))
 
     def answer(rng):
-        margin = inequality(lambda x: limit - rng.binomial(samples, chance(x)) / samples)
+        margin = inequality(lambda x: limit - rng.binomial(n_draws, probability(x)) / n_draws)
         options = {"diff_scheme": "fit", "maxfev": 130}
         return solve(np.prod, [4.0, 4.0], bounds=[(1, 5)] * 2, constraints=margin, options=options).x
 
     answers = np.array([answer(np.random.default_rng(seed)) for seed in range(12)])
-    assert chance(answers.T).mean() < limit + 3 * np.sqrt(limit / samples)
-    assert answers.prod(axis=1).mean() < 9.5  # from 16, and the least is 9.1
+    assert probability(answers.T).mean() < limit + 3 * np.sqrt(limit / n_draws)
+    assert answers.prod(axis=1).mean() < 9.5  # the start has 16, and the minimum is 9.1
 
 
 @pytest.mark.parametrize("ending", [None, Stop(Termination.STALLED)], ids=["nothing to add", "a stall"])
 def test_a_later_stage_cannot_spoil_a_success(ending, monkeypatch):
-    """The stage for kinks is replaced by one that wanders off, and leaves a record there."""
+    """The bundle stage is replaced by one that moves away from the solution, and records that point."""
     entered = []
 
-    def wander(last, x, final, constants, samples, oracle, judge, log):
-        entered.append(last.success)
-        log.record(oracle.iterate_at(x + 1, None), log.records[-1].multipliers, log.merit)
+    def move_away(previous, x, is_last_resort, parameters, problem, derivatives, termination_test, history):
+        entered.append(previous.success)
+        history.record(derivatives.iterate_at(x + 1, None), history.records[-1].multipliers, history.merit)
         return ending
 
-    monkeypatch.setattr(stages, "run_bundle_method", wander)
+    monkeypatch.setattr(solver, "run_bundle_method", move_away)
     result = solve(noisy(lambda x: (x - 1) @ (x - 1), 1e-4), [3.0, -2.0])
     assert entered == [True] and result.success and np.allclose(result.x, 1, atol=0.02)
 
@@ -81,7 +86,7 @@ def test_a_failed_factorization_ends_the_solve_at_its_best_point(monkeypatch):
         raise np.linalg.LinAlgError("SVD did not converge")
 
     result = ROSENBROCK.solve(
-        bounds=[(-5, 5)] * 2, callback=lambda x: monkeypatch.setattr(_projection, "_solve", fail)
+        bounds=[(-5, 5)] * 2, callback=lambda x: monkeypatch.setattr(projection, "_solve", fail)
     )
     assert result.termination == "stalled"
     assert "SVD did not converge" in result.message
@@ -100,7 +105,7 @@ def test_a_failed_factorization_of_the_user_passes_through(culprit, workers):
 
 @pytest.mark.parametrize("noise", [0, 1e-6])
 def test_the_solvers_own_limit_on_calls_is_named(noise, monkeypatch):
-    monkeypatch.setattr(judge, "MAX_CALLS_PER_DIMENSION", 10)
+    monkeypatch.setattr(criteria, "MAX_CALLS_PER_DIMENSION", 10)
     result = ROSENBROCK.solve(noise=noise)
     assert result.termination == "stalled"
     assert "after 30 calls" in result.message

@@ -1,1 +1,1 @@
-"""Functions with kinks, where Algorithm 1 stalls."""
+"""A bundle method for functions with kinks (jumps of the gradient), on which Algorithm 1 stalls."""

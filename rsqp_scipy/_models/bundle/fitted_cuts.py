@@ -1,8 +1,19 @@
-"""Planes for rough noise, under which no difference is both accurate and clear of the kinks.
+"""Cuts for functions with stochastic noise, where no difference is both accurate and clear of the kinks.
 
-Each row is fitted, on scattered points, as the largest of several planes. The planes and the points that
-belong to them are found in turn (Magnani and Boyd's least-squares partition).
+Each function of (f, c) is sampled at random points of the trust region, and fitted there by a maximum of
+affine functions, or *planes*:
+
+    minimize Σ_j (y_j − max_k (a_k + b_kᵀs_j))²  over the planes (a_k, b_k).
+
+y_j is the value at sample point j, and s_j is the scaled step to it divided by the radius, so ‖s_j‖∞ ≤ 1.
+The method is Magnani and Boyd's least-squares partition: assign each point to the plane that is highest
+there, fit each plane to its points, and repeat. Planes are added until the *misfit*, the root mean square of
+the residuals, is near the standard deviation σ of the noise.
+
+An array of planes has one row (a_k, b_k) for each. The design matrix A has one row (1, s_j) for each point.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,114 +21,220 @@ from ..._arrays import Array
 from ..._noise.line_estimate import SIGMAS_PER_LEVEL
 from ..._problem.points import Point
 from .model import BundleStep, CuttingPlanes
-from .sampling import Sampler, stacked
+from .sampling import Sampler, stack_values
 
-POINTS, MOST_POINTS = 8, 24  # in a fit, for each n + 1
-FITTING = 3.0  # planes may vouch if they miss the values by no more than so many noise levels
-LEAST_SIGMA = 1e-4  # of the deviation of a row's values: a misfit that is allowed even without noise
+# The values of the constants in this module were chosen by trial on the benchmarks.
 
-# The partition.
-ROUNDS = 8
-RIDGE = 1e-3  # holds a plane with few points where it was. The steps are in units of the radius
-FITS = 1.3  # a root mean square residual of so many deviations needs no further plane
-WORTH = 0.85  # nor is one kept that leaves more than this share of the residual
-POINTS_PER_COEFFICIENT = 1.5  # a further plane needs more than this, over all the planes
-RCOND = 1e-8  # the first plane ignores singular values below this share of the largest
+# Numbers of sample points, as multiples of n + 1. Each model takes enough new points to have the first number
+# in the trust region, and at least the second number. Of the points there, it uses the latest third number.
+MIN_PLANE_SAMPLES = 8
+MIN_NEW_PLANE_SAMPLES = 2
+MAX_PLANE_SAMPLES = 24
+# A certificate may rest on the planes if their misfit is below this many noise levels. Both are summed over
+# the functions, with the weights of the Lagrangian.
+MAX_CERTIFYING_MISFIT = 3.0
+# σ is raised by this fraction of the standard deviation of the values, so that even a function without noise
+# is allowed some misfit.
+PLANE_SIGMA_PER_SPREAD = 1e-4
+
+# The limit on the rounds of assigning the points and fitting the planes.
+MAX_PARTITION_ROUNDS = 8
+# The weight ρ of the term ρ·‖change of the plane‖² in each fit. It keeps a plane with few points in place.
+PLANE_RIDGE_WEIGHT = 1e-3
+# No plane is added once the misfit is at most this multiple of σ.
+ACCEPTABLE_MISFIT_SIGMAS = 1.3
+# New planes are kept only if they reduce the misfit to this fraction or less.
+MAX_MISFIT_RATIO_AFTER_SPLIT = 0.85
+# A plane is added only if that leaves more than this many points for each coefficient of the planes.
+MIN_POINTS_PER_PLANE_COEFFICIENT = 1.5
+# So many planes, those with the largest sums of squared residuals, are candidates for a split.
+N_SPLIT_CANDIDATES = 2
+# The fit of the first plane ignores singular values of A below this fraction of the largest.
+FIRST_PLANE_RCOND = 1e-8
 
 
-class Pieces:
-    """A `Source` that scatters points over the trust region, and fits each row's planes to them."""
+class MaxAffineFit(NamedTuple):
+    """A maximum of planes that was fitted to the values of one function."""
 
-    nearby, flatness, patience = np.inf, 0.1, 12  # see `Source`
+    planes: Array  # shape (planes, n + 1)
+    misfit: float  # the root mean square of the residuals
+
+
+class FittedCuts:
+    """A `CutGenerator` that samples the trust region, and fits the planes of each function to the values."""
+
+    max_certifying_step = np.inf
+    min_relative_curvature = 0.1
+    max_trials_without_progress = 12
 
     def __init__(self, sampler: Sampler, noise: Array) -> None:
-        self._sampler, self.noise, self._misfit = sampler, noise, noise
-        self._since = sampler.functions.store.count  # earlier points cluster, and would sway the fit
-        self._pieces: list[Array | None] = [None] * noise.size  # each row's, about the origin
+        """`noise` holds the noise levels of (f, c)."""
+        self.noise = noise
+        self._sampler = sampler
+        # Evaluations from before this stage are not used. They cluster, and would dominate the fit.
+        self._n_earlier_evaluations = sampler.functions.store.count
+        self._model: CuttingPlanes | None = None  # the latest
+        self._misfit: Array = np.zeros(noise.size)  # of each function in that model
+        # The latest planes of each function, in terms of x/x_scale, so that they can start the next fit.
+        self._previous_planes: list[Array | None] = [None] * noise.size
 
     def planes(self, point: Point, radius: float) -> CuttingPlanes:
-        sampler, x, n = self._sampler, point.x / self._sampler.size, point.x.size
-        count = max(POINTS * (n + 1) - len(sampler.known(point.x, radius, self._since)[0]), 2 * (n + 1))
-        scatter = radius * sampler.size * sampler.rng.uniform(-1, 1, (count, n))
-        sampler.values(sampler.inside(point.x, point.x + scatter))
-        S, table = (part[-MOST_POINTS * (n + 1) :] for part in sampler.known(point.x, radius, self._since))
-        S, table = np.vstack((0 * x, S / radius)), np.vstack((stacked(point), table))
-        found, self._misfit = [], np.zeros(self.noise.size)
-        for row, (values, old) in enumerate(zip(table.T, self._pieces)):
-            if old is not None:
-                old = np.column_stack((old[:, 0] + old[:, 1:] @ x, old[:, 1:] * radius))
-            idle = row and values.max() < -np.ptp(values)  # one plane will do, far from the limit
-            sigma = np.inf if idle else self.noise[row] / SIGMAS_PER_LEVEL + LEAST_SIGMA * values.std()
-            pieces, self._misfit[row] = fit_pieces(S, values, sigma, old)
-            slopes = pieces[:, 1:] / radius
-            self._pieces[row] = np.column_stack((pieces[:, 0] - slopes @ x, slopes))
-            found.append(pieces)
-        table = np.stack([np.resize(pieces, (max(map(len, found)), n + 1)) for pieces in found], axis=1)
-        heights = table[:, :, 0]
-        self._planes = CuttingPlanes(stacked(point), heights.max(axis=0) - heights, table[:, :, 1:] / radius)
-        return self._planes
+        """Sample the trust region around `point`, and fit a new model.
 
-    def witnesses(self, weights: Array) -> CuttingPlanes | None:
-        fitting = weights @ self._misfit < FITTING * weights @ self.noise
-        return self._planes if fitting else None
+        The linearization error of plane k is max_l a_l − a_k. So the model of each function is shifted to
+        pass through its sampled value at `point`.
+        """
+        S, values = self._sample_trust_region(point, radius)
+        scaled_x = point.x / self._sampler.x_scale
+        fits = [self._fit_function(i, S, values[:, i], scaled_x, radius) for i in range(self.noise.size)]
+        self._misfit = np.array([fit.misfit for fit in fits])
+        # A cut has a plane for every function, so the functions with fewer planes repeat theirs.
+        n_cuts = max(len(fit.planes) for fit in fits)
+        cuts = np.stack([np.resize(fit.planes, (n_cuts, point.x.size + 1)) for fit in fits], axis=1)
+        intercepts = cuts[:, :, 0]
+        self._model = CuttingPlanes(
+            values=stack_values(point),
+            errors=intercepts.max(axis=0) - intercepts,
+            gradients=cuts[:, :, 1:] / radius,
+        )
+        return self._model
 
-    def metric(self, curvature: float) -> Array:
-        return np.eye(self._sampler.size.size) / curvature**0.5
+    def certifying_planes(self, weights: Array) -> CuttingPlanes | None:
+        """The whole model, if it fits the values to within a few noise levels."""
+        fits_within_noise = weights @ self._misfit < MAX_CERTIFYING_MISFIT * weights @ self.noise
+        return self._model if fits_within_noise else None
 
-    def add(self, trial: Point, step: BundleStep) -> CuttingPlanes:
-        values, errors, gradients = self._planes
-        highest = (gradients @ step.d - errors).argmax(axis=0), np.arange(values.size)
-        return CuttingPlanes(values, errors[highest][None], gradients[highest][None])
+    def inverse_factor(self, curvature: float) -> Array:
+        """H is always curvature·I."""
+        return np.eye(self._sampler.x_scale.size) / curvature**0.5
 
-    def moved(self, held_back: bool) -> None:
-        """Each fit starts afresh."""
+    def add_trial(self, trial: Point, step: BundleStep) -> CuttingPlanes:
+        """The plane of each function that is highest at the trial point. The model does not change."""
+        model = self._model
+        assert model is not None
+        highest = (model.gradients @ step.d - model.errors).argmax(axis=0)
+        each_function = np.arange(model.values.size)
+        return CuttingPlanes(
+            values=model.values,
+            errors=model.errors[highest, each_function][None],
+            gradients=model.gradients[highest, each_function][None],
+        )
+
+    def accept_trial(self, overestimated_curvature: bool) -> None:
+        """There is nothing to update, since H is fixed and every model is fitted anew."""
+
+    def _sample_trust_region(self, point: Point, radius: float) -> tuple[Array, Array]:
+        """Evaluate at new random points. Return the s_j and (f, c) for the fit, with `point` in row 0."""
+        sampler = self._sampler
+        n = point.x.size
+        steps, _ = sampler.stored_near(point.x, radius, self._n_earlier_evaluations)
+        n_new = max(MIN_PLANE_SAMPLES * (n + 1) - len(steps), MIN_NEW_PLANE_SAMPLES * (n + 1))
+        offsets = radius * sampler.x_scale * sampler.rng.uniform(-1, 1, (n_new, n))
+        # The new values reach the fit through the store of evaluations.
+        sampler.evaluate_batch(sampler.project_points(point.x, point.x + offsets))
+        steps, values = sampler.stored_near(point.x, radius, self._n_earlier_evaluations)
+        latest = slice(-MAX_PLANE_SAMPLES * (n + 1), None)
+        S = np.vstack((0 * point.x, steps[latest] / radius))
+        return S, np.vstack((stack_values(point), values[latest]))
+
+    def _fit_function(self, i: int, S: Array, values: Array, scaled_x: Array, radius: float) -> MaxAffineFit:
+        """Fit function i of (f, c) to its values at the points scaled_x + radius·S, and keep its planes."""
+        start = self._previous_planes[i]
+        if start is not None:
+            start = np.column_stack((start[:, 0] + start[:, 1:] @ scaled_x, start[:, 1:] * radius))
+        is_inactive_constraint = i > 0 and values.max() < -np.ptp(values)
+        if is_inactive_constraint:
+            sigma = np.inf  # one plane is enough
+        else:
+            sigma = self.noise[i] / SIGMAS_PER_LEVEL + PLANE_SIGMA_PER_SPREAD * values.std()
+        fit = fit_max_affine(S, values, sigma, start)
+        gradients = fit.planes[:, 1:] / radius
+        self._previous_planes[i] = np.column_stack((fit.planes[:, 0] - gradients @ scaled_x, gradients))
+        return fit
 
 
-def fit_pieces(S: Array, values: Array, sigma: float, start: Array | None) -> tuple[Array, float]:
-    """Planes (height, slope), one in each row, and the root mean square residual. `start` has old ones."""
+def fit_max_affine(S: Array, values: Array, sigma: float, start: Array | None) -> MaxAffineFit:
+    """Fit a maximum of planes to `values` at the rows of S, whose noise has the standard deviation `sigma`.
+
+    The search begins with the least-squares plane. If its misfit stays too large, and `start` holds several
+    planes, a second search begins with those, and the better result is returned.
+    """
     A = np.column_stack((np.ones(len(S)), S))
-    plane = np.linalg.lstsq(A, values, rcond=RCOND)[0][None]
-    best = _grow(A, values, sigma, plane)
-    if start is not None and len(start) > 1 and best[1] > FITS * sigma:
-        best = min(best, _grow(A, values, sigma, start), key=lambda found: found[1])
+    plane = np.linalg.lstsq(A, values, rcond=FIRST_PLANE_RCOND)[0]
+    fit = _add_planes(A, values, sigma, plane[None])
+    if start is not None and len(start) > 1 and fit.misfit > ACCEPTABLE_MISFIT_SIGMAS * sigma:
+        second_fit = _add_planes(A, values, sigma, start)
+        if second_fit.misfit < fit.misfit:
+            return second_fit
+    return fit
+
+
+def _add_planes(A: Array, values: Array, sigma: float, planes: Array) -> MaxAffineFit:
+    """Fit these planes, and add more while the misfit is too large, falls enough, and the points suffice."""
+    n_points, n_coefficients = A.shape
+    fit = _partition_and_fit(A, values, planes)
+    while fit.misfit > ACCEPTABLE_MISFIT_SIGMAS * sigma:
+        if MIN_POINTS_PER_PLANE_COEFFICIENT * (len(fit.planes) + 1) * n_coefficients >= n_points:
+            break
+        larger_fit = _fit_with_split_plane(A, values, fit.planes)
+        if larger_fit.misfit > MAX_MISFIT_RATIO_AFTER_SPLIT * fit.misfit:
+            break
+        fit = larger_fit
+    return fit
+
+
+def _fit_with_split_plane(A: Array, values: Array, planes: Array) -> MaxAffineFit:
+    """The best fit that starts from `planes` and the two halves of one of those that fit worst."""
+    plane_values = A @ planes.T
+    assignment = plane_values.argmax(axis=1)
+    residuals = values - plane_values.max(axis=1)
+    sums_of_squares = np.bincount(assignment, residuals**2)
+    fits = []
+    for k in np.argsort(-sums_of_squares)[:N_SPLIT_CANDIDATES]:
+        assigned = assignment == k
+        if assigned.any():
+            halves = _split_plane(A[assigned], values[assigned], planes[k])
+            fits.append(_partition_and_fit(A, values, np.concatenate((planes, halves))))
+    return min(fits, key=lambda fit: fit.misfit)
+
+
+def _split_plane(A: Array, values: Array, plane: Array) -> Array:
+    """Two planes for the points of one, each fitted to the points on one side of their mean s̄.
+
+    The sides are taken along the direction in which the residuals r_j curve upward most: the eigenvector for
+    the largest eigenvalue of Σ_j r_j·(s_j − s̄)(s_j − s̄)ᵀ.
+    """
+    centred = A[:, 1:] - A[:, 1:].mean(axis=0)
+    residuals = values - A @ plane
+    _, eigenvectors = np.linalg.eigh((centred.T * residuals) @ centred)
+    is_ahead = centred @ eigenvectors[:, -1] > 0
+    return np.array([_refit_plane(A[side], values[side], plane) for side in (is_ahead, ~is_ahead)])
+
+
+def _partition_and_fit(A: Array, values: Array, planes: Array) -> MaxAffineFit:
+    """The least-squares partition from these planes. Planes that are highest at no point are dropped.
+
+    The misfit need not fall in every round, so the best round is returned.
+    """
+    best = MaxAffineFit(planes=planes, misfit=np.inf)
+    previous_assignment = np.empty(0)
+    for _ in range(MAX_PARTITION_ROUNDS):
+        plane_values = A @ planes.T
+        assignment = plane_values.argmax(axis=1)
+        misfit = float(np.mean((values - plane_values.max(axis=1)) ** 2)) ** 0.5
+        used = np.unique(assignment)
+        if misfit < best.misfit:
+            best = MaxAffineFit(planes=planes[used], misfit=misfit)
+        if np.array_equal(assignment, previous_assignment):
+            break
+        previous_assignment = assignment
+        planes = np.array(
+            [_refit_plane(A[assignment == k], values[assignment == k], planes[k]) for k in used]
+        )
     return best
 
 
-def _grow(A: Array, values: Array, sigma: float, planes: Array) -> tuple[Array, float]:
-    planes, misfit = _alternate(A, values, planes)
-    while misfit > FITS * sigma and POINTS_PER_COEFFICIENT * (len(planes) + 1) * A.shape[1] < len(A):
-        heights = A @ planes.T
-        owner, residuals = heights.argmax(axis=1), values - heights.max(axis=1)
-        worst = np.argsort(-np.bincount(owner, residuals**2))[:2]
-        splits = [_split(A[owner == k], values[owner == k], planes[k]) for k in worst if (owner == k).any()]
-        tried = [_alternate(A, values, np.concatenate((planes, new))) for new in splits]
-        more, less = min(tried, key=lambda found: found[1])
-        if less > WORTH * misfit:
-            break
-        planes, misfit = more, less
-    return planes, misfit
-
-
-def _split(A: Array, values: Array, plane: Array) -> Array:
-    """Two planes for the points of one, on either side of the direction in which its residuals curve most."""
-    centred = A[:, 1:] - A[:, 1:].mean(axis=0)
-    side = centred @ np.linalg.eigh((centred.T * (values - A @ plane)) @ centred)[1][:, -1] > 0
-    return np.array([_refit(A[half], values[half], plane) for half in (side, ~side)])
-
-
-def _alternate(A: Array, values: Array, planes: Array) -> tuple[Array, float]:
-    best, least, before = planes, np.inf, np.empty(0)
-    for _ in range(ROUNDS):
-        heights = A @ planes.T
-        owner, misfit = heights.argmax(axis=1), float(np.mean((values - heights.max(axis=1)) ** 2)) ** 0.5
-        used = np.unique(owner)
-        if misfit < least:
-            best, least = planes[used], misfit
-        if np.array_equal(owner, before):
-            break
-        planes, before = np.array([_refit(A[owner == k], values[owner == k], planes[k]) for k in used]), owner
-    return best, least
-
-
-def _refit(A: Array, values: Array, plane: Array) -> Array:
-    return plane + np.linalg.solve(A.T @ A + RIDGE * np.eye(plane.size), A.T @ (values - A @ plane))
+def _refit_plane(A: Array, values: Array, plane: Array) -> Array:
+    """The plane p that minimizes ‖values − A·p‖² + ρ·‖p − plane‖², with ρ = PLANE_RIDGE_WEIGHT."""
+    normal_matrix = A.T @ A + PLANE_RIDGE_WEIGHT * np.eye(plane.size)
+    return plane + np.linalg.solve(normal_matrix, A.T @ (values - A @ plane))

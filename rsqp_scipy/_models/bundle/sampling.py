@@ -1,56 +1,101 @@
-"""The stage's view of the functions: steps and gradients in typical sizes, and the rows of (f, c) stacked."""
+"""The problem as the bundle method uses it: in scaled steps, with (f, c) stacked into one vector.
+
+A scaled step d leads from x to x + d·x_scale. The variable scale is fixed at the start of the stage.
+"""
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._oracle.noisy_problem import NoisyProblem
+from ..._problem.points import Point
 from ..._sqp.merit import HasValues
+from .model import StepPolyhedron
+
+# A stored point counts as within a radius up to this factor, lest rounding exclude those on the boundary.
+RADIUS_ROUNDING_FACTOR = 1 + 1e-6
 
 
-def stacked(point: HasValues) -> Array:
+def stack_values(point: HasValues) -> Array:
+    """(f, c) as one vector, of shape (m + 1,)."""
     return np.append(point.f, point.c)
 
 
 class Sampler:
-    """All points keep to the bounds, and leave the linear rows by no more than a difference step."""
+    """Makes steps that respect the unrelaxable constraints, and evaluates the functions.
 
-    def __init__(self, samples: NoisyProblem, x: Array) -> None:
-        self.evaluate, self.inside, self.rng = samples.evaluate, samples.project_samples, samples.rng
-        self.rows, self.functions, self.domain = samples.constraint_map, samples.functions, samples.domain
-        self.size = samples.variable_scales.at(x)
-        self.linear = self.rows.output_index >= self.functions.n_outputs  # the rows of a LinearConstraint
-        linear = self.rows.jacobian(np.zeros((self.functions.n_outputs, x.size)))[self.linear] * self.size
-        self._normals = np.concatenate((linear, np.eye(x.size), -np.eye(x.size)))
+    The unrelaxable constraints are the bounds, and the linear constraints that the iterate satisfies. Every
+    point of the stage lies within the bounds, and violates those linear constraints by at most a
+    finite-difference step.
+    """
+
+    def __init__(self, problem: NoisyProblem, x: Array) -> None:
+        """`x` is the start of the stage, where the variable scale is taken."""
+        self._problem = problem
+        self.functions = problem.functions
+        self.constraint_map = problem.constraint_map
+        self.domain = problem.domain
+        self.rng = problem.rng
+        self.x_scale = problem.variable_scales.at(x)
+        # Which of (f, c) come from a LinearConstraint. They do not depend on the outputs F(x).
+        self.is_linear = self.constraint_map.output_index >= self.functions.n_outputs
+        zero_output_jacobian = np.zeros((self.functions.n_outputs, x.size))
+        linear_gradients = self.constraint_map.jacobian(zero_output_jacobian)[self.is_linear] * self.x_scale
+        self._normals = np.concatenate((linear_gradients, np.eye(x.size), -np.eye(x.size)))
 
     def move(self, x: Array, d: Array) -> Array:
-        return np.clip(x + d * self.size, self.domain.lower, self.domain.upper)
+        """x + d·x_scale, clipped to the bounds. `d` may hold several steps, one in each row."""
+        return np.clip(x + d * self.x_scale, self.domain.lower, self.domain.upper)
 
-    def polyhedron(self, x: Array, radius: float) -> tuple[Array, Array]:
-        """A and b, where A·d ≤ b keeps to the bounds and the radius, and violates no linear row more."""
-        linear = np.maximum(-self.rows.values(x, np.zeros(self.functions.n_outputs))[self.linear], 0)
-        box = np.concatenate(((self.domain.upper - x) / self.size, (x - self.domain.lower) / self.size))
-        room = np.concatenate((linear, np.minimum(box, radius)))
-        return self._normals[room < np.inf], room[room < np.inf]
+    def polyhedron(self, x: Array, radius: float) -> StepPolyhedron:
+        """The steps from x with ‖d‖∞ ≤ radius that keep the bounds and add to no linear violation.
 
-    def nearest_step(self, x: Array, d: Array) -> Array:
-        return (self.inside(x, (x + d * self.size)[None])[0] - x) / self.size
+        Each linear constraint gives the row ∇c_iᵀd ≤ max(−c_i(x), 0). These rows come first.
+        """
+        zero_outputs = np.zeros(self.functions.n_outputs)
+        linear_slacks = np.maximum(-self.constraint_map.values(x, zero_outputs)[self.is_linear], 0)
+        to_upper = (self.domain.upper - x) / self.x_scale
+        to_lower = (x - self.domain.lower) / self.x_scale
+        box_slacks = np.minimum(np.concatenate((to_upper, to_lower)), radius)
+        slacks = np.concatenate((linear_slacks, box_slacks))
+        is_finite = slacks < np.inf
+        return StepPolyhedron(A=self._normals[is_finite], b=slacks[is_finite])
+
+    def project_points(self, x: Array, points: Array) -> Array:
+        """The nearest points, one in each row, that satisfy the constraints that are unrelaxable at x."""
+        return self._problem.project_samples(x, points)
+
+    def project_step(self, x: Array, d: Array) -> Array:
+        """The scaled step from x to the projection of x + d·x_scale onto the unrelaxable constraints."""
+        end = x + d * self.x_scale
+        projected_end = self.project_points(x, end[None])[0]
+        return (projected_end - x) / self.x_scale
 
     def random_step(self, x: Array, length: float) -> Array:
+        """The longer of the projections of d and −d, where d is uniform in [−length, length]ⁿ."""
         d = length * self.rng.uniform(-1, 1, x.size)
-        return max(self.nearest_step(x, d), self.nearest_step(x, -d), key=lambda step: float(step @ step))
+        return max(self.project_step(x, d), self.project_step(x, -d), key=lambda step: float(step @ step))
 
     def two_sided_step(self, x: Array, length: float) -> Array:
-        """A random step whose opposite is nearly inside too."""
-        return -self.nearest_step(x, -self.random_step(x, length))
+        """A random step d for which −d satisfies the unrelaxable constraints, and d nearly does."""
+        return -self.project_step(x, -self.random_step(x, length))
 
-    def values(self, points: Array) -> Array:
-        """(f, c) at each point."""
-        return self.rows.values_at_points(points, self.functions.values(points, self.functions.all_adapters))
+    def evaluate(self, x: Array) -> Point:
+        """The values at x. f is NaN if the evaluation has failed."""
+        return self._problem.evaluate(x)
 
-    def known(self, x: Array, radius: float, since: int) -> tuple[Array, Array]:
-        """The steps to the points within the radius, and (f, c) there, from entry `since` of the table on."""
-        table = self.functions.store
-        points, values, _ = table.latest(table.count - since)
-        S = (points - x) / self.size
-        near = (np.abs(S).max(axis=1) <= radius * (1 + 1e-6)) & np.isfinite(values).all(axis=1)
-        return S[near], self.rows.values_at_points(points[near], values[near])
+    def evaluate_batch(self, points: Array) -> Array:
+        """(f, c) at each row of `points`, with shape (points, m + 1)."""
+        outputs = self.functions.values(points, self.functions.all_adapters)
+        return self.constraint_map.values_at_points(points, outputs)
+
+    def stored_near(self, x: Array, radius: float, since: int) -> tuple[Array, Array]:
+        """The scaled steps to the stored points with ‖d‖∞ ≤ radius, and (f, c) there, the oldest first.
+
+        The first `since` evaluations of the solve are left out, and so are failed evaluations.
+        """
+        store = self.functions.store
+        stored = store.latest(store.count - since)
+        steps = (stored.x - x) / self.x_scale
+        is_near = np.abs(steps).max(axis=1) <= radius * RADIUS_ROUNDING_FACTOR
+        usable = is_near & np.isfinite(stored.values).all(axis=1)
+        return steps[usable], self.constraint_map.values_at_points(stored.x[usable], stored.values[usable])

@@ -1,170 +1,304 @@
-"""Planes for functions that are smooth up close: the tangents at the trials, kept as a bundle."""
+"""Cuts for functions that are piecewise smooth: the tangent planes at the trial points, kept as a bundle.
+
+Points are scaled, x/x_scale, in the cuts, and so are all distances. The gradients are the supplied ones or
+forward differences. Cut k, with the values v_k and gradients g_k at x_k, has at x the linearization error
+
+    e_k = max(|v(x) − v_k − g_kᵀ(x − x_k)|, γ·‖x − x_k‖²)
+
+in each function v of (f, c). The *concavity* γ ≥ 0 estimates how far that function is from convex. It lowers
+distant planes, which might otherwise pass through v(x) by chance and look like tangents at x.
+
+The matrix H of the QP takes BFGS updates, but only from steps along which the Lagrangian was smooth.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import EPS, Array, all_true, max_or_zero
+from ..._arrays import EPS, TINY, Array, all_true, max_or_zero
 from ..._oracle.differences import SQRT_EPS
 from ..._problem.points import Point
 from ..._sqp.hessian import DAMPING_THRESHOLD, QUADRATIC_TOLERANCE
 from .model import BundleStep, CuttingPlanes
-from .sampling import Sampler, stacked
+from .sampling import Sampler, stack_values
 
-NEARBY = 1e-3  # the radius of the cuts that may vouch for a solution, in typical sizes
-CUTS_PER_N, SPARE_CUTS = 3, 10  # the bundle's capacity: a vertex needs n + 1 cuts
-PATIENCE = 20  # trials without a gain, beyond two for each variable
-LONGEST = 30  # of the metric's axes, over the first: along straight pieces they would grow without end
-MEMORY = 0.8  # the share of a row's concavity that outlives a new cut
-SLOPE_ERROR = 1e-5  # the relative error that is allowed for in a cut's gradient
-NEAREST, FARTHEST = 1e-7, 1e-5  # how far beside a point its gradient is taken
-OFFSET, RETRY = 0.01, 10  # within those, this share of the step; and so many times as far if that cut fails
-MISS, SUPPLIED_MISS = 1e-2, 1e-4  # the share of a tiny change that a gradient may fail to explain
+# The values of the constants in this module were chosen by trial on the benchmarks.
+
+# A certificate at x may rest on the cuts with ‖x − x_k‖∞ up to this.
+CERTIFYING_CUT_RADIUS = 1e-3
+# The bundle holds CUTS_PER_VARIABLE·n + EXTRA_CUTS cuts. A minimum at a vertex needs n + 1.
+CUTS_PER_VARIABLE = 3
+EXTRA_CUTS = 10
+# The method may make BASE_CUT_TRIALS + CUT_TRIALS_PER_VARIABLE·n trial steps in a row without progress.
+BASE_CUT_TRIALS = 20
+CUT_TRIALS_PER_VARIABLE = 2
+# The singular values of M are at most this multiple of those for H = curvature·I. Along linear pieces of the
+# functions they would grow without limit.
+MAX_INVERSE_FACTOR_GROWTH = 30
+
+# Each new cut multiplies the old concavity by this factor, so that distant regions are forgotten.
+CONCAVITY_DECAY = 0.8
+# A plane is no evidence of concavity unless it passes above a value v by more than the errors explain:
+# CUT_GRADIENT_RELATIVE_ERROR·‖g‖·distance + CUT_VALUE_RELATIVE_ERROR·|v|.
+CUT_GRADIENT_RELATIVE_ERROR = 1e-5
+CUT_VALUE_RELATIVE_ERROR = 10 * EPS
+
+# Differences are taken at a random offset from the trial point. The offset is at most this fraction of ‖d‖∞,
+# clipped to [MIN_CUT_OFFSET, MAX_CUT_OFFSET].
+CUT_OFFSET_PER_STEP = 0.01
+MIN_CUT_OFFSET = 1e-7
+MAX_CUT_OFFSET = 1e-5
+# If that cut fails its check, a second one is taken with the offset multiplied by this.
+CUT_OFFSET_RETRY_FACTOR = 10
+# The difference step is at most this fraction of the offset, so that it seldom crosses the kink.
+DIFFERENCE_STEP_PER_OFFSET = 0.01
+# It is at least this many units in the last place of x.
+MIN_CUT_DIFFERENCE_ULPS = 4
+# A cut's Jacobian J must predict the outputs F at one more point to within
+# tolerance·|J|·|h| + CUT_CHECK_ROUNDING·(|F| + |J|·|x|), where h holds the difference steps.
+CUT_CHECK_TOLERANCE = 1e-2
+CUT_CHECK_ROUNDING = 30 * EPS
+# The tolerance for the one check of the supplied derivatives.
+SUPPLIED_CUT_CHECK_TOLERANCE = 1e-4
 
 
 class Cut(NamedTuple):
-    """The tangent planes of all rows at x, which is in typical sizes."""
+    """The tangent planes of all functions at one point."""
 
-    x: Array
-    values: Array
-    jacobian: Array
+    x: Array  # the scaled point
+    values: Array  # (f, c) there
+    jacobian: Array  # of (f, c) with respect to the scaled variables, shape (m + 1, n)
 
 
-def capacity(n: int) -> int:
-    return CUTS_PER_N * n + SPARE_CUTS
+def bundle_capacity(n: int) -> int:
+    """The number of cuts that the bundle holds, for n variables."""
+    return CUTS_PER_VARIABLE * n + EXTRA_CUTS
 
 
 class Bundle:
-    """The cuts in use. Where a row is not convex, they are lowered so that only near ones count."""
+    """The cuts in use, the oldest first, and the concavity γ of each function."""
 
     def __init__(self, first: Cut) -> None:
-        self.cuts, self._concavity = [first], np.zeros(first.values.size)
+        self._cuts = [first]
+        self._concavity: Array = np.zeros(first.values.size)
 
     def planes(self, x: Array, values: Array, radius: float = np.inf) -> CuttingPlanes:
-        """Those of the cuts within the radius of x, where the rows have these values."""
-        points, heights, gradients = map(np.array, zip(*self.cuts))
+        """The model around the scaled point x, where (f, c) = `values`, from the cuts within the radius."""
+        points, cut_values, gradients = self._as_arrays()
         offsets = x - points
-        errors = np.abs(values - heights - np.einsum("kij,kj->ki", gradients, offsets))
+        errors = np.abs(values - cut_values - np.einsum("kij,kj->ki", gradients, offsets))
         errors = np.maximum(errors, np.outer((offsets**2).sum(axis=1), self._concavity))
-        near = np.abs(offsets).max(axis=1) <= radius
-        return CuttingPlanes(values, errors[near], gradients[near])
+        is_near = np.abs(offsets).max(axis=1) <= radius
+        return CuttingPlanes(values=values, errors=errors[is_near], gradients=gradients[is_near])
 
-    def add(self, cut: Cut, weights: Array) -> None:
-        """Compare the cut with the others, and keep it in place of one without weight."""
-        points, values, gradients = map(np.array, zip(*self.cuts))
-        offsets, rises = cut.x - points, cut.values - values
-        distances, rounding = np.linalg.norm(offsets, axis=1)[:, None], 10 * EPS * np.abs(cut.values)
-        steepest = np.maximum(np.linalg.norm(gradients, axis=2), np.linalg.norm(cut.jacobian, axis=1))
-        # A row's concavity is the most that one cut passes above another's point, per squared distance.
-        above = np.maximum(
-            np.einsum("kij,kj->ki", gradients, offsets) - rises, rises - offsets @ cut.jacobian.T
-        )
-        above -= SLOPE_ERROR * steepest * distances + rounding  # what the error of differences can fake
-        self._concavity = np.maximum(MEMORY * self._concavity, (above / (distances**2 + 1e-300)).max(axis=0))
-        if len(self.cuts) >= capacity(cut.x.size):
-            del self.cuts[int(weights.any(axis=1).argmin())]
-        self.cuts.append(cut)
+    def add(self, cut: Cut, plane_multipliers: Array) -> None:
+        """Add a cut. A full bundle drops its oldest cut with no multiplier in the last QP, or its oldest."""
+        self._concavity = np.maximum(CONCAVITY_DECAY * self._concavity, self._concavity_shown_by(cut))
+        if len(self._cuts) >= bundle_capacity(cut.x.size):
+            is_active = plane_multipliers.any(axis=1)
+            del self._cuts[int(is_active.argmin())]
+        self._cuts.append(cut)
+
+    def _concavity_shown_by(self, new: Cut) -> Array:
+        """For each function, the maximum of excess_k/‖x_new − x_k‖² over the cuts k in the bundle.
+
+        excess_k is the height by which the plane of either cut passes above the value at the point of the
+        other, less what the errors of the cuts explain. It is not positive for a convex function.
+        """
+        points, values, gradients = self._as_arrays()
+        offsets = new.x - points
+        changes = new.values - values
+        old_plane_excess = np.einsum("kij,kj->ki", gradients, offsets) - changes
+        new_plane_excess = changes - offsets @ new.jacobian.T
+        excess = np.maximum(old_plane_excess, new_plane_excess)
+        distances = np.linalg.norm(offsets, axis=1)[:, None]
+        gradient_norms = np.maximum(np.linalg.norm(gradients, axis=2), np.linalg.norm(new.jacobian, axis=1))
+        rounding = CUT_VALUE_RELATIVE_ERROR * np.abs(new.values)
+        excess -= CUT_GRADIENT_RELATIVE_ERROR * gradient_norms * distances + rounding
+        return (excess / (distances**2 + TINY)).max(axis=0)
+
+    def _as_arrays(self) -> tuple[Array, Array, Array]:
+        """The points, values and Jacobians of the cuts, each stacked along a new first axis."""
+        points = np.array([cut.x for cut in self._cuts])
+        values = np.array([cut.values for cut in self._cuts])
+        jacobians = np.array([cut.jacobian for cut in self._cuts])
+        return points, values, jacobians
 
 
-class Tangents:
-    """A `Source` with one cut for each trial, and a metric that learns from the smooth pieces only."""
+class TangentCuts:
+    """A `CutGenerator` that takes one cut at each trial point. It treats the functions as free of noise."""
 
-    nearby, flatness = NEARBY / 10, 0.01  # see `Source`
+    max_certifying_step = CERTIFYING_CUT_RADIUS / 10
+    min_relative_curvature = 0.01
 
-    def __init__(self, sampler: Sampler, supplied: list[int], first: Cut) -> None:
-        self._sampler, self._supplied, self._bundle = sampler, supplied, Bundle(first)
-        self.noise: Array = np.zeros(first.values.size)
-        self.patience = PATIENCE + 2 * first.x.size
-        self._Z: Array = np.empty(0)
-        self._here = self._last = first  # the cuts at the point, and at the last trial
-        self._learnt = False  # whether that trial has updated the metric
+    def __init__(self, sampler: Sampler, supplied: list[int], start: Point, first_cut: Cut) -> None:
+        """`supplied` lists the adapters (the user's callables) whose supplied derivatives are used."""
+        self.noise: Array = np.zeros(first_cut.values.size)
+        self.max_trials_without_progress = BASE_CUT_TRIALS + CUT_TRIALS_PER_VARIABLE * first_cut.x.size
+        self._sampler = sampler
+        self._supplied = supplied
+        self._bundle = Bundle(first_cut)
+        self._iterate = start
+        self._iterate_cut = first_cut
+        self._latest_cut = first_cut
+        self._latest_cut_updated_hessian = False
+        self._inverse_factor: Array = np.empty(0)  # M, which is empty until it is first asked for
 
     def planes(self, point: Point, radius: float) -> CuttingPlanes:
-        self._point = point
-        return self._within(np.inf)
+        """The model from all cuts in the bundle, whatever the radius."""
+        self._iterate = point
+        return self._planes_within(np.inf)
 
-    def witnesses(self, weights: Array) -> CuttingPlanes | None:
-        return planes if (planes := self._within(NEARBY)).errors.size else None
+    def certifying_planes(self, weights: Array) -> CuttingPlanes | None:
+        """The planes of the cuts within CERTIFYING_CUT_RADIUS of the iterate."""
+        planes = self._planes_within(CERTIFYING_CUT_RADIUS)
+        return planes if planes.errors.size else None
 
-    def metric(self, curvature: float) -> Array:
-        if not self._Z.size:
-            self._Z = np.eye(self._here.x.size) / curvature**0.5
-        directions, lengths, _ = np.linalg.svd(self._Z)
-        self._Z = directions * np.minimum(lengths, LONGEST / curvature**0.5)
-        return self._Z
+    def inverse_factor(self, curvature: float) -> Array:
+        """M, after its singular values have been limited to MAX_INVERSE_FACTOR_GROWTH/√curvature."""
+        if not self._inverse_factor.size:
+            self._inverse_factor = np.eye(self._iterate.x.size) / curvature**0.5
+        left_vectors, singular_values, _ = np.linalg.svd(self._inverse_factor)
+        max_singular_value = MAX_INVERSE_FACTOR_GROWTH / curvature**0.5
+        self._inverse_factor = left_vectors * np.minimum(singular_values, max_singular_value)
+        return self._inverse_factor
 
-    def add(self, trial: Point, step: BundleStep) -> CuttingPlanes | None:
-        if (cut := take_cut(self._sampler, self._supplied, trial, max_or_zero(np.abs(step.d)))) is None:
+    def add_trial(self, trial: Point, step: BundleStep) -> CuttingPlanes | None:
+        """Take a cut at the trial point, add it to the bundle, and use it to update H."""
+        cut = _take_cut(self._sampler, self._supplied, trial, max_or_zero(np.abs(step.d)))
+        if cut is None:
             return None
-        self._bundle.add(cut, step.weights)
-        self._last, self._learnt = cut, self._update(cut, step.weights.sum(axis=0))
-        values, errors, gradients = self._within(np.inf)
-        return CuttingPlanes(values, errors[-1:], gradients[-1:])
+        self._bundle.add(cut, step.plane_multipliers)
+        self._latest_cut = cut
+        self._latest_cut_updated_hessian = self._update_hessian(cut, step.plane_multipliers.sum(axis=0))
+        planes = self._planes_within(np.inf)
+        return CuttingPlanes(values=planes.values, errors=planes.errors[-1:], gradients=planes.gradients[-1:])
 
-    def moved(self, held_back: bool) -> None:
-        self._here = self._last
-        if held_back and not self._learnt:
-            self._Z *= 2**0.5
+    def accept_trial(self, overestimated_curvature: bool) -> None:
+        """Halve an H that seems too large, unless a BFGS update has just corrected it."""
+        self._iterate_cut = self._latest_cut
+        if overestimated_curvature and not self._latest_cut_updated_hessian:
+            self._inverse_factor *= 2**0.5
 
-    def _within(self, radius: float) -> CuttingPlanes:
-        return self._bundle.planes(self._point.x / self._sampler.size, stacked(self._point), radius)
+    def _planes_within(self, radius: float) -> CuttingPlanes:
+        scaled_x = self._iterate.x / self._sampler.x_scale
+        return self._bundle.planes(scaled_x, stack_values(self._iterate), radius)
 
-    def _update(self, cut: Cut, weights: Array) -> bool:
-        """BFGS, if the Lagrangian was a parabola along the step. A kink would pass for huge curvature."""
-        old, Z = self._here, self._Z
-        s, y = cut.x - old.x, weights @ (cut.jacobian - old.jacobian)
-        u, curvature = np.linalg.lstsq(Z, s, rcond=None)[0], float(y @ s)
-        rise = weights @ (cut.values - old.values - old.jacobian @ s)
-        parabola = abs(rise - curvature / 2) < QUADRATIC_TOLERANCE * curvature
-        if usable := bool(parabola and curvature > DAMPING_THRESHOLD * (u @ u) > 0):
-            Z += np.outer(s, u / (u @ u * curvature) ** 0.5 - y @ Z / curvature)
-        return usable
+    def _update_hessian(self, cut: Cut, weights: Array) -> bool:
+        """The BFGS update from the iterate's cut to this one. Return whether it was made.
+
+        Let L be the sum of (f, c) with these weights, s the step between the cuts, and y the change of ∇L.
+        With u = M⁻¹s, the update is M ← M + s·(u/√(uᵀu·yᵀs) − Mᵀy/yᵀs)ᵀ.
+
+        It is skipped if yᵀs is small beside sᵀHs = uᵀu. It is also skipped unless L was quadratic along the
+        step, L(x + s) − L(x) − ∇L(x)ᵀs ≈ yᵀs/2, because a kink would be taken for a huge curvature.
+        """
+        old = self._iterate_cut
+        M = self._inverse_factor
+        s = cut.x - old.x
+        y = weights @ (cut.jacobian - old.jacobian)
+        u = np.linalg.lstsq(M, s, rcond=None)[0]
+        curvature = float(y @ s)
+        nonlinear_change = weights @ (cut.values - old.values - old.jacobian @ s)
+        is_quadratic = abs(nonlinear_change - curvature / 2) < QUADRATIC_TOLERANCE * curvature
+        has_enough_curvature = curvature > DAMPING_THRESHOLD * (u @ u) > 0
+        if not (is_quadratic and has_enough_curvature):
+            return False
+        self._inverse_factor += np.outer(s, u / (u @ u * curvature) ** 0.5 - y @ M / curvature)
+        return True
 
 
-def tangents(sampler: Sampler, supplied: list[int], trusted: bool, point: Point) -> Tangents | None:
-    """The supplied derivatives are checked here, once, and give way to differences if they miss."""
-    cut = _checked_cut(sampler, supplied, point.x, FARTHEST, SUPPLIED_MISS) if supplied else None
-    if cut is None and not (supplied and trusted):
-        cut = take_cut(sampler, supplied := [], point, np.inf)
-    return cut and Tangents(sampler, supplied, cut)
+def make_tangent_cuts(
+    sampler: Sampler, supplied: list[int], trust_jac: bool, start: Point
+) -> TangentCuts | None:
+    """The generator with its first cut, at `start`. None if no cut there passes its check.
+
+    The supplied derivatives of the adapters in `supplied` are checked here, once. If they fail, differences
+    replace all of them, unless the user has set `trust_jac`.
+    """
+    if supplied:
+        cut = _checked_cut(sampler, supplied, start.x, MAX_CUT_OFFSET, SUPPLIED_CUT_CHECK_TOLERANCE)
+        if cut is not None:
+            return TangentCuts(sampler, supplied, start, cut)
+        if trust_jac:
+            return None
+    cut = _take_cut(sampler, [], start, np.inf)
+    if cut is None:
+        return None
+    return TangentCuts(sampler, [], start, cut)
 
 
-def take_cut(sampler: Sampler, supplied: list[int], point: Point, length: float) -> Cut | None:
-    """A cut at the end of a step of this length. None if the functions are rough there, or fail."""
+def _take_cut(sampler: Sampler, supplied: list[int], point: Point, step_length: float) -> Cut | None:
+    """A cut at or near `point`, which ends a step with ‖d‖∞ = step_length.
+
+    The result is None if the functions fail there, or if they are not smooth over a difference step.
+    """
     functions = sampler.functions
     if len(supplied) == len(functions.adapters):
         jacobian = functions.derivatives(point.x, supplied)[:, functions.free]
-        return _scaled(sampler, point.x, point.outputs, jacobian) if all_true(np.isfinite(jacobian)) else None
-    offset = min(max(OFFSET * length, NEAREST), FARTHEST)
-    cut = _checked_cut(sampler, supplied, point.x, offset, MISS)
-    return cut or _checked_cut(sampler, supplied, point.x, RETRY * offset, MISS)
+        if not all_true(np.isfinite(jacobian)):
+            return None
+        return _make_cut(sampler, point.x, point.outputs, jacobian)
+    offset = min(max(CUT_OFFSET_PER_STEP * step_length, MIN_CUT_OFFSET), MAX_CUT_OFFSET)
+    cut = _checked_cut(sampler, supplied, point.x, offset, CUT_CHECK_TOLERANCE)
+    if cut is not None:
+        return cut
+    return _checked_cut(sampler, supplied, point.x, CUT_OFFSET_RETRY_FACTOR * offset, CUT_CHECK_TOLERANCE)
 
 
 def _checked_cut(
-    sampler: Sampler, supplied: list[int], x: Array, offset: float, allowed: float
+    sampler: Sampler, supplied: list[int], near: Array, offset: float, tolerance: float
 ) -> Cut | None:
-    """Steps end on kinks, and differences across one mix its sides into a gradient of neither.
+    """A cut at a random point within the scaled distance `offset` of `near`. None if it fails its check.
 
-    So the cut is taken a hundred difference steps away, and one more value must agree with it.
+    Steps of the bundle method tend to end on kinks, and differences across a kink give a gradient that
+    belongs to neither side. So the cut is taken many difference steps away. It must then predict the outputs
+    at one more point, on the other side of it from the points of the differences.
     """
-    functions, size, x = sampler.functions, sampler.size, sampler.move(x, sampler.random_step(x, offset))
-    step = np.maximum(min(SQRT_EPS, OFFSET * offset) * size, 4 * np.spacing(np.abs(x)))
-    step = np.where(x + step > functions.upper, x - step, x + step).clip(functions.lower) - x
-    if not all_true(np.isfinite(raw := functions.value(x))):
+    functions = sampler.functions
+    x = sampler.move(near, sampler.random_step(near, offset))
+    h = _difference_steps(sampler, x, offset)
+    outputs = functions.value(x)
+    if not all_true(np.isfinite(outputs)):
         return None
+    jacobian = _output_jacobian(sampler, supplied, x, outputs, h)
+
+    check_step = -h / sampler.x_scale * sampler.rng.uniform(0.5, 1, x.size) / x.size**0.5
+    check_point = sampler.move(x, check_step)
+    residual = np.abs(functions.value(check_point) - outputs - jacobian @ (check_point - x))
+    rounding = CUT_CHECK_ROUNDING * (np.abs(outputs) + np.abs(jacobian) @ np.abs(x))
+    max_residual = tolerance * np.abs(jacobian) @ np.abs(h) + rounding
+    if not (all_true(residual <= max_residual) and all_true(np.isfinite(residual))):
+        return None
+    return _make_cut(sampler, x, outputs, jacobian)
+
+
+def _difference_steps(sampler: Sampler, x: Array, offset: float) -> Array:
+    """The difference step of each variable, in its own units. It is negative next to an upper bound."""
+    functions = sampler.functions
+    scaled_length = min(SQRT_EPS, DIFFERENCE_STEP_PER_OFFSET * offset)
+    lengths = np.maximum(scaled_length * sampler.x_scale, MIN_CUT_DIFFERENCE_ULPS * np.spacing(np.abs(x)))
+    ends = np.where(x + lengths > functions.upper, x - lengths, x + lengths)
+    return ends.clip(functions.lower) - x
+
+
+def _output_jacobian(sampler: Sampler, supplied: list[int], x: Array, outputs: Array, h: Array) -> Array:
+    """The Jacobian of the outputs F at x: supplied, or else by one-sided differences with the steps h."""
+    functions = sampler.functions
     jacobian: Array = np.zeros((functions.n_outputs, x.size))
     if supplied:
         jacobian = functions.derivatives(x, supplied)[:, functions.free]
-    if differenced := [i for i in functions.all_adapters if i not in supplied]:
-        slopes = (functions.values(x + np.diag(step), differenced) - raw).T / step
-        jacobian = np.where(functions.outputs_of(differenced)[:, None], slopes, jacobian)
-    back = sampler.move(x, -step / size * sampler.rng.uniform(0.5, 1, x.size) / x.size**0.5)
-    miss = np.abs(functions.value(back) - raw - jacobian @ (back - x))
-    rounding = 30 * EPS * (np.abs(raw) + np.abs(jacobian) @ np.abs(x))
-    agrees = all_true(miss <= allowed * np.abs(jacobian) @ np.abs(step) + rounding)
-    return _scaled(sampler, x, raw, jacobian) if agrees and all_true(np.isfinite(miss)) else None
+    differenced = [i for i in functions.all_adapters if i not in supplied]
+    if differenced:
+        quotients = (functions.values(x + np.diag(h), differenced) - outputs).T / h
+        jacobian = np.where(functions.outputs_of(differenced)[:, None], quotients, jacobian)
+    return jacobian
 
 
-def _scaled(sampler: Sampler, x: Array, raw: Array, jacobian: Array) -> Cut:
-    rows, size = sampler.rows, sampler.size
-    return Cut(x / size, rows.values(x, raw), rows.jacobian(jacobian) * size)
+def _make_cut(sampler: Sampler, x: Array, outputs: Array, output_jacobian: Array) -> Cut:
+    """The cut for the outputs F and their Jacobian at x, all in the user's units."""
+    return Cut(
+        x=x / sampler.x_scale,
+        values=sampler.constraint_map.values(x, outputs),
+        jacobian=sampler.constraint_map.jacobian(output_jacobian) * sampler.x_scale,
+    )

@@ -1,1 +1,1 @@
-"""Algorithm 1 with a line search: when it pauses, and what it tries before it gives up."""
+"""Algorithm 1 with a quasi-Newton matrix and a line search: its stopping rules, diagnostics and recovery."""

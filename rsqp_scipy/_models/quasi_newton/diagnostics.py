@@ -1,4 +1,9 @@
-"""Decides when the noise levels and the derivatives are tested, and has the oracle adopt the results."""
+"""When Algorithm 1 tests the noise levels, the supplied derivatives and the variable scales.
+
+There are two kinds of test, both on a random line through the iterate. A *probe* compares the Jacobian with
+the values at a few points. An *estimate* measures the noise level from more points, and checks the supplied
+derivatives. A smooth problem pays for at most a probe at the start and one at the end.
+"""
 
 import numpy as np
 
@@ -21,201 +26,274 @@ from ..._oracle.probes import (
 from ..._oracle.scale_calibration import shrink_by_curvature, undo_enlargement
 from ..._problem.points import Iterate, Point
 
-NOISE_RADIUS = 0.05  # an estimate of the noise holds within this many typical sizes
-SLIGHT = 1e-8  # noise below this share of a row's magnitude
-HARMLESS = 1e-6  # a level below this share of its value hides no more than the default ftol, even if stale
-WALL_FAILURES = 0.4  # the share of failed runs nearby that marks such an edge, and not mere holes
-# After so many kinks or jumps, the run looks for noise, and failing that leaves them to their stage.
-EDGES = 2
-FALSE_ALARMS = 3  # after so many steps that only seemed to cross an edge, none is looked for
-EDGE_LIMIT = 12  # with more variables, the stage for kinks follows edges faster than the fit
-OUTGROWN = 30  # a size that grows by this factor had far too short a difference step
-F_NOISE = 10  # the noise levels by which f may change, on top of |f|, between points that count as near
+# The values of these constants were chosen by trial on the benchmarks.
+
+# The result of a probe or an estimate is taken to hold within this scaled distance, in the ∞-norm.
+NOISE_ESTIMATE_RADIUS = 0.05
+# An estimate also needs f to have changed by at most |f| plus this many noise levels.
+ESTIMATE_CHANGE_NOISE_LEVELS = 10
+# With conjugate differences, noise below this fraction of an output's magnitude causes no switch of model.
+CONJUGATE_NOISE_FRACTION = 1e-8
+# A noise level below this fraction of its output hides no more than the default ftol, even if out of date.
+HARMLESS_NOISE_FRACTION = 1e-6
+# If this fraction of the evaluations nearby has failed, the cause is taken to be a hidden constraint.
+HIDDEN_CONSTRAINT_FAILURE_FRACTION = 0.4
+# After this many steps across a kink or a jump, the noise is estimated. If there is none, the bundle method
+# takes over.
+NONSMOOTH_STEPS_TO_SWITCH = 2
+# After this many steps that seemed to cross a kink or a jump but proved smooth, no more steps are tested.
+MAX_FALSE_NONSMOOTH_STEPS = 3
+# Up to this many variables, a kink or jump of a constraint goes to the surrogate model. With more, the bundle
+# method is faster.
+MAX_NONSMOOTH_SURROGATE_VARIABLES = 12
+# If a variable scale grows by more than this factor, its difference step was far too short.
+SCALE_GROWTH_FOR_NEW_DIFFERENCES = 30
 
 
 class Diagnostics:
-    """A smooth problem pays for one cheap probe at each end. A full estimate waits for evidence."""
+    """Schedules the tests of one stage, and passes their results to the derivative oracle."""
 
-    def __init__(self, samples: NoisyProblem, oracle: DerivativeOracle, fit: str | None = None) -> None:
-        """`fit` says when the fit is to take over: "always", "noisy" or never."""
-        self._samples, self._oracle, self._fit = samples, oracle, fit
-        self._levels, self._sizes = samples.noise_estimator, samples.variable_scales
-        self._sceptical = False  # whether noise that is smooth up close must first show its jumps
-        self._alarms = self.edges = 0  # the steps that seemed to cross a kink or a jump, and those that did
+    def __init__(
+        self, problem: NoisyProblem, derivatives: DerivativeOracle, use_surrogate: str | None = None
+    ) -> None:
+        """`use_surrogate` says when the surrogate model takes over: "always", "noisy" or None (never)."""
+        self._problem, self._derivatives, self._use_surrogate = problem, derivatives, use_surrogate
+        self._noise_estimator, self._variable_scales = problem.noise_estimator, problem.variable_scales
+        self._require_jumps = False  # whether piecewise smooth noise counts only once a jump has been found
+        # The steps that seemed to cross a kink or a jump but proved smooth, and those that did cross one.
+        self._n_false_nonsmooth_steps = self.n_nonsmooth_steps = 0
         self.first_curvature = 0.0  # of the objective, if the first probe has shown it
-        self.noisy_at: Point | Iterate | None = None  # the point from which the fit is to take over
-        self._measured: Iterate | None = None  # where the noise was last estimated
-        self._contradicted: Iterate | None = None  # where a probe last disagreed with the slopes
-        self._passed: Iterate | None = None  # where a probe or a step last found all well
+        self.surrogate_start: Point | Iterate | None = None  # set when the surrogate model is to take over
+        self._estimated_at: Iterate | None = None  # where the noise was last estimated
+        self._contradicted_at: Iterate | None = None  # where a probe last disagreed with the Jacobian
+        self._confirmed_at: Iterate | None = None  # where a probe or a step last agreed with it
 
-    def start(self, point: Point | Iterate) -> Iterate | None:
-        """The iterate at a stage's first point, after a first test for noise. None if the fit takes over."""
-        samples, oracle, first, line = self._samples, self._oracle, point is self._samples.start, None
+    def first_iterate(self, point: Point | Iterate) -> Iterate | None:
+        """The first iterate, after a test for noise. None if the surrogate model is to take over."""
+        problem, derivatives, is_x0, line = (
+            self._problem,
+            self._derivatives,
+            point is self._problem.start,
+            None,
+        )
         if not all_true(np.isfinite(point.outputs)):
-            functions = samples.functions
-            culprit = functions.adapters[functions.adapters_of(~np.isfinite(point.outputs))[0]]
-            raise NotFinite(f"{culprit.name} is NaN or inf at {'x0' if first else 'x'}")
-        point = oracle.with_supplied_derivatives(
+            functions = problem.functions
+            adapter = functions.adapters[functions.adapters_of(~np.isfinite(point.outputs))[0]]
+            raise NotFinite(f"{adapter.name} is NaN or inf at {'x0' if is_x0 else 'x'}")
+        point = derivatives.with_supplied_derivatives(
             Point(point.x, point.f, point.c, point.outputs, point.supplied_jacobian)
         )
-        self._sceptical = not first
-        if first and self._may_fit:
-            stated = all_true(self._levels.uses_stated_level[~oracle.is_supplied])
+        self._require_jumps = not is_x0
+        if is_x0 and self._may_use_surrogate:
+            levels_are_stated = all_true(self._noise_estimator.uses_stated_level[~derivatives.is_supplied])
             if (
-                (not stated and detect_noise_at_start(samples, oracle))
-                or oracle.noisy_values
-                or self._fit == "always"
+                (not levels_are_stated and detect_noise_at_start(problem, derivatives))
+                or derivatives.noisy_values
+                or self._use_surrogate == "always"
             ):
-                self.noisy_at = point
+                self.surrogate_start = point
                 return None
+            # If the probe is sure to follow the differences at once, their points go into one batch.
             if not (
-                oracle.supplied_adapters or oracle.noisy or self._sizes.may_be_too_small
-            ):  # nothing comes between
-                line = prefetch_probe(samples, point.x)
-        iterate = oracle.linearize(point, None)
-        if point.x.size and not oracle.noisy:
-            iterate = self._detect(iterate, line)
-        elif point.x.size and first:
-            iterate = self._complete_stated(iterate)
-        # A ripple shows from the start. What only shows later is more likely a kink, or a narrow valley.
-        self._sceptical |= not oracle.noisy
-        return None if self.noisy_at else oracle.with_current_estimates(iterate)
+                derivatives.supplied_adapters or derivatives.noisy or self._variable_scales.may_be_too_small
+            ):
+                line = prefetch_probe(problem, point.x)
+        iterate = derivatives.linearize(point, None)
+        if point.x.size and not derivatives.noisy:
+            iterate = self._probe_first_iterate(iterate, line)
+        elif point.x.size and is_x0:
+            iterate = self._estimate_unstated_levels(iterate)
+        # A fast oscillation shows from the start. What shows only later is more likely a kink or a narrow
+        # valley.
+        self._require_jumps |= not derivatives.noisy
+        return None if self.surrogate_start else derivatives.with_current_estimates(iterate)
 
-    def reassess(self, iterate: Iterate, doubted: bool) -> bool:
-        """Test the levels and the supplied derivatives near an iterate. Return whether anything changed."""
-        oracle = self._oracle
+    def reassess(self, iterate: Iterate, thorough: bool) -> bool:
+        """Test the noise levels and the supplied derivatives near an iterate. True if anything changed.
+
+        `thorough` is for a stall. An earlier probe nearby is then no reason to skip the test.
+        """
+        derivatives = self._derivatives
         if (
-            self._may_fit
-            and self._samples.failure_detector.failing_adapter_near(iterate.x, iterate.x_scale, WALL_FAILURES)
+            self._may_use_surrogate
+            and self._problem.failure_detector.failing_adapter_near(
+                iterate.x, iterate.x_scale, HIDDEN_CONSTRAINT_FAILURE_FRACTION
+            )
             is not None
         ):
-            self.noisy_at = iterate  # the fit can slide along the edge of a region of failed runs
+            self.surrogate_start = iterate  # the surrogate model can move along a hidden constraint
             return False
-        if self._is_near(iterate, self._measured, NOISE_RADIUS):
+        if self._is_near(iterate, self._estimated_at, NOISE_ESTIMATE_RADIUS):
             return False
-        if not doubted and self._is_near(iterate, self._passed, NOISE_RADIUS, False):
+        if not thorough and self._is_near(iterate, self._confirmed_at, NOISE_ESTIMATE_RADIUS, False):
             return False
-        harmless = all_true(self._levels.value_levels <= HARMLESS * np.abs(iterate.outputs))
-        if not doubted and oracle.noisy_derivatives and harmless:
+        is_harmless = all_true(
+            self._noise_estimator.value_levels <= HARMLESS_NOISE_FRACTION * np.abs(iterate.outputs)
+        )
+        if not thorough and derivatives.noisy_derivatives and is_harmless:
             return False
-        line = self._samples.random_line(iterate.x)
-        if oracle.noisy or (doubted and oracle.differenced_adapters):
-            return self._estimate(iterate, line, doubted)
-        if not (probe := probe_smoothness(self._samples, oracle, iterate, line, thorough=doubted)).smooth:
-            self._contradicted = None if probe.agrees else iterate
-            return self._estimate(iterate, line)
-        self._passed = iterate
+        line = self._problem.random_line(iterate.x)
+        if derivatives.noisy or (thorough and derivatives.differenced_adapters):
+            return self._estimate_noise(iterate, line, thorough)
+        if not (
+            probe := probe_smoothness(self._problem, derivatives, iterate, line, thorough=thorough)
+        ).smooth:
+            self._contradicted_at = None if probe.agrees else iterate
+            return self._estimate_noise(iterate, line)
+        self._confirmed_at = iterate
         return False
 
-    def contradicts(self, iterate: Iterate) -> bool:
-        """Whether values nearby disagreed with the slopes, and no noise explains it: x may lie on a kink."""
-        return not self._oracle.noisy and self._is_near(iterate, self._contradicted, NOISE_RADIUS, False)
+    def values_contradict_gradient(self, iterate: Iterate) -> bool:
+        """Whether a probe nearby disagreed with the Jacobian though there is no noise, as on a kink."""
+        return not self._derivatives.noisy and self._is_near(
+            iterate, self._contradicted_at, NOISE_ESTIMATE_RADIUS, False
+        )
 
-    def moved(self, old: Iterate, new: Iterate, cut: bool) -> None:
-        """Look for signs of noise in a step. It was `cut` if the line search shortened it much."""
-        oracle, samples = self._oracle, self._samples
-        if not (oracle.differenced_adapters or new.noisy) and step_confirms_derivatives(old, new):
-            self._passed = new
-        if new.noisy or not oracle.differenced_adapters:
+    def inspect_step(self, old: Iterate, new: Iterate, was_shortened: bool) -> None:
+        """Look for noise, kinks and jumps in a step. `was_shortened` says that its α was small."""
+        derivatives, problem = self._derivatives, self._problem
+        if not (derivatives.differenced_adapters or new.noisy) and step_confirms_derivatives(old, new):
+            self._confirmed_at = new
+        if new.noisy or not derivatives.differenced_adapters:
             return
-        if self._may_fit:
-            # A row that changes, though it has no slope at either end, is a count or is saturated.
-            flat = ~(old.output_jacobian.any(axis=1) | new.output_jacobian.any(axis=1) | oracle.is_supplied)
-            if (flat & (np.abs(new.outputs - old.outputs) > SQRT_EPS * np.abs(old.outputs)))[1:].any():
-                self.noisy_at = old if max_or_zero(old.c) < max_or_zero(new.c) else new
-            elif detect_noise_onset(samples, oracle, old, new):
-                self.noisy_at = new
-        # A mesh, a table or a largest value spoils the steps long before any probe would find noise.
+        if self._may_use_surrogate:
+            # A constraint that changes, though its gradient is zero at both ends, is a count or is clipped.
+            is_flat = ~(
+                old.output_jacobian.any(axis=1) | new.output_jacobian.any(axis=1) | derivatives.is_supplied
+            )
+            if (is_flat & (np.abs(new.outputs - old.outputs) > SQRT_EPS * np.abs(old.outputs)))[1:].any():
+                self.surrogate_start = old if max_or_zero(old.c) < max_or_zero(new.c) else new
+            elif detect_noise_onset(problem, derivatives, old, new):
+                self.surrogate_start = new
+        # Remeshing, a lookup table or a maximum spoils the steps long before a probe would find noise.
         if (
-            self.noisy_at
-            or self._alarms >= FALSE_ALARMS
-            or not (edge := crossed_kink_or_jump(samples, oracle, old, new, cut))
+            self.surrogate_start
+            or self._n_false_nonsmooth_steps >= MAX_FALSE_NONSMOOTH_STEPS
+            or not (suspect := crossed_kink_or_jump(problem, derivatives, old, new, was_shortened))
         ):
             return
-        row, real = edge
-        self._alarms, self.edges = self._alarms + (not real), self.edges + real
-        if real and row and self._may_fit and new.x.size <= EDGE_LIMIT:
-            self.noisy_at = new  # steps along tangents would never meet that row
-        elif real and self.edges == EDGES:
-            self._estimate(new, samples.random_line(new.x))
+        output, is_nonsmooth = suspect  # output 0 is the objective
+        self._n_false_nonsmooth_steps, self.n_nonsmooth_steps = (
+            self._n_false_nonsmooth_steps + (not is_nonsmooth),
+            self.n_nonsmooth_steps + is_nonsmooth,
+        )
+        if (
+            is_nonsmooth
+            and output
+            and self._may_use_surrogate
+            and new.x.size <= MAX_NONSMOOTH_SURROGATE_VARIABLES
+        ):
+            self.surrogate_start = new  # steps on its linearization would never satisfy that constraint
+        elif is_nonsmooth and self.n_nonsmooth_steps == NONSMOOTH_STEPS_TO_SWITCH:
+            self._estimate_noise(new, problem.random_line(new.x))
 
-    def _complete_stated(self, iterate: Iterate) -> Iterate:
-        """The user has stated some noise. Estimate the levels that were left out."""
-        oracle, levels = self._oracle, self._levels
-        unstated = np.isnan(levels.stated_value_levels) | (
-            np.isnan(levels.stated_derivative_levels) & oracle.is_supplied
+    def _estimate_unstated_levels(self, iterate: Iterate) -> Iterate:
+        """The user has stated some noise levels. Estimate the others, and return the updated iterate."""
+        derivatives, noise_estimator = self._derivatives, self._noise_estimator
+        unstated = np.isnan(noise_estimator.stated_value_levels) | (
+            np.isnan(noise_estimator.stated_derivative_levels) & derivatives.is_supplied
         )
         if (
             unstated.any()
-            and self._estimate(iterate, self._samples.random_line(iterate.x))
-            and not self.noisy_at
+            and self._estimate_noise(iterate, self._problem.random_line(iterate.x))
+            and not self.surrogate_start
         ):
-            iterate = oracle.differentiate(iterate, None)
-        return iterate if self.noisy_at else self._enlarge_sizes(iterate)
+            iterate = derivatives.differentiate(iterate, None)
+        return iterate if self.surrogate_start else self._enlarge_variable_scales(iterate)
 
-    def _detect(self, iterate: Iterate, line: Line | None = None) -> Iterate:
-        """Probe for noise. Sizes that are far too large look like it, and are ruled out first."""
-        samples, oracle, first, iterate = self._samples, self._oracle, iterate, self._enlarge_sizes(iterate)
-        probe = probe_smoothness(samples, oracle, iterate, line := line or samples.random_line(iterate.x))
+    def _probe_first_iterate(self, iterate: Iterate, line: Line | None = None) -> Iterate:
+        """Probe for noise, estimate it if the probe fails, and return the updated iterate.
+
+        Variable scales that are far too large make the probe fail too, so smaller ones are tried first.
+        """
+        problem, derivatives, original, iterate = (
+            self._problem,
+            self._derivatives,
+            iterate,
+            self._enlarge_variable_scales(iterate),
+        )
+        probe = probe_smoothness(
+            problem, derivatives, iterate, line := line or problem.random_line(iterate.x)
+        )
         if probe.oversized or not probe.agrees:
-            before = self._sizes.save()
-            if undo_enlargement(samples, first) | (probe.oversized and shrink_by_curvature(samples, iterate)):
-                closer = oracle.differentiate(iterate, None)
-                if (again := probe_smoothness(samples, oracle, closer, samples.random_line(closer.x))).agrees:
-                    self.first_curvature = again.curvature
-                    return closer
-                self._sizes.restore(before)  # it was noise after all
-        self._contradicted = None if probe.agrees else iterate
+            saved_scales = self._variable_scales.save()
+            if undo_enlargement(problem, original) | (
+                probe.oversized and shrink_by_curvature(problem, iterate)
+            ):
+                rescaled = derivatives.differentiate(iterate, None)
+                if (
+                    second_probe := probe_smoothness(
+                        problem, derivatives, rescaled, problem.random_line(rescaled.x)
+                    )
+                ).agrees:
+                    self.first_curvature = second_probe.curvature
+                    return rescaled
+                self._variable_scales.restore(saved_scales)  # the scales were not the cause
+        self._contradicted_at = None if probe.agrees else iterate
         if probe.smooth:
             self.first_curvature = probe.curvature
-        elif self._estimate(iterate, line) and not self.noisy_at:
-            iterate = self._enlarge_sizes(oracle.differentiate(iterate, None))
+        elif self._estimate_noise(iterate, line) and not self.surrogate_start:
+            iterate = self._enlarge_variable_scales(derivatives.differentiate(iterate, None))
         return iterate
 
-    def _estimate(self, iterate: Iterate, line: Line, doubted: bool = False) -> bool:
-        """Measure the noise and check the supplied derivatives. True if either matters.
+    def _estimate_noise(self, iterate: Iterate, line: Line, thorough: bool = False) -> bool:
+        """Estimate the noise and check the supplied derivatives. True if the iterate needs new derivatives.
 
-        Once they are known to be noisy, that takes no further derivatives unless they are `doubted`.
+        Supplied derivatives that are known to be noisy are called again only if `thorough`.
         """
-        oracle, self._measured = self._oracle, iterate
-        derivatives = doubted or not oracle.noisy_derivatives
-        changed = oracle.measure_noise(iterate, line, self._sceptical, derivatives)
-        if oracle.supplied_adapters and (doubted or not oracle.noisy_derivatives):
-            changed |= oracle.replace_wrong(wrong_derivatives(self._samples, oracle, iterate, line))
-        # In a narrow valley terms cancel, and conjugate differences cope with that better than the fit.
-        slight = oracle.uses_conjugate and all_true(
-            self._levels.value_levels < SLIGHT * output_magnitude(iterate) + 1e-300
+        derivatives, self._estimated_at = self._derivatives, iterate
+        include_derivatives = thorough or not derivatives.noisy_derivatives
+        changed = derivatives.measure_noise(iterate, line, self._require_jumps, include_derivatives)
+        if derivatives.supplied_adapters and (thorough or not derivatives.noisy_derivatives):
+            changed |= derivatives.replace_wrong(wrong_derivatives(self._problem, derivatives, iterate, line))
+        # In a narrow valley, cancellation looks like slight noise. Conjugate differences cope with it better
+        # than the surrogate model.
+        keep_conjugate = derivatives.uses_conjugate and all_true(
+            self._noise_estimator.value_levels < CONJUGATE_NOISE_FRACTION * output_magnitude(iterate) + 1e-300
         )
-        if self._may_fit and oracle.noisy_values and not slight:
-            self.noisy_at = iterate
+        if self._may_use_surrogate and derivatives.noisy_values and not keep_conjugate:
+            self.surrogate_start = iterate
         return changed
 
     @property
-    def _may_fit(self) -> bool:
-        oracle = self._oracle
+    def _may_use_surrogate(self) -> bool:
+        """Whether it is allowed, there are differences for it to replace, and no derivative is noisy."""
+        derivatives = self._derivatives
         return (
-            bool(self._fit and oracle.differenced_adapters and self._sizes.initial.size)
-            and not oracle.noisy_derivatives
+            bool(
+                self._use_surrogate
+                and derivatives.differenced_adapters
+                and self._variable_scales.initial.size
+            )
+            and not derivatives.noisy_derivatives
         )
 
-    def _enlarge_sizes(self, iterate: Iterate) -> Iterate:
-        """Enlarge sizes that are too small, and difference again if the steps were far too short."""
-        oracle = self._oracle
-        if not self._sizes.may_be_too_small:
+    def _enlarge_variable_scales(self, iterate: Iterate) -> Iterate:
+        """Enlarge the scales that are too small, and take new differences if the steps were far too short."""
+        derivatives = self._derivatives
+        if not self._variable_scales.may_be_too_small:
             return iterate
-        slopes = np.abs(iterate.jacobian)
+        abs_jacobian = np.abs(iterate.jacobian)
         if iterate.jacobian_error is not None:
-            slopes = np.maximum(slopes - iterate.jacobian_error, 0)
-        growth = self._sizes.enlarge_by_influence(np.concatenate(([iterate.f], iterate.c)), slopes)
-        if growth > OUTGROWN and oracle.differenced_adapters:
-            oracle.reset_steps()
-            return oracle.differentiate(iterate, None)
+            abs_jacobian = np.maximum(abs_jacobian - iterate.jacobian_error, 0)
+        growth = self._variable_scales.enlarge_by_influence(
+            np.concatenate(([iterate.f], iterate.c)), abs_jacobian
+        )
+        if growth > SCALE_GROWTH_FOR_NEW_DIFFERENCES and derivatives.differenced_adapters:
+            derivatives.reset_steps()
+            return derivatives.differentiate(iterate, None)
         return iterate
 
-    def _is_near(self, iterate: Iterate, other: Iterate | None, radius: float, by_f: bool = True) -> bool:
-        """Whether what held there should hold here: x is near, and the objective has not halved."""
+    def _is_near(
+        self, iterate: Iterate, other: Iterate | None, radius: float, compare_f: bool = True
+    ) -> bool:
+        """Whether a test at `other` holds here: x is near and, with `compare_f`, f has not about halved."""
         return (
             other is not None
             and all_true(np.abs(iterate.x - other.x) <= radius * iterate.x_scale)
-            and (not by_f or abs(iterate.f - other.f) <= abs(iterate.f) + F_NOISE * self._samples.noise.f)
+            and (
+                not compare_f
+                or abs(iterate.f - other.f)
+                <= abs(iterate.f) + ESTIMATE_CHANGE_NOISE_LEVELS * self._problem.noise.f
+            )
         )

@@ -1,4 +1,8 @@
-"""What the stopping rule remembers of the run so far."""
+"""Whether the steps of Algorithm 1 still make progress, for its stopping rule.
+
+A step *makes progress* if it lowers the merit function φ = f + π·v below its value at the earlier points of
+progress, by more than the noise 2ε_R and the rounding of f. A *pause* is an iteration that takes no step.
+"""
 
 from collections import deque
 
@@ -7,38 +11,61 @@ from ..._sqp.merit import Merit
 from ..._sqp.status import NoStepReason
 from ..._sqp.step import Step
 
-MEMORY = 8  # the past points that φ must beat: π and the scaling change, so φ could fall round a circle
-CRAWL = 0.02  # near a minimum of v, steps with a smaller α can gain a little for ever, unless noise hides it
-ROUNDING = 1e-13  # of f: a smaller change may be rounding
+# The values of these constants were chosen by trial on the benchmarks.
+
+# φ is compared with its values at up to this many earlier points. π and the scaling change between steps, so
+# the iterates could cycle while each step lowers the φ of its own iteration.
+N_PROGRESS_REFERENCES = 8
+# Without noise, a step with a relaxation r > 0 and a smaller α than this makes no progress. Near a minimum of
+# the violation v, such steps can lower φ a little for ever.
+MIN_RELAXED_PROGRESS_ALPHA = 0.02
+# A decrease of φ below this fraction of |f| may be rounding.
+PROGRESS_ROUNDING = 1e-13
 
 
 class Progress:
-    def __init__(self, first: Iterate) -> None:
-        self.steps = 0
-        self.idle = 0  # steps since the last one that gained more than the noise
-        self.stalls = 0  # pauses since the last such step or move
-        self.least_violated = first
-        self._references = deque([(first.f, first.c)], maxlen=MEMORY)
+    """The counts of steps and stalls in one stage, and its least violated iterate."""
 
-    def visit(self, iterate: Iterate, merit: Merit) -> None:
+    def __init__(self, first: Iterate) -> None:
+        self.n_steps = 0
+        self.steps_without_progress = 0  # in a row, since the last pause
+        self.n_stalls = 0  # the pauses for a failed line search or for lack of progress
+        self.least_violated = first
+        # (f, c) at the latest points of progress. φ is computed from them with the current π and scaling.
+        self._references = deque([(first.f, first.c)], maxlen=N_PROGRESS_REFERENCES)
+
+    def update_least_violated(self, iterate: Iterate, merit: Merit) -> None:
+        """Keep the iterate if it has the smallest violation so far. The lower f breaks a tie."""
         best = self.least_violated
         if (merit.violation(iterate.c), iterate.f) < (merit.violation(best.c), best.f):
             self.least_violated = iterate
 
-    def moved(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:
-        self.steps += 1
-        references = self._references if self.idle or new.noisy else [self._references[-1]]
-        best = min(f + merit.penalty * merit.violation(c) for f, c in references)
-        crawling = step.relaxation > 0 and alpha < CRAWL and not new.noisy
-        if merit(new) < best - (2 * merit(new.noise) + ROUNDING * abs(new.f)) and not crawling:
-            self._references.append((new.f, new.c))
-            self.idle = 0
-        else:
-            self.idle += 1
+    def record_step(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:
+        """Count the accepted step α·d, which led to `new`, and decide whether it made progress.
 
-    def paused(self, finding: NoStepReason) -> None:
-        self.idle = 0
-        self.stalls += finding in (NoStepReason.LINE_SEARCH_FAILED, NoStepReason.NO_PROGRESS)
+        Without noise, and right after progress or a pause, φ is compared with the latest reference only.
+        """
+        self.n_steps += 1
+        if self.steps_without_progress > 0 or new.noisy:
+            references = list(self._references)
+        else:
+            references = [self._references[-1]]
+        reference_merit = min(f + merit.penalty * merit.violation(c) for f, c in references)
+        epsilon_r = merit(new.noise)
+        lowers_merit = merit(new) < reference_merit - (2 * epsilon_r + PROGRESS_ROUNDING * abs(new.f))
+        is_short_relaxed_step = step.relaxation > 0 and alpha < MIN_RELAXED_PROGRESS_ALPHA and not new.noisy
+        if lowers_merit and not is_short_relaxed_step:
+            self._references.append((new.f, new.c))
+            self.steps_without_progress = 0
+        else:
+            self.steps_without_progress += 1
+
+    def record_pause(self, reason: NoStepReason) -> None:
+        """Start a new count of the steps without progress, and count the pause if it is a stall."""
+        self.steps_without_progress = 0
+        if reason in (NoStepReason.LINE_SEARCH_FAILED, NoStepReason.NO_PROGRESS):
+            self.n_stalls += 1
 
     def reset_references(self, iterate: Iterate) -> None:
-        self._references = deque([(iterate.f, iterate.c)], maxlen=MEMORY)
+        """Measure progress from this iterate alone, after a move that was not a step of Algorithm 1."""
+        self._references = deque([(iterate.f, iterate.c)], maxlen=N_PROGRESS_REFERENCES)

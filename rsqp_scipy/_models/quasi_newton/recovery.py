@@ -1,4 +1,8 @@
-"""What a run tries when it pauses. A remedy returns an iterate, or None if it changes nothing."""
+"""What Algorithm 1 tries when it cannot take a useful step, before it gives up.
+
+Each kind of recovery returns the iterate from which to go on, or None if it has nothing to change. `weights`
+always say how much the accuracy of each constraint's gradient matters (see `constraint_weights`).
+"""
 
 import numpy as np
 
@@ -11,97 +15,119 @@ from ..._sqp.presets import Components
 from .diagnostics import Diagnostics
 from .progress import Progress
 
-RESTARTS = 5  # of H, at most
-GAIN = 4  # in noise levels of φ, beyond the tolerance: what a restart must gain to earn another
-PERTURBATION = 0.3  # in typical sizes: enough to leave a saddle of v
-# The most returns to the least violated point. Each time, the first trials shrink by this factor.
-RETURNS, RETURN_REACH = 4, 0.3
+# The values of these constants were chosen by trial on the benchmarks.
+
+# The limit on the restarts of the quasi-Newton matrix H.
+MAX_HESSIAN_RESTARTS = 5
+# H is restarted again only if φ has fallen since the last restart by more than threshold + this multiple of
+# ε_R.
+HESSIAN_RESTART_NOISE_FACTOR = 4
+# The scaled length of the random step that is to leave a saddle point of the violation v.
+SADDLE_ESCAPE_STEP = 0.3
+# The limit on the restarts from the least violated iterate, and the factor by which each of them shrinks the
+# maximum step of the line search.
+MAX_LEAST_VIOLATED_RESTARTS, RESTART_MAX_STEP_FACTOR = 4, 0.3
 
 
 class Recovery:
-    """`weights` are the oracle's, for the rows."""
+    """The kinds of recovery, and the count of those that may be used only a few times."""
 
     def __init__(
         self,
-        samples: NoisyProblem,
-        oracle: DerivativeOracle,
+        problem: NoisyProblem,
+        derivatives: DerivativeOracle,
         diagnostics: Diagnostics,
-        parts: Components,
+        components: Components,
         progress: Progress,
     ) -> None:
-        self._samples = samples
-        self._oracle = oracle
+        self._problem = problem
+        self._derivatives = derivatives
         self._diagnostics = diagnostics
         self._progress = progress
-        self._scaling, self._hessian, self._subproblems, _, self._search = parts
-        self._restarts: list[Iterate] = []
-        self._returns, self._perturbed = 0, False
+        self._scaling, self._hessian, self._subproblems, _, self._line_search = components
+        self._hessian_restarts: list[Iterate] = []  # the iterates at which H was restarted
+        self._n_least_violated_restarts, self._tried_random_step = 0, False
 
-    def remeasure(self, iterate: Iterate, weights: Array, doubted: bool) -> Iterate | None:
-        """Measure the noise again, and check the supplied derivatives."""
-        oracle = self._oracle
-        known = oracle.noisy, len(oracle.wrong_derivatives)
-        if not self._diagnostics.reassess(iterate, doubted) or self._diagnostics.noisy_at:
+    def reestimate_noise(self, iterate: Iterate, weights: Array, thorough: bool) -> Iterate | None:
+        """Test the noise levels and the supplied derivatives, and differentiate again if they have changed.
+
+        If noise has appeared or vanished, or a derivative has proved wrong, H and the scaling are reset too.
+        Conjugate differences need H, so they keep it.
+        """
+        derivatives = self._derivatives
+        before = derivatives.noisy, len(derivatives.wrong_derivatives)
+        if not self._diagnostics.reassess(iterate, thorough) or self._diagnostics.surrogate_start:
             return None
-        new = oracle.differentiate(iterate, weights)
+        new = derivatives.differentiate(iterate, weights)
         return (
             new
-            if known == (oracle.noisy, len(oracle.wrong_derivatives)) or oracle.uses_conjugate
-            else self._reset_all(new, weights)
+            if before == (derivatives.noisy, len(derivatives.wrong_derivatives)) or derivatives.uses_conjugate
+            else self._reset_scaling_and_hessian(new, weights)
         )
 
-    def sharpen(self, iterate: Iterate, weights: Array) -> Iterate | None:
-        """The next better source of derivatives."""
-        oracle = self._oracle
-        if oracle.differenced_adapters and not (
-            oracle.noisy or oracle.uses_conjugate or oracle.domain.linear.size
+    def use_more_accurate_derivatives(self, iterate: Iterate, weights: Array) -> Iterate | None:
+        """Switch to the first of three sources of derivatives that applies and is not yet in use.
+
+        They are differences along the conjugate directions of H, central differences, and central differences
+        in place of noisy supplied derivatives.
+        """
+        derivatives = self._derivatives
+        if derivatives.differenced_adapters and not (
+            derivatives.noisy or derivatives.uses_conjugate or derivatives.domain.linear.size
         ):
-            oracle.use_conjugate(lambda: self._hessian.inverse_factor)
-            return oracle.differentiate(iterate, weights)
-        if oracle.can_use_central:
-            oracle.use_central(True)
-            return oracle.differentiate(iterate, weights)
-        if oracle.can_replace_noisy:
-            oracle.replace_noisy()
-            return self._reset_all(oracle.differentiate(iterate, weights), weights)
+            derivatives.use_conjugate(lambda: self._hessian.inverse_factor)
+            return derivatives.differentiate(iterate, weights)
+        if derivatives.can_use_central:
+            derivatives.use_central(True)
+            return derivatives.differentiate(iterate, weights)
+        if derivatives.can_replace_noisy:
+            derivatives.replace_noisy()
+            return self._reset_scaling_and_hessian(derivatives.differentiate(iterate, weights), weights)
         return None
 
-    def restart(self, iterate: Iterate, weights: Array, merit: Merit, threshold: float) -> Iterate | None:
-        """A fresh H deserves a try, unless the last one gained no more than the noise."""
-        gained = merit(self._restarts[-1]) - merit(iterate) if self._restarts else np.inf
-        if len(self._restarts) >= RESTARTS or not gained > GAIN * merit(iterate.noise) + threshold:
+    def restart_hessian(
+        self, iterate: Iterate, weights: Array, merit: Merit, threshold: float
+    ) -> Iterate | None:
+        """Reset H, unless the last restart has lowered φ by little more than the noise and `threshold`."""
+        decrease = merit(self._hessian_restarts[-1]) - merit(iterate) if self._hessian_restarts else np.inf
+        if (
+            len(self._hessian_restarts) >= MAX_HESSIAN_RESTARTS
+            or not decrease > HESSIAN_RESTART_NOISE_FACTOR * merit(iterate.noise) + threshold
+        ):
             return None
-        self._restarts.append(iterate)
+        self._hessian_restarts.append(iterate)
         return self.reset_hessian(iterate, weights)
 
-    def relocate(self, iterate: Iterate, weights: Array, merit: Merit) -> Iterate | None:
-        """Where the violation will not fall, go back to the least violated point, and on in shorter steps.
+    def restart_from_other_point(self, iterate: Iterate, weights: Array, merit: Merit) -> Iterate | None:
+        """Leave an infeasible iterate at which the violation v no longer falls.
 
-        Without a better point, move away once: v may be at a saddle, as where a gradient is 0.
+        If an earlier iterate had less than half the violation, restart from it with shorter steps. Otherwise
+        take a random step, once: v may be at a saddle point, as where the gradient of a constraint is zero.
         """
         best, new = self._progress.least_violated, None
-        better = merit.violation(best.c) < merit.violation(iterate.c - 2 * iterate.noise.c) / 2
-        if better and self._returns < RETURNS:
-            self._returns += 1
-            self._search.shrink_max_step(RETURN_REACH)
-            new = self._oracle.differentiate(best, weights)
-        elif not self._perturbed:
-            self._perturbed, (x,) = (
+        is_much_less_violated = merit.violation(best.c) < merit.violation(iterate.c - 2 * iterate.noise.c) / 2
+        if is_much_less_violated and self._n_least_violated_restarts < MAX_LEAST_VIOLATED_RESTARTS:
+            self._n_least_violated_restarts += 1
+            self._line_search.shrink_max_step(RESTART_MAX_STEP_FACTOR)
+            new = self._derivatives.differentiate(best, weights)
+        elif not self._tried_random_step:
+            self._tried_random_step, (x,) = (
                 True,
-                self._samples.random_line(iterate.x).points(PERTURBATION, np.ones(1)),
+                self._problem.random_line(iterate.x).points(SADDLE_ESCAPE_STEP, np.ones(1)),
             )
-            new = self._oracle.iterate_at(x, weights)
+            new = self._derivatives.iterate_at(x, weights)
         if new is None:
             return None
         self._progress.reset_references(new)
-        self._restarts.clear()
-        return self._reset_all(new, weights)
+        self._hessian_restarts.clear()
+        return self._reset_scaling_and_hessian(new, weights)
 
     def reset_hessian(self, iterate: Iterate, weights: Array | None) -> Iterate:
-        self._subproblems.restart(iterate, self._oracle.hessian_diagonal(weights))
+        """Start H anew, with any diagonal that central differences have measured. Return `iterate`."""
+        self._subproblems.restart(iterate, self._derivatives.hessian_diagonal(weights))
         return iterate
 
-    def _reset_all(self, iterate: Iterate, weights: Array) -> Iterate:
-        """Also drop the scales that came from the old derivatives."""
+    def _reset_scaling_and_hessian(self, iterate: Iterate, weights: Array) -> Iterate:
+        """Also discard the scales of (f, c), which came from the old derivatives."""
         self._scaling.update(None, iterate)
         return self.reset_hessian(iterate, weights)

@@ -1,7 +1,12 @@
-"""The stopping rule, which the paper leaves open. It proposes candidates, and the judge decides.
+"""The default stopping rule of Algorithm 1, which the paper leaves open.
 
-A run pauses when its step promises little, or when it is stuck. If it is feasible, the judge then has the
-curvature measured, and grants success or hands back a better point. If not, the run tries its remedies.
+The iteration *pauses*, and takes no step, when the predicted reduction is small or when it makes no progress.
+At a nearly feasible iterate, the second-order check then measures the curvature. That leads to success, to a
+better point from which to go on, or to a stall. After a stall, and at an infeasible iterate, `Recovery` is
+tried before the stage ends.
+
+The predicted reduction is here |gᵀd| + Σ|λ_i·c_i|, for the QP's step d and multipliers λ. The *tolerance* is
+the remaining decrease of f that `ftol` allows.
 """
 
 import numpy as np
@@ -22,233 +27,331 @@ from ..._termination.active_set import Candidate
 from ..._termination.criteria import TerminationTest, stop_for_violation
 from ..._termination.second_order_check import SecondOrderCheck
 from .certify import certify_iterate
-from .diagnostics import EDGES, Diagnostics
+from .diagnostics import NONSMOOTH_STEPS_TO_SWITCH, Diagnostics
 from .progress import Progress
 from .recovery import Recovery
 
-EARLY = 200  # in tolerances: a survey may begin at this gain, as its own Newton step takes the rest
-BACK_OFF = 0.1  # a refusal ends that, and each later one asks for this share of the gain again
-PATIENCE = 8  # idle steps that make a run stagnant
-STALLS = 20  # after this many, no more remedies are tried
-FRUITLESS = 3  # refusals in a row that may leave φ where it was
-INACCURATE, ACCURATE = 3, 100  # a step's worth over its error: below, central differences; above, forward
-OUT_OF_REACH = 1e-7  # of min(v, 1): a relaxed step that gains no more feasibility is stagnant
-CUT_BACK = 0.2  # a step with a smaller α has met something that its slope did not promise
-FIRST_STEPS, CURVED = 2, 100  # within so many steps, a curvature of so many slopes becomes the scale of f
+# The values of these constants were chosen by trial on the benchmarks.
+
+# The first second-order check may begin at a predicted reduction of this many tolerances, since its own
+# Newton step achieves the rest.
+FIRST_CHECK_TOLERANCES = 200
+# After each check that multiple is multiplied by this factor, and limited to 1.
+CHECK_TOLERANCES_DECAY = 0.1
+# The iteration pauses after this many steps in a row without progress.
+MAX_STEPS_WITHOUT_PROGRESS = 8
+# After more stalls than this, no more recovery is tried.
+MAX_STALLS_WITH_RECOVERY = 20
+# The limit on second-order checks in a row that neither end in success nor lower φ.
+MAX_CHECKS_WITHOUT_PROGRESS = 3
+# The accuracy ratio is (dᵀHd + predicted reduction)/(error of ∇Lᵀd). Under noise, a ratio below the first
+# number switches to central differences, and one above the second switches back to forward differences.
+CENTRAL_DIFFERENCE_RATIO, FORWARD_DIFFERENCE_RATIO = 3, 100
+# A relaxed step makes no progress if it reduces the linearized violation by at most this times min(v, 1).
+MIN_RELAXED_VIOLATION_REDUCTION = 1e-7
+# A step that the line search shortens to a smaller α suggests an inaccurate gradient, a kink or a jump.
+SHORTENED_STEP_ALPHA = 0.2
+# Within the first so many steps, a curvature of f above so many times the objective scale replaces the scale.
+CURVATURE_SCALING_STEPS, CURVATURE_TO_REPLACE_SCALE = 2, 100
 
 
 class QuasiNewtonRule:
+    """A `StoppingRule`. The loop calls `test` on each step, and then either `resolve` or `after_step`."""
+
     alpha = 1.0
 
     def __init__(
         self,
-        judge: TerminationTest,
-        samples: NoisyProblem,
-        oracle: DerivativeOracle,
+        termination_test: TerminationTest,
+        problem: NoisyProblem,
+        derivatives: DerivativeOracle,
         diagnostics: Diagnostics,
-        parts: Components,
+        components: Components,
         first: Iterate,
-        log: IterationHistory,
-        kinks: bool,
+        history: IterationHistory,
+        bundle_may_follow: bool,
     ) -> None:
-        """`kinks` says whether a stage for them can follow."""
-        self._kinks = kinks
-        self._judge, self._samples, self._oracle, self._diagnostics = judge, samples, oracle, diagnostics
-        scaling, self._hessian, self._subproblems, _, self._search = parts
+        """`bundle_may_follow` says whether the bundle method can take over if this stage finds a kink."""
+        self._bundle_may_follow = bundle_may_follow
+        self._termination_test, self._problem, self._derivatives, self._diagnostics = (
+            termination_test,
+            problem,
+            derivatives,
+            diagnostics,
+        )
+        scaling, self._hessian, self._subproblems, _, self._line_search = components
         assert isinstance(scaling, AutomaticScaling)
         self._scaling = scaling
-        self._log, self._progress = log, Progress(first)
-        self._remedies = Recovery(samples, oracle, diagnostics, parts, self._progress)
-        self._first_scale = max(self._scaling.objective_scale, EPS)  # a saddle has none
-        self._early, self._fruitless = float(EARLY), 0
-        self._too_soon = -1  # the step at which a candidate was still too far from its rows
-        self._refused: Iterate | None = None  # the last candidate that the judge had a better point for
-        self._verdict: Stop | None = None  # once reached, while its point is still to be recorded
-        if first.x is samples.start.x and self._raise_scale(diagnostics.first_curvature):
-            self._remedies.reset_hessian(first, None)
+        self._history, self._progress = history, Progress(first)
+        self._recovery = Recovery(problem, derivatives, diagnostics, components, self._progress)
+        self._initial_objective_scale = max(self._scaling.objective_scale, EPS)  # a divisor, so not near 0
+        self._check_tolerances, self._checks_without_progress = float(FIRST_CHECK_TOLERANCES), 0
+        # While the count of steps equals this, a small predicted reduction causes no further pause.
+        self._check_deferred_at_step = -1
+        self._last_refused: Iterate | None = None  # the last iterate at which a check found a better point
+        self._pending_success: Stop | None = None  # returned once the loop has recorded its point
+        if first.x is problem.start.x and self._raise_objective_scale(diagnostics.first_curvature):
+            self._recovery.reset_hessian(first, None)
 
     def test(self, iterate: Iterate, step: Step) -> NoStepReason | Stop | None:
-        if self._verdict is not None:
-            return self._verdict
-        judge, oracle, progress, scaling = self._judge, self._oracle, self._progress, self._scaling
+        """The end of the stage, or a reason to pause, or None if the line search is to try the step."""
+        if self._pending_success is not None:
+            return self._pending_success
+        termination_test, derivatives, progress, scaling = (
+            self._termination_test,
+            self._derivatives,
+            self._progress,
+            self._scaling,
+        )
         if (
-            runaway := judge.check_unbounded(iterate.f, scaling.x_scale, self._first_scale)
-        ) and self._feasible(iterate):
-            return runaway
-        # The gain that the model promises, and how much of it the noise of values and slopes could fake.
-        forces, noisy = np.abs(step.multipliers), iterate.noisy
-        gain, noise = abs(step.directional_derivative) + float(forces.dot(np.abs(iterate.c))), 0.0
+            unbounded := termination_test.check_unbounded(
+                iterate.f, scaling.x_scale, self._initial_objective_scale
+            )
+        ) and self._is_feasible(iterate):
+            return unbounded
+        # The predicted reduction, and how much of it the errors of the values and gradients could explain.
+        abs_multipliers, noisy = np.abs(step.multipliers), iterate.noisy
+        predicted, lagrangian_noise = (
+            abs(step.directional_derivative) + float(abs_multipliers.dot(np.abs(iterate.c))),
+            0.0,
+        )
         if noisy:
-            noise = iterate.noise.f + float(forces.dot(iterate.noise.c))
-        if self._samples.calls > judge.max_calls:
-            return Stop(Termination.STALLED, gain, 0.0)
-        slope_error = (
-            0.0 if iterate.jacobian_error is None else _slope_error(iterate.jacobian_error, forces, step.d)
+            lagrangian_noise = iterate.noise.f + float(abs_multipliers.dot(iterate.noise.c))
+        if self._problem.calls > termination_test.max_calls:
+            return Stop(Termination.STALLED, predicted, 0.0)
+        derivative_error = (
+            0.0
+            if iterate.jacobian_error is None
+            else _directional_derivative_error(iterate.jacobian_error, abs_multipliers, step.d)
         )
-        tolerance = judge.objective_tolerance(iterate.f, scaling.objective_scale, noisy)
-        self._gain, self._threshold = gain, tolerance + 3 * noise + slope_error
-        self._accuracy = (step.curvature + gain) / (slope_error + 1e-300)
-        if noisy and oracle.can_use_central and self._accuracy < INACCURATE:
+        tolerance = termination_test.objective_tolerance(iterate.f, scaling.objective_scale, noisy)
+        self._predicted_reduction, self._threshold = (
+            predicted,
+            tolerance + 3 * lagrangian_noise + derivative_error,
+        )
+        self._accuracy_ratio = (step.curvature + predicted) / (derivative_error + 1e-300)
+        if noisy and derivatives.can_use_central and self._accuracy_ratio < CENTRAL_DIFFERENCE_RATIO:
             return NoStepReason.INACCURATE_GRADIENT
-        small = gain <= self._threshold + (self._early - 1) * tolerance
-        if small and progress.steps != self._too_soon and self._feasible(iterate, RESTORABLE_VIOLATION):
+        predicts_little = predicted <= self._threshold + (self._check_tolerances - 1) * tolerance
+        if (
+            predicts_little
+            and progress.n_steps != self._check_deferred_at_step
+            and self._is_feasible(iterate, RESTORABLE_VIOLATION)
+        ):
             return NoStepReason.SMALL_PREDICTED_REDUCTION
-        run_away = (
-            scaling.x_scale.max(initial=0.0) > judge.divergence_limit
-        )  # there the rows always seem within reach
-        out_of_reach = step.relaxation > 0 and (
-            run_away or step.psi_v <= OUT_OF_REACH * min(step.violation, 1.0)
+        # Once x has diverged, the steps are so long that the linearized violation always seems to fall.
+        has_diverged = scaling.x_scale.max(initial=0.0) > termination_test.divergence_limit
+        violation_is_stagnant = step.relaxation > 0 and (
+            has_diverged or step.psi_v <= MIN_RELAXED_VIOLATION_REDUCTION * min(step.violation, 1.0)
         )
-        if progress.idle >= PATIENCE or (out_of_reach and not self._feasible(iterate)):
+        if progress.steps_without_progress >= MAX_STEPS_WITHOUT_PROGRESS or (
+            violation_is_stagnant and not self._is_feasible(iterate)
+        ):
             return NoStepReason.NO_PROGRESS
         return None
 
     def after_step(self, old: Iterate, new: Iterate, step: Step, merit: Merit, alpha: float) -> Stop | None:
-        self._judge.record_iterate(new.x, new.f, new.x_scale)
-        self._progress.moved(new, step, merit, alpha)
-        self._progress.visit(new, merit)
-        self._raise_scale(self._search.observed_curvature)
-        if new.noisy and self._accuracy > ACCURATE and alpha > CUT_BACK and not self._progress.idle:
-            self._oracle.use_central(False)
-        self._diagnostics.moved(old, new, alpha < CUT_BACK)
+        """Take note of the accepted step α·d. The stage ends if it has revealed kinks or noise."""
+        self._termination_test.record_iterate(new.x, new.f, new.x_scale)
+        self._progress.record_step(new, step, merit, alpha)
+        self._progress.update_least_violated(new, merit)
+        self._raise_objective_scale(self._line_search.observed_curvature)
         if (
-            self._diagnostics.edges >= EDGES
-            and self._kinks
-            and not (self._oracle.noisy or self._diagnostics.noisy_at)
+            new.noisy
+            and self._accuracy_ratio > FORWARD_DIFFERENCE_RATIO
+            and alpha > SHORTENED_STEP_ALPHA
+            and not self._progress.steps_without_progress
+        ):
+            self._derivatives.use_central(False)
+        self._diagnostics.inspect_step(old, new, alpha < SHORTENED_STEP_ALPHA)
+        if (
+            self._diagnostics.n_nonsmooth_steps >= NONSMOOTH_STEPS_TO_SWITCH
+            and self._bundle_may_follow
+            and not (self._derivatives.noisy or self._diagnostics.surrogate_start)
         ):
             return Stop(Termination.STALLED, np.inf, criterion=Criterion.KINK)
-        return self._handover()
+        return self._switch_to_surrogate()
 
-    def resolve(self, iterate: Iterate, step: Step, merit: Merit, finding: NoStepReason) -> Iterate | Stop:
-        """In turn: a look at the noise, the judge, and the remedies. Without any of those, the run ends."""
-        oracle, weights = self._oracle, constraint_weights(iterate, step, merit.penalty, self._scaling)
-        self._progress.paused(finding)
-        if finding is NoStepReason.INACCURATE_GRADIENT:
-            oracle.use_central(True)
-            return oracle.differentiate(iterate, weights)
-        stuck, survey = finding is not NoStepReason.SMALL_PREDICTED_REDUCTION, self._survey(iterate, step)
-        if survey and not (stuck or survey.is_on_active_constraints):
-            self._too_soon = self._progress.steps
-            return iterate
-        may_try = bool(iterate.x.size) and self._progress.stalls <= STALLS
-        # Without any sign of noise, a survey by values is itself the probe for it.
-        probed = (
-            survey
-            and survey.has_null_space
-            and iterate.g.any()
-            and not (oracle.supplied_adapters or iterate.noisy)
+    def resolve(self, iterate: Iterate, step: Step, merit: Merit, reason: NoStepReason) -> Iterate | Stop:
+        """Handle a pause. Return the iterate from which to go on, or the end of the stage.
+
+        It tries in turn a new estimate of the noise, the second-order check, and recovery.
+        """
+        derivatives, weights = (
+            self._derivatives,
+            constraint_weights(iterate, step, merit.penalty, self._scaling),
         )
-        if (stuck or not probed) and (may_try or (stuck and not iterate.x.size)):
-            if outcome := self._remeasure(
-                iterate, weights, doubted=stuck and bool(oracle.supplied_adapters or not survey)
+        self._progress.record_pause(reason)
+        if reason is NoStepReason.INACCURATE_GRADIENT:
+            derivatives.use_central(True)
+            return derivatives.differentiate(iterate, weights)
+        is_stalled, check = (
+            reason is not NoStepReason.SMALL_PREDICTED_REDUCTION,
+            self._prepare_check(iterate, step),
+        )
+        if check and not (is_stalled or check.is_on_active_constraints):
+            self._check_deferred_at_step = self._progress.n_steps
+            return iterate
+        may_recover = bool(iterate.x.size) and self._progress.n_stalls <= MAX_STALLS_WITH_RECOVERY
+        # A second-order check that samples values would reveal noise, so it needs no separate probe for it.
+        check_reveals_noise = (
+            check
+            and check.has_null_space
+            and iterate.g.any()
+            and not (derivatives.supplied_adapters or iterate.noisy)
+        )
+        if (is_stalled or not check_reveals_noise) and (may_recover or (is_stalled and not iterate.x.size)):
+            if outcome := self._reestimate_noise(
+                iterate, weights, thorough=is_stalled and bool(derivatives.supplied_adapters or not check)
             ):
                 return outcome
-            if self._samples.noise is not iterate.noise:
-                survey = self._survey(iterate := oracle.with_current_estimates(iterate), step)
-        doubt = Stop(Termination.STALLED, self._gain, self._threshold)
-        if survey and not oracle.uses_wrong_derivative:
-            outcome = self._appeal(survey, iterate, merit, weights)
+            if self._problem.noise is not iterate.noise:
+                check = self._prepare_check(iterate := derivatives.with_current_estimates(iterate), step)
+        stall = Stop(Termination.STALLED, self._predicted_reduction, self._threshold)
+        if check and not derivatives.uses_wrong_derivative:
+            outcome = self._certify(check, iterate, merit, weights)
             if not (isinstance(outcome, Stop) and outcome.termination is Termination.STALLED):
                 return outcome
-            doubt, self._too_soon, self._fruitless = outcome, self._progress.steps, self._fruitless + 1
+            stall, self._check_deferred_at_step, self._checks_without_progress = (
+                outcome,
+                self._progress.n_steps,
+                self._checks_without_progress + 1,
+            )
         if (
-            may_try
-            and self._fruitless <= FRUITLESS
-            and (outcome := self._remedy(iterate, merit, weights, doubt))
+            may_recover
+            and self._checks_without_progress <= MAX_CHECKS_WITHOUT_PROGRESS
+            and (outcome := self._recover(iterate, merit, weights, stall))
         ):
             return outcome
-        return doubt if self._feasible(iterate) else self._infeasible(iterate, step)
+        return stall if self._is_feasible(iterate) else self._stop_at_infeasible_iterate(iterate, step)
 
-    def _survey(self, iterate: Iterate, step: Step) -> SecondOrderCheck | None:
-        if not self._feasible(iterate, RESTORABLE_VIOLATION):
+    def _prepare_check(self, iterate: Iterate, step: Step) -> SecondOrderCheck | None:
+        """The second-order check at the iterate, not yet carried out. None if it is far from feasible."""
+        if not self._is_feasible(iterate, RESTORABLE_VIOLATION):
             return None
-        sloped = not self._diagnostics.contradicts(iterate)
+        gradient_confirmed = not self._diagnostics.values_contradict_gradient(iterate)
         candidate = Candidate(
             iterate,
             step.multipliers,
             step.active_bounds,
             self._hessian.inverse_factor,
             self._scaling.function_scales,
-            sloped,
+            gradient_confirmed,
         )
-        return SecondOrderCheck(self._judge, self._samples, self._oracle, candidate)
+        return SecondOrderCheck(self._termination_test, self._problem, self._derivatives, candidate)
 
-    def _appeal(self, survey: SecondOrderCheck, old: Iterate, merit: Merit, weights: Array) -> Iterate | Stop:
-        """The judge's point, to be recorded or to go on from with the measured curvature. Or a stall."""
+    def _certify(self, check: SecondOrderCheck, old: Iterate, merit: Merit, weights: Array) -> Iterate | Stop:
+        """Carry out the second-order check and the termination test at the iterate `old`.
+
+        After a success, return the final iterate, which the loop must still record. If the check finds a
+        better point, return that, and adopt the measured curvature as H. Otherwise return a `Stop`.
+        """
         stop, new = certify_iterate(
-            self._judge, self._oracle, survey, old, self._scaling.function_scales[1:], weights
+            self._termination_test, self._derivatives, check, old, self._scaling.function_scales[1:], weights
         )
-        limit, self._early = self._log.check_iteration_limit(), min(self._early * BACK_OFF, 1.0)
+        iteration_limit, self._check_tolerances = (
+            self._history.check_iteration_limit(),
+            min(self._check_tolerances * CHECK_TOLERANCES_DECAY, 1.0),
+        )
         if new is None:
             assert stop is not None
             return stop
-        if new is not old and limit is None:
-            self._log.accept_step(Point(new.x, new.f, new.c, new.outputs), 1.0)
+        if new is not old and iteration_limit is None:
+            self._history.accept_step(Point(new.x, new.f, new.c, new.outputs), 1.0)
         if stop is not None:
-            self._verdict = stop
+            self._pending_success = stop
             return new
-        if survey.saw_kink and self._kinks and self._oracle.differenced_adapters and not (old.noisy or limit):
-            return Stop(
-                Termination.STALLED, np.inf, survey.threshold, Criterion.KINK
-            )  # surveys would crawl along it
-        last, self._refused = self._refused, old
-        gained = last is None or merit(old) < merit(last) - survey.threshold
-        self._fruitless = 0 if gained else self._fruitless + 1
-        if limit or self._fruitless > FRUITLESS:
-            return limit or Stop(Termination.STALLED, np.inf, survey.threshold)
-        self._judge.record_iterate(new.x, new.f, new.x_scale)
+        if (
+            check.saw_kink
+            and self._bundle_may_follow
+            and self._derivatives.differenced_adapters
+            and not (old.noisy or iteration_limit)
+        ):
+            # Further checks would only move along the kink in very short steps.
+            return Stop(Termination.STALLED, np.inf, check.threshold, Criterion.KINK)
+        previous, self._last_refused = self._last_refused, old
+        made_progress = previous is None or merit(old) < merit(previous) - check.threshold
+        self._checks_without_progress = 0 if made_progress else self._checks_without_progress + 1
+        if iteration_limit or self._checks_without_progress > MAX_CHECKS_WITHOUT_PROGRESS:
+            return iteration_limit or Stop(Termination.STALLED, np.inf, check.threshold)
+        self._termination_test.record_iterate(new.x, new.f, new.x_scale)
         self._progress.reset_references(new)
         self._scaling.update(old, new)
-        self._hessian.set_inverse_factor(survey.inverse_factor)
-        return (survey.gradient_was_inaccurate and self._remedies.sharpen(new, weights)) or new
+        self._hessian.set_inverse_factor(check.inverse_factor)
+        return (
+            check.gradient_was_inaccurate and self._recovery.use_more_accurate_derivatives(new, weights)
+        ) or new
 
-    def _remedy(self, iterate: Iterate, merit: Merit, weights: Array, doubt: Stop) -> Iterate | Stop | None:
-        self._progress.paused(NoStepReason.NO_PROGRESS)
-        if outcome := self._remeasure(iterate, weights, doubted=True):
+    def _recover(self, iterate: Iterate, merit: Merit, weights: Array, stall: Stop) -> Iterate | Stop | None:
+        """Try each kind of recovery in turn, in place of ending with `stall`. None if none applies."""
+        self._progress.record_pause(NoStepReason.NO_PROGRESS)
+        if outcome := self._reestimate_noise(iterate, weights, thorough=True):
             return outcome
-        if doubt.criterion is Criterion.KINK:  # other derivatives or another H would only crawl along it
+        if stall.criterion is Criterion.KINK:  # neither other derivatives nor another H would help
             return None
-        if new := self._remedies.sharpen(iterate, weights) or self._remedies.restart(
-            iterate, weights, merit, self._threshold
-        ):
+        if new := self._recovery.use_more_accurate_derivatives(
+            iterate, weights
+        ) or self._recovery.restart_hessian(iterate, weights, merit, self._threshold):
             return new
-        return None if self._feasible(iterate) else self._remedies.relocate(iterate, weights, merit)
+        return (
+            None
+            if self._is_feasible(iterate)
+            else self._recovery.restart_from_other_point(iterate, weights, merit)
+        )
 
-    def _remeasure(self, iterate: Iterate, weights: Array, doubted: bool) -> Iterate | Stop | None:
-        return self._remedies.remeasure(iterate, weights, doubted) or self._handover()
+    def _reestimate_noise(self, iterate: Iterate, weights: Array, thorough: bool) -> Iterate | Stop | None:
+        """The iterate with new derivatives, or a switch to the surrogate model. None if nothing changed."""
+        return self._recovery.reestimate_noise(iterate, weights, thorough) or self._switch_to_surrogate()
 
-    def _infeasible(self, iterate: Iterate, step: Step) -> Stop:
-        refuted = self._oracle.uses_wrong_derivative or self._feasible(self._progress.least_violated)
+    def _stop_at_infeasible_iterate(self, iterate: Iterate, step: Step) -> Stop:
+        """INFEASIBLE if the violation beyond its noise is stationary, and otherwise STALLED.
+
+        It is never INFEASIBLE if the stage has had a feasible iterate, or if a wrong derivative is in use.
+        """
+        may_be_feasible = self._derivatives.uses_wrong_derivative or self._is_feasible(
+            self._progress.least_violated
+        )
         excess = step.violation - 2 * self._scaling.violation(iterate.noise.c)
-        stuck = not refuted and self._judge.is_locally_infeasible(
+        is_infeasible = not may_be_feasible and self._termination_test.is_locally_infeasible(
             excess, lambda radius: self._subproblems.solve_relaxation_lp(iterate, radius)[0]
         )
-        allowed = self._judge.feasibility_tolerance(self._scaling.function_scales[1:], iterate.noise.c)
+        tolerance = self._termination_test.feasibility_tolerance(
+            self._scaling.function_scales[1:], iterate.noise.c
+        )
         return stop_for_violation(
-            Termination.INFEASIBLE if stuck else Termination.STALLED, iterate.c, allowed
+            Termination.INFEASIBLE if is_infeasible else Termination.STALLED, iterate.c, tolerance
         )
 
-    def _feasible(self, iterate: Iterate, share: float | None = None) -> bool:
-        share = share and max(share, self._judge.ctol)
+    def _is_feasible(self, iterate: Iterate, fraction: float | None = None) -> bool:
+        """Whether each constraint holds to its tolerance, or to this fraction of its scale if looser."""
+        fraction = fraction and max(fraction, self._termination_test.ctol)
         return all_true(
             iterate.c
-            <= self._judge.feasibility_tolerance(self._scaling.function_scales[1:], iterate.noise.c, share)
+            <= self._termination_test.feasibility_tolerance(
+                self._scaling.function_scales[1:], iterate.noise.c, fraction
+            )
         )
 
-    def _handover(self) -> Stop | None:
-        return (at := self._diagnostics.noisy_at) and Stop(ModelSwitch.NOISE_FOUND, restart_point=at)
+    def _switch_to_surrogate(self) -> Stop | None:
+        """The end of this stage, if the diagnostics have called for the surrogate model."""
+        return (start := self._diagnostics.surrogate_start) and Stop(
+            ModelSwitch.NOISE_FOUND, restart_point=start
+        )
 
-    def _raise_scale(self, curvature: float) -> bool:
-        """A start at the solution has no slope to take a scale from, only the curvature seen first."""
+    def _raise_objective_scale(self, curvature: float) -> bool:
+        """Replace the objective scale by a far larger curvature from the first steps. True if it did.
+
+        At a start near the solution, the gradient is too small to give a scale.
+        """
         if (
-            seen := self._progress.steps <= FIRST_STEPS
-            and CURVED * self._scaling.objective_scale < curvature < np.inf
+            replaces_scale := self._progress.n_steps <= CURVATURE_SCALING_STEPS
+            and CURVATURE_TO_REPLACE_SCALE * self._scaling.objective_scale < curvature < np.inf
         ):
             self._scaling.raise_objective_scale(curvature)
-        return seen
+        return replaces_scale
 
 
-def _slope_error(error: Array, forces: Array, d: Array) -> float:
-    """What the error of ∇L can fake along the step."""
-    spread = (error[0] + forces.dot(error[1:])) * d
-    return float(spread.dot(spread)) ** 0.5
+def _directional_derivative_error(jacobian_error: Array, abs_multipliers: Array, d: Array) -> float:
+    """The error of ∇Lᵀd, estimated as √Σ_j (e_j·d_j)², where e = ε_g + |λ|ᵀε_J bounds the error of ∇L."""
+    terms = (jacobian_error[0] + abs_multipliers.dot(jacobian_error[1:])) * d
+    return float(terms.dot(terms)) ** 0.5

@@ -1,4 +1,4 @@
-"""Algorithm 1 on supplied derivatives or differences, as a stage of a run."""
+"""Algorithm 1 on supplied derivatives or finite differences, as a stage of a solve."""
 
 from ..._oracle.derivatives import DerivativeOracle
 from ..._oracle.noisy_problem import NoisyProblem
@@ -15,25 +15,32 @@ from .rule import QuasiNewtonRule
 
 def run_quasi_newton(
     start: Point | Iterate,
-    samples: NoisyProblem,
-    oracle: DerivativeOracle,
-    judge: TerminationTest,
-    log: IterationHistory,
+    problem: NoisyProblem,
+    derivatives: DerivativeOracle,
+    termination_test: TerminationTest,
+    history: IterationHistory,
     settings: Settings,
-    fit: str | None,
-    kinks: bool,
+    use_surrogate: str | None,
+    bundle_may_follow: bool,
 ) -> Stop:
-    """`fit` says when the fit is to take over: "always", "noisy" or never. `kinks`: whether theirs can."""
-    oracle.use_conjugate(None)
-    diagnostics = Diagnostics(samples, oracle, fit)
-    if (first := diagnostics.start(start)) is None:
-        return Stop(ModelSwitch.NOISE_FOUND, restart_point=diagnostics.noisy_at)
-    parts = PRESETS[settings.preset](
-        samples.domain, first, oracle.hessian_diagonal(None), settings.parameters
+    """Iterate from `start` until the stopping rule ends the stage.
+
+    `use_surrogate` says when to end it for a switch to the surrogate model: "always" (at x0 already), "noisy"
+    (once noise is found) or None (never). `bundle_may_follow` says whether the problem is small enough for
+    the bundle method, so that the stage may end as soon as it has found a kink.
+    """
+    derivatives.use_conjugate(None)
+    diagnostics = Diagnostics(problem, derivatives, use_surrogate)
+    if (first := diagnostics.first_iterate(start)) is None:
+        return Stop(ModelSwitch.NOISE_FOUND, restart_point=diagnostics.surrogate_start)
+    components = PRESETS[settings.preset](
+        problem.domain, first, derivatives.hessian_diagonal(None), settings.parameters
     )
     rule = (
         PaperRule()
         if settings.preset
-        else QuasiNewtonRule(judge, samples, oracle, diagnostics, parts, first, log, kinks)
+        else QuasiNewtonRule(
+            termination_test, problem, derivatives, diagnostics, components, first, history, bundle_may_follow
+        )
     )
-    return algorithm_1(first, oracle, parts, rule, log)
+    return algorithm_1(first, derivatives, components, rule, history)

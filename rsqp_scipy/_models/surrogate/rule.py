@@ -1,6 +1,13 @@
-"""When the fit steps, when it asks for other points, and when it proposes its iterate to the judge.
+"""The stopping rule for the surrogate model: when to try a step, to add sample points, or to terminate.
 
-The evidence is the posterior: the most that f can fall in each open direction before it is known to rise.
+The certificate usually comes from the posterior of the regression. Along each feasible direction (the null
+space of the active constraints, and inward from each of them), `bound_decrease` bounds how much the
+Lagrangian L may still fall before it is known to increase. Where that bound is too large, sample points are
+added. If the iteration makes no progress, the second-order check decides from function values instead.
+
+ε_R is the noise level of a change of the merit function, including the tolerance (see `Prediction`). The
+*tolerance* is the remaining decrease of f that `ftol` allows. The noise *dominates* if ε_R is more than a
+small fraction of the objective scale. Finite differences then fail, so this stage persists for longer.
 """
 
 import numpy as np
@@ -23,237 +30,364 @@ from .restoration import is_restorable
 from .subproblem import SurrogateStep
 from .trust_region import Prediction, SurrogateComponents
 
-# The evidence for a verdict. Gains are in units of the noise of the Lagrangian.
-RAY_GAIN, STEP_GAIN = 1.25, 0.1  # the most that may be unseen along one ray, and left to the model's step
-SETTLING = 4  # steps within the noise that may try to get there
-SETTLED = 4  # they also go on while the step changes f by more than the noise band over this
-UNSEEN_CURVATURE = 1.0  # in slopes: what a verdict allows for, however straight the data look
+# The values of the constants in this module were chosen by trial on the benchmarks.
 
-# Steps that keep failing.
-FAILURES = 3, 6  # poor steps in a row that call for a look at the noise up close, and on a line
-KINK_RADIUS, LEAST_RADIUS = 3e-3, 1e-10  # below the first radius two poor steps do, and the second is a stall
-UNEXPLAINED = 5  # in noise bands: a predicted gain whose failure is not the noise's doing
-TOO_SHORT = 0.05  # a step of less than this share of the radius tells little of the gradient
+# For a certificate, in noise levels of L: the largest bound on the decrease along one direction, and the
+# largest change of L that the model may still predict for its step.
+MAX_DECREASE_PER_DIRECTION, MAX_FINAL_STEP_DECREASE = 1.25, 0.1
+# The limit on the steps within the noise that are taken to get that predicted change down.
+MAX_FINAL_STEPS = 4
+# They also go on while the predicted change of f is above ε_R divided by this.
+FINAL_STEP_NOISE_DIVISOR = 4
+# The posterior allows for this much curvature, relative to the gradient, however linear the data look.
+POSTERIOR_CURVATURE_ALLOWANCE = 1.0
 
-# When to call for a survey, and when to give up. Points count for each n + 1.
-PROGRESS = 2  # in noise bands, the gain that is progress
-APPEAL, APPEAL_BASE = 3, 3  # points without progress before a survey; the second is added to n + 1
-APPEALS = 2  # the most refusals at one place
-PATIENCE, EXTRA_IDLE = 8, 10  # points without progress at an infeasible point, and so many on top
-SLOW = 20, 40  # steps in all, before differences get their turn: the least and the most
-SLOW_POINTS = 600  # between those it is this many points, as a fit's time grows with n³ and its lead does not
-PER_BATCH = 3  # towards SLOW, a batch counts as so many points at most
-AVERAGING_GROWTH = 8  # batches grow to this fraction of the points that only average, as each fit gets dearer
+# The numbers of poor steps in a row after which the noise is measured by replicates, and on a line.
+POOR_STEPS_BEFORE_MEASUREMENT = 3, 6
+# Below the first radius, two poor steps call for both measurements. Below the second, the stage stalls.
+SUSPECTED_KINK_RADIUS, MIN_SURROGATE_RADIUS = 3e-3, 1e-10
+# Noise does not explain the failure of a step whose predicted reduction is above this multiple of ε_R.
+UNEXPLAINED_FAILURE_FACTOR = 5
+# A step shorter than this fraction of the radius says little about the gradient.
+MIN_INFORMATIVE_STEP = 0.05
 
-# Heavy noise: above this share of the objective's scale. It defeats differences, so the fit is more patient.
-HEAVY = 0.02
-HEAVY_PROGRESS, HEAVY_APPEAL = 4, 5  # in place of PROGRESS and APPEAL
-HEAVY_SLOW = 4  # the factor on SLOW
-CARE, MOST_CARE = 0.01, 0.3  # a ray may hide only this share of the gain made, or else this share of a band
-CAREFUL = 3  # points for each n + 1 after which the rays make do with the floor
+# A step makes progress if its actual reduction is above this multiple of ε_R.
+SURROGATE_PROGRESS_FACTOR = 2
+# The second-order check is due after POINTS_BEFORE_CHECK·(n + 1 + CHECK_DIMENSION_OFFSET) points without
+# progress, and again after each further such number.
+POINTS_BEFORE_CHECK, CHECK_DIMENSION_OFFSET = 3, 3
+# The stage stalls after more attempts at a certificate than this without progress.
+MAX_CERTIFICATION_ATTEMPTS = 2
+# At an infeasible iterate, it stalls after INFEASIBLE_STEPS_PER_DIMENSION·(n + 1) + EXTRA_INFEASIBLE_STEPS
+# steps without progress.
+INFEASIBLE_STEPS_PER_DIMENSION, EXTRA_INFEASIBLE_STEPS = 8, 10
+# It also stalls, so that differences are tried, after SURROGATE_TRIAL_LIMIT trial points in all, clipped to
+# this range of multiples of n + 1. The time for a model grows as n³, and its advantage does not.
+SURROGATE_TRIALS_PER_DIMENSION = 20, 40
+SURROGATE_TRIAL_LIMIT = 600
+# Towards that limit, a batch counts as at most this many points.
+MAX_COUNTED_BATCH = 3
+# A batch that averages the noise has at least the number of such points so far, divided by this. Each model
+# is more expensive to fit than the last.
+AVERAGING_BATCH_DIVISOR = 8
+
+# The noise dominates if ε_R is above this fraction of the objective scale.
+DOMINANT_NOISE_FRACTION = 0.02
+# These then replace SURROGATE_PROGRESS_FACTOR and POINTS_BEFORE_CHECK.
+DOMINANT_NOISE_PROGRESS_FACTOR, DOMINANT_NOISE_POINTS_BEFORE_CHECK = 4, 5
+# The limit on trial points is then multiplied by this.
+DOMINANT_NOISE_TRIAL_FACTOR = 4
+# The bound on the decrease then aims at the first fraction of the decrease of f since x0, but at no less than
+# the second fraction of the noise level of L.
+TARGET_FRACTION_OF_DECREASE, MIN_TARGET_FRACTION_OF_NOISE = 0.01, 0.3
+# That aim is dropped after this multiple of n + 1 + CHECK_DIMENSION_OFFSET averaging points.
+TIGHTER_TARGET_POINTS = 3
 
 
 class SurrogateRule:
+    """The loop calls `tolerance` and `improve` on each model, and `batch` and `stepped` for a trial step."""
+
     def __init__(
         self,
-        judge: TerminationTest,
-        samples: NoisyProblem,
+        termination_test: TerminationTest,
+        problem: NoisyProblem,
         derivatives: DerivativeOracle,
-        oracle: SurrogateBuilder,
-        parts: SurrogateComponents,
+        builder: SurrogateBuilder,
+        components: SurrogateComponents,
         first: SurrogateModel,
-        batch: int,
+        batch_size: int,
     ) -> None:
-        self._judge, self._samples, self._oracle, self._batch = judge, samples, oracle, batch
-        self._scaling, self._region = parts.scaling, parts.trust_region
-        self._gauge, self._retreat = (
-            NoiseSchedule(samples, oracle),
-            RestartPolicy(samples, oracle, parts.trust_region, first),
+        self._termination_test, self._problem, self._builder, self._batch_size = (
+            termination_test,
+            problem,
+            builder,
+            batch_size,
         )
-        self._appeal = Certifier(judge, samples, derivatives, oracle, parts.scaling)
-        self._unit, self._steps = first.coordinates.x.size + 1, 0
-        # Since the last progress: the steps, the points on rays, the steps within the noise, and the surveys.
-        self._idle = self._averaged = self._settling = self._appeals = 0
-        self._sampled = False  # whether the last evaluations went to improving the model
-        self._unexplored = first.coordinates.x is samples.start.x  # until a step gains
-        self._scale = self._tolerance = 0.0
+        self._scaling, self._trust_region = components.scaling, components.trust_region
+        self._noise_schedule, self._restart_policy = (
+            NoiseSchedule(problem, builder),
+            RestartPolicy(problem, builder, components.trust_region, first),
+        )
+        self._certifier = Certifier(termination_test, problem, derivatives, builder, components.scaling)
+        self._n_plus_1, self._n_steps = first.coordinates.x.size + 1, 0
+        # Since the last progress: the trial steps, the points that average the noise along feasible
+        # directions, the final steps within the noise, and the attempts at a certificate.
+        self._n_idle_steps = self._n_averaging_points = self._n_final_steps = self._n_attempts = 0
+        self._just_sampled = False  # whether the last evaluations were made only to improve the model
+        self._start_is_unexplored = first.coordinates.x is problem.start.x  # until a step makes progress
+        self._objective_scale = self._tolerance = 0.0
         self.step: SurrogateStep | None = None  # the latest
 
     def tolerance(self, model: SurrogateModel) -> float:
-        """What `ftol` allows at this model, which the other methods then get."""
-        self._scale = max(self._scaling.objective_scale, model.objective_curvature)
-        self._judge.record_iterate(model.coordinates.x, model.iterate.f, model.coordinates.x_scale)
-        self._tolerance = self._judge.objective_tolerance(
-            model.value[0], self._scale, bool(model.noisy.any())
+        """The tolerance at this model. It is stored, with the objective scale, for the call of `improve`."""
+        self._objective_scale = max(self._scaling.objective_scale, model.objective_curvature)
+        self._termination_test.record_iterate(model.coordinates.x, model.iterate.f, model.coordinates.x_scale)
+        self._tolerance = self._termination_test.objective_tolerance(
+            model.value[0], self._objective_scale, bool(model.noisy.any())
         )
         return self._tolerance
 
     def improve(
         self, model: SurrogateModel, step: SurrogateStep, prediction: Prediction
     ) -> SurrogateModel | Stop | None:
-        """The end, or a better model to go on from. None if the step is to be tried."""
-        self.step, oracle, region = step, self._oracle, self._region
-        update_variable_scales(self._samples, model)
-        if not step.relaxation:  # else the multipliers say nothing of how much the noise matters
-            oracle.set_noise_dominates(bool(prediction.epsilon_r > HEAVY * self._scale and model.noisy.any()))
+        """The end of the stage, or a better model from which to go on. None if the step is to be tried."""
+        self.step, builder, trust_region = step, self._builder, self._trust_region
+        update_variable_scales(self._problem, model)
+        if not step.relaxation:  # the multipliers of a relaxed step do not say how much the noise matters
+            builder.set_noise_dominates(
+                bool(
+                    prediction.epsilon_r > DOMINANT_NOISE_FRACTION * self._objective_scale
+                    and model.noisy.any()
+                )
+            )
         if outcome := (
-            inherited_model(self._samples, oracle, model)
-            or self._retreat.model(model, prediction)
-            or self._stall(model, step, prediction)
+            inherited_model(self._problem, builder, model)
+            or self._restart_policy.model(model, prediction)
+            or self._stop_if_stalled(model, step, prediction)
         ):
             return outcome
-        patience = (
-            (HEAVY_APPEAL if oracle.noise_dominates else APPEAL)
-            * (self._unit + APPEAL_BASE)
-            * (self._appeals + 1)
+        points_before_check = (
+            (DOMINANT_NOISE_POINTS_BEFORE_CHECK if builder.noise_dominates else POINTS_BEFORE_CHECK)
+            * (self._n_plus_1 + CHECK_DIMENSION_OFFSET)
+            * (self._n_attempts + 1)
         )
-        stuck = self._idle + self._averaged > patience and prediction.feasible and not step.relaxation
-        if measured := self._measure(model, step, prediction, stuck):
-            return measured
-        # A fit that fails at so small a radius, by more than any noise explains, would crawl along a kink.
-        unexplained = (
-            self._failing_up_close and prediction.predicted_reduction > UNEXPLAINED * prediction.epsilon_r
+        check_is_due = (
+            self._n_idle_steps + self._n_averaging_points > points_before_check
+            and prediction.feasible
+            and not step.relaxation
+        )
+        if new_model := self._measure_noise(model, step, prediction, check_is_due):
+            return new_model
+        # Steps that fail at so small a radius, by more than the noise explains, suggest a kink.
+        failure_is_unexplained = (
+            self._fails_at_small_radius
+            and prediction.predicted_reduction > UNEXPLAINED_FAILURE_FACTOR * prediction.epsilon_r
         )
         if (
-            unexplained
-            and self._samples.noise_estimator.is_piecewise_smooth
+            failure_is_unexplained
+            and self._problem.noise_estimator.is_piecewise_smooth
             and model.hidden_constraint is None
         ):
             return Stop(
                 Termination.STALLED, prediction.predicted_reduction, prediction.epsilon_r, Criterion.KINK
             )
-        if stuck:
-            return self._survey(model, step)
+        if check_is_due:
+            return self._certify_by_second_order_check(model, step)
         if prediction.within_noise and model.regression.dof > 1:
-            return self._at_floor(model, step, prediction)
+            return self._certify_at_noise_floor(model, step, prediction)
         if (
-            region.failures or step.relative_length < TOO_SHORT or prediction.within_noise
-        ) and not self._sampled:
+            trust_region.failures or step.relative_length < MIN_INFORMATIVE_STEP or prediction.within_noise
+        ) and not self._just_sampled:
             S = around_iterate(
-                model, step, self._scaling, region.radius, prediction.predicted_reduction, self._batch
+                model,
+                step,
+                self._scaling,
+                trust_region.radius,
+                prediction.predicted_reduction,
+                self._batch_size,
             )
-            return self._sample(model, S) if len(S) else None
+            return self._add_sample_points(model, S) if len(S) else None
         return None
 
     def batch(self, model: SurrogateModel, step: SurrogateStep) -> Array:
-        """The step, and as many points beside it as a batch has room for."""
-        if self._batch == 1:
+        """The scaled steps to evaluate, one in each row: the trial step, and others that fill its batch."""
+        if self._batch_size == 1:
             return step.s[None]
-        return around_step(model, step, self._scaling, TOO_SHORT * self._region.radius, self._batch)
+        return around_step(
+            model, step, self._scaling, MIN_INFORMATIVE_STEP * self._trust_region.radius, self._batch_size
+        )
 
-    def stepped(self, step: SurrogateStep, prediction: Prediction, gain: float) -> None:
-        self._retreat.stepped(step)
-        self._sampled, self._steps, self._idle = False, self._steps + 1, self._idle + 1
+    def stepped(self, step: SurrogateStep, prediction: Prediction, actual_reduction: float) -> None:
+        """Take note of a trial step. Its actual reduction is −inf if it was rejected."""
+        self._restart_policy.stepped(step)
+        self._just_sampled, self._n_steps, self._n_idle_steps = (
+            False,
+            self._n_steps + 1,
+            self._n_idle_steps + 1,
+        )
         if (
-            gain > (HEAVY_PROGRESS if self._oracle.noise_dominates else PROGRESS) * prediction.epsilon_r
+            actual_reduction
+            > (DOMINANT_NOISE_PROGRESS_FACTOR if self._builder.noise_dominates else SURROGATE_PROGRESS_FACTOR)
+            * prediction.epsilon_r
             and not prediction.blocked
         ):
-            self._progressed()
+            self._record_progress()
 
-    def _progressed(self) -> None:
-        self._idle = self._averaged = self._settling = self._appeals = 0
-        self._unexplored = False
-        self._oracle.reset_window()
+    def _record_progress(self) -> None:
+        self._n_idle_steps = self._n_averaging_points = self._n_final_steps = self._n_attempts = 0
+        self._start_is_unexplored = False
+        self._builder.reset_window()
 
-    def _stall(self, model: SurrogateModel, step: SurrogateStep, prediction: Prediction) -> Stop | None:
-        gain, band, region = prediction.predicted_reduction, prediction.epsilon_r, self._region
-        slow = min(max(SLOW_POINTS, SLOW[0] * self._unit), SLOW[1] * self._unit)
-        blocked = step.relaxation or not prediction.feasible  # a feasible run is ended by its appeals
-        stalled = (
-            self._steps * min(self._batch, PER_BATCH)
-            > slow * (HEAVY_SLOW if self._oracle.noise_dominates else 1)
-            or (blocked and self._idle > PATIENCE * self._unit + EXTRA_IDLE)
-            or self._appeals > APPEALS
-            or self._samples.calls > self._judge.max_calls
-            or region.radius < LEAST_RADIUS
-            or self._judge.may_be_diverging(model.coordinates.x)
-            or not np.isfinite(gain + band + step.multipliers.sum())
+    def _stop_if_stalled(
+        self, model: SurrogateModel, step: SurrogateStep, prediction: Prediction
+    ) -> Stop | None:
+        """A stall if the stage has passed a limit, x may be diverging, or the prediction is not finite."""
+        predicted, epsilon_r, trust_region = (
+            prediction.predicted_reduction,
+            prediction.epsilon_r,
+            self._trust_region,
         )
-        return Stop(Termination.STALLED, abs(gain), band) if stalled else None
+        max_trials = min(
+            max(SURROGATE_TRIAL_LIMIT, SURROGATE_TRIALS_PER_DIMENSION[0] * self._n_plus_1),
+            SURROGATE_TRIALS_PER_DIMENSION[1] * self._n_plus_1,
+        )
+        # At a feasible iterate, the limit on attempts at a certificate takes the place of that on idle steps.
+        is_infeasible = step.relaxation or not prediction.feasible
+        stalled = (
+            self._n_steps * min(self._batch_size, MAX_COUNTED_BATCH)
+            > max_trials * (DOMINANT_NOISE_TRIAL_FACTOR if self._builder.noise_dominates else 1)
+            or (
+                is_infeasible
+                and self._n_idle_steps
+                > INFEASIBLE_STEPS_PER_DIMENSION * self._n_plus_1 + EXTRA_INFEASIBLE_STEPS
+            )
+            or self._n_attempts > MAX_CERTIFICATION_ATTEMPTS
+            or self._problem.calls > self._termination_test.max_calls
+            or trust_region.radius < MIN_SURROGATE_RADIUS
+            or self._termination_test.may_be_diverging(model.coordinates.x)
+            or not np.isfinite(predicted + epsilon_r + step.multipliers.sum())
+        )
+        return Stop(Termination.STALLED, abs(predicted), epsilon_r) if stalled else None
 
     @property
-    def _failing_up_close(self) -> bool:
-        return self._region.failures > 1 and self._region.radius < KINK_RADIUS
+    def _fails_at_small_radius(self) -> bool:
+        return self._trust_region.failures > 1 and self._trust_region.radius < SUSPECTED_KINK_RADIUS
 
-    def _measure(
-        self, model: SurrogateModel, step: SurrogateStep, prediction: Prediction, stuck: bool
+    def _measure_noise(
+        self, model: SurrogateModel, step: SurrogateStep, prediction: Prediction, check_is_due: bool
     ) -> SurrogateModel | None:
-        doubts = 2 if self._failing_up_close else sum(self._region.failures >= count for count in FAILURES)
-        if not (doubts or stuck or prediction.within_noise):
+        """Measure the noise if due, after poor steps or before a certificate. The new model, or None."""
+        # 1 calls for replicates, and 2 for a line as well.
+        failure_level = (
+            2
+            if self._fails_at_small_radius
+            else sum(self._trust_region.failures >= count for count in POOR_STEPS_BEFORE_MEASUREMENT)
+        )
+        if not (failure_level or check_is_due or prediction.within_noise):
             return None
         weights = function_weights(model, step, self._scaling)
-        measured = self._gauge.measure(model, weights, 0.0 if stuck else self._tolerance, doubts)
-        if measured and weights @ measured.noise > LEVEL_AGREEMENT_FACTOR * (
+        new_model = self._noise_schedule.measure(
+            model, weights, 0.0 if check_is_due else self._tolerance, failure_level
+        )
+        if new_model and weights @ new_model.noise > LEVEL_AGREEMENT_FACTOR * (
             weights @ model.noise + self._tolerance
         ):
-            self._region.restart()  # the steps that shrank it had only met the noise
-        return measured
+            self._trust_region.restart()  # the steps that shrank it failed only because of the noise
+        return new_model
 
-    def _at_floor(
+    def _certify_at_noise_floor(
         self, model: SurrogateModel, step: SurrogateStep, prediction: Prediction
     ) -> SurrogateModel | Stop | None:
-        """The step promises no more than the noise. Close the rays, let x settle, and ask for a verdict."""
-        if self._unexplored:  # a start may be a saddle, or a corner of kinks, which no ray would show
-            self._unexplored = False
-            return self._sample(model, scattered(model, self._samples.rng))
-        weights, axes = (
+        """Take the next action towards a certificate, when the predicted reduction is below ε_R.
+
+        First sample until the posterior bounds the decrease of L along each feasible direction. Then take a
+        few more steps, until the model predicts almost no change. Then apply the termination test.
+        """
+        # x0 may be a saddle point, or a point where kinks meet, which those directions would not show.
+        if self._start_is_unexplored:
+            self._start_is_unexplored = False
+            return self._add_sample_points(model, scattered(model, self._problem.rng))
+        weights, directions = (
             function_weights(model, step, self._scaling),
             feasible_directions(model, step, self._scaling),
         )
-        posterior = model.posterior(weights, UNSEEN_CURVATURE)
-        # Only noise that was measured may excuse a gain.
-        noise = float(np.linalg.norm(weights * model.noise * model.noisy))
-        band = noise + self._tolerance / DECREASE_NOISE_FACTOR
-        aim = self._aim(model, band)
-        found = bound_decrease(model, step, axes, posterior, band, RAY_GAIN * aim)
-        change = model.value - step.value
-        gain = abs(change[0] + step.multipliers.dot(change[1:]))
-        if not np.isfinite(found.total):
-            return Stop(Termination.STALLED, found.total, DECREASE_NOISE_FACTOR * band)
-        if max_or_zero(found.decrease) > RAY_GAIN * aim or found.total > DECREASE_NOISE_FACTOR * aim:
-            if self._sampled and self._oracle.noise_dominates and gain > STEP_GAIN * band:
+        posterior = model.posterior(weights, POSTERIOR_CURVATURE_ALLOWANCE)
+        # Only noise that a measurement has confirmed may raise the threshold of the termination test.
+        lagrangian_noise = float(np.linalg.norm(weights * model.noise * model.noisy))
+        resolution = lagrangian_noise + self._tolerance / DECREASE_NOISE_FACTOR
+        target = self._target_decrease(model, resolution)
+        bound = bound_decrease(
+            model, step, directions, posterior, resolution, MAX_DECREASE_PER_DIRECTION * target
+        )
+        decrease = model.value - step.value
+        step_decrease = abs(decrease[0] + step.multipliers.dot(decrease[1:]))
+        if not np.isfinite(bound.total):
+            return Stop(Termination.STALLED, bound.total, DECREASE_NOISE_FACTOR * resolution)
+        if (
+            max_or_zero(bound.decrease) > MAX_DECREASE_PER_DIRECTION * target
+            or bound.total > DECREASE_NOISE_FACTOR * target
+        ):
+            if (
+                self._just_sampled
+                and self._builder.noise_dominates
+                and step_decrease > MAX_FINAL_STEP_DECREASE * resolution
+            ):
                 return None
-            count = max(self._batch, self._averaged // AVERAGING_GROWTH)
-            S = along_uncertain_directions(found, posterior, RAY_GAIN * aim, count, self._samples.rng)
-            self._averaged += len(S)
-            self._oracle.widen_window(len(S))
-            self._region.reopen()
-            return self._sample(model, S)
-        if not self._averaged and len(axes.null_space):  # so far the slope at x may only be extrapolated
-            self._averaged += 1
-            return self._sample(model, validation_step(model, axes, band, self._samples.rng))
-        settled = gain <= STEP_GAIN * band and abs(change[0]) <= prediction.epsilon_r / SETTLED
-        if not (settled and is_restorable(model, self._scaling)) and self._settling < SETTLING:
-            self._settling += 1
+            count = max(self._batch_size, self._n_averaging_points // AVERAGING_BATCH_DIVISOR)
+            S = along_uncertain_directions(
+                bound, posterior, MAX_DECREASE_PER_DIRECTION * target, count, self._problem.rng
+            )
+            self._n_averaging_points += len(S)
+            self._builder.widen_window(len(S))
+            self._trust_region.reopen()
+            return self._add_sample_points(model, S)
+        # Without such points the gradient at x may be only extrapolated, so a validation point tests it.
+        if not self._n_averaging_points and len(directions.null_space):
+            self._n_averaging_points += 1
+            return self._add_sample_points(
+                model, validation_step(model, directions, resolution, self._problem.rng)
+            )
+        step_is_negligible = (
+            step_decrease <= MAX_FINAL_STEP_DECREASE * resolution
+            and abs(decrease[0]) <= prediction.epsilon_r / FINAL_STEP_NOISE_DIVISOR
+        )
+        if (
+            not (step_is_negligible and is_restorable(model, self._scaling))
+            and self._n_final_steps < MAX_FINAL_STEPS
+        ):
+            self._n_final_steps += 1
             return None
-        if not model.noisy.any():  # the prior then decides the posterior, and values can do better
-            return self._survey(model, step)
-        stop = self._appeal.by_posterior(model, step, max(gain, found.total), noise, self._scale)
-        # More points may yet mend the multipliers, and more steps a violation.
-        self._appeals, self._settling = self._appeals + 1, 0
+        if not model.noisy.any():  # the posterior then reflects only the prior, so sampled values are better
+            return self._certify_by_second_order_check(model, step)
+        stop = self._certifier.by_posterior(
+            model, step, max(step_decrease, bound.total), lagrangian_noise, self._objective_scale
+        )
+        # If the test fails, more points may yet correct the multipliers, and more steps remove a violation.
+        self._n_attempts, self._n_final_steps = self._n_attempts + 1, 0
         return (
             stop
-            if stop.success or self._appeals > APPEALS
-            else self._sample(self._oracle.model, scattered(model, self._samples.rng))
+            if stop.success or self._n_attempts > MAX_CERTIFICATION_ATTEMPTS
+            else self._add_sample_points(self._builder.model, scattered(model, self._problem.rng))
         )
 
-    def _aim(self, model: SurrogateModel, band: float) -> float:
-        """The floor of heavy noise is a large part of the whole gain, so a few more points pay."""
-        if not self._oracle.noise_has_dominated or self._averaged >= CAREFUL * (self._unit + APPEAL_BASE):
-            return band
-        return min(max(CARE * abs(self._samples.start.f - model.value[0]), MOST_CARE * band), band)
+    def _target_decrease(self, model: SurrogateModel, resolution: float) -> float:
+        """The unit of the limits on the decrease bound.
 
-    def _survey(self, model: SurrogateModel, step: SurrogateStep) -> SurrogateModel | Stop:
-        self._appeals, self._steps = self._appeals + 1, self._steps + APPEAL * self._unit
-        if isinstance(outcome := self._appeal.by_second_order_check(model, step, self._scale), Stop):
+        It is usually `resolution`, the noise level of L plus a part of the tolerance. Dominant noise is a
+        large part of the whole decrease of f, so a few more points then aim at a lower value.
+        """
+        if not self._builder.noise_has_dominated or self._n_averaging_points >= TIGHTER_TARGET_POINTS * (
+            self._n_plus_1 + CHECK_DIMENSION_OFFSET
+        ):
+            return resolution
+        return min(
+            max(
+                TARGET_FRACTION_OF_DECREASE * abs(self._problem.start.f - model.value[0]),
+                MIN_TARGET_FRACTION_OF_NOISE * resolution,
+            ),
+            resolution,
+        )
+
+    def _certify_by_second_order_check(
+        self, model: SurrogateModel, step: SurrogateStep
+    ) -> SurrogateModel | Stop:
+        """The end of the stage, or the model from which to go on. The check counts as several trial steps."""
+        self._n_attempts, self._n_steps = (
+            self._n_attempts + 1,
+            self._n_steps + POINTS_BEFORE_CHECK * self._n_plus_1,
+        )
+        if isinstance(
+            outcome := self._certifier.by_second_order_check(model, step, self._objective_scale), Stop
+        ):
             return outcome
-        model, better = outcome
-        if better:
-            self._progressed()
-            self._region.restart()
+        model, found_lower_point = outcome
+        if found_lower_point:
+            self._record_progress()
+            self._trust_region.restart()
         return model
 
-    def _sample(self, model: SurrogateModel, S: Array) -> SurrogateModel:
-        self._sampled = True
-        self._oracle.evaluate(model, S)
-        return self._oracle.move(model, None, self._region.radius)
+    def _add_sample_points(self, model: SurrogateModel, S: Array) -> SurrogateModel:
+        """Evaluate at the scaled steps in the rows of S, and fit a new model at the same iterate."""
+        self._just_sampled = True
+        self._builder.evaluate(model, S)
+        return self._builder.move(model, None, self._trust_region.radius)
