@@ -1,6 +1,16 @@
-"""The objective and the nonlinear constraints as one vector function F of the free variables."""
+"""The objective and the nonlinear constraints as one vector function F of the free variables.
+
+F(x) stacks the outputs of all adapters as the user's functions return them, so F₀ is the objective. A
+variable is fixed if its bounds coincide up to rounding, and free otherwise. Points contain the free variables
+only, unless a docstring says otherwise. Functions are named by the indices of their adapters.
+
+An evaluation has failed if an output is NaN or inf, or if the solver has since found its values to be wrong.
+A sentinel value is a number, such as 1e10, that a function returns to signal a failure. Once one has been
+recognized, it is replaced by NaN.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,155 +18,242 @@ from .._arrays import Array, Mask, all_true
 from .evaluator import Evaluator
 from .store import EvaluationStore
 
+# A variable is free if upper − lower > max(MIN_FREE_WIDTH_ULPS·ulp(x0), MIN_FREE_WIDTH). Closer bounds leave
+# no space for a finite difference.
+MIN_FREE_WIDTH_ULPS = 2
+# This floor takes over where x0 is at or near zero, so that ulp(x0) is close to underflow.
+MIN_FREE_WIDTH = 1e-280
+
 
 class NotFinite(Exception):
-    """A function is NaN or inf where the method cannot do without it. The argument says which and where."""
+    """A function is NaN or inf where the method needs its value. The message says which and where."""
+
+
+class _Sentinel(NamedTuple):
+    output: int  # an index into F
+    value: float  # the number that signals a failed evaluation in this output
+
+
+class _Prefetched(NamedTuple):
+    points: Array  # points that were evaluated before they were requested
+    values: Array  # F at those points, one row for each
 
 
 class Functions:
-    """F stacks the adapters' rows, the objective first. Building it evaluates F at x0."""
+    """Evaluates F and its supplied derivatives, and adds each evaluation of F to `store`."""
 
     def __init__(self, evaluator: Evaluator, x0: Array, lower: Array, upper: Array) -> None:
-        self.evaluator, self.adapters, self.check_time = evaluator, evaluator.adapters, evaluator.check_time
-        # Bounds that only rounding sets apart leave no room for a difference.
-        self.free = (upper - lower > np.maximum(2 * np.spacing(np.abs(x0)), 1e-280)).nonzero()[0]
-        self.x0, self.lower, self.upper = x0[self.free], lower[self.free], upper[self.free]
-        self._full_x0, self._all_free = x0, self.free.size == x0.size
+        """Evaluate F at x0, which fixes the number of outputs. The arguments include the fixed variables."""
+        self.evaluator = evaluator
+        self.adapters = evaluator.adapters
         self.all_adapters = tuple(range(len(self.adapters)))
-        # With all derivatives supplied, SLSQP asks about the objective's last point only. So a constraint may
-        # read what the objective's run left behind.
-        self._in_step = all(adapter.jac is not None for adapter in self.adapters)
-        (first,) = evaluator.evaluate([x0], self.all_adapters)
-        self.slices: list[slice] = []
-        self.n_outputs = self.n_failed = 0  # the latter counts the points that were left out as failed runs
-        for adapter, value in zip(self.adapters, first):
+        self.check_time = evaluator.check_time
+
+        min_width = np.maximum(MIN_FREE_WIDTH_ULPS * np.spacing(np.abs(x0)), MIN_FREE_WIDTH)
+        self.free = (upper - lower > min_width).nonzero()[0]  # the indices of the free variables
+        self.x0 = x0[self.free]
+        self.lower = lower[self.free]
+        self.upper = upper[self.free]
+        self._full_x0 = x0
+        self._all_free = self.free.size == x0.size
+
+        # If all derivatives are supplied, SLSQP calls the other functions only at the objective's last point.
+        # A program written for it may rely on that: its constraints may read what the objective has computed.
+        self._always_call_objective = all(adapter.jac is not None for adapter in self.adapters)
+
+        (values_at_x0,) = evaluator.evaluate([x0], self.all_adapters)
+        self.slices: list[slice] = []  # F[slices[i]] are the outputs of adapter i
+        self.n_outputs = 0
+        for adapter, value in zip(self.adapters, values_at_x0):
             adapter.n_outputs = value.size
             self.slices.append(slice(self.n_outputs, self.n_outputs + value.size))
             self.n_outputs += value.size
-        self._codes: list[tuple[int, float]] = []  # a row, and a number that stands for "failed" in it
-        self.outputs_at_x0 = np.concatenate(first)
+        self.outputs_at_x0 = np.concatenate(values_at_x0)
         self.store = EvaluationStore(self.free.size, self.n_outputs)
         self.store.append(self.x0, self.outputs_at_x0)
-        self._announced: Array | None = None
-        self._ahead: tuple[Array, Array] | None = None  # those points and F there, once they have gone out
+
+        self.n_failed = 0  # the number of failed evaluations
+        self._sentinels: list[_Sentinel] = []
+        self._points_to_prefetch: Array | None = None
+        self._prefetched: _Prefetched | None = None
 
     @property
     def calls(self) -> int:
-        """Of the objective."""
+        """The number of calls of the objective so far."""
         return self.evaluator.calls[0]
 
     @property
     def remaining_evaluations(self) -> int | None:
-        """The points that `maxfev` still allows."""
+        """The number of points at which `maxfev` still allows F to be evaluated, or None without `maxfev`."""
         return self.evaluator.remaining_evaluations
 
     def expand(self, x: Array) -> Array:
-        """Points in the user's space, along the last axis: the fixed variables are put back."""
+        """Insert the fixed variables into a point, or into each point along the last axis of an array."""
         if self._all_free:
             return x
-        full = np.tile(self._full_x0, (*x.shape[:-1], 1))
-        full[..., self.free] = x
-        return full
+        full_x = np.tile(self._full_x0, (*x.shape[:-1], 1))
+        full_x[..., self.free] = x
+        return full_x
 
     def value(self, x: Array) -> Array:
-        values = np.concatenate(self.evaluator.evaluate([self.expand(x)], self.all_adapters)[0])
-        self.store.append(x, self._decode(values))
-        self.n_failed += not all_true(np.isfinite(values))
+        """F(x), with shape (n_outputs,)."""
+        (blocks,) = self.evaluator.evaluate([self.expand(x)], self.all_adapters)
+        values = np.concatenate(blocks)
+        self._replace_sentinels(values)
+        self.store.append(x, values)
+        if not all_true(np.isfinite(values)):
+            self.n_failed += 1
         return values
 
-    def values(self, points: Array, which: Sequence[int]) -> Array:
-        """F at a batch of points, with shape (points, rows). Rows of adapters not in `which` are zero."""
-        announced, ahead, self._announced = self._announced, self._ahead, None
-        if ahead is not None and which == self.all_adapters and np.array_equal(points, ahead[0]):
-            self._ahead = None
-            return self._decode(ahead[1])
-        if announced is None or which != self.all_adapters or np.array_equal(points, announced):
-            return self.sample(points, which, ())[0]
-        values = self.sample(np.concatenate((points, announced)), which, ())[0]
-        self._ahead = announced, values[len(points) :]
+    def values(self, points: Array, adapters: Sequence[int]) -> Array:
+        """F at a batch of points, with shape (len(points), n_outputs).
+
+        Only the outputs of `adapters` are filled in, and the others are zero. Prefetching applies only if
+        `adapters` equals the tuple `all_adapters`.
+        """
+        extra_points = self._points_to_prefetch
+        self._points_to_prefetch = None
+        wants_all_outputs = adapters == self.all_adapters
+
+        prefetched = self._prefetched
+        if prefetched is not None and wants_all_outputs and np.array_equal(points, prefetched.points):
+            self._prefetched = None
+            self._replace_sentinels(prefetched.values)  # One may have been recognized in the meantime.
+            return prefetched.values
+
+        if extra_points is None or not wants_all_outputs or np.array_equal(points, extra_points):
+            values, _ = self.sample(points, adapters, ())
+            return values
+
+        values, _ = self.sample(np.concatenate((points, extra_points)), adapters, ())
+        self._prefetched = _Prefetched(points=extra_points, values=values[len(points) :])
         return values[: len(points)]
 
     def prefetch(self, points: Array) -> None:
-        """These will be asked for after the next batch. They go out with it, which saves workers a round."""
-        self._announced = points
+        """Add these points to the batch of the next call of `values`, and keep F there for a later call.
+
+        Workers then evaluate both batches in one round.
+        """
+        self._points_to_prefetch = points
 
     def sample(
-        self, points: Array, which: Sequence[int], supplied: Sequence[int]
+        self, points: Array, adapters: Sequence[int], derivative_adapters: Sequence[int]
     ) -> tuple[Array, list[Array]]:
-        """As `values`, and at each point the derivatives of those in `supplied`, with shape (rows, n)."""
-        called = (0, *which) if self._in_step and 0 not in which else which
-        outcomes = self.evaluator.evaluate(self.expand(points), called, supplied)
+        """Evaluate the outputs of `adapters` and the supplied derivatives of `derivative_adapters`.
+
+        Returns F with shape (len(points), n_outputs), and for each point the Jacobian of F with shape
+        (n_outputs, free variables). Entries that were not requested are zero. The list of Jacobians is empty
+        if `derivative_adapters` is.
+        """
+        adds_objective = self._always_call_objective and 0 not in adapters
+        called = (0, *adapters) if adds_objective else adapters
+        results = self.evaluator.evaluate(self.expand(points), called, derivative_adapters)
+
         values = np.zeros((len(points), self.n_outputs))
-        for k, i in enumerate(called):
-            values[:, self.slices[i]] = [outcome[k] for outcome in outcomes]
+        for position, i in enumerate(called):
+            values[:, self.slices[i]] = [at_point[position] for at_point in results]
+
         jacobians = []
-        while supplied and outcomes:  # a point's blocks are let go as its Jacobian is put together
-            jacobians.append(np.zeros((self.n_outputs, self.free.size)))
-            for i, block in zip(supplied, outcomes.pop(0)[len(called) :]):
-                jacobians[-1][self.slices[i]] = block[:, self.free]
+        if derivative_adapters:
+            # Each point's blocks are released as its Jacobian is assembled, to limit the peak memory.
+            while results:
+                blocks = results.pop(0)[len(called) :]
+                jacobians.append(self._assemble_jacobian(derivative_adapters, blocks))
+
         if called:
-            self.store.extend(
-                points, self._decode(values), len(called) == len(self.adapters) or self.outputs_of(called)
-            )
-            self.n_failed += len(points) - int(np.isfinite(values).all(axis=1).sum())
-        if called is not which:
+            self._replace_sentinels(values)
+            self._store_batch(points, values, called)
+        if adds_objective:
             values[:, 0] = 0
         return values, jacobians
 
-    def derivatives(self, x: Array, supplied: Sequence[int]) -> Array:
-        """The supplied derivatives at x, with shape (rows, all variables). Other rows are zero."""
-        (blocks,) = self.evaluator.evaluate([self.expand(x)], (), supplied)
+    def derivatives(self, x: Array, derivative_adapters: Sequence[int]) -> Array:
+        """The supplied Jacobian of F at x, with shape (n_outputs, all variables including the fixed ones).
+
+        The rows of adapters that are not in `derivative_adapters` are zero. If all adapters are listed, they
+        must be in order.
+        """
+        (blocks,) = self.evaluator.evaluate([self.expand(x)], (), derivative_adapters)
         if len(blocks) == len(self.adapters):
             return np.concatenate(blocks)
         jacobian = np.zeros((self.n_outputs, self._full_x0.size))
-        for i, block in zip(supplied, blocks):
+        for i, block in zip(derivative_adapters, blocks):
             jacobian[self.slices[i]] = block
         return jacobian
 
-    def make_last_call_at(self, x: Array, step: Array) -> None:
-        """Make x the last point of every function, as callers read their model's outputs after the run.
+    def make_last_call_at(self, x: Array, difference_step: Array) -> None:
+        """Evaluate F at x, unless the last call of every function was already there.
 
-        For a function without a derivative, a point within `step` will do. A budget may forbid the call.
+        Users often read the state of their model after the solve, and expect it to belong to the solution.
+        For a function without a supplied derivative, a last call within `difference_step` of x in each
+        variable is near enough. The evaluation is skipped if a budget forbids it.
         """
-        full, radius = self.expand(x), np.zeros(self._full_x0.size)
-        radius[self.free] = step
-        radii = [radius if adapter.jac is None else 0.0 for adapter in self.adapters]
-        if not all(self.evaluator.last_call_is_near(i, full, near) for i, near in enumerate(radii)):
-            with self.evaluator.closing():
-                self.value(x)
+        full_x = self.expand(x)
+        full_step = np.zeros(self._full_x0.size)
+        full_step[self.free] = difference_step
+        radii = [full_step if adapter.jac is None else 0.0 for adapter in self.adapters]
+        if all(self.evaluator.last_call_is_near(i, full_x, radius) for i, radius in enumerate(radii)):
+            return
+        with self.evaluator.closing_calls():
+            self.value(x)
 
-    def inherit(self, most: int) -> tuple[Array, Array]:
-        """Points that the journal has from other paths, and F at them. They are not in the table."""
-        found = self.evaluator.inherit(most)
-        x, values = [x[self.free] for x, _ in found], [np.concatenate(values) for _, values in found]
-        return np.reshape(x, (len(found), self.free.size)), np.reshape(values, (len(found), self.n_outputs))
+    def inherit(self, max_points: int) -> tuple[Array, Array]:
+        """Points that earlier solves left in the journal and that this one has not requested, and F at them.
+
+        Both arrays have one row for each point. The points are not added to `store`. See `Journal.inherit`.
+        """
+        inherited = self.evaluator.inherit(max_points)
+        points = [point.x[self.free] for point in inherited]
+        values = [np.concatenate(point.values) for point in inherited]
+        count = len(inherited)
+        return np.reshape(points, (count, self.free.size)), np.reshape(values, (count, self.n_outputs))
 
     def count_failures(self, count: int) -> None:
-        """Of runs that returned numbers. Those that are not finite count by themselves."""
+        """Count failed evaluations whose outputs were finite. The others are counted when they are made."""
         self.n_failed += count
 
     def discard(self, points: Sequence[Array] | Array) -> None:
-        """The runs at these points have failed, though they returned numbers."""
-        self.n_failed += sum(self.store.discard(x) for x in points)
+        """Mark the stored evaluations at these points as failed, although their outputs were finite."""
+        for x in points:
+            is_new_failure = self.store.discard(x)
+            if is_new_failure:
+                self.n_failed += 1
 
-    def add_sentinel(self, row: int, code: float) -> None:
-        """From now on, and in the table, this value of this row is NaN."""
-        self._codes.append((row, code))
-        points, values, _ = self.store.latest()
-        self.discard(points[values[:, row] == code])
+    def add_sentinel(self, output: int, value: float) -> None:
+        """From now on, replace this value of F[output] by NaN. Discard the stored evaluations with it."""
+        self._sentinels.append(_Sentinel(output=output, value=value))
+        stored = self.store.latest()
+        self.discard(stored.x[stored.values[:, output] == value])
 
-    def _decode(self, values: Array) -> Array:
-        for row, code in self._codes:
-            values[..., row] = np.where(values[..., row] == code, np.nan, values[..., row])
-        return values
-
-    def outputs_of(self, which: Sequence[int]) -> Mask:
-        """The rows of these adapters."""
+    def outputs_of(self, adapters: Sequence[int]) -> Mask:
+        """A mask over the entries of F that is true for the outputs of these adapters."""
         mask = np.zeros(self.n_outputs, dtype=bool)
-        for i in which:
+        for i in adapters:
             mask[self.slices[i]] = True
         return mask
 
-    def adapters_of(self, rows: Mask) -> list[int]:
-        """The adapters that have a true entry in their rows of this vector or matrix."""
-        return [i for i, block in enumerate(self.slices) if rows[block].any()]
+    def adapters_of(self, mask: Mask) -> list[int]:
+        """The adapters that have a true entry in a vector or matrix whose first axis is that of F."""
+        return [i for i, outputs in enumerate(self.slices) if mask[outputs].any()]
+
+    def _assemble_jacobian(self, adapters: Sequence[int], blocks: Sequence[Array]) -> Array:
+        """The Jacobian of F in the free variables, from the full Jacobians of some adapters."""
+        jacobian = np.zeros((self.n_outputs, self.free.size))
+        for i, block in zip(adapters, blocks):
+            jacobian[self.slices[i]] = block[:, self.free]
+        return jacobian
+
+    def _store_batch(self, points: Array, values: Array, called: Sequence[int]) -> None:
+        """Store a batch at which the adapters in `called` were evaluated, and count its failures."""
+        if len(called) == len(self.adapters):
+            self.store.extend(points, values)
+        else:
+            self.store.extend(points, values, self.outputs_of(called))
+        n_finite = int(np.isfinite(values).all(axis=1).sum())
+        self.n_failed += len(points) - n_finite
+
+    def _replace_sentinels(self, values: Array) -> None:
+        """Replace the known sentinel values by NaN, in place. The last axis of `values` is that of F."""
+        for sentinel in self._sentinels:
+            output = values[..., sentinel.output]
+            values[..., sentinel.output] = np.where(output == sentinel.value, np.nan, output)

@@ -1,301 +1,199 @@
-"""The journal: evaluations in a JSON Lines file, for a later run to replay. See docs/journal.md.
+"""The journal: a file of all calls of the user's functions, which a later solve can replay.
 
-Each line belongs to a numbered path. A run that asks for a new point, while lines of its path are still
-unused, has left that path. It starts the next one, and inherits the unused lines of all earlier ones as data.
-Its resumption inherits the same lines at the same request: the first to meet a line of the new path.
+docs/journal.md describes it for users. `journal_format` defines the lines, and `journal_file` reads and
+writes them. This module decides which stored results a solve gets, in these terms:
+
+- The *sample number* of a request counts the solve's earlier requests for the same call at the same point.
+  A stored result is *replayed* if its call, point and sample number all match, so replicates stay distinct.
+- A *path* is the sequence of requests that a solve makes. Solves with different options may follow different
+  paths. The paths in a file are numbered from 0, and each line carries the number of its path. A solve is on
+  the highest path from which it has replayed a line.
+- A solve has left its path if it needs a new call while a line of that path or a higher one is still unused.
+  It then starts a new path, and may *inherit* the unused lines of all lower paths as data for the surrogate
+  model. If it is interrupted and resumed, it reaches the first line of the new path at the same request, and
+  so inherits the same lines at the same moment.
+- A *closing call* only leaves the user's model at the returned point. A longer solve would not make it, so it
+  belongs to no path.
 """
 
 from __future__ import annotations
 
-import codecs
-import contextlib
-import errno
 import hashlib
-import io
-import json
-import math
-import os
-import sys
-import time
-import warnings
-import weakref
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
 from .._arrays import Array
-from .adapters import Adapter, Call, Constraint
+from .adapters import Adapter, Call
+from .journal_file import JournalFile
+from .journal_format import DamagedLine, JournalEntry, decode_entry, decode_vector, encode_entry
+from .journal_format import describe as describe
 
-FORMAT, VERSION = "rsqp-scipy journal", 1
-SYNC_SECONDS = 1.0  # slow evaluations each reach the disk; fast ones are cheaper to repeat than to sync
-_WORDS = {"NaN": math.nan, "Infinity": math.inf, "-Infinity": -math.inf}  # strict JSON has no such numbers
-_dumps = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
-_files: weakref.WeakSet[io.FileIO] = weakref.WeakSet()
-
-Key = tuple[Call, bytes]  # a digest stands for the point, to keep long runs small in memory
-
-
-class _Line(NamedTuple):
-    result: Array
-    path: int | None  # None for a closing call, which lies on no path
-    offset: int  # in the file, where its point can be read again
+# In memory a point is represented by a hash of this length, so that long solves with many variables stay
+# small. At 128 bits, a collision is negligible.
+POINT_DIGEST_BYTES = 16
 
 
-def describe(
-    objective: Adapter, x0: Array, lower: Array, upper: Array, constraints: Sequence[Constraint]
-) -> dict[str, Any]:
-    """What tells one problem from another without an evaluation. Options may change between runs."""
-    return {
-        "n": x0.size,
-        "x0": _encode(x0),
-        "bounds": {"lower": _encode(lower), "upper": _encode(upper)},
-        "args": _data(objective),
-        "constraints": [
-            {
-                "linear": not isinstance(item.function, Adapter),
-                "lower": _encode(item.lower),
-                "upper": _encode(item.upper),
-                "data": _data(item.function),
-            }
-            for item in constraints
-        ],
-    }
+class InheritedPoint(NamedTuple):
+    """An evaluation of all functions that a solve on another path made."""
+
+    x: Array  # includes the fixed variables
+    sample: int  # its sample number
+    values: list[Array]  # the outputs of each adapter
+
+
+class _Request(NamedTuple):
+    """What must match for a stored result to be replayed."""
+
+    call: Call
+    point_digest: bytes
+    sample: int
+
+
+class _StoredResult(NamedTuple):
+    result: Array  # as `Adapter.value` or `Adapter.derivative` returns it
+    path: int | None  # None for a closing call
+    offset: int  # of its line in the file, from which the point can be read again
 
 
 class Journal:
-    """Opening it locks and reads the file. Nothing is written to a file that is refused."""
+    """The stored results that one solve can replay, and the file to which it appends new ones."""
 
-    def __init__(self, path: str, problem: dict[str, Any], adapters: Sequence[Adapter]) -> None:
-        self._path, self._adapters, self._n = path, adapters, problem["n"]
-        self._index = {adapter.name: i for i, adapter in enumerate(adapters)}
-        self._rows = {0: 1}
-        self._stored: dict[tuple[Key, int], _Line] = {}  # those that the run has not asked for
-        self._requests: Counter[Key] = Counter()
-        self._unused: Counter[int] = Counter()  # how many of them each path has, and each path is a key
-        self._on = self._inherited = 0  # the run's path, and the first that it has not inherited
-        self._synced = time.monotonic()
-        self._file = io.FileIO(path, "a+")
-        _files.add(self._file)
+    def __init__(self, filename: str, problem: dict[str, Any], adapters: Sequence[Adapter]) -> None:
+        """Lock and read the file. `problem` comes from `describe`.
+
+        Raises a ValueError, and leaves the file unchanged, if the file cannot be used for this problem.
+        """
+        self._adapters = adapters
+        self._adapter_indices = {adapter.name: i for i, adapter in enumerate(adapters)}
+        self._n_variables = problem["n"]
+        # The number of outputs of each adapter. That of a constraint is taken from its first line.
+        self._n_outputs = {0: 1}
+        self._unused: dict[_Request, _StoredResult] = {}  # the results that this solve has not requested
+        self._n_unused_by_path: Counter[int] = Counter()  # A path remains a key when its count reaches zero.
+        self._n_requests: Counter[tuple[Call, bytes]] = Counter()  # for each call and point digest
+        self._current_path = 0
+        self._first_uninherited_path = 0
+        self._file = JournalFile(filename)
         try:
-            self._lock()
-            self._load({"format": FORMAT, "version": VERSION, **problem})
+            self._file.lock()
+            self._file.load(problem, self._add_line)
         except BaseException:
             self.close()
             raise
+        self._n_unused_by_path.update(
+            stored.path for stored in self._unused.values() if stored.path is not None
+        )
 
-    def request(self, x: Array, call: Call, closing: bool = False) -> tuple[int, Array | None]:
-        """Number this sample among the run's samples of a function at x. Return its result too, if stored.
+    def request(self, x: Array, call: Call, is_closing: bool = False) -> tuple[int, Array | None]:
+        """Register a request for a call at x. Return its sample number, and its stored result or None.
 
-        The number is given on request, as workers may finish two samples at one point in either order.
+        The number is assigned now and not when the result arrives, because workers may finish two replicates
+        in either order.
         """
-        key = _key(x, call)
-        sample = self._requests[key]
-        self._requests[key] += 1
-        if (line := self._stored.pop((key, sample), None)) is None:
+        digest = _point_digest(x)
+        sample = self._n_requests[call, digest]
+        self._n_requests[call, digest] += 1
+        stored = self._unused.pop(_Request(call=call, point_digest=digest, sample=sample), None)
+        if stored is None:
             return sample, None
-        if line.path is not None:
-            self._unused[line.path] -= 1
-            self._on = self._on if closing else max(self._on, line.path)
-        return sample, line.result
+        if stored.path is not None:
+            self._n_unused_by_path[stored.path] -= 1
+            if not is_closing:
+                self._current_path = max(self._current_path, stored.path)
+        return sample, stored.result
 
-    def branch(self) -> None:
-        """The run needs new points. It starts a new path, unless it is at the end of the latest."""
-        if any(count for path, count in self._unused.items() if path >= self._on):
-            self._on = max(self._unused) + 1
+    def choose_path_for_new_calls(self) -> None:
+        """Before calls that cannot be replayed, start a new path if the solve has left its current one."""
+        has_left_path = any(
+            count > 0 for path, count in self._n_unused_by_path.items() if path >= self._current_path
+        )
+        if has_left_path:
+            self._current_path = max(self._n_unused_by_path) + 1
 
-    def inherit(self, most: int) -> list[tuple[Array, list[Array]]]:
-        """Points of earlier paths that the run has not had yet, each with the values of all adapters.
+    def inherit(self, max_points: int) -> list[InheritedPoint]:
+        """The unused evaluations of the paths below the current one. Each path is offered only once.
 
-        They are the latest, sorted by x, as workers write them in any order.
+        Only points with the values of all adapters count, and of those the last `max_points` in the file.
+        They are sorted by x, because workers write the lines of a batch in any order.
         """
-        paths, self._inherited = range(self._inherited, self._on), self._on
-        points: dict[tuple[bytes, int], dict[int, _Line]] = {}
-        for (((i, derivative), digest), sample), line in self._stored.items() if paths else ():
-            if not derivative and line.path is not None and line.path in paths:
-                points.setdefault((digest, sample), {})[i] = line
-        whole = [(key[1], lines) for key, lines in points.items() if len(lines) == len(self._adapters)]
-        found = [(self._point(lines[0]), sample, lines) for sample, lines in whole[-most:]]
-        found.sort(key=lambda item: (item[0].tolist(), item[1]))
-        return [(x, [lines[i].result[: self._rows[i]] for i in sorted(lines)]) for x, _, lines in found]
+        paths = range(self._first_uninherited_path, self._current_path)
+        self._first_uninherited_path = self._current_path
+        if not paths:
+            return []
+        inherited = []
+        n_adapters = len(self._adapters)
+        for sample, by_adapter in self._complete_evaluations(paths)[-max_points:]:
+            x = decode_vector(self._file.read_line_at(by_adapter[0].offset)["x"])
+            # The slice removes the gradient that follows the value of a joint objective.
+            values = [by_adapter[i].result[: self._n_outputs[i]] for i in range(n_adapters)]
+            inherited.append(InheritedPoint(x=x, sample=sample, values=values))
+        return sorted(inherited, key=lambda point: (point.x.tolist(), point.sample))
 
-    def append(self, x: Array, call: Call, sample: int, result: Array, closing: bool = False) -> None:
-        adapter = self._adapters[call[0]]
-        entry: dict[str, Any] = {"function": adapter.name, "x": _encode(x), "sample": sample}
-        if closing:
-            entry["closing"] = True
-        elif self._on:
-            entry["path"] = self._on
-        if call[1]:
-            entry["derivative"] = [_encode(row) for row in result]
-        elif adapter.joint:
-            entry["value"], entry["derivative"] = _encode(result[:1]), [_encode(result[1:])]
+    def append(self, x: Array, call: Call, sample: int, result: Array, is_closing: bool = False) -> None:
+        """Write the result of a new call, under the sample number that `request` gave it."""
+        value = None
+        derivative = None
+        if call.is_derivative:
+            derivative = result
+        elif self._adapters[call.adapter].joint:
+            value = result[:1]
+            derivative = result[None, 1:]
         else:
-            entry["value"] = _encode(result)
-        self._write(_dumps(entry).encode() + b"\n")
-        if time.monotonic() - self._synced > SYNC_SECONDS:
-            with contextlib.suppress(OSError):  # not every file system can
-                os.fsync(self._file.fileno())
-            self._synced = time.monotonic()
+            value = result
+        path = None if is_closing else self._current_path
+        entry = JournalEntry(
+            adapter=call.adapter, x=x, sample=sample, value=value, derivative=derivative, path=path
+        )
+        self._file.append(encode_entry(entry, self._adapters))
 
     def close(self) -> None:
         self._file.close()
 
-    def _point(self, line: _Line) -> Array:
-        with open(self._file.fileno(), "rb", closefd=False) as lines:
-            lines.seek(line.offset)
-            return _decode(json.loads(lines.readline())["x"])
+    def _complete_evaluations(self, paths: range) -> list[tuple[int, dict[int, _StoredResult]]]:
+        """The evaluations on these paths at which the value of every adapter is unused, in file order.
 
-    def _write(self, data: bytes) -> None:
-        try:
-            while data:
-                data = data[self._file.write(data) :]
-        except OSError as error:
-            message = f"cannot write to the journal ({error.strerror}). What it holds can be resumed"
-            raise OSError(error.errno, message, self._path) from None
+        Each is given as its sample number and a dictionary from the adapter's index to its result.
+        """
+        evaluations: dict[tuple[bytes, int], dict[int, _StoredResult]] = {}
+        for request, stored in self._unused.items():
+            is_on_paths = stored.path is not None and stored.path in paths
+            if is_on_paths and not request.call.is_derivative:
+                by_adapter = evaluations.setdefault((request.point_digest, request.sample), {})
+                by_adapter[request.call.adapter] = stored
+        return [
+            (sample, by_adapter)
+            for (_, sample), by_adapter in evaluations.items()
+            if len(by_adapter) == len(self._adapters)
+        ]
 
-    def _lock(self) -> None:
-        """The system's own locks end with the process, however that ends."""
-        try:
-            if sys.platform == "win32":
-                import msvcrt
+    def _add_line(self, fields: Any, offset: int) -> None:
+        """Make one parsed line of the file available for replay, or raise DamagedLine."""
+        entry = decode_entry(fields, self._adapter_indices, self._n_variables)
+        self._check_shape(entry)
+        if self._adapters[entry.adapter].joint:
+            # With jac=True every call returns both, so a line with only one of them cannot stand in for it.
+            if entry.value is None or entry.derivative is None:
+                return
+            result = np.append(entry.value, entry.derivative)
+        elif entry.value is not None:
+            result = entry.value
+        else:
+            assert entry.derivative is not None
+            result = entry.derivative
+        call = Call(adapter=entry.adapter, is_derivative=entry.value is None)
+        request = _Request(call=call, point_digest=_point_digest(entry.x), sample=entry.sample)
+        self._unused[request] = _StoredResult(result=result, path=entry.path, offset=offset)
 
-                self._file.seek(2**40)  # a byte far past the end, as a locked one cannot be read by others
-                msvcrt.locking(self._file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise self._refusal(
-                    "is in use by another run", "Wait for it, or choose another path"
-                ) from None
-            message = f"journal '{self._path}' cannot be locked ({error}). Let only one run use it at a time."
-            warnings.warn(message, OptimizeWarning, stacklevel=6)
-
-    def _load(self, header: dict[str, Any]) -> None:
-        first = _dumps(header).encode()
-        end = good = 0  # the offsets after the last line, and after the last sound one
-        torn, closed = 0, True
-        self._file.seek(0)
-        with open(self._file.fileno(), "rb", closefd=False) as lines:
-            for number, line in enumerate(lines, 1):
-                end += len(line)
-                text = line.removeprefix(codecs.BOM_UTF8).strip()
-                if not text:
-                    continue
-                if torn:
-                    raise self._damaged(torn, "it is not JSON")
-                try:
-                    entry = json.loads(text.decode())
-                except (ValueError, RecursionError):
-                    if not good and not first.startswith(text):  # else our own header, cut short
-                        self._check_header(text, header)
-                    torn = number
-                    continue
-                if good:
-                    self._store(entry, number, end - len(line))
-                else:
-                    self._check_header(entry, header)
-                good, closed = end, line.endswith(b"\n")
-        self._unused.update(line.path for line in self._stored.values() if line.path is not None)
-        if good < end and (torn or not good):
-            self._file.truncate(good)
-        self._file.seek(0, os.SEEK_END)
-        self._write(first + b"\n" if not good else b"" if closed else b"\n")
-
-    def _check_header(self, found: Any, header: dict[str, Any]) -> None:
-        if isinstance(found, bytes) and found.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            raise self._refusal("is not a journal in UTF-8", "Save it as UTF-8, or choose another path")
-        if not isinstance(found, dict) or found.get("format") != FORMAT:
-            raise self._refusal("is not a journal of rsqp", "Choose another path")
-        if found.get("version") != VERSION:
-            raise self._refusal(
-                f"has format version {found.get('version')!r}, but this release reads version {VERSION}",
-                "Upgrade rsqp-scipy, or choose another path",
-            )
-        if difference := _difference(found, header, ""):
-            raise self._refusal(
-                f"belongs to another problem: {difference}",
-                "Repeat the call that wrote it, or choose another path",
-            )
-
-    def _store(self, entry: Any, number: int, offset: int) -> None:
-        try:
-            i, x, sample = self._index[entry["function"]], _decode(entry["x"]), entry["sample"]
-            value = _decode(entry["value"]) if "value" in entry else None
-            derivative = None
-            if value is None or "derivative" in entry:
-                derivative = np.array([_decode(row) for row in entry["derivative"]]).reshape(-1, self._n)
-        except KeyError as error:
-            raise self._damaged(number, f"{error} is missing or out of place") from None
-        except (TypeError, ValueError, OverflowError):
-            raise self._damaged(number, "it is not an evaluation") from None
-        parts = [part for part in (value, derivative) if part is not None]
-        rows = self._rows.setdefault(i, len(parts[0]))
-        if x.size != self._n or type(sample) is not int or any(len(part) != rows for part in parts):
-            raise self._damaged(number, "its shape does not fit the problem")
-        path = entry["path"] if type(entry.get("path")) is int and entry["path"] > 0 else 0
-        line = _Line(parts[0], None if entry.get("closing") is True else path, offset)
-        if not self._adapters[i].joint:
-            self._stored[_key(x, (i, value is None)), sample] = line
-        elif len(parts) == 2:
-            self._stored[_key(x, (i, False)), sample] = line._replace(result=np.append(parts[0], parts[1]))
-
-    def _damaged(self, number: int, why: str) -> ValueError:
-        return self._refusal(f"is damaged at line {number}: {why}", "Delete that line to keep the others")
-
-    def _refusal(self, fault: str, advice: str) -> ValueError:
-        return ValueError(f"journal '{self._path}' {fault}. The file is unchanged. {advice}.")
+    def _check_shape(self, entry: JournalEntry) -> None:
+        lengths = [len(array) for array in (entry.value, entry.derivative) if array is not None]
+        n_outputs = self._n_outputs.setdefault(entry.adapter, lengths[0])
+        outputs_fit = all(length == n_outputs for length in lengths)
+        if entry.x.size != self._n_variables or type(entry.sample) is not int or not outputs_fit:
+            raise DamagedLine("its shape does not fit the problem")
 
 
-def _key(x: Array, call: Call) -> Key:
-    return call, hashlib.blake2b(x.tobytes(), digest_size=16).digest()
-
-
-def _encode(vector: Array) -> list[float | str]:
-    return [number if math.isfinite(number) else json.dumps(number) for number in vector.tolist()]
-
-
-def _decode(items: Any) -> Array:
-    if type(items) is not list:
-        raise TypeError
-    return np.array([item if type(item) in (float, int) else _WORDS[item] for item in items], dtype=float)
-
-
-def _data(function: Adapter | Array) -> str | None:
-    """A digest of a matrix, or of the numbers among a function's args. Others, such as paths, may vary."""
-    items = function.args if isinstance(function, Adapter) else (function,)
-    arrays = [np.asarray(item) for item in items if isinstance(item, (int, float, np.generic, np.ndarray))]
-    numbers = [array.astype("<f8").tobytes() for array in arrays if array.dtype.kind in "fiu"]
-    return hashlib.sha256(b"".join(numbers)).hexdigest() if numbers else None
-
-
-def _difference(found: Any, wanted: Any, name: str) -> str | None:
-    """The first place where a header differs from ours, in words. Fields that we do not know are ignored."""
-    if isinstance(wanted, dict) and isinstance(found, dict):
-        parts = [(found.get(key), item, f"{name}.{key}".lstrip(".")) for key, item in wanted.items()]
-    elif isinstance(wanted, list) and isinstance(found, list):
-        if len(found) != len(wanted):
-            return f"{name} has {len(found)} entries there and {len(wanted)} here"
-        parts = [(found[i], item, f"{name}[{i}]") for i, item in enumerate(wanted)]
-    elif found == wanted:
-        return None
-    elif name.endswith(("args", "data")):
-        return f"the numbers in {name.removesuffix('.data')} differ"
-    else:
-        return f"{name} is {found!r:.60} there and {wanted!r:.60} here"
-    return next(filter(None, (_difference(*part) for part in parts)), None)
-
-
-def _close_in_child() -> None:
-    """A forked worker would otherwise hold the lock on after the run was killed."""
-    for file in list(_files):
-        file.close()
-
-
-if sys.platform != "win32":
-    os.register_at_fork(after_in_child=_close_in_child)
+def _point_digest(x: Array) -> bytes:
+    return hashlib.blake2b(x.tobytes(), digest_size=POINT_DIGEST_BYTES).digest()

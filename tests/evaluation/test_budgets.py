@@ -1,4 +1,4 @@
-"""maxfev and maxtime."""
+"""The budgets maxfev and maxtime."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +21,7 @@ def solve(fun, jac=None, callback=None, **options):
 @pytest.mark.parametrize("noise", [0.0, 1e-3])
 @pytest.mark.parametrize("form", ["differences", "jac", "jac=True"])
 def test_maxfev_is_never_exceeded(form, noise, workers):
-    def run(maxfev):
+    def solve_and_count(maxfev):
         rng, calls = np.random.default_rng(1), []
 
         def gradient(x):
@@ -35,11 +35,11 @@ def test_maxfev_is_never_exceeded(form, noise, workers):
         jac = {"differences": None, "jac": gradient, "jac=True": True}[form]
         return solve(fun, jac, maxfev=maxfev, workers=workers), len(calls)
 
-    needed = run(None)[1]
+    needed = solve_and_count(None)[1]
     for maxfev in [*range(1, 21), needed // 2, needed - 2, needed - 1]:
-        result, calls = run(maxfev)
+        result, calls = solve_and_count(maxfev)
         assert result.nfev == calls <= maxfev
-        if maxfev < needed - 1:  # the verdict does not wait for a last call that only returns to x
+        if maxfev < needed - 1:  # Success does not depend on the closing call, which only returns to x.
             assert (result.termination, result.status) == (Termination.EVALUATION_LIMIT, 10)
             assert not result.success
             assert f"maxfev = {maxfev}" in result.message
@@ -47,25 +47,25 @@ def test_maxfev_is_never_exceeded(form, noise, workers):
 
 
 def test_a_budget_that_just_suffices_changes_nothing():
-    free = solve(rosen)
-    tight = solve(rosen, maxfev=free.nfev)
-    assert tight.success
-    assert np.array_equal(tight.x, free.x)
+    unlimited = solve(rosen)
+    limited = solve(rosen, maxfev=unlimited.nfev)
+    assert limited.success
+    assert np.array_equal(limited.x, unlimited.x)
 
 
-def test_a_budget_without_room_for_the_closing_call_keeps_the_verdict():
+def test_a_budget_that_forbids_the_closing_call_keeps_the_success():
     def cost(x):
         calls.append(x.tolist())
         return x @ x, 2 * x
 
-    def run(**options):  # from the answer, so the last call can only be a return to it
+    def solve_from_solution(**options):  # The last call can then only be a closing call.
         return minimize(cost, [0.0, 0.0], method=rsqp, jac=True, options=options)
 
     calls = []
-    free = run()
-    assert calls[-1] == calls[0] == free.x.tolist()
-    tight = run(maxfev=free.nfev - 1)
-    assert tight.success and np.array_equal(tight.x, free.x)
+    unlimited = solve_from_solution()
+    assert calls[-1] == calls[0] == unlimited.x.tolist()
+    limited = solve_from_solution(maxfev=unlimited.nfev - 1)
+    assert limited.success and np.array_equal(limited.x, unlimited.x)
 
 
 def test_a_spent_budget_returns_the_progress_made():
@@ -83,7 +83,7 @@ def test_no_time_at_all_still_gives_the_values_at_x0(workers):
 
 @pytest.fixture
 def clock(monkeypatch):
-    """Seconds that pass only when a test says so."""
+    """A clock that advances only when the test adds to it."""
     now = [0.0]
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
     monkeypatch.setattr(time, "time", lambda: 1e9 + now[0])

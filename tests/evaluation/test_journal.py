@@ -1,4 +1,4 @@
-"""journal: replay, real kills, and the file format."""
+"""The journal: replay, solves that are really killed, and the file format."""
 
 import codecs
 import json
@@ -19,10 +19,11 @@ VERSION_1 = Path(__file__).parents[1] / "data" / "journal_v1.jsonl"
 
 
 class Problem:
-    """Repeatable noise, and a list of the calls that were really made."""
+    """A problem with repeatable noise. `calls` lists the calls that were made and not replayed."""
 
     def __init__(self, noise=1e-3):
-        self.noise, self.calls = noise, []
+        self.noise = noise
+        self.calls = []
 
     def fun(self, x, centre):
         self.calls.append(("fun", *x.tolist()))
@@ -32,7 +33,7 @@ class Problem:
         self.calls.append(("jac", *x.tolist()))
         return 2 * (x - centre)
 
-    def limits(self, x):
+    def constraint(self, x):
         self.calls.append(("constraints[1]", *x.tolist()))
         return [x @ x, x[0] * x[1]]
 
@@ -44,7 +45,7 @@ class Problem:
             "bounds": [(-5, 5), (None, None), (0, None)],
             "constraints": [
                 LinearConstraint([1, 1, 1], 0),
-                NonlinearConstraint(self.limits, -np.inf, [1, 2]),
+                NonlinearConstraint(self.constraint, -np.inf, [1, 2]),
             ],
             **dict(changes),
         }
@@ -66,8 +67,8 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("form", ["differences", "jac", "jac=True"])
-def test_a_run_goes_on_from_any_line_as_if_unbroken(form, path):
-    def run(journal):
+def test_a_solve_resumes_from_any_line_as_if_uninterrupted(form, path):
+    def solve(journal):
         problem = Problem()
         changes = {
             "differences": {},
@@ -76,29 +77,29 @@ def test_a_run_goes_on_from_any_line_as_if_unbroken(form, path):
         }[form]
         return problem.solve(journal, changes), problem.calls
 
-    expected, calls = run(None)
-    assert_same(run(path)[0], expected)
+    expected, calls = solve(None)
+    assert_same(solve(path)[0], expected)
     lines = path.read_bytes().splitlines(keepends=True)
     assert len(lines) == 1 + len(calls)
     for kept in [*range(6), *range(6, len(calls), len(calls) // 6), len(calls)]:
         path.write_bytes(b"".join(lines[: 1 + kept]))
-        result, made = run(path)
+        result, made = solve(path)
         assert_same(result, expected)
         assert made == calls[kept:]
         assert path.read_bytes() == b"".join(lines)
 
 
-def test_budgets_and_workers_may_change_between_runs(path):
-    unbroken, problem = Problem(), Problem()
-    expected = unbroken.solve(None)
+def test_budgets_and_workers_may_change_between_solves(path):
+    uninterrupted, problem = Problem(), Problem()
+    expected = uninterrupted.solve(None)
     for options in ({"maxfev": 12}, {"maxiter": 2, "workers": map}):
         x = problem.solve(path, **options).x
-        if problem.calls != unbroken.calls[: len(problem.calls)]:  # it had to return to x
+        if problem.calls != uninterrupted.calls[: len(problem.calls)]:  # A closing call returned to x.
             assert [call[1:] for call in problem.calls[-2:]] == [tuple(x)] * 2
             del problem.calls[-2:]
     assert_same(problem.solve(path), expected)
-    assert problem.calls == unbroken.calls
-    assert_same(problem.solve(path, maxtime=0), expected)  # a replay takes no time from the budget
+    assert problem.calls == uninterrupted.calls
+    assert_same(problem.solve(path, maxtime=0), expected)  # maxtime does not stop a replay.
 
 
 def test_random_noise_replays_whatever_order_the_workers_finished_in(path):
@@ -109,24 +110,24 @@ def test_random_noise_replays_whatever_order_the_workers_finished_in(path):
     assert_same(Problem().solve(path, {"fun": lambda x, centre: pytest.fail("evaluated")}), first)
 
 
-def test_samples_at_one_point_stay_distinct(path):
-    def run(fun):  # between these bounds all probes fall on the same few numbers
+def test_replicates_at_one_point_stay_distinct(path):
+    def solve(fun):  # Between these bounds, all evaluations fall on the same few numbers.
         bounds = [(1.0, 1 + 4 * np.spacing(1.0))]
         return minimize(fun, [1.0], method=rsqp, bounds=bounds, options={"journal": path})
 
     rng = np.random.default_rng(0)
-    first = run(lambda x: rng.random())
+    first = solve(lambda x: rng.random())
     found = entries(path)
     assert max(entry["sample"] for entry in found) > 0
     assert len({(*entry["x"], entry["sample"]) for entry in found}) == len(found) == first.nfev
     assert len({entry["value"][0] for entry in found}) == len(found)
-    assert_same(run(lambda x: pytest.fail("evaluated")), first)
+    assert_same(solve(lambda x: pytest.fail("evaluated")), first)
 
 
 def test_another_path_reuses_the_points_that_match(path):
     first, second = Problem(), Problem()
     first.solve(path, diff_scheme="3-point")
-    options = {"diff_scheme": "3-point", "rng": 5}  # differences have no use for the other points
+    options = {"diff_scheme": "3-point", "rng": 5}  # Finite differences inherit no points.
     assert_same(second.solve(path, **options), Problem().solve(None, **options))
     assert second.calls
     assert not set(second.calls) & set(first.calls)
@@ -155,13 +156,13 @@ EDITS = {
 
 @pytest.mark.parametrize("edit", EDITS)
 def test_harmless_edits_change_nothing(edit, path):
-    unbroken, problem = Problem(), Problem()
-    expected = unbroken.solve(None)
+    uninterrupted, problem = Problem(), Problem()
+    expected = uninterrupted.solve(None)
     problem.solve(path, maxfev=20)
     path.write_bytes(EDITS[edit](path.read_bytes()))
-    for _ in range(2):  # the second run reads what the first appended
+    for _ in range(2):  # The second solve reads what the first appended.
         assert_same(problem.solve(path), expected)
-    assert problem.calls == unbroken.calls
+    assert problem.calls == uninterrupted.calls
 
 
 @pytest.mark.parametrize("length", [0, 1, 40])
@@ -181,25 +182,25 @@ def assert_refused(path, match, changes=()):
     assert not problem.calls
 
 
-def constraints(row=(1, 1, 1), upper=(1, 2)):
-    return [LinearConstraint(row, 0), NonlinearConstraint(np.sum, -np.inf, upper)]
+def constraints(coefficients=(1, 1, 1), upper=(1, 2)):
+    return [LinearConstraint(coefficients, 0), NonlinearConstraint(np.sum, -np.inf, upper)]
 
 
 @pytest.mark.parametrize(
     ("changes", "match"),
     [
-        ({"x0": [2.0, -1.0], "bounds": None, "constraints": ()}, "n is 3 there and 2 here"),
-        ({"x0": [2.0, -1.0, 0.75]}, r"x0\[2\] is 0.5 there and 0.75 here"),
+        ({"x0": [2.0, -1.0], "bounds": None, "constraints": ()}, "n is 3 in the file and 2 in this solve"),
+        ({"x0": [2.0, -1.0, 0.75]}, r"x0\[2\] is 0.5 in the file and 0.75 in this solve"),
         ({"bounds": None}, r"bounds.lower\[0\]"),
         ({"args": (2.0,)}, "the numbers in args differ"),
-        ({"constraints": ()}, "constraints has 2 entries there and 0 here"),
+        ({"constraints": ()}, "constraints has 2 entries in the file and 0 in this solve"),
         ({"constraints": constraints(upper=(1, 3))}, r"constraints\[1\].upper\[1\]"),
-        ({"constraints": constraints(row=(1, 2, 1))}, r"the numbers in constraints\[0\] differ"),
+        ({"constraints": constraints(coefficients=(1, 2, 1))}, r"the numbers in constraints\[0\] differ"),
     ],
 )
 def test_another_problems_journal_is_refused(changes, match, path):
     Problem().solve(path, maxfev=5)
-    path.write_bytes(path.read_bytes() + b'{"fun')  # not even a torn line is mended
+    path.write_bytes(path.read_bytes() + b'{"fun')  # Not even a torn last line is repaired.
     assert_refused(path, f"belongs to another problem: {match}", changes)
 
 
@@ -219,19 +220,19 @@ def test_another_problems_journal_is_refused(changes, match, path):
         (lambda data: data.replace(b'"value":[', b'"value":[null,', 1), "is damaged at line 2"),
     ],
 )
-def test_a_file_that_is_no_sound_journal_is_refused(edit, match, path):
+def test_a_file_that_is_not_a_valid_journal_is_refused(edit, match, path):
     Problem().solve(path, maxfev=5)
     path.write_bytes(edit(path.read_bytes()))
     assert_refused(path, match)
 
 
-def test_a_journal_in_use_is_refused_and_then_free(path):
-    def intrude(xk):
-        assert_refused(path, "is in use by another run")
+def test_a_journal_in_use_is_refused_until_its_solve_ends(path):
+    def start_second_solve(xk):
+        assert_refused(path, "is in use by another solve")
         raise KeyError
 
     with pytest.raises(KeyError):
-        Problem().solve(path, {"callback": intrude})
+        Problem().solve(path, {"callback": start_second_solve})
     assert_same(Problem().solve(path), Problem().solve(None))
 
 
@@ -249,16 +250,16 @@ def test_a_version_1_file_still_opens(path):
 @pytest.mark.parametrize("kind", ["serial", "threads", "processes"])
 def test_an_exception_loses_no_finished_evaluation(kind, path, tmp_path):
     def fun(x, centre):
-        time.sleep(0.05)  # so that others are under way when one fails
+        time.sleep(0.05)  # Other evaluations are then in progress when one fails.
         (tmp_path / f"{x.tobytes().hex()}.done").touch()
         return x @ x
 
-    def limits(x):
+    def constraint(x):
         if x[1] != -1:
             raise OSError("the mesher failed")
         return [0.0, 0.0]
 
-    changes = {"fun": fun, "constraints": NonlinearConstraint(limits, -1, 1)}
+    changes = {"fun": fun, "constraints": NonlinearConstraint(constraint, -1, 1)}
     with ThreadPoolExecutor(3) as threads, pytest.raises(OSError, match="mesher"):
         Problem().solve(path, changes, workers={"serial": None, "threads": threads.map, "processes": 3}[kind])
     stored = {np.array(entry["x"]).tobytes().hex() for entry in entries(path) if entry["function"] == "fun"}
@@ -266,24 +267,25 @@ def test_an_exception_loses_no_finished_evaluation(kind, path, tmp_path):
     assert len(stored) >= 3
 
 
-# Every call is logged as it starts. The one with the number in argv hangs, and the test kills the run there.
+# Every call is logged as it starts. From the call numbered `hang_at` on, calls hang until the test has killed
+# the solve.
 SCRIPT = """
 import os, sys, time
 import numpy as np
 from scipy.optimize import minimize
 from rsqp_scipy import rsqp
 
-folder, workers, fatal = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
+folder, workers, hang_at = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 
 def log(name, x):
     with open(f"{folder}/calls", "a") as file:
         file.write(f"{name} {x.tobytes().hex()}\\n")
     with open(f"{folder}/calls") as file:
         count = len(file.readlines())
-    if count >= fatal:
+    if count >= hang_at:
         with open(f"{folder}/hung", "a") as file:
             file.write(f"{name} {x.tobytes().hex()}\\n")
-        while not os.path.exists(f"{folder}/killed {fatal}"):
+        while not os.path.exists(f"{folder}/killed {hang_at}"):
             time.sleep(0.01)
         os._exit(1)
 
@@ -308,34 +310,34 @@ def lines_of(path):
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 @pytest.mark.parametrize("workers", [1, 2])
 def test_kills_repeat_no_finished_evaluation(workers, tmp_path):
-    def start(folder, fatal=10**9):
+    def start(folder, hang_at=10**9):
         folder.mkdir(exist_ok=True)
-        command = [sys.executable, "-c", SCRIPT, str(folder), str(workers), str(fatal)]
+        command = [sys.executable, "-c", SCRIPT, str(folder), str(workers), str(hang_at)]
         return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
 
-    def finish(run):
-        """The output ends only once every worker has gone, as they share the pipe."""
-        return run.communicate(timeout=120)[0]
+    def finish(process):
+        """The script's output. It ends only when all workers have exited, as they inherit the pipe."""
+        return process.communicate(timeout=120)[0]
 
-    unbroken, broken = tmp_path / "unbroken", tmp_path / "broken"
-    expected = finish(start(unbroken))
-    calls = lines_of(unbroken / "calls")
-    for fatal in [2, 6, 11, *np.linspace(20, len(calls) - 1, 4, dtype=int)]:
-        hung = len(lines_of(broken / "hung"))
-        with start(broken, fatal) as run:
+    uninterrupted, interrupted = tmp_path / "uninterrupted", tmp_path / "interrupted"
+    expected = finish(start(uninterrupted))
+    calls = lines_of(uninterrupted / "calls")
+    for hang_at in [2, 6, 11, *np.linspace(20, len(calls) - 1, 4, dtype=int)]:
+        hung_before = len(lines_of(interrupted / "hung"))
+        with start(interrupted, hang_at) as process:
             try:
-                # Wait until every call that is not hung has been journalled: none has just finished.
+                # Wait until every call that is not hung is in the journal, so the kill loses none.
                 for _ in range(6000):
-                    stuck = len(lines_of(broken / "hung"))
-                    stored = len(lines_of(broken / "run.jsonl")) - 1
-                    if stuck > hung and stored + stuck == len(lines_of(broken / "calls")):
+                    hung_now = len(lines_of(interrupted / "hung"))
+                    stored = len(lines_of(interrupted / "run.jsonl")) - 1
+                    if hung_now > hung_before and stored + hung_now == len(lines_of(interrupted / "calls")):
                         break
                     time.sleep(0.01)
                 else:
                     pytest.fail("finished evaluations are missing from the journal")
             finally:
-                run.send_signal(signal.SIGKILL)
-                (broken / f"killed {fatal}").touch()
-            assert finish(run) == ""
-    assert finish(start(broken)) == expected != ""
-    assert sorted(lines_of(broken / "calls")) == sorted(calls + lines_of(broken / "hung"))
+                process.send_signal(signal.SIGKILL)
+                (interrupted / f"killed {hang_at}").touch()
+            assert finish(process) == ""
+    assert finish(start(interrupted)) == expected != ""
+    assert sorted(lines_of(interrupted / "calls")) == sorted(calls + lines_of(interrupted / "hung"))

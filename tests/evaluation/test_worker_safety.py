@@ -1,4 +1,4 @@
-"""Workers compute the caller's functions or say so, and leave nothing behind."""
+"""Workers compute the caller's functions or cause an error, and leave no process behind."""
 
 import contextlib
 import importlib
@@ -21,7 +21,7 @@ from scipy.optimize import minimize
 from rsqp_scipy import rsqp
 from rsqp_scipy._evaluation.adapters import Adapter
 from rsqp_scipy._evaluation.workers import processes
-from rsqp_scipy._evaluation.workers.agreement import Agreement
+from rsqp_scipy._evaluation.workers.agreement import AgreementTest
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and fork")
 
@@ -51,11 +51,12 @@ def wait_for(condition):
 class Setting:
     """Has one value in the caller and another in a copy, as a module's setting does."""
 
-    def __init__(self, here, there):
-        self.value, self.there = here, there
+    def __init__(self, in_caller, in_copy):
+        self.value = in_caller
+        self.in_copy = in_copy
 
     def __reduce__(self):
-        return Setting, (self.there, self.there)
+        return Setting, (self.in_copy, self.in_copy)
 
 
 @pytest.fixture
@@ -78,48 +79,51 @@ def test_a_module_that_differs_in_the_workers_is_an_error(model, fault):
     fun = {"setting": model.cost, "sample drawn at import": model.sampled}.get(
         fault, lambda x: importlib.import_module("changed_model").cost(x)
     )
-    with pytest.raises(RuntimeError, match="workers: fun is another function"):
+    with pytest.raises(RuntimeError, match="workers: fun is a different function"):
         solve(fun, workers=2)
 
 
 def test_a_function_that_changed_after_it_was_sent_is_an_error():
     shift = [0.0]
-    with pytest.raises(RuntimeError, match="workers: fun is another function"):
+    with pytest.raises(RuntimeError, match="workers: fun is a different function"):
         solve(lambda x: np.sum((x - 1) ** 4) + shift[0], callback=lambda x: shift.insert(0, 1.0), workers=2)
 
 
 @pytest.mark.parametrize("maxfev", [None, 5000])
 @pytest.mark.parametrize("noise", [0, 1e-4])
-@pytest.mark.parametrize("there", [2.0, 1.1])
-def test_a_difference_is_found_although_the_start_hides_it(there, noise, maxfev):
-    weight, rng = Setting(1.0, there), np.random.default_rng(0)
+@pytest.mark.parametrize("worker_weight", [2.0, 1.1])
+def test_a_difference_is_found_although_the_start_hides_it(worker_weight, noise, maxfev):
+    weight = Setting(1.0, worker_weight)
+    rng = np.random.default_rng(0)
 
     def fun(x):
         return np.sum((x - 1) ** 2) + weight.value * (x @ x) + noise * rng.normal()
 
-    with pytest.raises(RuntimeError, match="workers: fun is another function"):
+    with pytest.raises(RuntimeError, match="workers: fun is a different function"):
         solve(fun, [0.0, 0.0], workers=copying_map, maxfev=maxfev)
 
 
-def test_the_error_names_the_row():
-    limit = Setting(1.0, 2.0)
-    rows = {"type": "ineq", "fun": lambda x: [x[0], x[1] - limit.value]}
-    with pytest.raises(RuntimeError, match=r"row 1 of constraints\[0\] is another function"):
-        solve(lambda x: x @ x, constraints=rows, workers=copying_map)
+def test_the_error_names_the_component():
+    bound = Setting(1.0, 2.0)
+    constraint = {"type": "ineq", "fun": lambda x: [x[0], x[1] - bound.value]}
+    with pytest.raises(RuntimeError, match=r"component 1 of constraints\[0\] is a different function"):
+        solve(lambda x: x @ x, constraints=constraint, workers=copying_map)
 
 
 @pytest.mark.parametrize("source", ["numpy", "python"])
 def test_common_random_numbers_from_a_global_generator_give_the_serial_answer(source):
     def fun(x):
-        states = np.random.get_state(), random.getstate()
+        numpy_state = np.random.get_state()
+        python_state = random.getstate()
         centre = np.random.normal(size=2) if source == "numpy" else [random.random(), random.random()]
-        np.random.set_state(states[0]), random.setstate(states[1])
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)
         return np.sum((x - centre) ** 2)
 
     np.testing.assert_equal(dict(solve(fun, workers=2)), dict(solve(fun)))
 
 
-def remembering(noise):
+def cached_by_point(noise):
     seen = {}
     return lambda x: seen.setdefault(x.tobytes(), noise(x))
 
@@ -127,7 +131,8 @@ def remembering(noise):
 def warm_started():
     root = [1.0]
 
-    def error(x):  # of a fixed-point iteration, which stops at a tolerance
+    def error(x):
+        """The error of a fixed-point iteration that starts from its previous result."""
         while abs(root[0] - np.cos(x[0])) > 1e-6:
             root[0] += 0.3 * (np.cos(x[0]) - root[0])
         return root[0] - np.cos(x[0])
@@ -145,14 +150,14 @@ NOISES = {
     "heavy tails": lambda rng: lambda x: 1e-6 * rng.standard_cauchy(),
     "coin": lambda rng: lambda x: 1e-4 * rng.integers(2),
     "failures": lambda rng: lambda x: np.nan if x[0] != 3 and rng.random() < 0.1 else 0.0,
-    "cached": lambda rng: remembering(lambda x: 1e-4 * rng.normal()),
+    "cached": lambda rng: cached_by_point(lambda x: 1e-4 * rng.normal()),
     "warm start": lambda rng: warm_started(),
     "rounding": lambda rng: rounded_differently(),
 }
 
 
 @pytest.mark.parametrize("kind", NOISES)
-def test_noise_is_no_other_function(kind):
+def test_noise_is_not_taken_for_a_different_function(kind):
     for seed in range(10):
         noise = NOISES[kind](np.random.default_rng(seed))
         start = [3.0, 2.0 + seed]
@@ -160,18 +165,18 @@ def test_noise_is_no_other_function(kind):
         assert result.nfev > 1
 
 
-def test_rounding_is_no_other_function_whatever_its_unit():
+def test_rounding_is_not_taken_for_a_different_function_whatever_its_unit():
     """At some of these units, evenly spaced points would all be rounded alike."""
     for unit in 1e-3 / np.arange(1, 40):
-        agreement = Agreement([Adapter("fun", np.sum, None, rows=1)])
+        agreement = AgreementTest([Adapter("fun", np.sum, None, n_outputs=1)])
         for x in (0.4 * unit, 0.4 * unit + 1):
-            agreement.note_point(np.array([x]))
-        agreement.sent.add(0)
-        agreement.check(lambda x, which: x, lambda x, which, unit=unit: unit * np.round(x / unit))
+            agreement.record_point(np.array([x]))
+        agreement.sent_adapters.add(0)
+        agreement.check(lambda x, adapters: x, lambda x, adapters, unit=unit: unit * np.round(x / unit))
 
 
 @pytest.mark.parametrize("joint", [False, True])
-def test_the_comparison_costs_one_spare_call_and_changes_nothing(joint, tmp_path):
+def test_the_comparison_costs_one_uncounted_call_and_changes_nothing(joint, tmp_path):
     log = tmp_path / "calls"
 
     def fun(x):
@@ -180,15 +185,15 @@ def test_the_comparison_costs_one_spare_call_and_changes_nothing(joint, tmp_path
         value = np.sum((x - 1) ** 2) + 1e-4 * np.sin(1e7 * (x[0] + 1.3 * x[1]))
         return (value, 2 * (x - 1)) if joint else value
 
-    def run(name, **options):
+    def result_and_journal(name, **options):
         log.unlink(missing_ok=True)
         journal = tmp_path / f"{name} {options['maxfev']}"
         return dict(solve(fun, jac=joint, journal=journal, **options)), sorted(lines(journal))
 
-    whole = solve(fun, jac=joint).nfev
-    for maxfev in [None, 3, 4, whole // 2, whole - 1, whole, whole + 1]:
-        expected = run("serial", maxfev=maxfev)
-        np.testing.assert_equal(run("copies", maxfev=maxfev, workers=copying_map), expected)
+    full_nfev = solve(fun, jac=joint).nfev
+    for maxfev in [None, 3, 4, full_nfev // 2, full_nfev - 1, full_nfev, full_nfev + 1]:
+        expected = result_and_journal("serial", maxfev=maxfev)
+        np.testing.assert_equal(result_and_journal("copies", maxfev=maxfev, workers=copying_map), expected)
         assert len(lines(log)) <= min(expected[0]["nfev"] + 1, maxfev or np.inf)
 
 
@@ -229,7 +234,7 @@ except BaseException as error:
 
 @posix
 @pytest.mark.parametrize(
-    ("mode", "sent", "outcome"),
+    ("mode", "signal_name", "outcome"),
     [
         ("busy", "SIGKILL", ""),
         ("busy", "SIGTERM", ""),
@@ -240,7 +245,7 @@ except BaseException as error:
         ("return", None, "converged"),
     ],
 )
-def test_no_process_outlives_the_caller(mode, sent, outcome, tmp_path):
+def test_no_process_outlives_the_caller(mode, signal_name, outcome, tmp_path):
     log, output = tmp_path / "pids", tmp_path / "output"
 
     def survivors():
@@ -248,14 +253,15 @@ def test_no_process_outlives_the_caller(mode, sent, outcome, tmp_path):
         for pid in log.read_text().split():
             with contextlib.suppress(psutil.NoSuchProcess):
                 process = psutil.Process(int(pid))
-                alive += [process] * (process.status() != psutil.STATUS_ZOMBIE)
+                if process.status() != psutil.STATUS_ZOMBIE:
+                    alive.append(process)
         return alive
 
     command = [sys.executable, "-c", LAUNCHER, str(log), mode]
-    with open(output, "w") as file, subprocess.Popen(command, stdout=file) as run:
-        if sent:
+    with open(output, "w") as file, subprocess.Popen(command, stdout=file) as caller:
+        if signal_name:
             wait_for(lambda: len(lines(log)) == 2)
-            run.send_signal(getattr(signal, sent))
+            caller.send_signal(getattr(signal, signal_name))
     assert lines(log)
     wait_for(lambda: not survivors())
     assert output.read_text().strip() == outcome
@@ -263,7 +269,9 @@ def test_no_process_outlives_the_caller(mode, sent, outcome, tmp_path):
 
 @posix
 def test_threads_journal_what_they_finish_after_an_interrupt(tmp_path):
-    finished, busy, interrupted = [], threading.Barrier(4), threading.Event()
+    finished = []
+    busy = threading.Barrier(4)
+    interrupted = threading.Event()
 
     def interrupt(*_):
         if not interrupted.is_set():
@@ -278,7 +286,7 @@ def test_threads_journal_what_they_finish_after_an_interrupt(tmp_path):
                     break
                 if sender:
                     signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            time.sleep(0.1)  # a run that did not wait would have closed its journal by now
+            time.sleep(0.1)  # A solve that did not wait would have closed its journal by now.
         finished.append(x)
         return x @ x
 
@@ -291,7 +299,7 @@ def test_threads_journal_what_they_finish_after_an_interrupt(tmp_path):
     assert len(lines(tmp_path / "run")) - 1 == len(finished) > 4
 
 
-def test_a_daemon_process_warns_and_runs_without_workers(monkeypatch):
+def test_a_daemon_process_warns_and_solves_without_workers(monkeypatch):
     monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
     with pytest.warns(Warning, match="workers is ignored.*daemon") as caught:
         assert solve(lambda x: x @ x, workers=2).success
@@ -299,7 +307,7 @@ def test_a_daemon_process_warns_and_runs_without_workers(monkeypatch):
 
 
 def test_a_failing_cancel_does_not_hide_the_exception():
-    class Lost:
+    class LostFuture:
         def add_done_callback(self, function):
             raise ZeroDivisionError
 
@@ -307,7 +315,7 @@ def test_a_failing_cancel_does_not_hide_the_exception():
             raise ConnectionError
 
     with pytest.raises(ZeroDivisionError):
-        solve(lambda x: x @ x, workers=lambda function, items: [Lost() for _ in items])
+        solve(lambda x: x @ x, workers=lambda function, items: [LostFuture() for _ in items])
 
 
 @posix
@@ -316,7 +324,7 @@ def test_a_failed_write_names_the_journal(tmp_path):
 
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
 
-    def fun(x):  # the disk fills up
+    def fun(x):  # The limit on the file size stands in for a full disk.
         resource.setrlimit(resource.RLIMIT_FSIZE, (os.path.getsize(tmp_path / "run.jsonl") + 20, before[1]))
         return x @ x
 

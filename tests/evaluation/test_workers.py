@@ -1,4 +1,4 @@
-"""workers: processes, threads, pools and Dask."""
+"""The option workers: processes, threads, pools and Dask."""
 
 import importlib
 import multiprocessing
@@ -33,7 +33,7 @@ def bowl(noise=lambda x: 0.0):
     return lambda x: np.sum((x - 1) ** 2) + noise(x)
 
 
-def ripple():
+def repeatable_noise():
     return lambda x: 1e-3 * np.sin(1e7 * np.sum(x * [1.0, 1.3, 1.7, 2.3]))
 
 
@@ -42,7 +42,7 @@ def assert_same(result, expected):
 
 
 def copying_map(function, items):
-    """As a pool of processes does, but without the wait: the function and its replies go through pickles."""
+    """A map that pickles the function and its replies, as a pool of processes does, but starts none."""
 
     def copy(item):
         return cloudpickle.loads(cloudpickle.dumps(item))
@@ -54,10 +54,8 @@ def copying_map(function, items):
 def client():
     from distributed import Client, LocalCluster
 
-    scheduler = {
-        "dashboard": False,
-        "dashboard_address": "127.0.0.1:0",
-    }  # its status server takes a free port
+    # Port 0 gives the scheduler's status server a free port.
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     where = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": scheduler}
     with LocalCluster(n_workers=1, threads_per_worker=2, **where) as cluster, Client(cluster) as client:
         yield client
@@ -84,11 +82,11 @@ def workers(request):
 
 
 def test_repeatable_functions_give_the_same_result_bit_for_bit(workers):
-    fun = bowl(ripple())
+    fun = bowl(repeatable_noise())
     assert_same(solve(fun, workers=workers, maxiter=8), solve(fun, maxiter=8))
 
 
-def test_an_exception_arrives_as_itself(workers):
+def test_an_exception_keeps_its_type_message_and_attributes(workers):
     class MeshError(Exception):
         def __init__(self, cell, reason):  # plain pickling cannot restore this
             super().__init__(f"cell {cell}: {reason}")
@@ -106,7 +104,7 @@ def test_an_exception_arrives_as_itself(workers):
 
 def test_a_seeded_generator_gives_independent_noise(workers):
     rng = np.random.default_rng(0)
-    assert_sees_noise(solve_noisy(lambda x: 1e-3 * rng.standard_normal(), workers=workers))
+    assert_noise_is_detected(solve_noisy(lambda x: 1e-3 * rng.standard_normal(), workers=workers))
 
 
 def solve_noisy(noise, **options):
@@ -114,7 +112,7 @@ def solve_noisy(noise, **options):
     return solve(bowl(noise), constraints=ball, **options)
 
 
-def assert_sees_noise(result):
+def assert_noise_is_detected(result):
     assert result.termination == "noise_floor"
     assert 5e-4 < result.noise["noise_f"] < 8e-3
     assert 5e-4 < result.noise["noise_c"][0][0] < 8e-3
@@ -127,7 +125,7 @@ class Simulation:
     def __init__(self, source):
         self.parts = {"noise": [source]}
 
-    def run(self, x):
+    def evaluate(self, x):
         return self.parts["noise"][0].random()
 
 
@@ -136,22 +134,23 @@ def in_closure(source):
 
 
 @pytest.mark.parametrize(
-    "holder",
+    "wrap",
     [
         in_closure,
         lambda source: lambda x, draw=source.random: draw(),
         lambda source: partial(lambda x, source: source.random(), source=source),
-        lambda source: Simulation(source).run,
+        lambda source: Simulation(source).evaluate,
     ],
     ids=["closure", "bound method", "partial", "object"],
 )
 @pytest.mark.parametrize("kind", [np.random.default_rng, np.random.RandomState, random.Random])
-def test_no_draw_comes_twice_wherever_the_generator_is_held(kind, holder, tmp_path):
-    draw, log = holder(kind(0)), tmp_path / "draws"
+def test_no_draw_comes_twice_wherever_the_generator_is_stored(kind, wrap, tmp_path):
+    draw, log = wrap(kind(0)), tmp_path / "draws"
 
     def noise(x):
         with open(log, "a") as file:
-            print(value := draw(x), file=file)
+            value = draw(x)
+            print(value, file=file)
         return 1e-3 * value
 
     result = solve(bowl(noise), workers=copying_map, maxiter=2)
@@ -159,14 +158,14 @@ def test_no_draw_comes_twice_wherever_the_generator_is_held(kind, holder, tmp_pa
     assert len(set(draws)) == len(draws) >= result.nfev
 
 
-def test_a_seeded_run_repeats_with_any_number_of_workers():
-    def run(seed, workers):
+def test_a_seeded_solve_repeats_with_any_number_of_workers():
+    def solve_seeded(seed, workers):
         rng = np.random.default_rng(seed)
         return solve(bowl(lambda x: 1e-3 * rng.standard_normal()), workers=workers)
 
-    first = run(0, 2)
-    assert_same(run(0, 3), first)
-    assert run(1, copying_map).fun != first.fun
+    first = solve_seeded(0, 2)
+    assert_same(solve_seeded(0, 3), first)
+    assert solve_seeded(1, copying_map).fun != first.fun
 
 
 @pytest.mark.parametrize("source", ["np.random.default_rng(0)", "np.random; np.random.seed(0)"])
@@ -186,35 +185,36 @@ def noise(x):
     finally:
         del sys.modules["noisy_model"]
         np.random.set_state(state)
-    assert_sees_noise(result)
+    assert_noise_is_detected(result)
     draws = (tmp_path / "noisy_model.py.draws").read_text().split()
     assert len(set(draws)) == len(draws) >= result.nfev + result.ncev
 
 
 def test_a_generator_is_found_although_x0_was_replayed(tmp_path):
-    def run(**options):
+    def solve_seeded(**options):
         rng = np.random.default_rng(0)
         return solve_noisy(lambda x: 1e-3 * rng.standard_normal(), journal=tmp_path / "run", **options)
 
-    run(maxfev=1)
-    assert_sees_noise(run(workers=copying_map))
+    solve_seeded(maxfev=1)
+    assert_noise_is_detected(solve_seeded(workers=copying_map))
 
 
 def test_a_generator_that_only_sets_a_function_up_is_left_alone():
-    def run(**options):
+    def solve_seeded(**options):
         rng = np.random.default_rng(0)
 
-        def noise(x):  # the same scenarios in each call
-            state, scenarios = rng.bit_generator.state, rng.random(4)
+        def noise(x):  # It draws the same scenarios in each call.
+            state = rng.bit_generator.state
+            scenarios = rng.random(4)
             rng.bit_generator.state = state
             return scenarios @ x
 
         return solve(bowl(noise), **options)
 
-    assert_same(run(workers=copying_map), run())
+    assert_same(solve_seeded(workers=copying_map), solve_seeded())
 
 
-def test_a_generator_that_cannot_be_reseeded_draws_a_warning():
+def test_a_generator_that_cannot_be_reseeded_causes_a_warning():
     seeds = np.random.SeedSequence(0)
     fun = bowl(lambda x: 1e-3 * np.random.default_rng(seeds.spawn(1)[0]).random())
     with pytest.warns(OptimizeWarning, match="repeat each other's draws") as caught:
@@ -222,7 +222,7 @@ def test_a_generator_that_cannot_be_reseeded_draws_a_warning():
     assert len(caught) == 1
 
 
-def test_a_batch_holds_all_variables_and_a_task_all_functions():
+def test_a_batch_covers_all_variables_and_a_task_all_functions():
     batches, simulations, cache = [], [], {}
 
     def simulate(x):
@@ -244,11 +244,11 @@ def test_a_batch_holds_all_variables_and_a_task_all_functions():
 
 
 def test_jac_true_is_safe_in_threads():
-    noise = ripple()
+    noise = repeatable_noise()
 
     def fun(x):
         value = np.sum((x - 1) ** 2) + noise(x)
-        time.sleep(0.001)  # lets the other threads in
+        time.sleep(0.001)  # This lets the other threads interleave.
         return value, 2 * (x - 1) + noise(x)
 
     with ThreadPoolExecutor(4) as threads:
@@ -256,12 +256,12 @@ def test_jac_true_is_safe_in_threads():
 
 
 def test_processes_do_the_work_without_scipy_and_none_is_left(tmp_path):
-    def note(x):
+    def record_process(x):
         (tmp_path / f"{os.getpid()} {'scipy' in sys.modules}").touch()
         return 0.0
 
     before = set(multiprocessing.active_children())
-    assert solve(bowl(note), workers=2).success
+    assert solve(bowl(record_process), workers=2).success
     others = [path.name.split() for path in tmp_path.iterdir() if path.name != f"{os.getpid()} True"]
     assert [loaded for _, loaded in others] == ["False", "False"]
     assert set(multiprocessing.active_children()) == before
@@ -276,7 +276,9 @@ def test_a_worker_that_dies_gives_an_error_and_the_others_are_stopped():
 
     def crash(x):
         if os.getpid() != caller:
-            os._exit(3) if x[1] != -1 else time.sleep(100)
+            if x[1] != -1:
+                os._exit(3)
+            time.sleep(100)
         return 0.0
 
     before = set(multiprocessing.active_children())
@@ -320,7 +322,7 @@ def test_the_users_floating_point_settings_reach_the_workers():
 
 
 @pytest.mark.parametrize("bad", [lambda function, items: [], lambda function, items: items])
-def test_a_callable_that_is_no_map(bad):
+def test_a_callable_that_is_not_a_map(bad):
     with pytest.raises((TypeError, ValueError), match="workers must act like map"):
         solve(bowl(), workers=bad)
 
@@ -336,7 +338,9 @@ def test_dask_gets_the_functions_once(client):
         sizes.append(len(cloudpickle.dumps((function, items))))
         return client.map(function, items)
 
-    sizes, data, measuring.__self__ = [], np.ones(100_000), client
+    sizes = []
+    data = np.ones(100_000)
+    measuring.__self__ = client  # It is then recognized as the map of a Dask client.
     assert solve(lambda x: np.sum((x - data[:4]) ** 2), workers=measuring).success
     assert 0 < sum(sizes) < data.nbytes
 
@@ -355,12 +359,14 @@ def test_dask_starts_no_more_points_after_an_exception(client, tmp_path):
 
 
 @pytest.mark.parametrize("n", [2, 4, 9])
-def test_the_first_probe_goes_out_with_the_first_differences(n):
+def test_the_first_noise_probe_is_in_the_batch_of_the_first_differences(n):
     batches = []
 
     def counting_map(function, items):
-        batches.append(len(items := list(items)))
+        items = list(items)
+        batches.append(len(items))
         return map(function, items)
 
     minimize(lambda x: np.sum((x - 1) ** 4), np.zeros(n), method=rsqp, options={"workers": counting_map})
-    assert batches[0] == (n - 1) + 2  # one difference has gone ahead, to show any rough noise
+    # One difference was evaluated beforehand, to detect stochastic noise. The probe adds two points.
+    assert batches[0] == (n - 1) + 2

@@ -1,4 +1,4 @@
-"""The user's functions on their way to another process, and their results and exceptions on the way back."""
+"""Pickles the user's functions for another process, and their results and exceptions for the way back."""
 
 from __future__ import annotations
 
@@ -16,147 +16,183 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from ..._arrays import Array
-from ..adapters import Adapter, Call
-from .tasks import Keep, Task
+from ..adapters import Adapter
+from .tasks import CallResult, ResultHandler, Task
 
-_loaded = threading.local()  # a copy for each thread, since a user's one-point cache is seldom thread-safe
+# In a worker, the adapters that were last unpickled and the token of their pickle. Each thread has its own
+# copy, because a user's cache of the last point is seldom thread-safe.
+_unpickled = threading.local()
 
 
 @dataclass
-class Reply:
-    """The end of a task, with the results that were not handed over on the way."""
+class TaskReply:
+    """What a worker returns at the end of a task."""
 
-    results: list[tuple[int, Call, Array]] = field(default_factory=list)
-    error: BaseException | None = None
-    same_draws: bool = False  # a generator could not be reseeded
-    imported: bool = False  # the worker has imported a module that may hold the user's settings
+    results: list[CallResult] = field(default_factory=list)  # those that were not reported as they arrived
+    error: BaseException | None = None  # the exception that ended the task, if any
+    reseeding_failed: bool = False  # whether a random generator could not be reseeded
+    imported_user_module: bool = False  # whether the worker has imported a module that may contain settings
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """An exception is pickled separately, and its traceback is sent as text."""
         if self.error is None:
-            return Reply, (self.results, None, self.same_draws, self.imported)
-        return _failed, (
-            self.results,
-            _dump_error(self.error),
-            "".join(traceback.format_exception(self.error)),
-        )
+            return TaskReply, (self.results, None, self.reseeding_failed, self.imported_user_module)
+        pickled_error = _pickle_exception(self.error)
+        traceback_text = "".join(traceback.format_exception(self.error))
+        return _restore_failed_reply, (self.results, pickled_error, traceback_text)
 
 
-class Copy:
-    """The pickled functions. Called with a task in a worker, it unpickles them once for the whole run."""
+class PickledFunctions:
+    """The user's functions in pickled form. A worker calls this object to execute a task."""
 
-    def __init__(self, adapters: Sequence[Adapter], errstate: Any, by_name: bool = False) -> None:
-        """With `by_name`, plain pickle is the second choice: it leaves behind the globals of a script."""
-        self._token, self._errstate = uuid.uuid4().hex, errstate
-        self.rows = [adapter.n_outputs for adapter in adapters]
-        file = io.BytesIO()
-        pickler = _Pickler(file)
+    def __init__(self, adapters: Sequence[Adapter], errstate: Any, allow_plain_pickle: bool = False) -> None:
+        """Pickle the adapters, or raise a TypeError. `errstate` is the user's NumPy error state.
+
+        With `allow_plain_pickle`, the standard pickle is tried if cloudpickle fails. It refers to the
+        functions of a script by name, so it does not need to pickle the globals that they use.
+        """
+        self._token = uuid.uuid4().hex  # lets a worker recognize a pickle that it has already loaded
+        self._errstate = errstate
+        # Kept outside the pickle, which may be made before the first evaluation has determined them.
+        self.n_outputs = [adapter.n_outputs for adapter in adapters]
+        pickler = _FunctionPickler()
         try:
-            try:
-                pickler.dump(adapters)
-                pickler.dump(dict(pickler.script_objects))  # the same objects, as the memo is shared
-                self.pickled = file.getvalue()
-            except Exception:
-                if not by_name:
-                    raise
-                self.pickled = pickle.dumps(adapters)
+            self.pickled = _pickle_adapters(adapters, pickler, allow_plain_pickle)
         except Exception as error:
             raise TypeError(
                 f"workers: the functions or their args cannot be sent to other processes ({error}). Create "
                 "that object inside the function, or use threads: workers=ThreadPoolExecutor().map"
             ) from error
-        self.modules = sorted(pickler.modules - {"__main__"})
+        self.modules = sorted(pickler.modules - {"__main__"})  # those that unpickling will import
 
-    def __call__(self, task: Task, keep: Keep | None = None, main: types.ModuleType | None = None) -> Reply:
-        """The functions and classes of the user's script are entered in the module `main`, if it is given.
+    def __call__(
+        self, task: Task, on_result: ResultHandler | None = None, main_module: types.ModuleType | None = None
+    ) -> TaskReply:
+        """Execute a task on this thread's copy of the functions. An exception is returned in the reply.
 
-        A function that hands them to processes of its own needs that, as pickle looks them up by name.
+        Each result goes to `on_result` if that is given, and otherwise into the reply.
+
+        If `main_module` is given, the functions and classes of the user's script are defined in it. A user's
+        function needs that in order to pass them to processes of its own, as pickle looks them up by name.
         """
-        reply = Reply()
+        reply = TaskReply()
+        if on_result is None:
+            on_result = reply.results.append
         try:
-            adapters = self._load(main)
-            reply.same_draws = not all([stream.start(adapters) for stream in task.streams])  # noqa: C419
+            adapters = self._load(main_module)
+            for stream in task.streams:
+                is_independent = stream.reseed(adapters)
+                if not is_independent:
+                    reply.reseeding_failed = True
             with np.errstate(**self._errstate):
-                task.perform(adapters, keep or (lambda *result: reply.results.append(result)))
+                task.execute(adapters, on_result)
         except BaseException as error:
             reply.error = error
         return reply
 
-    def _load(self, main: types.ModuleType | None) -> Sequence[Adapter]:
-        if getattr(_loaded, "token", None) != self._token:
-            try:
-                unpickler = pickle.Unpickler(io.BytesIO(self.pickled))
-                adapters = unpickler.load()
-                if main is not None:
-                    vars(main).update(unpickler.load())
-            except Exception as error:
-                raise RuntimeError(f"workers: a worker cannot load the functions ({error!r})") from error
-            for adapter, rows in zip(adapters, self.rows):
-                adapter.rows = rows
-            _loaded.adapters, _loaded.token = adapters, self._token
-        return _loaded.adapters
+    def _load(self, main_module: types.ModuleType | None) -> Sequence[Adapter]:
+        """This thread's copy of the adapters. It is reused, so the functions keep their state."""
+        if getattr(_unpickled, "token", None) == self._token:
+            return _unpickled.adapters
+        try:
+            unpickler = pickle.Unpickler(io.BytesIO(self.pickled))
+            adapters = unpickler.load()
+            if main_module is not None:
+                vars(main_module).update(unpickler.load())
+        except Exception as error:
+            raise RuntimeError(f"workers: a worker cannot load the functions ({error!r})") from error
+        for adapter, n_outputs in zip(adapters, self.n_outputs):
+            adapter.n_outputs = n_outputs
+        _unpickled.adapters = adapters
+        _unpickled.token = self._token
+        return adapters
 
 
-class _Pickler(cloudpickle.Pickler):
-    """Notes the modules that the pickle needs, so that a worker can import them while it waits."""
+class _FunctionPickler(cloudpickle.Pickler):
+    """A cloudpickle pickler that records which modules and which objects of the script it encounters."""
 
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
-        self.modules: set[str] = set()
+    def __init__(self) -> None:
+        self.buffer = io.BytesIO()
+        super().__init__(self.buffer)
+        self.modules: set[str] = set()  # A worker can import these while it waits for its first task.
         self.script_objects: dict[str, Any] = {}  # the functions and classes of `__main__`, by name
 
     def reducer_override(self, item: Any) -> Any:
-        if isinstance(item, (type, types.FunctionType)) and item.__module__ == "__main__":
+        is_class_or_function = isinstance(item, (type, types.FunctionType))
+        if is_class_or_function and item.__module__ == "__main__":
             name = item.__name__
             if vars(sys.modules["__main__"]).get(name) is item:
                 self.script_objects[name] = item
         reduced = super().reducer_override(item)
         if isinstance(item, types.ModuleType):
             self.modules.add(item.__name__)
-        elif reduced is NotImplemented and isinstance(item, (type, types.FunctionType)):
+        elif is_class_or_function and reduced is NotImplemented:  # It is pickled as a reference by name.
             self.modules.add(item.__module__)
         return reduced
 
 
+def _pickle_adapters(
+    adapters: Sequence[Adapter], pickler: _FunctionPickler, allow_plain_pickle: bool
+) -> bytes:
+    """Two pickles in a row: the adapters, and the script's objects. Plain pickle gives only the first."""
+    try:
+        pickler.dump(adapters)
+        # The pickler's memo persists, so the second pickle refers to the same objects as the first.
+        pickler.dump(dict(pickler.script_objects))
+        return pickler.buffer.getvalue()
+    except Exception:
+        if not allow_plain_pickle:
+            raise
+        return pickle.dumps(adapters)
+
+
 class WorkerTraceback(Exception):
-    """Shown as the cause of an exception that was raised in a worker."""
+    """Shown as the cause of an exception that was raised in a worker. Its message is the traceback there."""
 
 
-def _failed(results: list[tuple[int, Call, Array]], pickled: bytes, trace: str) -> Reply:
-    error = pickle.loads(pickled)
-    error.__cause__ = WorkerTraceback(f"\n{trace}")
-    return Reply(results, error)
+def _restore_failed_reply(results: list[CallResult], pickled_error: bytes, traceback_text: str) -> TaskReply:
+    error = pickle.loads(pickled_error)
+    error.__cause__ = WorkerTraceback(f"\n{traceback_text}")
+    return TaskReply(results=results, error=error)
 
 
-def _dump_error(error: BaseException) -> bytes:
-    """As much of the exception as survives pickling. One with its own __init__ often does not."""
-    kind = type(error)
-    for form in (error, _Bare(kind, error.args, vars(error)), _Bare(kind, (str(error),), {})):
+def _pickle_exception(error: BaseException) -> bytes:
+    """Pickle as much of an exception as can be restored.
+
+    An exception with its own __init__ often cannot be unpickled, or comes back with another message. We then
+    try its type with its arguments and attributes, and its type with its message. A RuntimeError with the
+    name of the type and the message is the last resort.
+    """
+    error_type = type(error)
+    with_attributes = _ExceptionParts(error_type=error_type, args=error.args, attributes=vars(error))
+    message_only = _ExceptionParts(error_type=error_type, args=(str(error),), attributes={})
+    for candidate in (error, with_attributes, message_only):
         try:
-            pickled = cloudpickle.dumps(form)
-            if str(pickle.loads(pickled)) == str(error) or form is not error:
-                return pickled
+            pickled = cloudpickle.dumps(candidate)
+            keeps_message = str(pickle.loads(pickled)) == str(error)
         except Exception:
             continue
-    return pickle.dumps(RuntimeError(f"{kind.__name__}: {error}"))
+        if keeps_message or isinstance(candidate, _ExceptionParts):
+            return pickled
+    return pickle.dumps(RuntimeError(f"{error_type.__name__}: {error}"))
 
 
 @dataclass
-class _Bare:
-    """Unpickles as an exception, without a call of its __init__."""
+class _ExceptionParts:
+    """Unpickles as an exception with these `args` and attributes, without a call of its __init__."""
 
-    kind: type[BaseException]
+    error_type: type[BaseException]
     args: tuple[Any, ...]
     attributes: dict[str, Any]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _bare_error, (self.kind, self.args, self.attributes)
+        return _assemble_exception, (self.error_type, self.args, self.attributes)
 
 
-def _bare_error(
-    kind: type[BaseException], args: tuple[Any, ...], attributes: dict[str, Any]
+def _assemble_exception(
+    error_type: type[BaseException], args: tuple[Any, ...], attributes: dict[str, Any]
 ) -> BaseException:
-    error = kind.__new__(kind)
+    error = error_type.__new__(error_type)
     error.args = args
     vars(error).update(attributes)
     return error

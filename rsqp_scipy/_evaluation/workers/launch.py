@@ -18,15 +18,15 @@ from typing import Any, NamedTuple
 
 @contextlib.contextmanager
 def _multiprocessing_preserved() -> Iterator[None]:
-    """Importing loky replaces the contexts that joblib has registered, and the naming of semaphores."""
+    """Restore what importing loky replaces: joblib's registered contexts, and the naming of semaphores."""
     registered = context._concrete_contexts  # type: ignore[attr-defined]
-    contexts = dict(registered)
-    semaphore_naming = vars(synchronize.SemLock)["_make_name"]
+    original_contexts = dict(registered)
+    original_semaphore_naming = vars(synchronize.SemLock)["_make_name"]
     try:
         yield
     finally:
-        registered.update(contexts)
-        synchronize.SemLock._make_name = semaphore_naming  # type: ignore[attr-defined]
+        registered.update(original_contexts)
+        synchronize.SemLock._make_name = original_semaphore_naming  # type: ignore[attr-defined]
 
 
 with _multiprocessing_preserved():
@@ -35,18 +35,18 @@ with _multiprocessing_preserved():
 
 
 def start_process(target: Callable[..., None], *args: Any) -> Any:
-    """A new, running process that calls `target(*args)`."""
+    """Start a process that calls `target(*args)`, and return it."""
     process = LokyProcess(target=target, args=args)
     process.start()
     return process
 
 
 class CallerSettings(NamedTuple):
-    """What `multiprocessing` reads when the user's function starts a process of its own."""
+    """Settings of the calling process that a worker needs if the user's function starts processes itself."""
 
     start_method: str | None  # None if the caller has not chosen one
     main_file: str | None  # the script, which the start methods "spawn" and "forkserver" import in a child
-    main_name: str | None  # or its module name, if Python was started with -m
+    main_name: str | None  # the script's module name, if Python was started with -m
 
     @classmethod
     def of_this_process(cls) -> CallerSettings:

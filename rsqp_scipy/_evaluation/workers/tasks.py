@@ -1,28 +1,44 @@
-"""The unit of work: all the wanted functions at one point."""
+"""The unit of parallel work: all the requested calls of the user's functions at one point."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from ..._arrays import Array
 from ..adapters import Adapter, Call
 from .streams import Stream
 
-Keep = Callable[[int, Call, Array], None]  # takes a task's index, one of its calls, and the result
+
+class CallResult(NamedTuple):
+    """The result of one of a task's calls."""
+
+    point_index: int  # the position of the task's point in its batch
+    call: Call
+    value: Array  # what `Adapter.value` or `Adapter.derivative` returned
+
+
+ResultHandler = Callable[[CallResult], None]
 
 
 class Task:
-    """Neither a tuple nor a dataclass, which Dask would take apart in search of its own objects."""
+    """The calls to make at one point, which includes the fixed variables.
 
-    def __init__(self, index: int, x: Array, calls: Sequence[Call], deadline: float) -> None:
-        self.index, self.x, self.calls = index, x, calls
-        self.deadline = deadline  # by the wall clock, the only one that machines share
-        self.streams: Sequence[Stream] = ()
+    This is a plain class because Dask takes tuples and dataclasses apart in search of its own objects.
+    """
 
-    def perform(self, adapters: Sequence[Adapter], keep: Keep) -> None:
-        """Hand over each result as it comes. A task that would start after the deadline does nothing."""
+    def __init__(self, point_index: int, x: Array, calls: Sequence[Call], deadline: float) -> None:
+        self.point_index = point_index
+        self.x = x
+        self.calls = calls
+        self.deadline = deadline  # in terms of `time.time()`, the only clock that is common to all machines
+        self.streams: Sequence[Stream] = ()  # the generators to reseed first in a copy of the functions
+
+    def execute(self, adapters: Sequence[Adapter], on_result: ResultHandler) -> None:
+        """Make the calls and report each result at once. After the deadline, make none of them."""
         if time.time() < self.deadline:
             for call in self.calls:
-                adapter = adapters[call[0]]
-                keep(self.index, call, adapter.derivative(self.x) if call[1] else adapter.value(self.x))
+                adapter = adapters[call.adapter]
+                value = adapter.derivative(self.x) if call.is_derivative else adapter.value(self.x)
+                on_result(CallResult(point_index=self.point_index, call=call, value=value))
