@@ -1,1 +1,1 @@
-"""What follows a success under noise: error bars, and the options `refine` and `confidence`."""
+"""What follows a successful solve with noise: error bars, and the options `refine` and `confidence`."""

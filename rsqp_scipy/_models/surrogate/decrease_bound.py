@@ -1,153 +1,312 @@
-"""Pure tests of what a fitted model cannot rule out, along the directions that the active rows leave open."""
+"""A confidence bound on the remaining decrease, from the posterior of a surrogate model.
+
+The active set of the subproblem's solution defines a finite set of feasible directions. Along each of them,
+a lower confidence bound on the change of the Lagrangian L = f + λᵀc is computed on a grid of step lengths. A
+direction is *bounded* if, somewhere on the grid, that lower bound exceeds the noise level of L. The remaining
+decrease along the direction is the largest decrease that the lower bound allows before that point.
+
+Steps, gradients and Hessians are with respect to the scaled step s from the iterate. ε denotes noise levels.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Indices, Mask
+from ..._arrays import TINY, Array, Indices, Mask
 from ..._sqp.scaling import Scaling
 from .model import SurrogateModel
 from .posterior import Posterior
 from .subproblem import SurrogateStep
 
-DEPENDENT = 1e-3  # the relative singular value below which active rows add nothing to the others
-LEAST_EDGE = 1e-6  # an edge that is no longer, before it is normalized, has no direction
-NEARLY_ACTIVE_FRACTION = 0.1  # a row within this share of its scale from its limit may become active
-NEAR_WEIGHT = 0.02  # and then all such rows together weigh this share of the Lagrangian
-EQUALITY_WEIGHT = 0.1  # an equality's least weight: Newton's method needs its slope whatever its multiplier
-EDGE_SHARE = 0.01  # a multiplier is to be known to this share, as far as the noise allows
-CURVATURE_SHARE = 0.5  # of the fitted curvature, what a verdict relies on: it may be extrapolated
-DEVIATIONS = 2.0  # how many standard deviations the model may be off
-SURE = 2.5  # the standard deviations by which a multiplier must exceed zero for an error bar to rest on it
-LADDER = 2.8 ** np.arange(-1, 8)  # the distances tried, in units of that at which the rise equals the noise
-FIRST_RUNG, REACH = 0.025, 10.0  # the most for that unit, and for any distance, in typical sizes
-EDGE_RISE = 3  # in noise bands: the most that the slope along an edge may add within that unit
-WIDE = 0.8  # beyond this distance, a constraint that the model expects to be violated ends a ray
+# The values in this module were chosen by trial on the benchmarks.
+
+# Singular values of the matrix of normalized active gradients count as zero up to this value.
+FITTED_NORMALS_RANK_TOLERANCE = 1e-3
+
+# An inward direction is dropped if its length before normalization is at most this value.
+MIN_INWARD_DIRECTION_NORM = 1e-6
+
+# The scaled multiplier |λ_i|·constraint_scale_i of an equality counts as at least this fraction of the scale
+# of L. An equality is thus always active: Newton's method needs its gradient whatever its multiplier is.
+MIN_EQUALITY_WEIGHT = 0.1
+
+# A multiplier is significant if it exceeds this many of its standard deviations.
+SIGNIFICANT_MULTIPLIER_SIGMAS = 2.5
+
+# A constraint is nearly active if c_i > −NEARLY_ACTIVE_FRACTION·constraint_scale_i.
+NEARLY_ACTIVE_FRACTION = 0.1
+
+# The extra weights of all nearly active constraints add up to this fraction of the scale of L.
+NEARLY_ACTIVE_TOTAL_WEIGHT = 0.02
+
+# The bound relies on only this fraction of the derivative of f along an inward direction. So sampling goes
+# on until the multiplier is known to this relative accuracy, as far as the noise allows.
+TRUSTED_DERIVATIVE_FRACTION = 0.01
+
+# The bound relies on only this fraction of the fitted curvature, which may be extrapolated.
+TRUSTED_CURVATURE_FRACTION = 0.5
+
+# The lower confidence bound is this many posterior standard deviations below the expected change.
+DECREASE_BOUND_SIGMAS = 2.0
+
+# The step lengths along a direction, as multiples of its base length (see `_step_lengths`).
+STEP_LENGTH_GRID = 2.8 ** np.arange(-1, 8)
+
+# The largest base length, in variable scales.
+MAX_GRID_BASE_LENGTH = 0.025
+
+# Over the base length, the trusted derivative adds at most this many noise levels of L.
+MAX_BASE_LINEAR_INCREASE = 3
+
+# The largest step length on the grid, in variable scales.
+MAX_GRID_STEP_LENGTH = 10.0
+
+# An inactive constraint ends the search along a direction only beyond this step length.
+MIN_BLOCKING_STEP_LENGTH = 0.8
 
 
 class FeasibleDirections(NamedTuple):
-    """Unit vectors, one in each row."""
+    """Directions that span the cone of the active constraints and bounds. Each row is a unit vector."""
 
-    null_space: Array  # keep all active rows and bounds, and are the axes of the curvature there
-    inward: Array  # each leaves one of them inward
-    inward_slope: Array  # the slope of f along each edge
-    active: Mask  # of the rows of c
-    pseudo_inverse: Array  # the pseudo-inverse of the active rows' gradients, with bounds held
-    H: Array  # of the Lagrangian
+    # A basis of the null space of the active constraints and bounds: the eigenvectors of the reduced Hessian.
+    null_space: Array
+    # Each of these decreases one active constraint, or leaves one active bound, and keeps the others active.
+    # Nonlinear equalities have such a direction too, along which their gradients can be sampled.
+    inward: Array
+    inward_derivative: Array  # the derivative of f along each inward direction, from the multipliers
+    active: Mask  # for each entry of c. An equality is active in its first copy only
+    # Shape (n, active constraints). It maps changes of those constraints to the shortest step that makes them
+    # and keeps the active bounds.
+    pseudo_inverse: Array
+    H: Array  # the Hessian of L at the iterate
 
     @property
     def all(self) -> Array:
+        """The null-space directions, their negatives, and the inward directions, in this order."""
         return np.concatenate((self.null_space, -self.null_space, self.inward))
+
+    def curvature_along(self, unit_vectors: Array) -> Array:
+        """pᵀHp for each row p."""
+        return np.einsum("ij,ij->i", unit_vectors @ self.H, unit_vectors)
 
 
 def feasible_directions(model: SurrogateModel, step: SurrogateStep, scaling: Scaling) -> FeasibleDirections:
-    equalities, distinct, n = model.domain.n_equalities, model.domain.n_distinct, model.coordinates.x.size
-    weights = step.multipliers * scaling.constraint_scale
-    weights[:equalities] += weights[distinct:]
-    weights[:equalities] = np.maximum(
-        weights[:equalities], EQUALITY_WEIGHT * (scaling.objective_scale + weights.sum())
-    )
-    weights[distinct:] = 0
-    active, held, H = (
-        weights > 0,
-        step.bound_multipliers.nonzero()[0],
-        model.hessian(np.zeros(n), step.multipliers),
-    )
+    """The directions at the iterate, for the active set of `step`.
+
+    The rows of N are the outward normals of the active constraints and bounds. That of a constraint is
+    ∇c_i/max(‖∇c_i‖, ε_i), so that a gradient far below the noise adds nothing to the rank. The inward
+    directions are the normalized columns p_i of −N⁺. If ∇f = −Nᵀμ, the derivative of f along the unit vector
+    p_i/‖p_i‖ is μ_i/‖p_i‖.
+    """
+    n = model.coordinates.x.size
+    scaled_multipliers = _scaled_multipliers(model, step, scaling)
+    active = scaled_multipliers > 0
+    active_bounds = step.bound_multipliers.nonzero()[0]
+    H = model.hessian(np.zeros(n), step.multipliers)
+
     J = model.jacobian[1:][active]
-    length = np.maximum(np.linalg.norm(J, axis=1), model.noise[1:][active]) + 1e-300
-    normals = np.concatenate(
-        (J / length[:, None], np.eye(n)[held] * np.sign(step.bound_multipliers[held, None]))
+    gradient_norms = np.maximum(np.linalg.norm(J, axis=1), model.noise[1:][active]) + TINY
+    bound_normals = np.eye(n)[active_bounds] * np.sign(step.bound_multipliers[active_bounds, None])
+    normals = np.concatenate((J / gradient_norms[:, None], bound_normals))
+    if len(normals) == 0:
+        _, eigenvectors = np.linalg.eigh(H)
+        return FeasibleDirections(
+            null_space=eigenvectors.T,
+            inward=normals,
+            inward_derivative=np.zeros(0),
+            active=active,
+            pseudo_inverse=normals.T,
+            H=H,
+        )
+
+    U, singular_values, Vt = np.linalg.svd(normals)
+    rank = np.count_nonzero(singular_values > FITTED_NORMALS_RANK_TOLERANCE)
+    inverse_transposed = (U[:, :rank] / singular_values[:rank]) @ Vt[:rank]  # (N⁺)ᵀ
+    null_space = Vt[rank:]
+    if len(null_space) > 0:
+        _, eigenvectors = np.linalg.eigh(null_space @ H @ null_space.T)
+        null_space = eigenvectors.T @ null_space
+
+    inward = -inverse_transposed
+    basis = model.regression.basis
+    if basis is not None:
+        # Sample points must satisfy the linear equalities, so project onto their null space.
+        inward = inward @ basis @ basis.T
+    inward_norms = np.linalg.norm(inward, axis=1)
+    kept = inward_norms > MIN_INWARD_DIRECTION_NORM
+
+    constraint_mu = (scaled_multipliers / scaling.constraint_scale)[active] * gradient_norms
+    mu = np.concatenate((constraint_mu, np.abs(step.bound_multipliers[active_bounds])))
+    return FeasibleDirections(
+        null_space=null_space,
+        inward=inward[kept] / inward_norms[kept, None],
+        inward_derivative=mu[kept] / inward_norms[kept],
+        active=active,
+        pseudo_inverse=inverse_transposed[: len(J)].T / gradient_norms,
+        H=H,
     )
-    if not len(normals):
-        return FeasibleDirections(np.linalg.eigh(H)[1].T, normals, np.zeros(0), active, normals.T, H)
-    U, values, Vt = np.linalg.svd(normals)
-    rank = np.count_nonzero(values > DEPENDENT)
-    inverse, along = (U[:, :rank] / values[:rank]) @ Vt[:rank], Vt[rank:]
-    tangents = np.linalg.eigh(along @ H @ along.T)[1].T @ along if len(along) else along
-    edges = (
-        -inverse
-        if model.regression.basis is None
-        else -inverse @ model.regression.basis @ model.regression.basis.T
-    )
-    size = np.linalg.norm(edges, axis=1)
-    rise = np.concatenate(
-        ((weights / scaling.constraint_scale)[active] * length, np.abs(step.bound_multipliers[held]))
-    )
-    open_ = size > LEAST_EDGE
-    edges, rise = edges[open_] / size[open_, None], rise[open_] / size[open_]
-    return FeasibleDirections(tangents, edges, rise, active, inverse[: length.size].T / length, H)
+
+
+def _scaled_multipliers(model: SurrogateModel, step: SurrogateStep, scaling: Scaling) -> Array:
+    """λ_i·constraint_scale_i, with the two copies of each equality merged in the first and kept positive."""
+    equalities = slice(model.domain.n_equalities)
+    second_copies = slice(model.domain.n_distinct, None)
+    scaled = step.multipliers * scaling.constraint_scale
+    scaled[equalities] += scaled[second_copies]
+    floor = MIN_EQUALITY_WEIGHT * (scaling.objective_scale + scaled.sum())
+    scaled[equalities] = np.maximum(scaled[equalities], floor)
+    scaled[second_copies] = 0
+    return scaled
 
 
 def drop_insignificant_multipliers(model: SurrogateModel, step: SurrogateStep) -> SurrogateStep:
-    """The step without the bounds and inequalities whose multipliers may be made of noise."""
-    covariance = model.posterior(np.append(1.0, step.multipliers)).affine_covariance[1:, 1:]
-    J, (equalities, distinct) = model.jacobian[1:], model.domain[2:4]
-    # The force of a row is λ·‖J‖, and its error that of ∇L along J.
-    sure = step.multipliers * (J * J).sum(axis=1) > SURE * np.einsum("ij,ij->i", J @ covariance, J) ** 0.5
-    sure[:equalities] = sure[distinct:] = True
-    held = np.abs(step.bound_multipliers) > SURE * covariance.diagonal() ** 0.5
-    return step._replace(multipliers=step.multipliers * sure, bound_multipliers=step.bound_multipliers * held)
+    """The step, with zero multipliers for the inequalities and bounds that may be active only through noise.
+
+    Let Σ be the posterior covariance of ∇L, and u the unit normal of a constraint. The term λ_i·‖∇c_i‖ is
+    compared with its standard deviation √(uᵀΣu). A bound's multiplier is compared with √Σ_jj.
+    """
+    lagrangian_weights = np.append(1.0, step.multipliers)
+    covariance = model.posterior(lagrangian_weights).affine_covariance[1:, 1:]
+    J = model.jacobian[1:]
+
+    # Both sides of the comparison are multiplied by ‖∇c_i‖, which may be zero.
+    deviations = np.einsum("ij,ij->i", J @ covariance, J) ** 0.5
+    keep_constraint = step.multipliers * (J * J).sum(axis=1) > SIGNIFICANT_MULTIPLIER_SIGMAS * deviations
+    keep_constraint[: model.domain.n_equalities] = True
+    keep_constraint[model.domain.n_distinct :] = True
+
+    keep_bound = np.abs(step.bound_multipliers) > SIGNIFICANT_MULTIPLIER_SIGMAS * covariance.diagonal() ** 0.5
+    return step._replace(
+        multipliers=step.multipliers * keep_constraint, bound_multipliers=step.bound_multipliers * keep_bound
+    )
 
 
 def function_weights(model: SurrogateModel, step: SurrogateStep, scaling: Scaling) -> Array:
-    """How much the error of each row of (f, c) matters."""
-    near = model.value[1:] > -NEARLY_ACTIVE_FRACTION * scaling.constraint_scale
-    little = (
-        NEAR_WEIGHT
-        * (scaling.objective_scale + step.multipliers.dot(scaling.constraint_scale))
-        / max(near.sum(), 1)
-    )
-    return np.concatenate(([1.0], step.multipliers + near * little / scaling.constraint_scale))
+    """How much an error in each entry of (f, c) matters: the weights (1, λ) of L, with a small addition.
+
+    A nearly active constraint may become active. So each of the k such constraints gets the extra weight
+    NEARLY_ACTIVE_TOTAL_WEIGHT·(objective_scale + λᵀ·constraint_scale)/(k·constraint_scale_i).
+    """
+    nearly_active = model.value[1:] > -NEARLY_ACTIVE_FRACTION * scaling.constraint_scale
+    lagrangian_scale = scaling.objective_scale + step.multipliers.dot(scaling.constraint_scale)
+    extra_weight = NEARLY_ACTIVE_TOTAL_WEIGHT * lagrangian_scale / max(nearly_active.sum(), 1)
+    constraint_weights = step.multipliers + nearly_active * extra_weight / scaling.constraint_scale
+    return np.concatenate(([1.0], constraint_weights))
 
 
 class DecreaseBound(NamedTuple):
-    """For each ray, the most that f could still fall before it is known to rise by more than the noise."""
+    """The decrease that the posterior allows. The arrays follow the order of `FeasibleDirections.all`."""
 
-    decrease: Array
-    total: float  # over all directions at once
-    steps: Array  # the steps along each ray, with shape (rays, rungs, n)
-    critical_index: Indices  # where that gain could be, or first exceeds its limit
-    is_bounded: Mask  # whether the rise was seen
+    decrease: Array  # the possible decrease at the critical step of each direction
+    total: (
+        float  # the sum of `decrease`, in which a null-space direction and its negative count by the larger
+    )
+    steps: Array  # the grid, with shape (directions, step lengths, n)
+    # The index of the critical step: the first at which the possible decrease exceeds `max_decrease`, or else
+    # the one at which it is largest.
+    critical_index: Indices
+    is_bounded: Mask  # whether the lower confidence bound exceeds the noise level somewhere on the grid
 
 
 def bound_decrease(
     model: SurrogateModel,
     step: SurrogateStep,
-    axes: FeasibleDirections,
+    directions: FeasibleDirections,
     posterior: Posterior,
-    band: float,
-    limit: float,
+    noise_level: float,
+    max_decrease: float,
 ) -> DecreaseBound:
-    """Walk out along each ray, as far as it takes to see the Lagrangian rise above the noise `band`.
+    """Bound the decrease along each direction. `posterior` and `noise_level` are those of L.
 
-    Only a limit that the user has declared ends a ray sooner. Failed runs do not.
+    At a step s on the grid, the lower confidence bound on the change from the iterate is
+
+        (expected change) − DECREASE_BOUND_SIGMAS·(posterior standard deviation of L(s) − L(0)).
+
+    Its negative part is the possible decrease. That counts until the lower bound first exceeds `noise_level`,
+    or an inactive constraint blocks the direction. A hidden constraint, known only from failed evaluations,
+    blocks nothing. `max_decrease` is the decrease that the caller would accept along one direction.
     """
-    rays, count = axes.all, len(axes.null_space)
-    rise = np.concatenate((np.zeros(2 * count), EDGE_SHARE * axes.inward_slope))
-    curvature = np.abs(np.einsum("ij,ij->i", rays @ axes.H, rays))
-    unit = np.minimum(
-        np.minimum(np.sqrt(2 * band / (curvature + 1e-300)), EDGE_RISE * band / (rise + 1e-300)), FIRST_RUNG
+    unit_vectors = directions.all
+    n_directions, n = unit_vectors.shape
+    n_null = len(directions.null_space)
+    trusted_derivative = np.concatenate(
+        (np.zeros(2 * n_null), TRUSTED_DERIVATIVE_FRACTION * directions.inward_derivative)
     )
-    t = np.minimum(unit[:, None] * LADDER, REACH)
-    S = model.clip_steps((t[:, :, None] * rays[:, None]).reshape(t.size, rays.shape[1]))
-    weights, values = np.concatenate(([1.0], step.multipliers)), model.value_at(S) - model.value
-    curved = ((values - S @ model.jacobian.T) @ weights).reshape(t.shape)
-    # The step may have been held back by its radius or a wall, so the slope that is left counts too.
-    slope = np.minimum(S @ (weights @ model.jacobian + step.bound_multipliers), 0).reshape(t.shape)
-    slope[2 * count :] = 0
-    expected = CURVATURE_SHARE * np.maximum(curved, 0) + rise[:, None] * t + slope
-    error = DEVIATIONS * posterior.error(S, change=True).reshape(t.shape)
-    risen = expected - error > band
-    inactive = np.concatenate(([False], ~axes.active[: model.domain.n_distinct])).nonzero()[0]
-    ended = (
-        ((model.value + S @ model.jacobian.T)[:, inactive] > model.noise[inactive])
-        .any(axis=1)
-        .reshape(t.shape)
+    curvature = np.abs(directions.curvature_along(unit_vectors))
+    lengths = _step_lengths(curvature, trusted_derivative, noise_level)
+    steps = model.clip_steps((lengths[:, :, None] * unit_vectors[:, None]).reshape(lengths.size, n))
+
+    expected = _expected_change(model, step, steps, lengths, trusted_derivative, n_null)
+    uncertainty = DECREASE_BOUND_SIGMAS * posterior.error(steps, change=True).reshape(lengths.shape)
+    has_increased = expected - uncertainty > noise_level
+    is_blocked = _blocked_steps(model, directions.active, steps, lengths)
+    is_past_end = np.logical_or.accumulate(has_increased | is_blocked, axis=1)
+    possible_decrease = np.where(is_past_end, 0, np.maximum(uncertainty - expected, 0))
+
+    is_excessive = possible_decrease > max_decrease
+    critical_index = np.where(
+        is_excessive.any(axis=1), is_excessive.argmax(axis=1), possible_decrease.argmax(axis=1)
     )
-    ended[:, 1:] = ended[:, :-1] & (t[:, :-1] > WIDE)
-    ended[:, 0] = False
-    gains = np.where(np.logical_or.accumulate(risen | ended, axis=1), 0, np.maximum(error - expected, 0))
-    rung = np.where((gains > limit).any(axis=1), (gains > limit).argmax(axis=1), gains.argmax(axis=1))
-    gain = gains[np.arange(len(rays)), rung]
-    total = np.maximum(gain[:count], gain[count : 2 * count]).sum() + gain[2 * count :].sum()
-    return DecreaseBound(gain, float(total), S.reshape(*t.shape, rays.shape[1]), rung, risen.any(axis=1))
+    decrease = possible_decrease[np.arange(n_directions), critical_index]
+    null_space_total = np.maximum(decrease[:n_null], decrease[n_null : 2 * n_null]).sum()
+    inward_total = decrease[2 * n_null :].sum()
+    return DecreaseBound(
+        decrease=decrease,
+        total=float(null_space_total + inward_total),
+        steps=steps.reshape(*lengths.shape, n),
+        critical_index=critical_index,
+        is_bounded=np.asarray(has_increased.any(axis=1)),
+    )
+
+
+def _step_lengths(curvature: Array, trusted_derivative: Array, noise_level: float) -> Array:
+    """The grid of step lengths t, with shape (directions, step lengths).
+
+    With curvature κ, trusted derivative δ and noise level ε, the base length of a direction is
+    min(√(2ε/κ), MAX_BASE_LINEAR_INCREASE·ε/δ, MAX_GRID_BASE_LENGTH). At the first of these, κt²/2 = ε.
+    """
+    by_curvature = np.sqrt(2 * noise_level / (curvature + TINY))
+    by_derivative = MAX_BASE_LINEAR_INCREASE * noise_level / (trusted_derivative + TINY)
+    base_length = np.minimum(np.minimum(by_curvature, by_derivative), MAX_GRID_BASE_LENGTH)
+    return np.minimum(base_length[:, None] * STEP_LENGTH_GRID, MAX_GRID_STEP_LENGTH)
+
+
+def _expected_change(
+    model: SurrogateModel,
+    step: SurrogateStep,
+    steps: Array,
+    lengths: Array,
+    trusted_derivative: Array,
+    n_null: int,
+) -> Array:
+    """A cautious estimate of the change at each of `steps`, in the shape of their step `lengths` t.
+
+    It is TRUSTED_CURVATURE_FRACTION·max(L(s) − L(0) − ∇Lᵀs, 0) plus a linear term. Along an inward direction
+    that term is t times the trusted derivative. Along the first 2·`n_null` directions, which lie in the null
+    space, it is min(∇Lᵀs, 0) with the bounds included in L. ∇L need not vanish there, since the trust region
+    or a hidden constraint may have limited the subproblem's step.
+    """
+    lagrangian_weights = np.concatenate(([1.0], step.multipliers))
+    changes = model.value_at(steps) - model.value
+    nonlinear_term = ((changes - steps @ model.jacobian.T) @ lagrangian_weights).reshape(lengths.shape)
+
+    lagrangian_gradient = lagrangian_weights @ model.jacobian + step.bound_multipliers
+    null_space_term = np.minimum(steps @ lagrangian_gradient, 0).reshape(lengths.shape)
+    null_space_term[2 * n_null :] = 0
+    inward_term = trusted_derivative[:, None] * lengths
+    return TRUSTED_CURVATURE_FRACTION * np.maximum(nonlinear_term, 0) + inward_term + null_space_term
+
+
+def _blocked_steps(model: SurrogateModel, active: Mask, steps: Array, lengths: Array) -> Mask:
+    """Which of `steps` lie beyond an inactive constraint, in the shape of their step `lengths`.
+
+    A step does if the previous one on the grid is longer than MIN_BLOCKING_STEP_LENGTH and violates the
+    linearization of an inactive constraint by more than its noise level.
+    """
+    inactive = 1 + (~active[: model.domain.n_distinct]).nonzero()[0]  # as indices of (f, c)
+    linearized = model.value + steps @ model.jacobian.T
+    violates_any = (linearized[:, inactive] > model.noise[inactive]).any(axis=1)
+    is_violated = np.reshape(violates_any, lengths.shape)
+    is_blocked = np.zeros(lengths.shape, dtype=bool)
+    is_blocked[:, 1:] = is_violated[:, :-1] & (lengths[:, :-1] > MIN_BLOCKING_STEP_LENGTH)
+    return is_blocked

@@ -1,6 +1,7 @@
-"""Algorithm 1 on fitted models: one evaluation, or one batch, for each step."""
+"""The paper's Algorithm 1 on surrogate models, with a trust region in place of the line search.
 
-from itertools import count
+Each step costs one evaluation, or one batch of evaluations, after which the model is fitted again.
+"""
 
 import numpy as np
 
@@ -11,39 +12,58 @@ from .model import SurrogateModel
 from .rule import SurrogateRule
 from .trust_region import SurrogateComponents, predict
 
-STEPS_PER_GRADIENT = 3  # an iteration is n/3 steps, so that `maxiter` goes about as far as with differences
+# With n variables, one reported iteration stands for n // ITERATION_LENGTH_DIVISOR accepted steps, and for at
+# least one. So `maxiter` allows about as much progress as it does with finite differences.
+ITERATION_LENGTH_DIVISOR = 3
 
 
 def algorithm_1_on_surrogates(
     model: SurrogateModel,
-    oracle: SurrogateBuilder,
-    parts: SurrogateComponents,
+    builder: SurrogateBuilder,
+    components: SurrogateComponents,
     rule: SurrogateRule,
-    log: IterationHistory,
+    history: IterationHistory,
 ) -> Stop:
-    """The numbers are the paper's steps, and step 1 gave `model`."""
-    scaling, subproblems, penalty, region = parts
-    moves, per_iteration = count(), max(model.coordinates.x.size // STEPS_PER_GRADIENT, 1)
+    """Iterate from `model`, the result of step 1, until `rule` or the iteration limit ends the stage."""
+    trust_region = components.trust_region
+    steps_per_iteration = max(model.coordinates.x.size // ITERATION_LENGTH_DIVISOR, 1)
+    n_accepted = 0
     while True:
-        scaling.update_from(model)
-        step = subproblems.solve(model, region.radius)  # 2 and 3: the relaxation and the direction
-        prediction = predict(model, step, penalty, rule.tolerance(model))  # 4
-        if region.widen(step, prediction):
+        # Steps 2 to 4: the relaxation, the step and the penalty parameter.
+        components.scaling.update_from(model)
+        step = components.subproblems.solve(model, trust_region.radius)
+        prediction = predict(model, step, components.penalty, rule.tolerance(model))
+        if trust_region.widen(step, prediction):
             continue
-        log.record(model.iterate, model.domain.merge_equality_multipliers(step.multipliers), prediction.merit)
-        outcome = rule.improve(model, step, prediction) or log.check_iteration_limit()
+        multipliers = model.domain.merge_equality_multipliers(step.multipliers)
+        history.record(model.iterate, multipliers, prediction.merit)
+
+        # The rule may end the stage, or replace the model before any step is tried.
+        outcome = rule.improve(model, step, prediction)
+        if outcome is None:
+            outcome = history.check_iteration_limit()
         if isinstance(outcome, Stop):
             return outcome
         if outcome is not None:
             model = outcome
             continue
-        trial = oracle.evaluate(model, rule.batch(model, step))  # 5
-        gain = prediction.actual_reduction(trial)
-        accepted = oracle.accept(trial) if region.accepts(prediction, gain) else None
-        model = oracle.move(model, accepted, region.radius)  # 6
-        if model.iterate.x is not trial.x:
-            gain = -np.inf
-        elif not next(moves) % per_iteration:
-            log.accept_step(trial, 1.0)
-        region.update(step, prediction, gain)
-        rule.stepped(step, prediction, gain)
+
+        # Step 5: evaluate and test the trial point. `accept` adds any supplied derivatives, or returns None
+        # if they are not finite.
+        trial = builder.evaluate(model, rule.batch(model, step))
+        actual_reduction = prediction.actual_reduction(trial)
+        accepted = builder.accept(trial) if trust_region.accepts(prediction, actual_reduction) else None
+
+        # Step 6: fit the next model. The builder stays at the old iterate if the new regression shows that
+        # the accepted point was a failed evaluation. The model refers to the array x of the point that was
+        # chosen. Equality would not tell the two points apart after a step of length zero.
+        model = builder.move(model, accepted, trust_region.radius)
+        has_moved = model.iterate.x is trial.x
+        if has_moved:
+            if n_accepted % steps_per_iteration == 0:
+                history.accept_step(trial, 1.0)
+            n_accepted += 1
+        else:
+            actual_reduction = -np.inf
+        trust_region.update(step, prediction, actual_reduction)
+        rule.stepped(step, prediction, actual_reduction)

@@ -1,62 +1,110 @@
-"""When the fit has its noise measured: before a level ends the run, and when steps keep failing."""
+"""When the surrogate stage measures the noise: before it relies on a noise level, and after failing steps.
+
+The regression estimates the noise too, but it cannot tell noise from its own lack of fit. There are two
+direct measurements. Replicates, which are evaluations at nearly the same point, show stochastic noise. Points
+on a line also show piecewise smooth noise and rounded output, but cost more.
+
+ε_L = Σ w_i·ε_i is the noise level of the Lagrangian, for weights w on (f, c). The noise *dominates* if it is
+a large fraction of the objective scale, which the builder records.
+"""
 
 import numpy as np
 
 from ..._arrays import Array, all_true, max_or_zero
 from ..._oracle.noisy_problem import NoisyProblem
+from ..._termination.criteria import DECREASE_NOISE_FACTOR
 from .builder import SurrogateBuilder
 from .model import SurrogateModel
 from .noise_levels import fit_agrees_with_measurement
 from .noise_measurement import measure_on_line, replicate
 
-RADIUS, GAIN = 0.1, 20  # a level holds within so many typical sizes, and so many levels of f
-HEAVY_RADIUS = 0.5  # the same under heavy noise, where the iterates scatter widely
-REPLICATES = 3, 6  # for a measurement of light noise, and of heavy noise, whose level matters more
-UNMEASURED = 0.1  # of the noise band: more noise that no measurement bears out calls for a line
+# The values in this module were chosen by trial on the benchmarks.
+
+# A measurement is valid up to this distance, in variable scales and the ∞-norm.
+MEASUREMENT_VALIDITY_RADIUS = 0.1
+
+# The same where the noise dominates, since the iterates then scatter widely.
+DOMINANT_NOISE_VALIDITY_RADIUS = 0.5
+
+# A measurement is valid only while f has changed by less than this many ε_L.
+MEASUREMENT_VALIDITY_CHANGE = 20
+
+# The number of replicates in one measurement.
+MEASUREMENT_REPLICATES = 3
+
+# The same where the noise dominates, since its level then matters more.
+DOMINANT_NOISE_REPLICATES = 6
+
+# A line is needed if the fitted noise that no measurement confirms exceeds this fraction of ε_L + tolerance.
+MAX_UNCONFIRMED_NOISE_FRACTION = 0.1
 
 
 class NoiseSchedule:
-    def __init__(self, samples: NoisyProblem, oracle: SurrogateBuilder) -> None:
-        self._samples, self._levels, self._oracle = samples, samples.noise_estimator, oracle
-        self._replicated: SurrogateModel | None = None  # where the noise was last measured up close
-        self._lined: SurrogateModel | None = None  # and on a line
+    """Remembers where the noise was last measured, and measures it again when that is out of date."""
+
+    def __init__(self, problem: NoisyProblem, builder: SurrogateBuilder) -> None:
+        self._problem = problem
+        self._noise_estimator = problem.noise_estimator
+        self._builder = builder
+        # The models at which the two kinds of measurement were last made.
+        self._last_replicated: SurrogateModel | None = None
+        self._last_measured_on_line: SurrogateModel | None = None
 
     def measure(
-        self, model: SurrogateModel, weights: Array, tolerance: float, doubts: int
+        self, model: SurrogateModel, weights: Array, tolerance: float, failure_severity: int
     ) -> SurrogateModel | None:
-        """The model after a measurement, or None if the last ones still hold.
+        """Make one measurement if one is due, and return the new model. Otherwise return None.
 
-        `weights` say how much each row matters. Failing steps raise `doubts`: one is enough for replicates,
-        and two for a line. Without any, only noise that matters is measured.
+        `weights` are w, and `tolerance` is the remaining decrease that `ftol` allows. `failure_severity` says
+        how badly recent steps have failed. At 0, the noise is measured only if it is large enough to affect
+        the termination test. At 1, replicates are taken regardless, and at 2 a line is too. Replicates come
+        first, and no measurement is repeated while it is still valid.
         """
-        oracle, levels, band = self._oracle, self._levels, float(weights @ model.noise)
-        if not (doubts or band > tolerance / 2):  # `ftol` may be met before any noise matters
+        lagrangian_noise = float(weights @ model.noise)
+        affects_termination = lagrangian_noise > tolerance / DECREASE_NOISE_FACTOR
+        if failure_severity == 0 and not affects_termination:
             return None
-        if not self._holds(model, self._replicated, band):
-            self._replicated = model
-            return replicate(self._samples, oracle, model, REPLICATES[oracle.noise_dominates])
-        unknown = (
-            model.regression.sigma
-            * ~levels.is_stochastic
-            * ~fit_agrees_with_measurement(levels, model.regression)
-        )
-        matters = model.weights_on_outputs(np.abs(weights * model.sign)) @ unknown > UNMEASURED * (
-            band + tolerance
-        )
-        if (
-            (matters or doubts > 1)
-            and not all_true(levels.is_stochastic)
-            and not self._holds(model, self._lined, band)
-        ):
-            self._lined = model
-            return measure_on_line(self._samples, oracle, model)
+
+        if not self._is_still_valid(self._last_replicated, model, lagrangian_noise):
+            self._last_replicated = model
+            count = DOMINANT_NOISE_REPLICATES if self._builder.noise_dominates else MEASUREMENT_REPLICATES
+            return replicate(self._problem, self._builder, model, count)
+
+        if all_true(self._noise_estimator.is_stochastic):
+            return None
+        max_unconfirmed = MAX_UNCONFIRMED_NOISE_FRACTION * (lagrangian_noise + tolerance)
+        needs_line = failure_severity > 1 or self._unconfirmed_noise(model, weights) > max_unconfirmed
+        if needs_line and not self._is_still_valid(self._last_measured_on_line, model, lagrangian_noise):
+            self._last_measured_on_line = model
+            return measure_on_line(self._problem, self._builder, model)
         return None
 
-    def _holds(self, model: SurrogateModel, there: SurrogateModel | None, band: float) -> bool:
-        """Whether a level measured there holds here. Noise often shrinks with f or its excess."""
-        if there is None:
+    def _unconfirmed_noise(self, model: SurrogateModel, weights: Array) -> float:
+        """The weighted sum of the regression's σ over the outputs in which no measurement confirms it.
+
+        Those are the outputs without stochastic noise whose σ does not agree with the measured one.
+        """
+        regression = model.regression
+        agrees = fit_agrees_with_measurement(self._noise_estimator, regression)
+        is_unconfirmed = ~self._noise_estimator.is_stochastic & ~agrees
+        output_weights = model.weights_on_outputs(np.abs(weights * model.sign))
+        return float(output_weights @ (regression.sigma * is_unconfirmed))
+
+    def _is_still_valid(
+        self, measured_at: SurrogateModel | None, model: SurrogateModel, lagrangian_noise: float
+    ) -> bool:
+        """Whether a measurement at the iterate of `measured_at` applies at the iterate of `model`.
+
+        The points must be close, and so must their values of f, because noise often shrinks with f or with
+        its excess over the minimum: |Δf| < min(MEASUREMENT_VALIDITY_CHANGE·ε_L, ε_L + |f|/2).
+        """
+        if measured_at is None:
             return False
-        change = abs(model.value[0] - there.value[0])
-        distance = max_or_zero(np.abs(model.coordinates.to_steps(there.coordinates.x)))
-        near = distance <= (HEAVY_RADIUS if self._oracle.noise_dominates else RADIUS)
-        return distance == 0 or (near and change < min(GAIN * band, band + abs(model.value[0]) / 2))
+        distance = max_or_zero(np.abs(model.coordinates.to_steps(measured_at.coordinates.x)))
+        if distance == 0:
+            return True
+        noise_dominates = self._builder.noise_dominates
+        max_distance = DOMINANT_NOISE_VALIDITY_RADIUS if noise_dominates else MEASUREMENT_VALIDITY_RADIUS
+        f = model.value[0]
+        max_change = min(MEASUREMENT_VALIDITY_CHANGE * lagrangian_noise, lagrangian_noise + abs(f) / 2)
+        return distance <= max_distance and abs(f - measured_at.value[0]) < max_change

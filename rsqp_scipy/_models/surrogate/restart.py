@@ -1,7 +1,19 @@
-"""Returns to an earlier point, for a fit that has strayed to where its steps teach it nothing."""
+"""Restarts of the surrogate stage from an earlier sample point, with a smaller trust region.
+
+There are three reasons for a restart.
+
+1. The iterate has been removed from the sample set and counted as a failed evaluation. That happens if a
+   constraint proves to be clipped at a constant value there.
+2. Many consecutive steps were relaxed, that is, could not satisfy the constraints, in a small trust region.
+   A violated constraint may be flat around the iterate.
+3. f has drifted upward. The acceptance test allows an increase of up to 2ε_R, and such increases can add up.
+
+The first two restart from the least violated sample point, and the third from the lowest feasible iterate.
+"""
 
 import numpy as np
 
+from ..._arrays import TINY
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._problem.points import Point
 from .builder import SurrogateBuilder
@@ -9,62 +21,122 @@ from .model import SurrogateModel
 from .subproblem import SurrogateStep
 from .trust_region import INITIAL_RADIUS, Prediction, TrustRegion
 
-BLOCKED_STEPS = 3  # short steps in a row that cannot meet the rows call for one
-DRIFT = 1.5  # and so does a rise of so many noise bands, which no luck explains
-RETURNS = 4  # the most of them. Each halves the first radius again
+# The values in this module were chosen by trial on the benchmarks.
+
+# A relaxed step counts toward a restart if it leaves the radius below this value.
+RELAXED_STEP_RESTART_RADIUS = INITIAL_RADIUS / 2
+
+# A restart follows more than this many consecutive such steps, plus an allowance for the dimension.
+MAX_RELAXED_STEPS = 3
+
+# With n variables, that allowance is n // VARIABLES_PER_RELAXED_STEP.
+VARIABLES_PER_RELAXED_STEP = 3
+
+# f has drifted if it exceeds its lowest value by this many ε_R.
+MAX_OBJECTIVE_DRIFT = 1.5
+
+# After this many restarts only the first reason counts. Up to then, each restart halves the initial radius.
+MAX_RESTARTS_FROM_EARLIER_POINTS = 4
 
 
 class RestartPolicy:
+    """Watches the iterates of one surrogate stage, and restarts it when necessary."""
+
     def __init__(
-        self, samples: NoisyProblem, oracle: SurrogateBuilder, region: TrustRegion, first: SurrogateModel
+        self,
+        problem: NoisyProblem,
+        builder: SurrogateBuilder,
+        trust_region: TrustRegion,
+        first_model: SurrogateModel,
     ) -> None:
-        self._samples, self._oracle, self._region = samples, oracle, region
-        self._returns = self._blocked = 0
-        self._lowest = np.inf, first  # of the feasible iterates, by sample and fit alike
+        self._problem = problem
+        self._builder = builder
+        self._trust_region = trust_region
+        self._n_restarts = 0
+        self._n_relaxed_steps = 0  # consecutive ones, in a small trust region
+        # The lowest feasible iterate so far, and the upper estimate of f there (see `_point_before_drift`).
+        self._lowest_model = first_model
+        self._lowest_f = np.inf
 
     def stepped(self, step: SurrogateStep) -> None:
-        self._blocked = (
-            self._blocked + 1 if step.relaxation and self._region.radius < INITIAL_RADIUS / 2 else 0
-        )
+        """Take note of a step that was tried, after the radius has been updated."""
+        if step.is_relaxed and self._trust_region.radius < RELAXED_STEP_RESTART_RADIUS:
+            self._n_relaxed_steps += 1
+        else:
+            self._n_relaxed_steps = 0
 
     def model(self, model: SurrogateModel, prediction: Prediction) -> SurrogateModel | None:
-        """The model at the point to return to, if there is a reason to."""
-        oracle, point = self._oracle, None
-        lost = bool(len(oracle.failed_points)) and not oracle.is_sample_point(
-            model.coordinates.x
-        )  # it has proved to be clipped
-        if lost or (
-            self._blocked > BLOCKED_STEPS + model.coordinates.x.size // 3 and self._returns < RETURNS
-        ):
-            point, self._blocked = self._least_violated(model, lost), 0
-        elif prediction.feasible and self._returns < RETURNS:
-            point = self._before_drift(model, prediction.epsilon_r)
+        """Restart if there is a reason to, and return the model at the restart point. Otherwise None."""
+        point = self._restart_point(model, prediction)
         if point is None:
             return None
-        self._returns += 1
-        oracle.reset_window()  # far points have flattened the fit
-        self._region.restart(INITIAL_RADIUS / 2 ** min(self._returns, RETURNS))
-        return oracle.move(model, oracle.accept(point), self._region.radius)
+        self._n_restarts += 1
+        # Distant sample points have flattened the model, so the regression returns to its usual number.
+        self._builder.reset_window()
+        n_halvings = min(self._n_restarts, MAX_RESTARTS_FROM_EARLIER_POINTS)
+        self._trust_region.restart(INITIAL_RADIUS / 2**n_halvings)
+        return self._builder.move(model, self._builder.accept(point), self._trust_region.radius)
 
-    def _least_violated(self, model: SurrogateModel, lost: bool) -> Point | None:
-        """Of the sites at which the worst row is not nearly as bad as here, where it may have gone flat."""
-        sites = self._oracle.sample_set
-        c = self._samples.constraint_map.values_at_points(sites.x, sites.values)[:, 1:] - model.noise[1:]
-        # Scales that were taken here may be those of the flat rows, so each row counts by its own range.
-        c = np.maximum(c, 0) / (np.ptp(c, axis=0) + 1e-300)
-        here = c[np.abs(model.coordinates.to_steps(sites.x)).max(axis=1).argmin()]
-        stuck = False if lost else c[:, here.argmax()] > here.max() / 2
-        violation = np.where(sites.is_outlier | stuck, np.inf, c.max(axis=1, initial=0.0))
-        k = np.lexsort((sites.values[:, 0], violation))[0]
-        return self._samples.make_point(sites.x[k], sites.values[k]) if violation[k] < np.inf else None
+    def _restart_point(self, model: SurrogateModel, prediction: Prediction) -> Point | None:
+        """Test the three reasons in their order, and return the point that the first to apply calls for."""
+        x = model.coordinates.x
+        may_restart = self._n_restarts < MAX_RESTARTS_FROM_EARLIER_POINTS
+        iterate_was_removed = len(self._builder.failed_points) > 0 and not self._builder.is_sample_point(x)
+        is_stuck = self._n_relaxed_steps > MAX_RELAXED_STEPS + x.size // VARIABLES_PER_RELAXED_STEP
+        if iterate_was_removed or (is_stuck and may_restart):
+            self._n_relaxed_steps = 0
+            return self._least_violated_point(model, avoid_worst_constraint=not iterate_was_removed)
+        if prediction.feasible and may_restart:
+            return self._point_before_drift(model, prediction.epsilon_r)
+        return None
 
-    def _before_drift(self, model: SurrogateModel, band: float) -> Point | None:
-        """Steps that each rise within heavy noise can add up. Then this is the lowest iterate."""
-        (low, high), (least, lowest) = sorted((model.iterate.f, model.value[0])), self._lowest
-        if self._oracle.sample_set.count_at(model.coordinates.x) > 1:  # a mean needs no fit to confirm it
-            low = high = model.iterate.f
-        if high < least or (low == high and np.array_equal(model.coordinates.x, lowest.coordinates.x)):
-            self._lowest = high, model
-        elif self._oracle.noise_has_dominated and low > least + DRIFT * band:
-            return self._samples.make_point(lowest.coordinates.x, lowest.iterate.outputs)
+    def _least_violated_point(self, model: SurrogateModel, avoid_worst_constraint: bool) -> Point | None:
+        """The sample point with the smallest maximum violation, and among those with the smallest f.
+
+        The violation of a constraint is max(c_i − ε_i, 0), divided by the range of c_i over the sample set.
+        The constraint scales are not used, since they may come from a region where a constraint is flat.
+
+        Outliers are excluded. With `avoid_worst_constraint`, so are the points at which the constraint that
+        is most violated at the iterate has more than half of that violation, since it may be flat there too.
+        The result is None if no point remains.
+        """
+        sample_set = self._builder.sample_set
+        values = self._problem.constraint_map.values_at_points(sample_set.x, sample_set.values)
+        excess = values[:, 1:] - model.noise[1:]
+        violations = np.maximum(excess, 0) / (np.ptp(excess, axis=0) + TINY)
+
+        is_excluded = sample_set.is_outlier
+        if avoid_worst_constraint:
+            distances = np.abs(model.coordinates.to_steps(sample_set.x)).max(axis=1)
+            at_iterate = violations[distances.argmin()]
+            is_excluded = is_excluded | (violations[:, at_iterate.argmax()] > at_iterate.max() / 2)
+
+        max_violations = np.where(is_excluded, np.inf, violations.max(axis=1, initial=0.0))
+        best = np.lexsort((sample_set.values[:, 0], max_violations))[0]
+        if max_violations[best] < np.inf:
+            return self._problem.make_point(sample_set.x[best], sample_set.values[best])
+        return None
+
+    def _point_before_drift(self, model: SurrogateModel, epsilon_r: float) -> Point | None:
+        """Keep track of the lowest feasible iterate, and return it if f has since drifted upward.
+
+        The evaluation and the model give two estimates of f at an iterate. The lowest iterate is that with
+        the smallest upper estimate, and a drift must show in the lower estimate. A mean of replicates is
+        accurate enough to serve as both, and replaces an earlier estimate at the same point. A drift counts
+        only if the noise has at some time been a large fraction of the objective scale.
+        """
+        x = model.coordinates.x
+        if self._builder.sample_set.count_at(x) > 1:
+            lower_f = upper_f = model.iterate.f
+        else:
+            lower_f, upper_f = sorted((model.iterate.f, model.value[0]))
+
+        lowest = self._lowest_model
+        revises_lowest = lower_f == upper_f and np.array_equal(x, lowest.coordinates.x)
+        if upper_f < self._lowest_f or revises_lowest:
+            self._lowest_model = model
+            self._lowest_f = upper_f
+            return None
+        if self._builder.noise_has_dominated and lower_f > self._lowest_f + MAX_OBJECTIVE_DRIFT * epsilon_r:
+            return self._problem.make_point(lowest.coordinates.x, lowest.iterate.outputs)
         return None

@@ -1,4 +1,9 @@
-"""Restoration on a fitted model. Each step is evaluated, and the model fitted again."""
+"""Feasibility restoration on a surrogate model, and the records that the termination test needs afterwards.
+
+Restoration takes least-norm Newton steps on the active and the violated constraints. Each step is evaluated,
+and the model is then fitted again. ε denotes the noise levels. A function is *noisy* if a measurement has
+shown more than rounding error in it, and the *measured noise* is ε for those functions and zero for the rest.
+"""
 
 from collections.abc import Callable
 
@@ -12,104 +17,174 @@ from ..._sqp.scaling import Scaling
 from ..._termination.active_set import Candidate
 from ..._termination.criteria import Certificate, TerminationTest
 from .builder import SurrogateBuilder
+from .convexify import MIN_RELATIVE_CURVATURE, convexified_inverse_factor
 from .decrease_bound import NEARLY_ACTIVE_FRACTION, feasible_directions
 from .model import SurrogateModel
-from .subproblem import MIN_RELATIVE_CURVATURE, SurrogateStep, convexified_inverse_factor
+from .subproblem import SurrogateStep
 
-ON_ROW = 0.35  # the fitted violation that the steps aim below, in noise levels
-AIM = 0.03  # and that of a row without noise, as a share of what the judge allows
-PRICE = 5.0  # the factor on what the multipliers and the noise explain
-MARGIN_OVERSHOOT = 1.15  # a step aims at so many margins, lest the next fit find it just short
+# The values in this module were chosen by trial on the benchmarks.
+
+# The noise level of a fitted constraint value, as a fraction of the noise level of one evaluation. The
+# regression averages several evaluations. Restoration tolerates a violation of this size.
+FITTED_VALUE_NOISE_FRACTION = 0.35
+
+# The estimate of a noisy constraint differs from its evaluation at the iterate by at most this many ε.
+MAX_SMOOTHING_NOISE_LEVELS = 2
+
+# Apart from noise, restoration tolerates this fraction of the violation that the termination test allows.
+SURROGATE_RESTORATION_TOLERANCE = 0.03
+
+# Restoration may increase f by this many times the amount that the multipliers and the noise explain.
+RESTORATION_COST_FACTOR = 5.0
+
+# A step aims at c_i + MARGIN_OVERSHOOT·margin_i = 0, so that c_i + margin_i ≤ 0 holds in the next model.
+MARGIN_OVERSHOOT = 1.15
 
 
 def estimated_constraints(model: SurrogateModel) -> Array:
-    """c at the iterate: the fit's value where it averages noise, but never far from the sample."""
-    sample, noise = model.iterate.c + model.margins[1:], model.noise[1:]
-    return np.where(model.noisy[1:], np.clip(model.value[1:], sample - 2 * noise, sample + 2 * noise), sample)
+    """The best estimate of c at the iterate, including any confidence margins that the model has.
+
+    For a noisy constraint it is the model's value, clipped to an interval around the evaluation. For the
+    others it is the evaluation itself.
+    """
+    evaluated = model.iterate.c + model.margins[1:]
+    max_difference = MAX_SMOOTHING_NOISE_LEVELS * model.noise[1:]
+    smoothed = np.clip(model.value[1:], evaluated - max_difference, evaluated + max_difference)
+    return np.where(model.noisy[1:], smoothed, evaluated)
 
 
 def is_restorable(model: SurrogateModel, scaling: Scaling) -> bool:
-    """Whether the violation is slight enough to be left to `restore`."""
-    return all_true(
-        estimated_constraints(model)
-        <= ON_ROW * (model.noisy * model.noise)[1:] + LOOSE_FEASIBILITY_TOLERANCE * scaling.constraint_scale
-    )
+    """Whether the violation at the iterate is small enough to be left to `restore_feasibility`."""
+    max_violation = _fitted_constraint_noise(model) + LOOSE_FEASIBILITY_TOLERANCE * scaling.constraint_scale
+    return all_true(estimated_constraints(model) <= max_violation)
 
 
 def restore_feasibility(
-    judge: TerminationTest,
-    oracle: SurrogateBuilder,
+    termination_test: TerminationTest,
+    builder: SurrogateBuilder,
     model: SurrogateModel,
     step: SurrogateStep,
     scaling: Scaling,
-    margins: Callable[[SurrogateModel], Array] | None = None,
-    steps: int = MAX_RESTORATION_STEPS,
+    margins_at: Callable[[SurrogateModel], Array] | None = None,
+    max_steps: int = MAX_RESTORATION_STEPS,
 ) -> SurrogateModel:
-    """The model at a feasible point nearby, if there is one. `margins` tighten the rows.
+    """The model at the last point of the restoration. The caller must test whether that point is feasible.
 
-    Without them, f may rise by no more than the multipliers and the noise explain: at a degenerate row,
-    feasibility can be bought with a long step.
+    `step` gives the multipliers and the active set. `margins_at` returns a margin for each entry of c, and
+    the aim is then c + margin ≤ 0.
+
+    Without `margins_at`, the increase of f is limited by `_max_objective`, because near a degenerate
+    constraint a small reduction of the violation may take a long step.
     """
-    weights = np.append(1.0, step.multipliers)
-    rows = slice(model.domain.n_distinct)
-    equalities = model.domain.n_equalities
-    price = weights @ (model.noise + np.append(0.0, np.maximum(model.value[1:], 0)))
-    most = np.inf if margins else model.value[0] + PRICE * (price + judge.ctol * scaling.objective_scale)
-    scales = scaling.constraint_scale[rows]
+    ctol = termination_test.ctol
+    max_objective = _max_objective(model, step, scaling, ctol) if margins_at is None else np.inf
 
-    def read(model: SurrogateModel) -> LinearizedConstraints:
-        noisy = model.noisy[1:]
-        margin, noise = 0.0 if margins is None else margins(model), noisy * model.noise[1:]
-        highest = np.where(
-            margin > 0,
-            (MARGIN_OVERSHOOT - 1) * margin,
-            ON_ROW * noise + AIM * judge.ctol * scaling.constraint_scale,
-        )
-        lowest = np.where(np.arange(highest.size) < equalities, -highest, -np.inf)
-        c = estimated_constraints(model) + MARGIN_OVERSHOOT * margin
-        J = model.jacobian[1:][rows] * (step.bound_multipliers == 0) / scales[:, None]
-        c, noise, lowest, highest = (values[rows] / scales for values in (c, noise, lowest, highest))
-        return LinearizedConstraints(c, J, noise, lowest, highest, np.array(model.domain[:2]))
+    def linearize(current: SurrogateModel) -> LinearizedConstraints:
+        margins = 0.0 if margins_at is None else margins_at(current)
+        return _linearized_constraints(current, step, scaling, ctol, margins)
 
-    def move(model: SurrogateModel, s: Array) -> SurrogateModel | None:
-        if model.value_at(s)[0] > most:
+    def take_step(current: SurrogateModel, s: Array) -> SurrogateModel | None:
+        if current.value_at(s)[0] > max_objective:
             return None
-        trial = oracle.evaluate(model, s[None])
-        return oracle.move(model, None if np.isnan(trial.f) else oracle.accept(trial))
+        trial = builder.evaluate(current, s[None])
+        accepted = None if np.isnan(trial.f) else builder.accept(trial)
+        return builder.move(current, accepted)
 
-    near = (
-        model.value[1:] > -NEARLY_ACTIVE_FRACTION * scaling.constraint_scale
-    )  # here, and not only at the step's end
-    active = feasible_directions(model, step, scaling).active & near
-    return Restoration(read, move).run(model, active[rows], steps)
+    # A constraint that is active at the end of `step` may still be far from active at the iterate.
+    nearly_active = model.value[1:] > -NEARLY_ACTIVE_FRACTION * scaling.constraint_scale
+    active = feasible_directions(model, step, scaling).active & nearly_active
+    return Restoration(linearize, take_step).run(model, active[: model.domain.n_distinct], max_steps)
 
 
-def make_candidate(model: SurrogateModel, step: SurrogateStep, scaling: Scaling, scale: float) -> Candidate:
-    """The iterate, for a survey. Its noise is what was measured, and the fit suggests the axes."""
-    held = step.bound_multipliers.nonzero()[0]
-    active = step.multipliers > 0
-    noise = model.noisy * model.noise
-    normals = np.concatenate((model.jacobian[1:][active], np.eye(step.s.size)[held]))
-    Z = convexified_inverse_factor(
-        model.hessian(0 * step.s, step.multipliers), normals, MIN_RELATIVE_CURVATURE * scale
+def _max_objective(model: SurrogateModel, step: SurrogateStep, scaling: Scaling, ctol: float) -> float:
+    """f + RESTORATION_COST_FACTOR·(ε_f + λᵀ(ε_c + max(c, 0)) + ctol·objective_scale), at the iterate."""
+    lagrangian_weights = np.append(1.0, step.multipliers)
+    violations = np.append(0.0, np.maximum(model.value[1:], 0))
+    explained_increase = lagrangian_weights @ (model.noise + violations)
+    return model.value[0] + RESTORATION_COST_FACTOR * (explained_increase + ctol * scaling.objective_scale)
+
+
+def _linearized_constraints(
+    model: SurrogateModel, step: SurrogateStep, scaling: Scaling, ctol: float, margins: Array | float
+) -> LinearizedConstraints:
+    """The constraints at the model's iterate, in constraint scales, with each equality listed once.
+
+    The Newton steps aim at a zero of c + MARGIN_OVERSHOOT·margins, and leave the variables at active bounds
+    unchanged. A constraint with a margin is within its target once c_i + margin_i ≤ 0. Any other is once its
+    violation is within the noise of the fitted value, plus a fraction of ctol·constraint_scale_i.
+    """
+    noise = _measured_noise(model)[1:]
+    tolerance = (
+        _fitted_constraint_noise(model) + SURROGATE_RESTORATION_TOLERANCE * ctol * scaling.constraint_scale
     )
-    iterate = model.iterate._replace(noise=NoiseBounds(float(noise[0]), noise[1:]), noisy=bool(noise.any()))
-    scales = np.append(scale, scaling.constraint_scale)
+    upper_target = np.where(margins > 0, (MARGIN_OVERSHOOT - 1) * margins, tolerance)
+    is_equality = np.arange(upper_target.size) < model.domain.n_equalities
+    lower_target = np.where(is_equality, -upper_target, -np.inf)
+    c = estimated_constraints(model) + MARGIN_OVERSHOOT * margins
+
+    distinct = slice(model.domain.n_distinct)
+    scale = scaling.constraint_scale[distinct]
+    is_free = step.bound_multipliers == 0
+    return LinearizedConstraints(
+        c=c[distinct] / scale,
+        J=model.jacobian[1:][distinct] * is_free / scale[:, None],
+        noise=noise[distinct] / scale,
+        lower_target=lower_target[distinct] / scale,
+        upper_target=upper_target[distinct] / scale,
+        step_bounds=np.array((model.domain.lower, model.domain.upper)),
+    )
+
+
+def make_candidate(
+    model: SurrogateModel, step: SurrogateStep, scaling: Scaling, objective_scale: float
+) -> Candidate:
+    """The iterate, with its measured noise, as the input of a second-order check.
+
+    The check takes its first sampling directions from the model's convexified Hessian of the Lagrangian. The
+    factor of its inverse is converted from scaled steps to the user's variables.
+    """
+    active_bounds = step.bound_multipliers.nonzero()[0]
+    active_gradients = model.jacobian[1:][step.multipliers > 0]
+    active_normals = np.concatenate((active_gradients, np.eye(step.s.size)[active_bounds]))
+    H = model.hessian(0 * step.s, step.multipliers)
+    inverse_factor = convexified_inverse_factor(H, active_normals, MIN_RELATIVE_CURVATURE * objective_scale)
+
+    noise = _measured_noise(model)
+    noise_bounds = NoiseBounds(f=float(noise[0]), c=noise[1:])
     return Candidate(
-        iterate,
-        model.domain.merge_equality_multipliers(step.multipliers),
-        held,
-        model.coordinates.x_scale[:, None] * Z,
-        scales,
+        iterate=model.iterate._replace(noise=noise_bounds, noisy=bool(noise.any())),
+        multipliers=model.domain.merge_equality_multipliers(step.multipliers),
+        active_bounds=active_bounds,
+        inverse_factor=model.coordinates.x_scale[:, None] * inverse_factor,
+        function_scales=np.append(objective_scale, scaling.constraint_scale),
     )
 
 
 def make_certificate(
-    model: SurrogateModel, scaling: Scaling, gain: float, noise: float, scale: float
+    model: SurrogateModel,
+    scaling: Scaling,
+    remaining_decrease: float,
+    lagrangian_noise: float,
+    objective_scale: float,
 ) -> Certificate:
-    """For the judge. The fit's values have a third of a sample's noise, or less."""
-    noisy = model.noisy
-    c, row_noise = estimated_constraints(model), ON_ROW * (noisy * model.noise)[1:]
+    """The input of the termination test at the model's iterate, with the model's estimates of f and c."""
     return Certificate(
-        float(model.value[0]), c, gain, noise, row_noise, scale, scaling.constraint_scale, bool(noisy.any())
+        f=float(model.value[0]),
+        c=estimated_constraints(model),
+        remaining_decrease=remaining_decrease,
+        lagrangian_noise=lagrangian_noise,
+        constraint_noise=_fitted_constraint_noise(model),
+        objective_scale=objective_scale,
+        constraint_scale=scaling.constraint_scale,
+        noisy=bool(model.noisy.any()),
     )
+
+
+def _measured_noise(model: SurrogateModel) -> Array:
+    """The measured noise of each entry of (f, c)."""
+    return model.noisy * model.noise
+
+
+def _fitted_constraint_noise(model: SurrogateModel) -> Array:
+    """The noise level of each entry of `estimated_constraints`."""
+    return FITTED_VALUE_NOISE_FRACTION * _measured_noise(model)[1:]

@@ -1,250 +1,150 @@
-"""Steps 2 and 3 on a fitted model: the same LP and QP, repeated along its curvature at no evaluation."""
+"""The trust-region subproblem on a surrogate model, which takes the place of steps 2 and 3 of Algorithm 1.
+
+With the model's values f(s) and c(s) at the scaled step s from the iterate, the subproblem is
+
+    min f(s)  subject to  c(s)/constraint_scale ≤ r,  the bounds,  ‖s‖∞ ≤ radius.
+
+The relaxation r is 0 if possible, and otherwise slightly above the smallest value that makes the linearized
+constraints consistent. `InnerSQP` solves this problem. This module decides how the constraints are posed:
+tightened after an infeasible iterate, or loosened by their noise levels ε_c where they are nearly dependent.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dsyevd
 
-from ..._arrays import Array, Mask, max_or_zero
-from ..._linalg.projection import project
-from ..._linalg.qr import complete_qr
-from ..._sqp.penalty import AdaptivePenalty
-from ..._sqp.relaxation import RelaxationLP
+from ..._arrays import Array, max_or_zero
 from ..._sqp.scaling import Scaling
+from .inner_sqp import InnerSolution, InnerSQP
 from .model import SurrogateModel
 
-INSIDE, MOST_INSIDE = 0.3, 0.005  # of a row's violation, and at most of its scale
-PASSES = 8  # at most; most steps take two or three
-SETTLED = 0.003  # the share of the gain so far, and of the noise, below which a further pass is pointless
-NEGLIGIBLE = 0.02  # a pass that moves s by less than this share of its length is the last too
-REACH_GROWTH = 2  # after backtracking, each pass may go so many times as far as the one before
-INTERIOR = 0.05  # the share of the LP's gain that is given up, so that the QP has an interior
-LEAST_RELAXATION = 1e-9  # of the violation, for the same end where the LP meets the rows
-SLACK, LOOSE_SLACK = 1e-14, 1e-9  # of the QP's rows: the second is for when quadprog refuses the first
-NEGATIVE = 0.3  # negative curvature counts as this share of its size, so that steps along it are long
-MIN_RELATIVE_CURVATURE = 1e-7  # of the slope over the radius: H must be definite
-THETA1, THETA2 = 0.1, 0.01  # the paper's θ₁ and θ₂, for the passes
-BACKTRACKING = (1.0, 0.5, 0.2, 0.05, 0.01, 0.001)
-ON_BOUND = 1e-9  # in radii: a side of the box within this of a bound is that bound
-RELAXED = 1e3  # the most for ‖λ‖ over the slope, in a step that cannot meet the rows
-SPURIOUS = 0.3  # multipliers that fall to this share when the rows get room for their noise were made of it
-CANCELLING_MULTIPLIER_RATIO, NOISY_ROWS = (
-    20.0,
-    0.003,
-)  # ‖λ‖ over the slope, and λ·ε over the gain, from which that is tried
-NOISE_EXPLAINED_VIOLATION = 2  # and the most for r, in noise levels, that noise may explain
+# The values in this module were chosen by trial on the benchmarks.
+
+# A nonlinear inequality with c_i > ε_i at the iterate is tightened by TIGHTENING_FRACTION·(c_i − ε_i).
+TIGHTENING_FRACTION = 0.3
+
+# The tightening is at most this fraction of the constraint scale.
+MAX_RELATIVE_TIGHTENING = 0.005
+
+# The terms of Jᵀλ must largely cancel if λᵀ·constraint_scale exceeds this many objective scales. That is a
+# sign of nearly dependent constraints.
+CANCELLING_MULTIPLIER_RATIO = 20.0
+
+# The noise of the constraints is significant if λᵀε_c exceeds this fraction of objective_scale·radius, which
+# is about the largest change of f in the trust region.
+SIGNIFICANT_CONSTRAINT_NOISE = 0.003
+
+# Noise can explain a violation of up to this many noise levels.
+NOISE_EXPLAINED_VIOLATION = 2
+
+# Multipliers are attributed to noise if loosening c ≤ 0 to c ≤ ε_c reduces λᵀε_c to below this fraction.
+SPURIOUS_MULTIPLIER_FRACTION = 0.3
+
+# A variable is on its bound if the distance is below this fraction of the radius. That allows for rounding.
+STEP_ON_BOUND_TOLERANCE = 1e-9
 
 
 class SurrogateStep(NamedTuple):
-    s: Array
-    multipliers: Array  # of the rows of c, none negative: an equality's is on one of its two rows
-    bound_multipliers: Array  # positive where an upper bound holds a variable, negative for a lower one
+    """An approximate solution of the subproblem."""
+
+    s: Array  # the scaled step, shape (n,)
+    # λ ≥ 0 for c, in the user's units. c lists an equality twice, with both signs, and λ is on one copy.
+    multipliers: Array
+    # For each entry of s: positive at an active upper bound, negative at an active lower bound, else zero.
+    bound_multipliers: Array
     value: Array  # the model's (f, c) at s
-    relaxation: float  # r, in the rows' scales
-    relative_length: float  # ‖s‖∞ over the radius
-    solved: bool = True  # if not, quadprog failed, and s says nothing of where the model's solution is
+    relaxation: float  # r, in constraint scales
+    relative_length: float  # ‖s‖∞/radius
+    solved: bool = True  # False if no QP was solved. Then s says nothing about the model's minimizer
+
+    @property
+    def is_relaxed(self) -> bool:
+        return self.relaxation != 0
 
 
 class SurrogateSubproblem:
-    """min f(s) subject to c(s) ≤ r, the bounds and ‖s‖∞ ≤ radius, where r is the least that is possible."""
+    """Solves successive subproblems. The multipliers of each are the first estimate for the next."""
 
     def __init__(self, scaling: Scaling, check_time: Callable[[], None] = lambda: None) -> None:
-        self.scaling, self._lp, self._check_time = scaling, RelaxationLP(), check_time
+        self._scaling = scaling
+        self._inner_sqp = InnerSQP(scaling, check_time)
         self._multipliers: Array = np.zeros(scaling.constraint_scale.size)
 
     def solve(self, model: SurrogateModel, radius: float) -> SurrogateStep:
-        # A step that lands just beyond a limit again and again leaves no feasible point to return. So from
-        # there it aims a little inside.
-        inequalities, over = (
-            slice(1 + model.domain.n_equalities, 1 + model.domain.n_distinct),
-            0 * model.value,
+        """The step, with violated inequalities tightened if that needs no relaxation.
+
+        Without the tightening, every step might end slightly outside a curved constraint, and there would be
+        no feasible point to return.
+        """
+        tightening = self._tightening(model)
+        if tightening.any():
+            step = self._solve_with_fallbacks(model._replace(value=model.value + tightening), radius)
+            if not step.is_relaxed:
+                return step._replace(value=step.value - tightening)
+        return self._solve_with_fallbacks(model, radius)
+
+    def _tightening(self, model: SurrogateModel) -> Array:
+        """What is added to (f, c). It is zero except for nonlinear inequalities with c_i > ε_i."""
+        inequalities = slice(1 + model.domain.n_equalities, 1 + model.domain.n_distinct)
+        is_nonlinear = model.sign != 0
+        excess = np.maximum((model.value - model.noise) * is_nonlinear, 0)
+        tightening = 0 * model.value
+        tightening[inequalities] = TIGHTENING_FRACTION * excess[inequalities]
+        tightening[1:] = np.minimum(tightening[1:], MAX_RELATIVE_TIGHTENING * self._scaling.constraint_scale)
+        return tightening
+
+    def _solve_with_fallbacks(self, model: SurrogateModel, radius: float) -> SurrogateStep:
+        """Solve the subproblem, and solve it again in another form if the result is unusable.
+
+        If no QP can be solved, the hidden constraint is dropped, since it is only an estimate.
+
+        The models of dependent constraints differ by their errors. They then force s to the point where they
+        happen to intersect, with huge multipliers. Where that may have happened, the subproblem is solved
+        with c ≤ ε_c as well. That solution is preferred if its multipliers are much smaller.
+        """
+        solution = self._inner_sqp.solve(model, radius, self._multipliers)
+        if not solution.solved and model.hidden_constraint is not None:
+            return self._solve_with_fallbacks(model._replace(hidden_constraint=None), radius)
+
+        noise = model.noise[1:]
+        if self._noise_may_determine(solution, noise, radius):
+            loosened = self._inner_sqp.solve(model, radius, multipliers=0 * noise, noise_slack=noise)
+            spurious_below = SPURIOUS_MULTIPLIER_FRACTION * solution.multipliers.dot(noise)
+            if not solution.solved or loosened.multipliers.dot(noise) < spurious_below:
+                solution = loosened
+        self._multipliers = solution.multipliers
+        return _make_step(model, solution, radius)
+
+    def _noise_may_determine(self, solution: InnerSolution, noise: Array, radius: float) -> bool:
+        """Whether the solution may be an artefact of errors in c. `noise` is ε_c."""
+        scaling = self._scaling
+        multipliers = solution.multipliers
+        noise_is_significant = (
+            multipliers.dot(noise) > SIGNIFICANT_CONSTRAINT_NOISE * scaling.objective_scale * radius
         )
-        over[inequalities] = (
-            INSIDE * np.maximum((model.value - model.noise) * (model.sign != 0), 0)[inequalities]
+        multipliers_cancel = (
+            multipliers.dot(scaling.constraint_scale) > CANCELLING_MULTIPLIER_RATIO * scaling.objective_scale
         )
-        over[1:] = np.minimum(over[1:], MOST_INSIDE * self.scaling.constraint_scale)
-        if (
-            over.any()
-            and not (step := self._solve(model._replace(value=model.value + over), radius)).relaxation
-        ):
-            return step._replace(value=step.value - over)
-        return self._solve(model, radius)
-
-    def _solve(self, model: SurrogateModel, radius: float) -> SurrogateStep:
-        noise, scaling = model.noise[1:], self.scaling
-        step = self._passes(model, radius, self._multipliers, None)
-        if (
-            not step.solved and model.hidden_constraint is not None
-        ):  # it is only a guess, and gives way to the rows
-            return self._solve(model._replace(hidden_constraint=None), radius)
-        band = step.multipliers.dot(noise)
-        cancelling = (
-            step.multipliers.dot(scaling.constraint_scale)
-            > CANCELLING_MULTIPLIER_RATIO * scaling.objective_scale
-        )
-        doubtful = (
-            band > NOISY_ROWS * scaling.objective_scale * radius
-            or cancelling
-            or step.relaxation > 0
-            or not step.solved
-        )
-        if doubtful and step.relaxation < NOISE_EXPLAINED_VIOLATION * scaling.violation(noise):
-            # Rows that only their noise sets apart pin s to where it crosses, with huge multipliers.
-            roomy = self._passes(model, radius, 0 * noise, noise)
-            step = roomy if not step.solved or roomy.multipliers.dot(noise) < SPURIOUS * band else step
-        self._multipliers = step.multipliers
-        return step
-
-    def _passes(
-        self, model: SurrogateModel, radius: float, multipliers: Array, room: Array | None
-    ) -> SurrogateStep:
-        rows, unit, n = self.scaling.constraint_scale, self.scaling.objective_scale, model.coordinates.x.size
-        lower, upper = np.maximum(model.domain.lower, -radius), np.minimum(model.domain.upper, radius)
-        shift, box = 0 * rows if room is None else room, np.concatenate((np.eye(n), -np.eye(n)))
-        wall, distance = (
-            (np.zeros((0, n)), 0.0)
-            if model.hidden_constraint is None
-            else (model.hidden_constraint[0][None], model.hidden_constraint[1])
-        )
-
-        def trial(s: Array, value: Array) -> _Trial:
-            return _Trial(s, value, (value[1:] - shift) / rows)
-
-        duals: Array = np.concatenate((multipliers * rows, np.zeros(2 * n + len(wall))))
-        here, jacobian, m = trial(0 * lower, model.value), model.jacobian, rows.size
-        first, relaxation, reach, solved = max_or_zero(here.c), 0.0, np.inf, False
-        rule = AdaptivePenalty(self.scaling, THETA1, None)
-        for _ in range(PASSES):
-            self._check_time()
-            s, c = here.s, here.c
-            g, J, H = jacobian[0], jacobian[1:] / rows[:, None], model.hessian(s, duals[:m] / rows)
-            normals = np.concatenate((J, box, wall))
-            limits = np.maximum(np.concatenate((s - upper, lower - s)), -reach)
-            limits = np.concatenate((limits, wall @ s - distance))
-            least = MIN_RELATIVE_CURVATURE * (unit + duals[:m].sum()) / radius
-            Z = convexified_inverse_factor(H, normals[duals > 0], least)
-            qp = _QP(Z, g.dot(Z), normals.dot(Z), limits, model, relaxation, room is None and not relaxation)
-            if (solution := qp.solve(c)) is None:
-                relaxation = self._relaxation(c, J, limits[n : 2 * n], -limits[:n])
-                qp = qp._replace(relaxation=relaxation, with_equalities=False)
-                if (solution := qp.solve(c) or qp.solve(c, LOOSE_SLACK)) is None:
-                    break
-            (d, duals), solved = solution, True
-            change = J.dot(d)
-            psi_v, psi_o = max_or_zero(c) - max_or_zero(c + change), -g.dot(d) - max(d.dot(H).dot(d), 0) / 2
-            penalty = rule.update(psi_o, psi_v, duals[:m] / rows)
-            if relaxation > 0:  # the multipliers answer to H, and H to them
-                duals = duals / max(duals[:m].sum() / (RELAXED * unit), 1.0)
-            decrease = psi_o + penalty * psi_v
-            found = _backtrack(lambda s: trial(s, model.value_at(s)), here, qp, d, change, penalty, decrease)
-            if found is None:
-                break
-            alpha, there = found
-            here = there._replace(s=np.minimum(np.maximum(there.s, lower), upper))
-            moved, length = max_or_zero(np.abs(d)), max_or_zero(np.abs(here.s))
-            reach = REACH_GROWTH * (reach if alpha == 1 else alpha * moved)
-            gained = model.value[0] - here.value[0] + penalty * (first - max_or_zero(here.c))
-            band = model.noise[0] + duals[:m].dot(model.noise[1:] / rows)
-            if moved < NEGLIGIBLE * length or decrease < SETTLED * (gained + band):
-                break
-            jacobian = model.jacobian_at(here.s)
-        s, held = _onto_bounds(model, here.s, duals[m : m + 2 * n], radius)
-        return SurrogateStep(
-            s, duals[:m] / rows, held, here.value, relaxation, max_or_zero(np.abs(s)) / radius, solved
-        )
-
-    def _relaxation(self, c: Array, J: Array, lower: Array, upper: Array) -> float:
-        """Step 2: r is a little above the LP's optimum."""
-        rho, violation = self._lp.solve(c, J, lower, upper)[0], max_or_zero(c)
-        least = LEAST_RELAXATION * violation
-        return rho + (INTERIOR * (violation - rho) if rho > least else least)
+        looks_inconsistent = solution.relaxation > 0 or not solution.solved
+        if not (noise_is_significant or multipliers_cancel or looks_inconsistent):
+            return False
+        return solution.relaxation < NOISE_EXPLAINED_VIOLATION * scaling.violation(noise)
 
 
-class _Trial(NamedTuple):
-    s: Array
-    value: Array  # the model's (f, c)
-    c: Array  # in the rows' scales, and less any room for their noise
-
-    def merit(self, penalty: float) -> float:
-        return self.value[0] + penalty * max_or_zero(self.c)
-
-
-class _QP(NamedTuple):
-    """One pass, in the coordinates in which H is I."""
-
-    Z: Array  # from those coordinates to steps
-    target: Array
-    normals: Array  # of the rows of c, and then of the box
-    limits: Array  # of the box and any wall
-    model: SurrogateModel
-    relaxation: float
-    with_equalities: bool  # if not, each is two rows
-
-    def solve(self, c: Array, slack: float = SLACK) -> tuple[Array, Array] | None:
-        """The step d with c + J·d ≤ r, and the multipliers of the rows and the box."""
-        solution = self._project(c - self.relaxation, slack)
-        return None if solution is None else (-self.Z.dot(solution[0]), solution[1])
-
-    def _project(self, c: Array, slack: float) -> tuple[Array, Array] | None:
-        limits, domain = np.concatenate((c, self.limits)), self.model.domain
-        count, distinct = domain.n_equalities, domain.n_distinct
-        if not (self.with_equalities and count):
-            return project(self.target, self.normals.copy(), limits, 0, None, slack)
-        kept: Mask = np.ones(limits.size, dtype=bool)
-        kept[distinct : c.size] = False
-        if (solution := project(self.target, self.normals[kept], limits[kept], count, None, slack)) is None:
-            return None
-        duals = np.zeros(limits.size)
-        duals[kept], duals[~kept] = solution[1], -solution[1][:count]
-        return solution[0], np.maximum(duals, 0)
-
-
-def _backtrack(
-    at: Callable[[Array], _Trial],
-    here: _Trial,
-    qp: _QP,
-    d: Array,
-    change: Array,
-    penalty: float,
-    decrease: float,
-) -> tuple[float, _Trial] | None:
-    """Step 5 on the model: the first α at which φ falls enough, and the trial there. `change` is J·d."""
-    merit, correction = here.merit(penalty), None
-    for alpha in (1.0, *BACKTRACKING):
-        there = at(here.s + alpha * d if correction is None else here.s + alpha * d + alpha**2 * correction)
-        if there.merit(penalty) <= merit - THETA2 * alpha * decrease:
-            return alpha, there
-        if correction is None:  # of second order, for the curvature of the rows
-            bent = qp.solve(there.c - change) if change.size else None
-            correction = 0 * d if bent is None else bent[0] - d
-    return None
-
-
-def _onto_bounds(model: SurrogateModel, s: Array, duals: Array, radius: float) -> tuple[Array, Array]:
-    """s, exactly on the bounds that hold it, and their multipliers. `duals` are those of the whole box."""
-    lower, upper = model.domain.lower, model.domain.upper
-    held = duals.reshape(2, s.size) * (np.abs(s - (upper, lower)) < ON_BOUND * radius)
-    return np.where(held[0] > 0, upper, np.where(held[1] > 0, lower, s)), held[0] - held[1]
-
-
-def convexified_inverse_factor(H: Array, active: Array, least: float) -> Array:
-    """Z, where (Z·Zᵀ)⁻¹ is H made definite.
-
-    At a solution H need only be definite along the active rows. So that block is mended first, and then
-    its Schur complement, which leaves Newton's step on those rows as it is.
-    """
-
-    def mended(M: Array) -> tuple[Array, float]:
-        values, vectors, _ = dsyevd(M)
-        return vectors / np.sqrt(np.maximum(np.maximum(values, -NEGATIVE * values), least)), values[0]
-
-    Z, lowest = mended(H)
-    if lowest >= -least or not 0 < len(active) < len(H):
-        return Z
-    Q = np.ascontiguousarray(complete_qr(active.T)[0])
-    across, along = Q[:, : len(active)], Q[:, len(active) :]
-    Z = along @ mended(along.T @ H @ along)[0]
-    coupling = Z.T @ H @ across
-    schur = across.T @ H @ across - coupling.T @ coupling
-    return np.concatenate((Z, (across - Z @ coupling) @ mended(schur)[0]), axis=1)
+def _make_step(model: SurrogateModel, solution: InnerSolution, radius: float) -> SurrogateStep:
+    """The step, placed exactly on its active bounds. The multipliers of the trust region are dropped."""
+    lower = model.domain.lower
+    upper = model.domain.upper
+    is_on_bound = np.abs(solution.s - (upper, lower)) < STEP_ON_BOUND_TOLERANCE * radius
+    upper_multipliers, lower_multipliers = solution.box_multipliers * is_on_bound
+    s = np.where(upper_multipliers > 0, upper, np.where(lower_multipliers > 0, lower, solution.s))
+    return SurrogateStep(
+        s=s,
+        multipliers=solution.multipliers,
+        bound_multipliers=upper_multipliers - lower_multipliers,
+        value=solution.value,
+        relaxation=solution.relaxation,
+        relative_length=max_or_zero(np.abs(s)) / radius,
+        solved=solution.solved,
+    )
