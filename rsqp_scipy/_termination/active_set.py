@@ -1,4 +1,19 @@
-"""The directions that the active rows and bounds leave open at a candidate."""
+"""The strongly active constraints at a candidate solution, and a basis of their null space.
+
+The working set consists of the equalities and of the inequalities and bounds that were active in the stage's
+last QP. Let A hold a linearly independent subset of its gradients as rows, and let c be their values. With H
+the stage's positive definite approximation of the Hessian of the Lagrangian, the multipliers λ are those of
+
+    minimize gᵀd + dᵀHd/2  subject to  c + A·d = 0.
+
+Leaving constraint i by t changes the optimal value by λᵢ·t + κᵢ·t²/2, where κᵢ = [(A·H⁻¹·Aᵀ)⁻¹]ᵢᵢ. If the
+sign of λᵢ were wrong, leaving would lower it by λᵢ²/(2κᵢ). An inequality or bound is *strongly active* if
+that is well above the termination threshold τ, and every equality is. The second-order check treats these
+constraints as equalities, and all others as inequalities.
+
+The null-space basis Z and the range-space basis Y of the strongly active constraints satisfy
+H⁻¹ = Z·Zᵀ + Y·Yᵀ, so that ZᵀHZ = I. A *reduced step* u stands for the step d = Z·u.
+"""
 
 from typing import NamedTuple
 
@@ -10,137 +25,259 @@ from .._linalg.projection import project
 from .._linalg.qr import complete_qr, independent_rows
 from .._problem.points import Domain, Iterate
 
-# A limit is firm if its multiplier, with the sign reversed, would promise so many thresholds.
-FIRM, NOISY_FIRM = 20, 2
+# Inequality i is strongly active if λᵢ² > margin·τ·κᵢ. Chosen by trial on the benchmarks, like the next two.
+STRONG_ACTIVITY_MARGIN = 20
+# The margin with noise, which raises τ itself.
+NOISY_STRONG_ACTIVITY_MARGIN = 2
+# Least-squares multipliers replace those of the QP if the latter are larger by more than this factor.
+MAX_MULTIPLIER_INFLATION = 2
+# The step to an active bound is lengthened by this factor, so that clipping puts x exactly on the bound.
+BOUND_STEP_OVERSHOOT = 1 + 4 * EPS
+# The relative rounding error that is assumed for each term of J·Z.
+REDUCED_JACOBIAN_ROUNDING = 1e3 * EPS
 
 
 class Inequalities(NamedTuple):
-    """normals·u ≤ room, for a move u."""
+    """The polyhedron normals·u ≤ slack, which contains u = 0."""
 
-    normals: Array
-    room: Array
+    normals: Array  # one row for each inequality
+    slack: Array  # not negative
 
-    def along(self, axes: Array) -> "Inequalities":
-        """The same for moves along these axes."""
-        return Inequalities(self.normals @ axes, self.room)
+    def in_basis(self, basis: Array) -> "Inequalities":
+        """The same inequalities for the coordinates w of u = basis·w."""
+        return Inequalities(normals=self.normals @ basis, slack=self.slack)
 
-    def allow(self, U: Array) -> Mask:
-        """For the moves in the rows of U."""
-        return np.asarray((self.room >= U @ self.normals.T).all(axis=-1))
+    def contains(self, steps: Array) -> Mask:
+        """Whether a step satisfies all inequalities. For a matrix, whether each of its rows does."""
+        return np.asarray((self.slack >= steps @ self.normals.T).all(axis=-1))
 
-    def nearest(self, u: Array) -> Array:
-        if all_true(self.normals @ u <= self.room):
-            return u
-        found = project(u, -self.normals, -self.room, 0, None)
-        return 0 * u if found is None else found[0]
+    def project(self, step: Array) -> Array:
+        """The point of the polyhedron that is nearest to `step` in the 2-norm, or zero if the QP fails."""
+        if all_true(self.normals @ step <= self.slack):
+            return step
+        solution = project(step, -self.normals, -self.slack, 0, None)
+        if solution is None:
+            return 0 * step
+        projection, _ = solution
+        return projection
 
-    def roomier(self, u: Array) -> Array:
-        """The nearest allowed move to u or to −u, whichever is longer."""
-        if all_true(self.normals @ u <= self.room):
-            return u
-        return max(self.nearest(-u), self.nearest(u), key=lambda move: float(move @ move))
+    def project_either_sign(self, step: Array) -> Array:
+        """`step` if it is feasible, and otherwise the longer of the projections of −step and step."""
+        if all_true(self.normals @ step <= self.slack):
+            return step
+        return max(self.project(-step), self.project(step), key=lambda u: float(u @ u))
 
 
 class Candidate(NamedTuple):
-    """An iterate that a stage takes for a solution, and why."""
+    """An iterate that a stage proposes as a solution, with what the stage knows about it."""
 
     iterate: Iterate
-    multipliers: Array  # of the rows of c, with both rows of an equality in one
-    active_bounds: Indices  # the variables that a bound holds
-    inverse_factor: Array  # the stage's H⁻¹ = Z·Zᵀ
-    function_scales: Array  # of (f, c); zero if no change has shown
-    gradient_confirmed: bool = (
-        True  # whether values have borne the slopes out. If not, no inequality counts as firm
-    )
+    multipliers: Array  # of the last QP, one for each entry of c; an equality has a single, signed one
+    active_bounds: Indices  # the variables whose bound was active in that QP
+    inverse_factor: Array  # M, where H⁻¹ = M·Mᵀ
+    function_scales: Array  # the scales of (f, c); zero for a function that has not been seen to change
+    # False if nearby values contradict the derivatives. Then no inequality or bound is strongly active.
+    gradient_confirmed: bool = True
 
 
 class ActiveSet(NamedTuple):
-    """A move u stands for the step `along`·u, which keeps every firm limit as it is."""
+    """The strongly active constraints at a candidate, and the inequalities that restrict a reduced step."""
 
-    null_space: Array  # its columns are conjugate, by the quasi-Newton matrix
-    range_space: Array  # the columns that complete the factor Z of that matrix's inverse
-    multipliers: Array  # of the rows of c
-    strongly_active: Mask  # the rows of c that stay active. The other rows only limit the moves
-    active_bounds: Indices  # the same for the variables on a bound
-    normal_step: Array  # the step onto the firm limits
+    null_space: Array  # Z, with shape (n, k)
+    range_space: Array  # Y, with shape (n, n − k)
+    multipliers: Array  # λ for each entry of c, including the weakly active constraints
+    strongly_active: Mask  # for each entry of c; true for both entries of an equality
+    active_bounds: Indices  # the variables whose bound is strongly active
+    normal_step: Array  # the d that minimizes dᵀHd subject to c + A·d = 0 for the strongly active constraints
     normal_step_curvature: float  # its dᵀHd
-    unrelaxable: Inequalities  # the bounds and linear rows, which no sample may cross
-    inequalities: Inequalities  # those, and the other rows, linearized
+    unrelaxable: Inequalities  # on u: the other bounds and linear constraints, which no sample may violate
+    inequalities: Inequalities  # on u: those, and the linearizations of the other nonlinear constraints
 
 
-def identify_active_set(candidate: Candidate, domain: Domain, allowed: Array, threshold: float) -> ActiveSet:
-    """`allowed` is the violation that counts as met, and `threshold` the gain that counts as none."""
-    iterate, _, held, Z, _, sloped = candidate
-    x, m, equalities = iterate.x, iterate.c.size, domain.n_equalities
-    active = candidate.multipliers != 0
-    active[:equalities] = True
-    rows = active.nonzero()[0]
-    # Bound j reads side_j·(x_j − limit_j) ≤ 0.
-    upper = (domain.upper - x <= x - domain.lower)[held]
-    side, limit = np.where(upper, 1.0, -1.0), np.where(upper, domain.upper[held], domain.lower[held])
-    normals = np.concatenate((np.zeros((held.size, x.size)), iterate.J[rows]))
-    normals[np.arange(held.size), held] = side
-    c = iterate.c[rows]
-    c = np.concatenate((side * (x[held] - limit), c * (np.abs(c) > allowed[rows])))
-    equal = np.concatenate((np.zeros(held.size, dtype=bool), rows < equalities))
+class _WorkingSet(NamedTuple):
+    """The active bounds followed by the active constraints, each linearized as value + normal·d ≤ 0."""
 
-    error = None if iterate.jacobian_error is None else iterate.jacobian_error[1 + rows] * iterate.x_scale
-    kept = independent_rows(normals * iterate.x_scale, error, held.size) if normals.size else rows[:0]
-    basis = _Basis(normals[kept] @ Z, c[kept], iterate.g @ Z)
-    if rows.size and kept.size < x.size:
-        # A poor H can swell the multipliers, and with them the curvature that the rows lend to L.
-        plain = _Basis(normals[kept] * iterate.x_scale, 0 * c[kept], iterate.g * iterate.x_scale).multipliers
-        lengths = np.abs(normals[kept]) @ iterate.x_scale
-        if np.abs(basis.multipliers) @ lengths > 2 * np.abs(plain) @ lengths:
-            basis.multipliers = plain
-    forces = np.zeros(c.size)
-    forces[kept] = np.where(equal[kept], basis.multipliers, np.maximum(basis.multipliers, 0))
-    is_firm = equal[kept] | (
-        (forces[kept] ** 2 > (NOISY_FIRM if iterate.noisy else FIRM) * threshold * basis.edges) & sloped
-    )
-    if not all_true(is_firm):
-        kept = kept[is_firm]
-        basis = _Basis(normals[kept] @ Z, c[kept], iterate.g @ Z)
+    variables: Indices  # the variable of each bound
+    bound_limits: Array  # the lower or upper bound of that variable, whichever is nearer
+    constraints: Indices  # the index in c of each constraint
+    normals: Array  # one row for each bound and constraint
+    values: Array  # zero for a constraint whose |cᵢ| is within its feasibility tolerance
+    is_equality: Mask
 
-    multipliers, firm, bound = np.zeros(m), np.zeros(m, dtype=bool), kept[kept < held.size]
-    multipliers[rows] = forces[held.size :]
-    firm[rows[kept[kept >= held.size] - held.size]] = firm[:equalities] = firm[domain.n_distinct :] = True
-    across, along = Z @ basis.Q[:, : kept.size], Z @ basis.Q[:, kept.size :]
-    normal, held = across @ basis.normal, held[bound]
-    along[held], normal[held] = 0, (limit[bound] - x[held]) * (1 + 4 * EPS)
-    hard, limits = _limits(iterate, domain, along, firm, held)
+
+class _EqualityQP(NamedTuple):
+    """The solution of: minimize gᵀw + ‖w‖²/2 subject to c + A·w = 0, where Aᵀ = Q₁·R has full rank."""
+
+    Q: Array  # the orthogonal matrix [Q₁ Q₂]
+    range_step: Array  # Q₁ᵀw = −R⁻ᵀc
+    multipliers: Array  # λ = −R⁻¹·(Q₁ᵀg + Q₁ᵀw)
+    leaving_curvature: Array  # κ, the diagonal of (A·Aᵀ)⁻¹
+
+
+def identify_active_set(
+    candidate: Candidate, domain: Domain, feasibility_tolerance: Array, threshold: float
+) -> ActiveSet:
+    """Estimate the multipliers, select the strongly active constraints and compute Z and Y.
+
+    `feasibility_tolerance` has the largest cᵢ that counts as satisfied, and `threshold` is τ.
+    """
+    iterate = candidate.iterate
+    M = candidate.inverse_factor
+    working = _working_set(candidate, domain, feasibility_tolerance)
+
+    def solve_qp(members: Indices) -> _EqualityQP:
+        """The QP on these members of the working set, in the variables w of d = M·w."""
+        return _solve_equality_qp(working.normals[members] @ M, working.values[members], iterate.g @ M)
+
+    independent = _independent_members(working, iterate)
+    qp = solve_qp(independent)
+    multipliers = _estimate_multipliers(working, independent, qp.multipliers, iterate)
+
+    margin = NOISY_STRONG_ACTIVITY_MARGIN if iterate.noisy else STRONG_ACTIVITY_MARGIN
+    is_significant = multipliers[independent] ** 2 > margin * threshold * qp.leaving_curvature
+    is_strong = working.is_equality[independent] | (is_significant & candidate.gradient_confirmed)
+    strong = independent[is_strong]
+    if not all_true(is_strong):
+        qp = solve_qp(strong)
+
+    # Translate positions in the working set to variables and to entries of c.
+    n_bounds = working.variables.size
+    strong_bounds = strong[strong < n_bounds]
+    active_bounds = working.variables[strong_bounds]
+    constraint_multipliers = np.zeros(iterate.c.size)
+    constraint_multipliers[working.constraints] = multipliers[n_bounds:]
+    strongly_active = np.zeros(iterate.c.size, dtype=bool)
+    strongly_active[working.constraints[strong[strong >= n_bounds] - n_bounds]] = True
+    strongly_active[: domain.n_equalities] = True
+    strongly_active[domain.n_distinct :] = True
+
+    range_space = M @ qp.Q[:, : strong.size]
+    null_space = M @ qp.Q[:, strong.size :]
+    normal_step = range_space @ qp.range_step
+    # Remove the rounding errors in the variables that an active bound fixes.
+    null_space[active_bounds] = 0
+    distance_to_bounds = working.bound_limits[strong_bounds] - iterate.x[active_bounds]
+    normal_step[active_bounds] = distance_to_bounds * BOUND_STEP_OVERSHOOT
+
+    unrelaxable, inequalities = _reduced_inequalities(iterate, domain, null_space, strongly_active)
     return ActiveSet(
-        along, across, multipliers, firm, held, normal, float(basis.normal @ basis.normal), hard, limits
+        null_space=null_space,
+        range_space=range_space,
+        multipliers=constraint_multipliers,
+        strongly_active=strongly_active,
+        active_bounds=active_bounds,
+        normal_step=normal_step,
+        normal_step_curvature=float(qp.range_step @ qp.range_step),
+        unrelaxable=unrelaxable,
+        inequalities=inequalities,
     )
 
 
-class _Basis:
-    """min gᵀu + ‖u‖²/2 subject to c + A·u = 0, by the factorization Aᵀ = Q·R."""
+def _working_set(candidate: Candidate, domain: Domain, feasibility_tolerance: Array) -> _WorkingSet:
+    """The active bounds, the equalities, and the inequalities that have a nonzero multiplier."""
+    iterate = candidate.iterate
+    x = iterate.x
 
-    def __init__(self, A: Array, c: Array, g: Array) -> None:
-        self.Q: Array
-        inverse: Array
-        self.Q, inverse = np.eye(g.size), np.zeros((0, 0))
-        if c.size:
-            self.Q, R = complete_qr(A.T)
-            inverse = dtrtri(np.triu(R))[0]
-        self.normal = -c @ inverse  # along the first columns of Q
-        self.multipliers = -inverse @ (g @ self.Q[:, : c.size] + self.normal)
-        self.edges = (inverse * inverse).sum(axis=1)  # ‖u‖² of the move that leaves one row by a unit
+    # The bound on variable j reads sign·(xⱼ − limit) ≤ 0.
+    variables = candidate.active_bounds
+    at_upper = (domain.upper - x <= x - domain.lower)[variables]
+    sign = np.where(at_upper, 1.0, -1.0)
+    bound_limits = np.where(at_upper, domain.upper[variables], domain.lower[variables])
+    bound_values = sign * (x[variables] - bound_limits)
+    bound_normals = np.zeros((variables.size, x.size))
+    bound_normals[np.arange(variables.size), variables] = sign
+
+    is_active = candidate.multipliers != 0
+    is_active[: domain.n_equalities] = True
+    constraints = is_active.nonzero()[0]
+    c = iterate.c[constraints]
+    constraint_values = c * (np.abs(c) > feasibility_tolerance[constraints])
+
+    return _WorkingSet(
+        variables=variables,
+        bound_limits=bound_limits,
+        constraints=constraints,
+        normals=np.concatenate((bound_normals, iterate.J[constraints])),
+        values=np.concatenate((bound_values, constraint_values)),
+        is_equality=np.concatenate((np.zeros(variables.size, dtype=bool), constraints < domain.n_equalities)),
+    )
 
 
-def _limits(
-    iterate: Iterate, domain: Domain, along: Array, firm: Mask, held: Indices
+def _independent_members(working: _WorkingSet, iterate: Iterate) -> Indices:
+    """Positions in the working set whose normals are linearly independent by more than their errors."""
+    if not working.normals.size:
+        return np.zeros(0, dtype=np.intp)
+    errors = None
+    if iterate.jacobian_error is not None:
+        errors = iterate.jacobian_error[1 + working.constraints] * iterate.x_scale
+    return independent_rows(working.normals * iterate.x_scale, errors, working.variables.size)
+
+
+def _solve_equality_qp(A: Array, c: Array, g: Array) -> _EqualityQP:
+    if c.size:
+        Q, R = complete_qr(A.T)
+        R_inverse, _ = dtrtri(np.triu(R))
+    else:
+        Q = np.eye(g.size)
+        R_inverse = np.zeros((0, 0))
+    range_step = -c @ R_inverse
+    return _EqualityQP(
+        Q=Q,
+        range_step=range_step,
+        multipliers=-R_inverse @ (g @ Q[:, : c.size] + range_step),
+        leaving_curvature=(R_inverse * R_inverse).sum(axis=1),
+    )
+
+
+def _estimate_multipliers(
+    working: _WorkingSet, independent: Indices, qp_multipliers: Array, iterate: Iterate
+) -> Array:
+    """λ for the whole working set: zero for a dependent member, and not negative for an inequality.
+
+    A poor H can inflate the multipliers of the QP, and with them the constraints' part of the curvature of
+    the Lagrangian. So they are compared with the least-squares multipliers, which minimize ‖D·(g + Aᵀλ)‖ for
+    D = diag(x_scale). The norm for that comparison is Σ |λᵢ|·‖D·Aᵢ‖₁.
+    """
+    estimate = qp_multipliers
+    if working.constraints.size and independent.size < iterate.x.size:
+        normals = working.normals[independent]
+        least_squares = _solve_equality_qp(
+            normals * iterate.x_scale, 0 * working.values[independent], iterate.g * iterate.x_scale
+        ).multipliers
+        lengths = np.abs(normals) @ iterate.x_scale
+        if np.abs(qp_multipliers) @ lengths > MAX_MULTIPLIER_INFLATION * np.abs(least_squares) @ lengths:
+            estimate = least_squares
+    multipliers = np.zeros(working.values.size)
+    multipliers[independent] = np.where(working.is_equality[independent], estimate, np.maximum(estimate, 0))
+    return multipliers
+
+
+def _reduced_inequalities(
+    iterate: Iterate, domain: Domain, null_space: Array, strongly_active: Mask
 ) -> tuple[Inequalities, Inequalities]:
-    x, linear = iterate.x, np.zeros(firm.size, dtype=bool)
-    linear[domain.linear] = True
-    normals = np.concatenate((along, -along, iterate.J @ along))
-    room = np.concatenate((domain.upper - x, x - domain.lower, np.maximum(-iterate.c, 0)))
-    # A row that the firm ones hold constant has a normal made of its errors, and limits nothing.
-    error = 1e3 * EPS * np.abs(iterate.J) + (
-        0 if iterate.jacobian_error is None else iterate.jacobian_error[1:]
+    """The unrelaxable inequalities on a reduced step u, and all inequalities on it.
+
+    They are lower ≤ x + Z·u ≤ upper, and ∇cᵢᵀZ·u ≤ max(−cᵢ, 0) for each constraint that is not strongly
+    active. The bounds and the linear constraints are unrelaxable.
+    """
+    x = iterate.x
+    reduced_jacobian = iterate.J @ null_space
+    normals = np.concatenate((null_space, -null_space, reduced_jacobian))
+    slack = np.concatenate((domain.upper - x, x - domain.lower, np.maximum(-iterate.c, 0)))
+
+    # If a constraint is constant on the null space, its row of J·Z consists of errors and must be left out.
+    jacobian_error = REDUCED_JACOBIAN_ROUNDING * np.abs(iterate.J)
+    if iterate.jacobian_error is not None:
+        jacobian_error = jacobian_error + iterate.jacobian_error[1:]
+    constraint_varies = (np.abs(reduced_jacobian) > jacobian_error @ np.abs(null_space)).any(axis=1)
+    variable_varies = null_space.any(axis=1)
+    restricts = np.concatenate((variable_varies, variable_varies, constraint_varies & ~strongly_active))
+    restricts &= slack < np.inf
+
+    is_linear = np.zeros(iterate.c.size, dtype=bool)
+    is_linear[domain.linear] = True
+    is_unrelaxable = restricts & np.concatenate((np.ones(2 * x.size, dtype=bool), is_linear))
+    return (
+        Inequalities(normals=normals[is_unrelaxable], slack=slack[is_unrelaxable]),
+        Inequalities(normals=normals[restricts], slack=slack[restricts]),
     )
-    moved = (np.abs(normals[2 * x.size :]) > error @ np.abs(along)).any(axis=1)
-    real = np.concatenate((np.tile(along.any(axis=1), 2), moved & ~firm)) & (room < np.inf)
-    hard = real & np.concatenate((np.ones(2 * x.size, dtype=bool), linear))
-    return Inequalities(normals[hard], room[hard]), Inequalities(normals[real], room[real])

@@ -1,8 +1,15 @@
-"""Restoration beside an iterate of Algorithm 1. It takes values only, and keeps the iterate's Jacobian."""
+"""Feasibility restoration near a candidate solution, by Newton steps with the candidate's Jacobian.
+
+`_sqp.restoration` takes least-norm steps that solve cᵢ + ∇cᵢᵀd = 0 for the strongly active and the violated
+constraints, until each cᵢ lies in a target interval. This module chooses the intervals and evaluates the
+steps. It computes no new derivatives. εᵢ is the noise level of cᵢ, and λᵢ is its multiplier.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Mask, all_true, max_or_zero
+from .._arrays import TINY, Array, Mask, all_true, max_or_zero
 from .._oracle.noisy_problem import NoisyProblem
 from .._problem.feasible_axes import feasible_axes_at
 from .._problem.points import Iterate, Point
@@ -10,107 +17,224 @@ from .._sqp.restoration import LinearizedConstraints, Restoration
 from .active_set import ActiveSet
 from .criteria import TerminationTest
 
-AIM = 1e-3  # of the violation that is allowed: a call or two more make a row's scale immaterial
-PAIRS = 2  # with x itself, five samples: their mean has under half the noise
-NEAR = 4  # in noise levels: a noisy row this near to its limit calls for the mean
-MEAN_RADIUS = 0.01  # the widest scatter of the points of a mean, in typical sizes
-MEAN_SHARE = 0.1  # that scatter over √(relative noise), so that curvature adds a hundredth of the noise
-PLAUSIBLE = 10  # f may change by so many times its noise and what the gradient allows
+# These constants were chosen by trial on the benchmarks.
 
-Place = tuple[Iterate, Array]  # a point, and the best estimate of c there
+# The final restoration aims at the feasibility tolerance for this fraction of ctol. That takes an evaluation
+# or two more, and makes the result insensitive to a poor constraint scale.
+FINAL_CTOL_FRACTION = 1e-3
+# The noise levels in that tolerance are reduced to this fraction.
+FINAL_NOISE_FRACTION = 0.1
+
+# The constraints are averaged if a noisy one has cᵢ > −AVERAGING_NOISE_LEVELS·εᵢ.
+AVERAGING_NOISE_LEVELS = 4
+# The number of pairs x ± d in the average. With x that makes five points, whose mean has under half of the
+# noise of one.
+N_AVERAGING_PAIRS = 2
+# The scaled radius of those points is this times √(noise level/constraint scale). If the curvature is about
+# the constraint scale, it then biases the mean by about a hundredth of the noise level.
+AVERAGING_RADIUS_FACTOR = 0.1
+# The upper limit on that radius.
+MAX_AVERAGING_RADIUS = 0.01
+
+# The evaluation after a step d counts as failed if f changes by more than this times |g|ᵀ|d| + ε_f, ...
+PLAUSIBLE_CHANGE_FACTOR = 10
+# ... plus this fraction of the objective scale, ...
+PLAUSIBLE_SCALE_FRACTION = 1e-6
+# ... plus this fraction of |f|.
+PLAUSIBLE_VALUE_FRACTION = 1e-12
+
+
+class RestoredIterate(NamedTuple):
+    """The result of the final restoration."""
+
+    iterate: Iterate  # the last point, with the derivatives of the first
+    c: Array  # the best estimate of c there, which is less noisy than `iterate.c` if c was averaged
+    slack_decrease: float  # Σ |λᵢ|·max(−cᵢ − toleranceᵢ, 0) over the strongly active constraints
+
+
+class _RestorationPoint(NamedTuple):
+    iterate: Iterate  # a point, with the derivatives of the first
+    c: Array  # the best estimate of c there
 
 
 class ActiveSetRestoration:
+    """Feasibility restoration for one active set. Variables on a strongly active bound do not move."""
+
     def __init__(
-        self, judge: TerminationTest, samples: NoisyProblem, open_: ActiveSet, scales: Array
+        self,
+        termination_test: TerminationTest,
+        problem: NoisyProblem,
+        active_set: ActiveSet,
+        constraint_scale: Array,
     ) -> None:
-        """`scales` are those of the rows."""
-        self._judge, self._samples, self._open, self._scales = judge, samples, open_, scales
-        self._distinct = samples.domain.n_distinct
+        self._termination_test = termination_test
+        self._problem = problem
+        self._active_set = active_set
+        self._constraint_scale = constraint_scale
 
-    def restore(self, iterate: Iterate, gain: float, scale: float) -> tuple[Iterate, Array, float]:
-        """The last iterate, c there, and what the slack of the firm rows could still gain.
+    def restore_solution(
+        self, iterate: Iterate, max_slack_decrease: float, objective_scale: float
+    ) -> RestoredIterate:
+        """The final restoration, which precedes the termination test.
 
-        That is to end below `gain`. A step that aims at one sample of a noisy row would miss by that sample's
-        noise, so it aims at a mean.
+        A strongly active constraint with cᵢ < 0 leaves a decrease of |λᵢ·cᵢ| in f, to first order. The target
+        intervals divide half of `max_slack_decrease` equally among those constraints. If the steps turn a
+        feasible iterate into an infeasible one, they are undone.
         """
-        c, noise, forces = (
-            iterate.c,
-            iterate.noise.c,
-            np.abs(self._open.multipliers) * self._open.strongly_active,
+        if not iterate.c.size or not iterate.x.size:
+            return RestoredIterate(iterate=iterate, c=iterate.c, slack_decrease=0.0)
+
+        # A step that is computed from one noisy value of cᵢ would miss cᵢ = 0 by the error of that value.
+        c = iterate.c
+        noise = iterate.noise.c
+        is_nearly_active = c > -AVERAGING_NOISE_LEVELS * noise
+        if iterate.noisy and noise[is_nearly_active].any():
+            c = self._average_constraints(iterate)
+
+        test = self._termination_test
+        weights = np.abs(self._active_set.multipliers) * self._active_set.strongly_active
+        upper_target = test.feasibility_tolerance(
+            self._constraint_scale, FINAL_NOISE_FRACTION * noise, FINAL_CTOL_FRACTION * test.ctol
         )
-        if not c.size or not iterate.x.size:
-            return iterate, c, 0.0
-        if iterate.noisy and noise[c > -NEAR * noise].any():
-            c = self._mean(iterate)
-        aim = self._judge.feasibility_tolerance(self._scales, 0.1 * noise, AIM * self._judge.ctol)
-        lowest = -np.maximum(gain / (2 * np.count_nonzero(forces) * forces), aim)
-        last, c = self._restoration(lowest, aim, 1e-6 * scale).run((iterate, c), self._active)
-        allowed = self._judge.feasibility_tolerance(self._scales, noise)
-        if not all_true(c <= allowed) and all_true(iterate.c <= allowed):
-            last, c = iterate, iterate.c
-        return last, c, float(forces @ np.maximum(-c - allowed, 0))
+        max_slack = max_slack_decrease / (2 * np.count_nonzero(weights) * weights)
+        lower_target = -np.maximum(max_slack, upper_target)
+        restoration = self._make_restoration(
+            lower_target, upper_target, PLAUSIBLE_SCALE_FRACTION * objective_scale
+        )
+        end = restoration.run(_RestorationPoint(iterate=iterate, c=c), self._initial_active_mask())
 
-    def approach(self, iterate: Iterate, point: Point) -> Point | None:
-        """A far point, after a step back to the rows. None if that leaves most of its violation."""
-        noise, scales = iterate.noise.c, self._scales + 1e-300
-        allowed = np.maximum(self._judge.feasibility_tolerance(self._scales, noise), iterate.c)
-        if all_true(point.c <= allowed):
+        tolerance = test.feasibility_tolerance(self._constraint_scale, noise)
+        if not all_true(end.c <= tolerance) and all_true(iterate.c <= tolerance):
+            end = _RestorationPoint(iterate=iterate, c=iterate.c)
+        slack_decrease = float(weights @ np.maximum(-end.c - tolerance, 0))
+        return RestoredIterate(iterate=end.iterate, c=end.c, slack_decrease=slack_decrease)
+
+    def correct_trial_point(self, iterate: Iterate, point: Point) -> Point | None:
+        """A trial point after at most one restoration step, or None if that does not halve its violation.
+
+        This is a second-order correction. Violation counts only beyond the feasibility tolerance and beyond
+        the violation at `iterate`, the candidate. A point without such violation is returned as it is.
+        """
+        tolerance = self._termination_test.feasibility_tolerance(self._constraint_scale, iterate.noise.c)
+        upper_target = np.maximum(tolerance, iterate.c)
+        if all_true(point.c <= upper_target):
             return point
-        there = iterate._replace(x=point.x, f=point.f, c=point.c, outputs=point.outputs)
-        last = self._restoration(-np.inf + allowed, allowed, np.inf).run((there, point.c), self._active, 1)[0]
-        before, after = (max_or_zero((c - allowed) / scales) for c in (point.c, last.c))
-        return Point(last.x, last.f, last.c, last.outputs) if after <= before / 2 else None
 
-    @property
-    def _active(self) -> Mask:
-        return self._open.strongly_active[: self._distinct].copy()
+        lower_target = np.full(upper_target.size, -np.inf)
+        restoration = self._make_restoration(lower_target, upper_target, extra_f_change=np.inf)
+        start = _RestorationPoint(iterate=with_values_of(point, iterate), c=point.c)
+        max_steps = 1
+        corrected = restoration.run(start, self._initial_active_mask(), max_steps).iterate
 
-    def _restoration(self, lowest: Array, highest: Array, slack: float) -> Restoration[Place]:
-        samples, rows, equalities = self._samples, slice(self._distinct), self._samples.domain.n_equalities
-        scales = np.where(self._scales > 0, self._scales, 1.0)[rows]
-        lowest = np.where(np.isnan(lowest), -np.inf, lowest)
-        lowest[:equalities] = -highest[:equalities]
+        scale = self._constraint_scale + TINY
+        violation_before = max_or_zero((point.c - upper_target) / scale)
+        violation_after = max_or_zero((corrected.c - upper_target) / scale)
+        if violation_after <= violation_before / 2:
+            return Point(x=corrected.x, f=corrected.f, c=corrected.c, outputs=corrected.outputs)
+        return None
 
-        def read(place: Place) -> LinearizedConstraints:
-            iterate, c = place
-            J = iterate.J[rows] * iterate.x_scale / scales[:, None]
-            J[:, self._open.active_bounds] = 0
-            c, noise, low, high = (values[rows] / scales for values in (c, iterate.noise.c, lowest, highest))
+    def _initial_active_mask(self) -> Mask:
+        """The strongly active constraints, with each equality listed once."""
+        return self._active_set.strongly_active[: self._problem.domain.n_distinct].copy()
+
+    def _make_restoration(
+        self, lower_target: Array, upper_target: Array, extra_f_change: float
+    ) -> Restoration[_RestorationPoint]:
+        """A restoration that ends when lower_target ≤ c ≤ upper_target.
+
+        A lower target of NaN means none. The interval of an equality is made symmetric about zero.
+        `extra_f_change` is passed on to `_take_step`.
+        """
+        domain = self._problem.domain
+        distinct = slice(domain.n_distinct)
+        scale = np.where(self._constraint_scale > 0, self._constraint_scale, 1.0)[distinct]
+        lower_target = np.where(np.isnan(lower_target), -np.inf, lower_target)
+        lower_target[: domain.n_equalities] = -upper_target[: domain.n_equalities]
+
+        def linearize(current: _RestorationPoint) -> LinearizedConstraints:
+            iterate = current.iterate
+            J = iterate.J[distinct] * iterate.x_scale / scale[:, None]
+            J[:, self._active_set.active_bounds] = 0
             return LinearizedConstraints(
-                c, J, noise, low, high, (np.array(samples.domain[:2]) - iterate.x) / iterate.x_scale
+                c=current.c[distinct] / scale,
+                J=J,
+                noise=iterate.noise.c[distinct] / scale,
+                lower_target=lower_target[distinct] / scale,
+                upper_target=upper_target[distinct] / scale,
+                step_bounds=(np.array((domain.lower, domain.upper)) - iterate.x) / iterate.x_scale,
             )
 
-        def move(place: Place, s: Array) -> Place | None:
-            iterate, c = place
-            point = samples.evaluate(
-                samples.project_samples(iterate.x, iterate.x[None] + s * iterate.x_scale)[0]
-            )
-            d = point.x - iterate.x
-            # So short a step changes f as the gradient says, unless the run has failed.
-            plausible = PLAUSIBLE * (float(np.abs(iterate.g) @ np.abs(d)) + iterate.noise.f) + slack
-            if not abs(point.f - iterate.f) <= plausible + 1e-12 * abs(iterate.f):
-                return None
-            expected = c + iterate.J @ d  # only a surprise beyond a row's noise overrules its mean
-            c = np.where(np.abs(point.c - expected) > 2 * iterate.noise.c, point.c, expected)
-            return iterate._replace(x=point.x, f=point.f, c=point.c, outputs=point.outputs), c
+        def take_step(current: _RestorationPoint, scaled_step: Array) -> _RestorationPoint | None:
+            return self._take_step(current, scaled_step, extra_f_change)
 
-        return Restoration(read, move)
+        return Restoration(linearize, take_step)
 
-    def _mean(self, iterate: Iterate) -> Array:
-        """c, averaged over pairs of points around x: too near for curvature, yet each with its own noise."""
-        samples, x, size, noise = self._samples, iterate.x, iterate.x_scale, iterate.noise.c
-        terms, functions, (lower, upper) = np.abs(iterate.J) @ size, samples.functions, samples.domain[:2]
-        relative = (noise / terms)[(noise > 0) & (terms > 0)]
-        radius = min(MEAN_SHARE * np.median(relative) ** 0.5, MEAN_RADIUS) if relative.size else MEAN_RADIUS
-        frame = feasible_axes_at(samples.polyhedron, x, size, radius * size)
-        room = np.minimum(x - lower, upper - x) if frame is None else frame.max_step.min(axis=0)
-        shifts = np.minimum(radius * size, room) * samples.rng.uniform(-1, 1, (PAIRS, x.size))
-        if frame is not None:
-            shifts = shifts @ frame.axes.T
-        points = samples.project_samples(x, np.concatenate((x + shifts, x - shifts)))
-        table = functions.values(points, functions.all_adapters[1:])
-        mean = (table.sum(axis=0) + iterate.outputs) / (len(table) + 1)
-        return samples.make_point(
-            x, np.where(np.isfinite(mean) & samples.noise_estimator.is_noisy, mean, iterate.outputs)
-        ).c
+    def _take_step(
+        self, current: _RestorationPoint, scaled_step: Array, extra_f_change: float
+    ) -> _RestorationPoint | None:
+        """Evaluate the functions after a step. Return None if the evaluation seems to have failed.
+
+        Over so short a step, f should change about as its gradient predicts. `extra_f_change` is added to the
+        change that counts as plausible.
+        """
+        iterate = current.iterate
+        (x,) = self._problem.project_samples(iterate.x, iterate.x[None] + scaled_step * iterate.x_scale)
+        point = self._problem.evaluate(x)
+        d = point.x - iterate.x
+
+        first_order_bound = float(np.abs(iterate.g) @ np.abs(d)) + iterate.noise.f
+        max_f_change = (
+            PLAUSIBLE_CHANGE_FACTOR * first_order_bound
+            + extra_f_change
+            + PLAUSIBLE_VALUE_FRACTION * abs(iterate.f)
+        )
+        if not abs(point.f - iterate.f) <= max_f_change:
+            return None
+
+        # The prediction from an average is more accurate than the new value, unless they differ by over 2εᵢ.
+        predicted = current.c + iterate.J @ d
+        c = np.where(np.abs(point.c - predicted) > 2 * iterate.noise.c, point.c, predicted)
+        return _RestorationPoint(iterate=with_values_of(point, iterate), c=c)
+
+    def _average_constraints(self, iterate: Iterate) -> Array:
+        """c at x, with each noisy output averaged over x and over random pairs x ± d.
+
+        The pairs cancel the linear terms. They are close enough for curvature not to matter, but distinct, so
+        that even deterministic noise differs between them. Only the constraint functions are requested.
+        """
+        problem = self._problem
+        functions = problem.functions
+        shifts = self._averaging_shifts(iterate)
+        points = problem.project_samples(iterate.x, np.concatenate((iterate.x + shifts, iterate.x - shifts)))
+        outputs = functions.values(points, functions.all_adapters[1:])
+        mean = (outputs.sum(axis=0) + iterate.outputs) / (len(outputs) + 1)
+        use_mean = np.isfinite(mean) & problem.noise_estimator.is_noisy
+        return problem.make_point(iterate.x, np.where(use_mean, mean, iterate.outputs)).c
+
+    def _averaging_shifts(self, iterate: Iterate) -> Array:
+        """The random d of each pair x ± d, one in each row, shortened near the unrelaxable constraints."""
+        problem = self._problem
+        x = iterate.x
+        radius = _averaging_radius(iterate) * iterate.x_scale
+        feasible_axes = feasible_axes_at(problem.polyhedron, x, iterate.x_scale, radius)
+        draws = problem.rng.uniform(-1, 1, (N_AVERAGING_PAIRS, x.size))
+        if feasible_axes is None:
+            max_step = np.minimum(x - problem.domain.lower, problem.domain.upper - x)
+            return np.minimum(radius, max_step) * draws
+        max_step = feasible_axes.max_step.min(axis=0)
+        return (np.minimum(radius, max_step) * draws) @ feasible_axes.axes.T
+
+
+def _averaging_radius(iterate: Iterate) -> float:
+    """The scaled radius min(0.1·√r, 0.01), for r the median of εᵢ/(|∇cᵢ|ᵀx_scale) over noisy constraints."""
+    noise = iterate.noise.c
+    variation = np.abs(iterate.J) @ iterate.x_scale
+    relative_noise = (noise / variation)[(noise > 0) & (variation > 0)]
+    if not relative_noise.size:
+        return MAX_AVERAGING_RADIUS
+    return min(AVERAGING_RADIUS_FACTOR * np.median(relative_noise) ** 0.5, MAX_AVERAGING_RADIUS)
+
+
+def with_values_of(point: Point, iterate: Iterate) -> Iterate:
+    """An iterate at `point` that keeps the derivatives, scales and noise levels of a nearby `iterate`."""
+    return iterate._replace(x=point.x, f=point.f, c=point.c, outputs=point.outputs)

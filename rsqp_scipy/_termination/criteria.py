@@ -1,6 +1,15 @@
-"""The one judge. Each stage proposes a point with what it measured there, and only `verdict` grants success.
+"""The termination test, and the tests for infeasible and unbounded problems.
 
-Every test is written so that NaN fails it.
+A stage presents a `Certificate`, which holds what it has measured at a point. The point is a solution if
+
+    cᵢ ≤ ctol·sᵢ + rounding + 3·εᵢ  for every constraint i, and
+    remaining decrease ≤ τ,         where τ = objective tolerance + 2·ε_L.
+
+The remaining decrease is the stage's estimate of how much f can still fall near the point, and τ is called
+the termination threshold. εᵢ and ε_L are the noise levels of cᵢ and of the Lagrangian. The scale of a
+function (sᵢ for cᵢ) is how much it changes when each variable moves by its variable scale.
+
+Outside the paper's preset, only `TerminationTest.decide` declares success.
 """
 
 from collections.abc import Callable
@@ -12,129 +21,220 @@ from .._arrays import EPS, Array, all_true, max_or_zero
 from .._problem.points import Point
 from .._sqp.status import Criterion, Stop, Termination
 
-DEFAULT_FTOL, NOISY_FTOL = 1e-6, 1e-10  # SLSQP's; and one so small that the noise ends the run
-GAIN_SHARE, ROW_SHARE = 0.1, 1e-3  # of ftol: the gain that may be left, and a row's violation
-COARSEST = 1e-4  # the most for ftol that a coarse difference step implies
-PROGRESS_SHARE, SCALE_SHARE = 1e-2, 1e-4  # where f vanishes, ftol is relative to these shares of the two
-DECREASE_NOISE_FACTOR, VIOLATION_NOISE_FACTOR = (
-    2,
-    3,
-)  # in noise levels: the gain that may be left, and a row's violation
-# A step in typical sizes, and the fall of v below which it is stationary.
-SHORT, LONG = (1e-3, 1e-4), (1.0, 0.1)
-MAX_CALLS_PER_DIMENSION = (
-    900  # for each n + 1 and 1,000 of maxiter: a run that has spent more is crawling, and stalls
-)
-# The growth of x that may be unbounded, and that counts as such; for f it is the square.
-RUNAWAY, UNBOUNDED = 1e6, 1e18
+# The default ftol without noise, which is that of SLSQP.
+DEFAULT_FTOL = 1e-6
+# The default ftol with noise. It is so small that the noise term decides the termination threshold.
+NOISY_DEFAULT_FTOL = 1e-10
+# A relative tolerance on a constraint is at least this, so that rounding errors cannot exceed it.
+MIN_CTOL = 100 * EPS
+# The rounding term of the feasibility test is this times |lb| or |ub| of the user's constraint, because
+# cᵢ is the difference between an output and that number.
+CONSTRAINT_LIMIT_ROUNDING = 10 * EPS
+
+# The remaining constants were chosen by trial on the benchmarks.
+
+# The objective tolerance is this fraction of ftol, times a magnitude of f.
+OBJECTIVE_FTOL_FRACTION = 0.1
+# ctol is this fraction of ftol.
+CONSTRAINT_FTOL_FRACTION = 1e-3
+# A difference step h that the user has set raises ftol to h², but not above this value.
+MAX_FTOL_FROM_DIFFERENCE_STEP = 1e-4
+# Where f vanishes, its magnitude is replaced by this fraction of its recent change ...
+RECENT_CHANGE_FRACTION = 1e-2
+# ... plus this fraction of the objective scale.
+OBJECTIVE_SCALE_FRACTION = 1e-4
+# The factor of ε_L in the termination threshold.
+DECREASE_NOISE_FACTOR = 2
+# The factor of εᵢ in the feasibility test.
+VIOLATION_NOISE_FACTOR = 3
+
+# The violation v is stationary if no scaled step within this radius reduces its linearization ...
+SHORT_INFEASIBILITY_RADIUS = 1e-3
+# ... by more than this times √min(v, 1).
+SHORT_INFEASIBILITY_REDUCTION = 1e-4
+# It is also stationary if no scaled step within this radius reduces its linearization ...
+LONG_INFEASIBILITY_RADIUS = 1.0
+# ... by more than this times min(v, 1).
+LONG_INFEASIBILITY_REDUCTION = 0.1
+
+# A solve stalls after this many times (n + 1)·max(maxiter/1000, 1) calls of the objective.
+MAX_CALLS_PER_DIMENSION = 900
+# x may be diverging once ‖x‖∞ exceeds this multiple of max(‖x₀‖∞, 1).
+SUSPECTED_DIVERGENCE_GROWTH = 1e6
+# x has diverged at this multiple. f has diverged when it has fallen by the square of it, in objective scales.
+DIVERGENCE_GROWTH = 1e18
 
 
 class Certificate(NamedTuple):
-    """What a stage has measured at its candidate, in the user's units."""
+    """What a stage has measured at the point that it proposes as a solution, in the user's units."""
 
-    f: float
-    c: Array  # samples at the candidate, or their mean
-    remaining_decrease: (
-        float  # the most that f can still fall along the open directions; inf if one was not closed
-    )
-    lagrangian_noise: float  # of the Lagrangian
-    constraint_noise: Array  # as far as raw samples scatter
-    objective_scale: float  # how much f changes over the typical sizes
-    constraint_scale: Array  # the same for c
-    noisy: bool  # whether any function errs by more than rounding
+    f: float  # the objective at the point
+    c: Array  # the constraints at the point, from one evaluation or averaged over several
+    remaining_decrease: float  # the estimate of how much f can still fall, or inf if there is none
+    lagrangian_noise: float  # ε_L
+    constraint_noise: Array  # εᵢ, the noise level of a single evaluation of each constraint
+    objective_scale: float  # how much f changes over one variable scale
+    constraint_scale: Array  # sᵢ, the same for each constraint
+    noisy: bool  # whether any function has errors beyond rounding
 
 
 class TerminationTest:
+    """The tolerances of one solve, and the tests that use them."""
+
     def __init__(
-        self, ftol: float | None, first: Point, limits: Array, maxiter: int, step: float = 0.0
+        self,
+        ftol: float | None,
+        start: Point,
+        constraint_limits: Array,
+        maxiter: int,
+        difference_step: float = 0.0,
     ) -> None:
-        """`limits` are the numbers that the user compares the rows with.
+        """`ftol` is None if the user has not set it.
 
-        `step` is the difference step that the user has set, in typical sizes.
+        `constraint_limits` has, for each entry of c, the lb or ub of the user's constraint. `difference_step`
+        is the finite-difference step that the user has set, divided by the variable scale.
         """
-        self.ftol, self._first = ftol, first
-        self.ctol = max(ROW_SHARE * (DEFAULT_FTOL if ftol is None else ftol), 100 * EPS)
-        self._rounding = 10 * EPS * np.abs(limits)
-        self._milestones = (first.x, first.f), (first.x, first.f)  # the last two, a typical size apart
-        # Forward differences with that step err by its square, and whoever set it expects no more.
-        self._least_ftol = min(step * step, COARSEST)
-        self.max_calls = MAX_CALLS_PER_DIMENSION * (first.x.size + 1) * max(maxiter / 1000, 1)
-        self.divergence_limit = UNBOUNDED * max(max_or_zero(np.abs(first.x)), 1.0)
+        self.ftol = ftol
+        self.ctol = max(CONSTRAINT_FTOL_FRACTION * (DEFAULT_FTOL if ftol is None else ftol), MIN_CTOL)
+        self.max_calls = MAX_CALLS_PER_DIMENSION * (start.x.size + 1) * max(maxiter / 1000, 1)
+        self.divergence_limit = DIVERGENCE_GROWTH * max(max_or_zero(np.abs(start.x)), 1.0)
+        self._start_f = start.f
+        self._constraint_rounding = CONSTRAINT_LIMIT_ROUNDING * np.abs(constraint_limits)
+        # Forward differences with step h locate a minimizer to O(h), which leaves an error of O(h²) in f.
+        self._min_ftol = min(difference_step * difference_step, MAX_FTOL_FROM_DIFFERENCE_STEP)
+        # See `record_iterate`.
+        self._checkpoint_x = start.x
+        self._checkpoint_f = start.f
+        self._previous_checkpoint_f = start.f
 
-    def decide(self, evidence: Certificate) -> Stop:
-        """A success, or a stall that names the test which failed."""
-        f, c, gain, noise, row_noise, scale, row_scales, noisy = evidence
-        allowed = self.feasibility_tolerance(row_scales, row_noise)
-        if not all_true(c <= allowed):
-            return stop_for_violation(Termination.STALLED, c, allowed)
-        tolerance = self.objective_tolerance(f, scale, noisy)
-        threshold = tolerance + DECREASE_NOISE_FACTOR * noise
-        if not gain <= threshold < np.inf:
-            return Stop(Termination.STALLED, gain, threshold)
-        at_floor = noisy and (self.ftol is None or DECREASE_NOISE_FACTOR * noise > tolerance)
-        return Stop(Termination.NOISE_FLOOR if at_floor else Termination.CONVERGED, gain, threshold)
+    def decide(self, certificate: Certificate) -> Stop:
+        """Apply the termination test. Return a success, or a stall that names the condition which failed.
 
-    def objective_tolerance(self, f: float, scale: float, noisy: bool) -> float:
-        """The gain that `ftol` lets remain.
-
-        It is relative to |f|, or to the scale if that is less, so that a constant in f hides nothing. Where f
-        vanishes it has a floor, which is never looser than SLSQP's absolute tolerance. So no slope or
-        curvature, however large, can raise it above ftol·max(|f|, 1).
+        NaN in c, in the remaining decrease or in a noise level fails the test. With noise, the success is
+        NOISE_FLOOR unless the user has set ftol and the objective tolerance is at least the noise term of τ.
         """
-        ftol = self.ftol if self.ftol is not None else NOISY_FTOL if noisy else DEFAULT_FTOL
-        floor = PROGRESS_SHARE * abs(self._milestones[0][1] - f) + SCALE_SHARE * scale
-        return GAIN_SHARE * max(ftol, self._least_ftol) * max(min(abs(f), scale), min(floor, 1.0))
+        max_violation = self.feasibility_tolerance(certificate.constraint_scale, certificate.constraint_noise)
+        if not all_true(certificate.c <= max_violation):
+            return stop_for_violation(Termination.STALLED, certificate.c, max_violation)
 
-    def decrease_threshold(self, f: float, scale: float, noisy: bool, noise: float) -> float:
-        """The most that `verdict` lets remain."""
-        return self.objective_tolerance(f, scale, noisy) + DECREASE_NOISE_FACTOR * noise
+        decrease = certificate.remaining_decrease
+        tolerance = self.objective_tolerance(certificate.f, certificate.objective_scale, certificate.noisy)
+        noise_term = DECREASE_NOISE_FACTOR * certificate.lagrangian_noise
+        threshold = tolerance + noise_term
+        if not decrease <= threshold < np.inf:
+            return Stop(Termination.STALLED, measured=decrease, threshold=threshold)
+        if certificate.noisy and (self.ftol is None or noise_term > tolerance):
+            return Stop(Termination.NOISE_FLOOR, measured=decrease, threshold=threshold)
+        return Stop(Termination.CONVERGED, measured=decrease, threshold=threshold)
 
-    def feasibility_tolerance(self, scales: Array, noise: Array, share: float | None = None) -> Array:
-        """The largest c_i that counts as met: this share of its own scale, beyond its noise."""
-        # A row that no free variable moves has no scale, and is allowed the rounding of numbers near 1.
-        relative = np.where(scales > 0, max(share or self.ctol, 100 * EPS) * scales, 100 * EPS)
-        return relative + self._rounding + VIOLATION_NOISE_FACTOR * noise
+    def objective_tolerance(self, f: float, objective_scale: float, noisy: bool) -> float:
+        """The remaining decrease that ftol allows. With s the objective scale, it is
 
-    def record_iterate(self, x: Array, f: float, size: Array) -> None:
-        """An iterate. Progress counts over the last typical sizes only, so a remote start loosens nothing."""
-        if max_or_zero(np.abs(x - self._milestones[1][0]) / size) > 1:
-            self._milestones = self._milestones[1], (x, f)
+            0.1·ftol·max(min(|f|, s), min(0.01·|recent change of f| + 0.0001·s, 1)).
+
+        The first argument of the max makes the tolerance relative, and limits it by s so that adding a large
+        constant to f does not loosen it. The second keeps it positive where f vanishes. Whatever s is, the
+        result is below ftol·max(|f|, 1). A difference step that the user has set can raise ftol.
+        """
+        if self.ftol is not None:
+            ftol = self.ftol
+        elif noisy:
+            ftol = NOISY_DEFAULT_FTOL
+        else:
+            ftol = DEFAULT_FTOL
+        recent_change = abs(self._previous_checkpoint_f - f)
+        floor = RECENT_CHANGE_FRACTION * recent_change + OBJECTIVE_SCALE_FRACTION * objective_scale
+        magnitude = max(min(abs(f), objective_scale), min(floor, 1.0))
+        return OBJECTIVE_FTOL_FRACTION * max(ftol, self._min_ftol) * magnitude
+
+    def decrease_threshold(
+        self, f: float, objective_scale: float, noisy: bool, lagrangian_noise: float
+    ) -> float:
+        """τ, the largest remaining decrease that `decide` accepts."""
+        return self.objective_tolerance(f, objective_scale, noisy) + DECREASE_NOISE_FACTOR * lagrangian_noise
+
+    def feasibility_tolerance(
+        self, constraint_scale: Array, constraint_noise: Array, ctol: float | None = None
+    ) -> Array:
+        """The largest cᵢ that counts as satisfied, ctol·sᵢ + rounding + 3·εᵢ. `ctol` replaces `self.ctol`."""
+        if ctol is None:
+            ctol = self.ctol
+        # A constraint that depends on no free variable has scale zero. It may err by the rounding near 1.
+        scale_term = np.where(constraint_scale > 0, max(ctol, MIN_CTOL) * constraint_scale, MIN_CTOL)
+        return scale_term + self._constraint_rounding + VIOLATION_NOISE_FACTOR * constraint_noise
+
+    def record_iterate(self, x: Array, f: float, x_scale: Array) -> None:
+        """Make the iterate a checkpoint if it is more than one variable scale from the last checkpoint.
+
+        The recent change of f is measured from the checkpoint before the last. Measuring it from x₀ would let
+        a remote start loosen the objective tolerance.
+        """
+        if max_or_zero(np.abs(x - self._checkpoint_x) / x_scale) > 1:
+            self._previous_checkpoint_f = self._checkpoint_f
+            self._checkpoint_x = x
+            self._checkpoint_f = f
 
     @staticmethod
-    def is_locally_infeasible(excess: float, least: Callable[[float], float]) -> bool:
-        """Whether v, beyond its noise, is stationary: no short step reduces it, or no long one by much.
+    def is_locally_infeasible(violation: float, min_linearized_violation: Callable[[float], float]) -> bool:
+        """Whether the constraint violation is positive and approximately stationary.
 
-        `least` gives the least linearized violation within a radius.
+        `violation` is the scaled violation v less an allowance for its noise. `min_linearized_violation(Δ)`
+        is the optimal value of the relaxation LP (step 2 of Algorithm 1) with radius Δ.
         """
-        unit = min(excess, 1.0)
-        return excess > 0 and (
-            excess - least(SHORT[0]) <= SHORT[1] * unit**0.5 or excess - least(LONG[0]) <= LONG[1] * unit
-        )
+        if not violation > 0:
+            return False
+        magnitude = min(violation, 1.0)
+        short_reduction = violation - min_linearized_violation(SHORT_INFEASIBILITY_RADIUS)
+        if short_reduction <= SHORT_INFEASIBILITY_REDUCTION * magnitude**0.5:
+            return True
+        long_reduction = violation - min_linearized_violation(LONG_INFEASIBILITY_RADIUS)
+        return long_reduction <= LONG_INFEASIBILITY_REDUCTION * magnitude
 
     def may_be_diverging(self, x: Array) -> bool:
-        """Whether x has grown so far that the problem may be unbounded, which only Algorithm 1 can tell."""
-        return max_or_zero(np.abs(x)) > self.divergence_limit * RUNAWAY / UNBOUNDED
+        """Whether x has grown so much that the problem may be unbounded. `check_unbounded` decides that."""
+        limit = self.divergence_limit * SUSPECTED_DIVERGENCE_GROWTH / DIVERGENCE_GROWTH
+        return max_or_zero(np.abs(x)) > limit
 
-    def check_unbounded(self, f: float, size: Array, first_scale: float) -> Stop | None:
-        """For a feasible point: whether f has fallen, and x or f has run away."""
-        if (fall := (self._first.f - f) / first_scale) > 1:
-            if max_or_zero(size) > self.divergence_limit:
-                return Stop(
-                    Termination.UNBOUNDED, max_or_zero(size), self.divergence_limit, Criterion.X_DIVERGES
-                )
-            if fall > UNBOUNDED**2:
-                return Stop(Termination.UNBOUNDED, fall, UNBOUNDED**2, Criterion.F_DIVERGES)
+    def check_unbounded(self, f: float, x_scale: Array, initial_objective_scale: float) -> Stop | None:
+        """UNBOUNDED if f has fallen by more than its initial scale and either x or f has diverged.
+
+        The variable scales grow with |x|, and stand for it here. The caller must check feasibility.
+        """
+        relative_decrease = (self._start_f - f) / initial_objective_scale
+        if not relative_decrease > 1:
+            return None
+        max_x_scale = max_or_zero(x_scale)
+        if max_x_scale > self.divergence_limit:
+            return Stop(
+                Termination.UNBOUNDED,
+                measured=max_x_scale,
+                threshold=self.divergence_limit,
+                criterion=Criterion.X_DIVERGES,
+            )
+        if relative_decrease > DIVERGENCE_GROWTH**2:
+            return Stop(
+                Termination.UNBOUNDED,
+                measured=relative_decrease,
+                threshold=DIVERGENCE_GROWTH**2,
+                criterion=Criterion.F_DIVERGES,
+            )
         return None
 
 
-def stop_for_violation(termination: Termination, c: Array, allowed: Array) -> Stop:
-    """It names the most violated of the rows that are not met."""
-    row = int(np.argmax(np.where(c <= allowed, -np.inf, c)))
-    return Stop(termination, float(c[row]), float(allowed[row]), Criterion.VIOLATION, constraint=row)
+def stop_for_violation(termination: Termination, c: Array, tolerance: Array) -> Stop:
+    """A `Stop` that names the largest of the constraints that exceed their feasibility tolerance."""
+    worst = int(np.argmax(np.where(c <= tolerance, -np.inf, c)))
+    return Stop(
+        termination,
+        measured=float(c[worst]),
+        threshold=float(tolerance[worst]),
+        criterion=Criterion.VIOLATION,
+        constraint=worst,
+    )
 
 
 def stop_for_call_limit(limit: float) -> Stop:
-    """The end of a run that has passed one of the solver's own limits on calls."""
+    """The `Stop` of a solve that has exceeded one of the solver's own limits on calls of the objective."""
     cause = (
         f"rsqp gives up after {limit:.0f} calls of fun on this problem, whatever maxfev is. "
         "Restart from x to go on."

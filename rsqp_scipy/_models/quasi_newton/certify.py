@@ -1,4 +1,9 @@
-"""A candidate of Algorithm 1 goes to the judge: the survey, the last steps onto the rows, and the verdict."""
+"""Apply the termination test to an iterate of Algorithm 1.
+
+The second-order check estimates the remaining decrease of f, and takes a last Newton step along the active
+constraints. Feasibility restoration then moves that point onto them. The termination test receives the sum of
+the check's estimate and of the decrease that the slack of the active constraints still allows.
+"""
 
 from typing import NamedTuple
 
@@ -8,65 +13,105 @@ from ..._arrays import Array, max_or_zero
 from ..._oracle.derivatives import DerivativeOracle
 from ..._problem.points import Iterate, Point
 from ..._sqp.status import Criterion, Stop, Termination
+from ..._termination.active_set_restoration import with_values_of
 from ..._termination.criteria import Certificate, TerminationTest
 from ..._termination.second_order_check import SecondOrderCheck
 
-STALE = 1e-6  # in typical sizes: after a longer last step, the result needs new derivatives
+# After a last scaled step that is shorter than this in the ∞-norm, the result keeps the derivatives from
+# before the step. Chosen by trial on the benchmarks.
+MAX_STEP_WITH_OLD_DERIVATIVES = 1e-6
 
 
 class Certification(NamedTuple):
-    """A success at `iterate`; or a better iterate and no `stop`; or a stall and no iterate."""
+    """One of three outcomes: a success with its iterate, only an iterate to go on from, or only a stall."""
 
-    stop: Stop | None
-    iterate: Iterate | None = None
+    stop: Stop | None  # None if the stage is to go on
+    iterate: Iterate | None = None  # None after a stall
 
 
 def certify_iterate(
-    judge: TerminationTest,
-    oracle: DerivativeOracle,
-    survey: SecondOrderCheck,
+    termination_test: TerminationTest,
+    derivatives: DerivativeOracle,
+    check: SecondOrderCheck,
     iterate: Iterate,
-    scales: Array,
+    constraint_scale: Array,
     weights: Array,
 ) -> Certification:
-    """`scales` are those of the rows, and `weights` the oracle's."""
-    gain, point, fell, kinked = survey.run()
+    """Carry out `check`, whose candidate is `iterate`, and then the restoration and the termination test.
+
+    `weights` tell `derivatives` how much the accuracy of each constraint's gradient matters. If a success
+    does not move x, its iterate is the object that was passed in.
+    """
+    result = check.run()
     stall = Certification(
-        Stop(
+        stop=Stop(
             Termination.STALLED,
-            gain,
-            survey.threshold,
-            Criterion.KINK if kinked else Criterion.REMAINING_DECREASE,
+            measured=result.remaining_decrease,
+            threshold=check.threshold,
+            criterion=Criterion.KINK if result.found_kink else Criterion.REMAINING_DECREASE,
         )
     )
+    point = result.point
     if point is None:
         return stall
-    if fell or not survey.is_on_active_constraints:
-        accepted = None if point.x is iterate.x else oracle.accept(point, iterate)
-        return stall if accepted is None else Certification(None, oracle.linearize(accepted, weights))
-    if iterate.noisy and survey.ends_on_saddle:  # as on the floor of a curved valley, which may go on down
-        return Certification(Stop(Termination.STALLED, np.inf, survey.threshold))
-    if (moved := _iterate_at(point, iterate, oracle, weights)) is None:
+    has_moved = result.found_lower_point or not np.array_equal(point.x, iterate.x)
+
+    # The stage goes on from a lower point. It also goes on after a long step onto the active constraints,
+    # because the curvature was not measured at the end of that step.
+    if result.found_lower_point or not check.is_on_active_constraints:
+        next_iterate = _linearize(point, iterate, derivatives, weights) if has_moved else None
+        if next_iterate is None:
+            return stall
+        return Certification(stop=None, iterate=next_iterate)
+
+    # Negative curvature along which no step found a decrease suggests a curved valley, which may descend.
+    if iterate.noisy and check.ends_on_saddle:
+        return Certification(stop=Stop(Termination.STALLED, measured=np.inf, threshold=check.threshold))
+
+    final = _iterate_after_last_step(point, iterate, derivatives, weights) if has_moved else iterate
+    if final is None:
         return stall
-    last, c, slack = survey.restoration.restore(moved, survey.threshold - gain, survey.objective_scale)
-    found = Certificate(
-        last.f,
-        c,
-        gain + slack,
-        survey.lagrangian_noise,
-        last.noise.c,
-        survey.objective_scale,
-        scales,
-        last.noisy,
+    return _restore_and_test(termination_test, check, final, result.remaining_decrease, constraint_scale)
+
+
+def _restore_and_test(
+    termination_test: TerminationTest,
+    check: SecondOrderCheck,
+    iterate: Iterate,
+    remaining_decrease: float,
+    constraint_scale: Array,
+) -> Certification:
+    """Restore feasibility from the point that the check has certified, and apply the termination test."""
+    max_slack_decrease = check.threshold - remaining_decrease
+    restored = check.restoration.restore_solution(iterate, max_slack_decrease, check.objective_scale)
+    certificate = Certificate(
+        f=restored.iterate.f,
+        c=restored.c,
+        remaining_decrease=remaining_decrease + restored.slack_decrease,
+        lagrangian_noise=check.lagrangian_noise,
+        constraint_noise=restored.iterate.noise.c,
+        objective_scale=check.objective_scale,
+        constraint_scale=constraint_scale,
+        noisy=restored.iterate.noisy,
     )
-    stop = judge.decide(found)
-    return Certification(stop, last if stop.success else None)
+    stop = termination_test.decide(certificate)
+    return Certification(stop=stop, iterate=restored.iterate if stop.success else None)
 
 
-def _iterate_at(point: Point, old: Iterate, oracle: DerivativeOracle, weights: Array) -> Iterate | None:
-    if point.x is old.x:
-        return old
-    moved, d = old._replace(x=point.x, f=point.f, c=point.c, outputs=point.outputs), point.x - old.x
-    if max_or_zero(np.abs(d) / old.x_scale) < STALE:
-        return moved
-    return (accepted := oracle.accept(point, old)) and oracle.linearize(accepted, weights)
+def _iterate_after_last_step(
+    point: Point, previous: Iterate, derivatives: DerivativeOracle, weights: Array
+) -> Iterate | None:
+    """The iterate at `point`, with new derivatives unless it is very near to `previous`."""
+    if max_or_zero(np.abs(point.x - previous.x) / previous.x_scale) < MAX_STEP_WITH_OLD_DERIVATIVES:
+        return with_values_of(point, previous)
+    return _linearize(point, previous, derivatives, weights)
+
+
+def _linearize(
+    point: Point, previous: Iterate, derivatives: DerivativeOracle, weights: Array
+) -> Iterate | None:
+    """The iterate at `point` with new derivatives, or None if the evaluation there proves to have failed."""
+    accepted = derivatives.accept(point, previous)
+    if accepted is None:
+        return None
+    return derivatives.linearize(accepted, weights)
