@@ -14,7 +14,7 @@ from rsqp_scipy._problem.points import Domain, Iterate, NoiseBounds, Point
 from rsqp_scipy._sqp.presets import PRESETS, AlgorithmParameters
 
 
-def make_samples(fun, x0, jac=None, constraints=(), bounds=None, **options):
+def make_problem(fun, x0, jac=None, constraints=(), bounds=None, **options):
     """The NoisyProblem and the DerivativeOracle as they are at the start of a solve."""
     n = len(x0)
     constraints = read_constraints(constraints, n)
@@ -29,8 +29,8 @@ def make_samples(fun, x0, jac=None, constraints=(), bounds=None, **options):
 
 
 def make_oracle(*arguments, **options):
-    """The DerivativeOracle of `make_samples`."""
-    _, derivatives = make_samples(*arguments, **options)
+    """The DerivativeOracle of `make_problem`."""
+    _, derivatives = make_problem(*arguments, **options)
     return derivatives
 
 
@@ -39,11 +39,11 @@ def linearize(derivatives, x):
     return derivatives.iterate_at(np.array(x, float), None)
 
 
-class Formulas:
+class AnalyticOracle:
     """An oracle for Algorithm 1, made from plain functions for f, for c ≤ 0 and for their derivatives.
 
     The first `equalities` constraints are equalities, and the bounds are |x_j| ≤ `box`. `level` is the error
-    bound that the oracle reports for each value, and `slope_level` that for each entry of a derivative. The
+    bound that the oracle reports for each value, and `derivative_level` that for each entry of a derivative. The
     oracle adds no noise itself. `first` is the iterate at x0.
     """
 
@@ -57,7 +57,7 @@ class Formulas:
         equalities=0,
         box=np.inf,
         level=0,
-        slope_level=0,
+        derivative_level=0,
     ):
         n = len(x0)
         self.calls = 0
@@ -66,7 +66,7 @@ class Formulas:
         self._constraints = (lambda x: np.zeros(0)) if constraints is None else constraints
         self._constraint_jac = (lambda x: np.zeros((0, n))) if constraint_jac is None else constraint_jac
         self._n_equalities = equalities
-        self._derivative_level = slope_level
+        self._derivative_level = derivative_level
         point = self.evaluate(np.array(x0, float))
         self.domain = Domain(
             lower=np.full(n, -box),
@@ -113,21 +113,21 @@ class Formulas:
         return np.concatenate((values, -values[: self._n_equalities]))
 
 
-def make_parts(oracle, preset, delta=1e3):
-    """The components of Algorithm 1 for a preset, at the first iterate of a `Formulas` oracle."""
+def make_components(oracle, preset, delta=1e3):
+    """The components of Algorithm 1 for a preset, at the first iterate of a `AnalyticOracle` oracle."""
     parameters = AlgorithmParameters(theta1=0.1, theta2=0.01, delta=delta, penalty0=None)
     return PRESETS[preset](oracle.domain, oracle.first, None, parameters)
 
 
-def make_fit(fun, x, points, sigma=0.0, **arguments):
+def make_surrogate(fun, x, points, sigma=0.0, **arguments):
     """A SurrogateBuilder with x and `points` as its sample set, and its surrogate model around x.
 
     `sigma` is the stated standard deviation of the objective's noise.
     """
-    problem, derivatives = make_samples(fun, x, noise_f=SIGMAS_PER_LEVEL * sigma, noise_c=0, **arguments)
+    problem, derivatives = make_problem(fun, x, noise_f=SIGMAS_PER_LEVEL * sigma, noise_c=0, **arguments)
     builder = SurrogateBuilder(problem, derivatives)
     builder.sample_set.add(problem.start.x[None], problem.start.outputs[None])
-    builder.sample_set.add(points, builder.sample(points))
+    builder.sample_set.add(points, builder.outputs_at(points))
     builder.widen_window(len(points))
     return builder, builder.fit(derivatives.with_supplied_derivatives(problem.start))
 
@@ -137,5 +137,5 @@ def exact_model(fun, x, **arguments):
     n = len(x)
     points = np.array(x) + np.random.default_rng(0).uniform(-1, 1, (10 * n + 10, n))
     lower, upper = read_bounds(arguments.get("bounds"), n)
-    _, model = make_fit(fun, x, np.clip(points, lower, upper), **arguments)
+    _, model = make_surrogate(fun, x, np.clip(points, lower, upper), **arguments)
     return model

@@ -75,7 +75,7 @@ class JournalFile:
                 f"journal '{self._filename}' cannot be locked ({error}). "
                 "Let only one solve use it at a time.",
                 OptimizeWarning,
-                stacklevel=6,
+                stacklevel=5,
             )
 
     def load(self, problem: dict[str, Any], on_line: LineHandler) -> None:

@@ -44,7 +44,7 @@ UNDERSTATED_LEVEL_RATIO = 10.0
 # Two estimates of the same level, from a few samples each, seldom differ by more than this factor.
 LEVEL_AGREEMENT_FACTOR = 5.0
 # A level up to this fraction of an output's magnitude is floating-point rounding error, and not noise.
-ROUNDING_LEVEL = 300 * EPS
+RELATIVE_ROUNDING_LEVEL = 300 * EPS
 # After a measurement, an output's magnitude is at most this multiple of its size on the line. Otherwise the
 # large values at a remote x0 could make real noise look like rounding error.
 MAX_MAGNITUDE_RATIO = 1e4
@@ -118,7 +118,7 @@ class NoiseEstimator:
         self.derivative_levels = np.fmax(stated_derivative_levels, 0.0)[:, None]
 
         self.is_stochastic = np.zeros(n_outputs, dtype=bool)  # the outputs with stochastic noise
-        self.is_rounding = False  # whether rounded output has been detected
+        self.has_rounded_output = False  # whether rounded output has been detected
         self._confirmed_levels = np.zeros(n_outputs)  # the largest levels from lines that had jumps
         self._unconfirmed: list[_UnconfirmedNoise] = []  # the lines that `confirm_noise` may test
 
@@ -135,7 +135,9 @@ class NoiseEstimator:
         """Set `deviation`, and the two fields that follow from it."""
         self.deviation = NoiseDeviation(sigma=sigma, dof=dof)
         self.value_levels = SIGMAS_PER_LEVEL * sigma
-        self.is_noisy = (self.value_levels > ROUNDING_LEVEL * self.magnitude) | self.uses_stated_level
+        self.is_noisy = (
+            self.value_levels > RELATIVE_ROUNDING_LEVEL * self.magnitude
+        ) | self.uses_stated_level
 
     def pool(self, sigma: Array, dof: float, measured: Mask) -> None:
         """Add a measurement of σ with `dof` degrees of freedom, for the outputs in the mask `measured`.
@@ -146,7 +148,7 @@ class NoiseEstimator:
         """
         levels = np.where(measured, SIGMAS_PER_LEVEL * sigma, 0.0)
         is_understated = levels > UNDERSTATED_LEVEL_RATIO * self.stated_value_levels
-        is_understated &= levels > ROUNDING_LEVEL * self.magnitude
+        is_understated &= levels > RELATIVE_ROUNDING_LEVEL * self.magnitude
         self._record_understated(is_understated, self.stated_value_levels, levels, of_derivative=False)
         self.uses_stated_level = self.uses_stated_level & ~is_understated
 
@@ -159,13 +161,15 @@ class NoiseEstimator:
             np.where(updated, pooled_sigma, old.sigma), np.where(updated, pooled_dof, old.dof)
         )
 
-    def replace(self, sigma: Array) -> None:
+    def set_sigma(self, sigma: Array) -> None:
         """Set σ without pooling, except where a stated level is in use. Zero stands for no noise.
 
         The magnitudes are lowered as needed, so that every positive σ counts as more than rounding error.
         """
         has_noise = sigma > 0
-        self.magnitude = np.minimum(self.magnitude, np.where(has_noise, sigma / ROUNDING_LEVEL, np.inf))
+        self.magnitude = np.minimum(
+            self.magnitude, np.where(has_noise, sigma / RELATIVE_ROUNDING_LEVEL, np.inf)
+        )
         old = self.deviation
         self._set_deviation(np.where(self.uses_stated_level, old.sigma, sigma), old.dof * has_noise)
 
@@ -175,13 +179,13 @@ class NoiseEstimator:
         self.understated_noise.clear()
         self.is_stochastic = np.zeros_like(self.is_stochastic)
         self._starting_span = DEFAULT_SPAN
-        self.replace(np.zeros_like(self.value_levels))
+        self.set_sigma(np.zeros_like(self.value_levels))
 
     def set_stochastic(self, is_stochastic: Mask, rounded: bool = False) -> None:
         """Set which outputs have stochastic noise. With `rounded`, also record that output is rounded."""
         self.is_stochastic = is_stochastic
         if rounded:
-            self.is_rounding = True
+            self.has_rounded_output = True
 
     def raise_magnitude(self, magnitude: Array) -> None:
         """Record that the outputs, or the terms that they sum, have been as large as this."""
@@ -190,7 +194,7 @@ class NoiseEstimator:
     @property
     def is_piecewise_smooth(self) -> bool:
         """Whether the noise, if any, may be smooth between jumps, so that short differences are accurate."""
-        return not (self.is_rounding or self.is_stochastic.any() or self.uses_stated_level.any())
+        return not (self.has_rounded_output or self.is_stochastic.any() or self.uses_stated_level.any())
 
     def estimate(
         self,
@@ -231,7 +235,7 @@ class NoiseEstimator:
         if not relative_levels:
             return
         output = max(relative_levels, key=lambda i: relative_levels[i])
-        if relative_levels[output] > ROUNDING_LEVEL:
+        if relative_levels[output] > RELATIVE_ROUNDING_LEVEL:
             on_line = estimate.lines[output]
             self._unconfirmed.append(
                 _UnconfirmedNoise(

@@ -11,7 +11,7 @@ Unlike a comparison with finite differences, this needs no short step, so it als
 import numpy as np
 
 from .._arrays import Array
-from .._noise.estimator import ROUNDING_LEVEL
+from .._noise.estimator import RELATIVE_ROUNDING_LEVEL
 from .._noise.line_estimate import DEFAULT_SPAN, Line
 from .._problem.points import Iterate
 from .derivatives import DerivativeOracle
@@ -83,6 +83,6 @@ def _simpson_discrepancy(
         + DERIVATIVE_CHECK_RELATIVE_TOLERANCE * (np.abs(change) + np.abs(simpson))
         + DERIVATIVE_CHECK_VALUE_NOISE_FACTOR * noise_estimator.value_levels
         + DERIVATIVE_CHECK_JACOBIAN_NOISE_FACTOR * (noise_estimator.derivative_levels * np.abs(d)).sum(axis=1)
-        + ROUNDING_LEVEL * noise_estimator.magnitude
+        + RELATIVE_ROUNDING_LEVEL * noise_estimator.magnitude
     )
     return np.where(derivatives.is_supplied & (np.abs(discrepancy) > tolerance), discrepancy, 0.0)

@@ -9,7 +9,7 @@ found goes into the noise estimator as a first, crude estimate of the standard d
 import numpy as np
 
 from .._arrays import TINY, Array, all_true
-from .._noise.estimator import ROUNDING_LEVEL
+from .._noise.estimator import RELATIVE_ROUNDING_LEVEL
 from .._noise.failed_evaluations import FAILURE_RATIO, may_be_sentinel
 from .._noise.line_estimate import DEFAULT_SPAN, NODES, rounding_unit
 from .._problem.points import Iterate
@@ -106,7 +106,9 @@ def _detect_stochastic_noise(
     nearer_outputs = problem.functions.values(nearer_x, derivatives.differenced_adapters)[0]
     change = np.abs(shifted_outputs - outputs)
     error = np.abs(nearer_outputs - outputs - NEARER_POINT_FRACTION * (shifted_outputs - outputs))
-    tolerance = NEARER_POINT_NOISE_MARGIN * NEARER_POINT_FRACTION * change + ROUNDING_LEVEL * np.abs(outputs)
+    tolerance = NEARER_POINT_NOISE_MARGIN * NEARER_POINT_FRACTION * change + RELATIVE_ROUNDING_LEVEL * np.abs(
+        outputs
+    )
     is_noisy = error > tolerance
     if not is_noisy.any() or not all_true(change + error < np.inf):
         return False

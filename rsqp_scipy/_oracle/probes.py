@@ -17,22 +17,9 @@ from .._arrays import EPS, Array, Mask, all_true, max_or_zero
 from .._noise.jumps import is_smooth
 from .._noise.line_estimate import DEFAULT_SPAN, NODES, Line
 from .._problem.points import Iterate
-from .derivative_check import wrong_derivatives
 from .derivatives import DerivativeOracle
 from .differences import SQRT_EPS
-from .noise_detection import NEARER_POINT_FRACTION, detect_noise_at_start, detect_noise_onset
 from .noisy_problem import NoisyProblem
-
-__all__ = [
-    "NEARER_POINT_FRACTION",
-    "crossed_kink_or_jump",
-    "detect_noise_at_start",
-    "detect_noise_onset",
-    "prefetch_probe",
-    "probe_smoothness",
-    "step_confirms_derivatives",
-    "wrong_derivatives",
-]
 
 # The two nodes of a probe's parabola, as indices into NODES. A full noise estimate on the same line uses all
 # of NODES, and can reuse the values.

@@ -231,7 +231,7 @@ class IterationHistory:
         # π was chosen for the last iterate, and may be too small to rule out a point with a larger violation.
         is_more_violated = violations > violations[-1] + 2 * merit.violation(noise.c)
         values[is_more_violated] = np.inf
-        candidates = least_and_latest(values, 2 * merit(noise))
+        candidates = argmin_and_latest_tie(values, 2 * merit(noise))
         if not candidates:
             return [last_index]
         return candidates
@@ -255,7 +255,7 @@ class IterationHistory:
                 values[index] = record.f + weights @ np.maximum(record.c, 0)
                 if record is self.preferred_record:
                     values[index] -= 2 * margin
-        return least_and_latest(values, margin)
+        return argmin_and_latest_tie(values, margin)
 
     def _discard_unneeded_records(self, noise: NoiseBounds) -> None:
         """Keep only the recent records, and the candidates of `best_by_merit` and `best_feasible`."""
@@ -270,7 +270,7 @@ class IterationHistory:
         ]
 
 
-def least_and_latest(values: Array, margin: float) -> list[int]:
+def argmin_and_latest_tie(values: Array, margin: float) -> list[int]:
     """The index of the smallest value, and the last index whose value is within `margin` of it.
 
     A value of +inf is never chosen. The list is empty if there is no other value, or if any value is NaN.

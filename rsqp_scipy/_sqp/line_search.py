@@ -148,10 +148,10 @@ class InterpolatingLineSearch(HalvingLineSearch):
     ) -> AcceptedStep | None:
         """Backtrack from the step length `alpha`, or from less if d is long. Return None on failure."""
         self.observed_curvature = np.inf
-        if not EPS < step.length < np.inf:
+        if not EPS < step.scaled_length < np.inf:
             return None
         condition = self._decrease_condition(iterate, step, merit)
-        first_alpha = min(alpha, self._max_trial_length / step.length)
+        first_alpha = min(alpha, self._max_trial_length / step.scaled_length)
         alpha = first_alpha
         corrected: Step | None = None
         may_correct = iterate.c.size > 0
@@ -179,9 +179,9 @@ class InterpolatingLineSearch(HalvingLineSearch):
 
             self._observe_curvature(iterate, step, trial, alpha)
             alpha, parabola_curvature = _backtrack(
-                alpha, step.length, merit_change, condition.derivative, parabola_curvature
+                alpha, step.scaled_length, merit_change, condition.derivative, parabola_curvature
             )
-            if _is_too_short(alpha, first_alpha, step.length, condition):
+            if _is_too_short(alpha, first_alpha, step.scaled_length, condition):
                 break
         return None
 
@@ -229,7 +229,7 @@ class InterpolatingLineSearch(HalvingLineSearch):
 
     def _observe_curvature(self, iterate: Iterate, step: Step, trial: Point, alpha: float) -> None:
         """Include a rejected trial point in `observed_curvature`."""
-        squared_length = (alpha * step.length) ** 2
+        squared_length = (alpha * step.scaled_length) ** 2
         if squared_length > OBSERVED_CURVATURE_MIN_SQUARED_LENGTH:
             second_order_term = trial.f - iterate.f - alpha * step.directional_derivative
             self.observed_curvature = min(self.observed_curvature, second_order_term / squared_length)

@@ -71,7 +71,7 @@ class Restoration(Generic[State]):
         self._linearize = linearize
         self._move = move
 
-    def run(self, state: State, active: Mask, max_steps: int = MAX_RESTORATION_STEPS) -> State:
+    def restore(self, state: State, active: Mask, max_steps: int = MAX_RESTORATION_STEPS) -> State:
         """Take Newton steps from `state`, and return the last state. The caller must test its feasibility.
 
         `active` marks the constraints that are driven to zero. A constraint that is found violated joins

@@ -78,7 +78,7 @@ class AutomaticScaling(Scaling):
         self.objective_scale = _nonzero_objective_scale(float(scales[0]), new.f)
         self.constraint_scale = _nonzero_constraint_scales(scales[1:], new.c)
 
-    def raise_objective_scale(self, scale: float) -> None:
+    def set_objective_scale(self, scale: float) -> None:
         """Replace the objective scale by a larger one, such as a curvature that the caller has measured."""
         self.objective_scale = scale
         self.function_scales[0] = scale

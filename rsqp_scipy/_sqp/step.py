@@ -30,7 +30,7 @@ class Step(NamedTuple):
     multipliers: Array  # λ, for each entry of c; an equality has one signed multiplier, in its first entry
     active_bounds: Indices  # the variables whose bound has a nonzero multiplier
     formulation: QPFormulation
-    length: float  # the scaled length max_j |d_j|/x_scale_j
+    scaled_length: float  # the scaled length max_j |d_j|/x_scale_j
     violation: float  # v(x) = l_v(0)
     psi_v: float  # ψ_v = l_v(0) − l_v(d). The paper's ψ_v has the LP's step in place of d
     directional_derivative: float  # gᵀd

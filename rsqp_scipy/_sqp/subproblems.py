@@ -154,7 +154,7 @@ class Subproblems:
         back. A smaller Δ makes the next LP relax them instead.
         """
         if self._adaptive and alpha < DELTA_SHRINK_ALPHA and step.violation > 0:
-            delta = max(DELTA_PER_ACCEPTED_LENGTH * alpha * step.length, MIN_DELTA)
+            delta = max(DELTA_PER_ACCEPTED_LENGTH * alpha * step.scaled_length, MIN_DELTA)
         else:
             delta = DELTA_GROWTH * self.delta
         self.delta = min(delta, self._max_delta)
@@ -168,7 +168,7 @@ class Subproblems:
         """Solve the QP with r = 0 if ρ is zero, and otherwise with an r slightly above ρ."""
         # If x is feasible, or the solution for r = 0 lies in the Δ box, then ρ = 0 is known without the LP.
         step = self._solve_unrelaxed(iterate, violation)
-        if step is not None and (step.length <= self.delta or violation == 0):
+        if step is not None and (step.scaled_length <= self.delta or violation == 0):
             return step
         rho, lp_step = self.solve_relaxation_lp(iterate, self.delta)
         if step is not None and rho <= NEGLIGIBLE_RHO_FRACTION * violation:
@@ -245,7 +245,7 @@ class Subproblems:
         remaining_violation = self.scaling.violation(iterate.c + iterate.J @ step.d - allowance)
         tolerance = (
             DROPPED_EQUALITY_VIOLATION_FRACTION * violation
-            + DROPPED_EQUALITY_STEP_FRACTION * step.length
+            + DROPPED_EQUALITY_STEP_FRACTION * step.scaled_length
             + DROPPED_EQUALITY_MIN_TOLERANCE
         )
         return step if remaining_violation <= tolerance else None
@@ -365,7 +365,7 @@ class Subproblems:
             multipliers=multipliers,
             active_bounds=active_bounds,
             formulation=formulation,
-            length=max_or_zero(np.abs(d) / self.scaling.x_scale),
+            scaled_length=max_or_zero(np.abs(d) / self.scaling.x_scale),
             violation=violation,
             psi_v=violation - self.scaling.violation(iterate.c + linear_change[1:]),
             directional_derivative=float(linear_change[0]),

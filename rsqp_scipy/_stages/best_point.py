@@ -10,7 +10,12 @@ from .._arrays import all_true
 from .._models.quasi_newton.diagnostics import NOISE_ESTIMATE_RADIUS
 from .._oracle.noisy_problem import NoisyProblem
 from .._problem.points import NoiseBounds
-from .._sqp.history import LOOSE_FEASIBILITY_TOLERANCE, IterationHistory, IterationRecord, least_and_latest
+from .._sqp.history import (
+    LOOSE_FEASIBILITY_TOLERANCE,
+    IterationHistory,
+    IterationRecord,
+    argmin_and_latest_tie,
+)
 from .._sqp.status import Criterion, Stop, Termination
 from .._termination.criteria import TerminationTest, stop_for_violation
 
@@ -112,7 +117,7 @@ def _better_stored_point(
     f = values[:, 0]
     c = values[:, 1:]
     is_feasible = (c <= last.feasibility_tolerance(noise)).all(axis=1)
-    indices = least_and_latest(np.where(is_feasible, f, np.inf), 2 * noise.f)
+    indices = argmin_and_latest_tie(np.where(is_feasible, f, np.inf), 2 * noise.f)
     if not indices:
         return None
     latest = indices[-1]

@@ -204,7 +204,7 @@ class Solver:
         if self._fallback_success is None:
             return None
         (stop, record, sigma), self._fallback_success = self._fallback_success, None
-        self._problem.noise_estimator.replace(sigma)
+        self._problem.noise_estimator.set_sigma(sigma)
         self._derivatives.sync_with_noise_estimate()
         self._history.keep_only(record)
         return stop

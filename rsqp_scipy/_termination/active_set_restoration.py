@@ -101,7 +101,7 @@ class ActiveSetRestoration:
         restoration = self._make_restoration(
             lower_target, upper_target, PLAUSIBLE_SCALE_FRACTION * objective_scale
         )
-        end = restoration.run(_RestorationPoint(iterate=iterate, c=c), self._initial_active_mask())
+        end = restoration.restore(_RestorationPoint(iterate=iterate, c=c), self._initial_active_mask())
 
         tolerance = test.feasibility_tolerance(self._constraint_scale, noise)
         if not all_true(end.c <= tolerance) and all_true(iterate.c <= tolerance):
@@ -124,7 +124,7 @@ class ActiveSetRestoration:
         restoration = self._make_restoration(lower_target, upper_target, extra_f_change=np.inf)
         start = _RestorationPoint(iterate=with_values_of(point, iterate), c=point.c)
         max_steps = 1
-        corrected = restoration.run(start, self._initial_active_mask(), max_steps).iterate
+        corrected = restoration.restore(start, self._initial_active_mask(), max_steps).iterate
 
         scale = self._constraint_scale + TINY
         violation_before = max_or_zero((point.c - upper_target) / scale)

@@ -88,7 +88,7 @@ class _Round(NamedTuple):
 
 
 class SecondOrderCheck:
-    """The check of one candidate. Constructing it identifies the active set, and `run` does the sampling."""
+    """The check of one candidate. Constructing it identifies the active set, and `perform` samples."""
 
     def __init__(
         self,
@@ -160,7 +160,7 @@ class SecondOrderCheck:
         """The change of f from the candidate to a point after feasibility restoration, to first order."""
         return self._lagrangian.adjusted_change(point)
 
-    def run(self) -> CheckResult:
+    def perform(self) -> CheckResult:
         """Carry out the check. At a vertex nothing is sampled, and the remaining decrease is zero."""
         if not self.has_null_space:
             no_step = NewtonStep(step=np.zeros(0), decrease=0.0)
@@ -181,7 +181,7 @@ class SecondOrderCheck:
         if self._lagrangian.adjusted_change(replicate) > FAILURE_RATIO * noise + self.threshold:
             self._problem.functions.discard([self._iterate.x])
             self.saw_kink = False
-            return CheckResult(remaining_decrease=np.inf, point=replicate, found_lower_point=True)
+            return CheckResult(remaining_decrease=np.inf, point=replicate, has_restart_point=True)
 
         was_underestimated = self._lagrangian.raise_noise(noise)
         min_misfit = NONQUADRATIC_VALUE_MISFIT * self._target_increase(MIN_TARGET_FRACTION)

@@ -36,11 +36,11 @@ class CheckResult(NamedTuple):
     # The estimate of how much f can still fall from `point`, or from the candidate if there is no point.
     # It is inf if there is no estimate.
     remaining_decrease: float
-    # The point to go on from if `found_lower_point`. Otherwise the point to certify, which is the end of the
+    # The point to go on from if `has_restart_point`. Otherwise the point to certify, which is the end of the
     # Newton step or the candidate itself. None if the check was inconclusive or found a kink.
     point: Point | None = None
     # Whether `point` is a lower point, or replaces a candidate whose own value has proved to be wrong.
-    found_lower_point: bool = False
+    has_restart_point: bool = False
     # Whether the Lagrangian has a kink at the candidate, so that no quadratic model applies.
     found_kink: bool = False
 
@@ -196,7 +196,7 @@ class TrialSteps:
         corrected = self._restoration.correct_trial_point(self._iterate, point)
         if corrected is None or not self._lagrangian.adjusted_change(corrected) < max_change:
             return None
-        return CheckResult(remaining_decrease=np.inf, point=corrected, found_lower_point=True)
+        return CheckResult(remaining_decrease=np.inf, point=corrected, has_restart_point=True)
 
     def _point_after(self, step: Array) -> Point:
         """The values at x + Z·step + normal step. The candidate x is not evaluated again."""

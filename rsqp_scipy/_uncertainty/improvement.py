@@ -151,12 +151,12 @@ class SolutionImprovement:
         actual reduction is then compared with the whole prediction, and not with a fraction of it.
         """
         prediction = predict(model, step, self._components.penalty, tolerance=0.0)
-        trial = self._builder.evaluate(model, step.s[None])
+        trial = self._builder.evaluate_steps(model, step.s[None])
         predicted = prediction.predicted_reduction
         required = min(predicted, FINAL_STEP_REDUCTION_FRACTION * predicted)
         allowance = FINAL_STEP_NOISE_ALLOWANCE * prediction.epsilon_r
         is_accepted = prediction.actual_reduction(trial) > required - allowance
-        return self._builder.move(model, self._builder.accept(trial) if is_accepted else None)
+        return self._builder.model_after_step(model, self._builder.accept(trial) if is_accepted else None)
 
     def _restore(self, model: SurrogateModel, step: SurrogateStep, max_steps: int) -> SurrogateModel:
         return restore_feasibility(
@@ -182,7 +182,7 @@ class SolutionImprovement:
         self.model = model
         self.margins_hold = True
         noise_estimator = self._problem.noise_estimator
-        noise_estimator.replace(confirmed_sigma(noise_estimator, model.regression))
+        noise_estimator.set_sigma(confirmed_sigma(noise_estimator, model.regression))
 
         # At the iteration limit, the record revises the last iteration and does not count as a new one.
         if self._history.check_iteration_limit() is None:

@@ -197,7 +197,9 @@ class Refinement:
     def _evaluate(self, points: Array) -> Array:
         """The outputs at each point, with NaN for a failed evaluation."""
         starts = range(0, len(points), REFINEMENT_BATCH_SIZE)
-        return np.concatenate([self._builder.sample(points[k : k + REFINEMENT_BATCH_SIZE]) for k in starts])
+        return np.concatenate(
+            [self._builder.outputs_at(points[k : k + REFINEMENT_BATCH_SIZE]) for k in starts]
+        )
 
     def _update_noise_estimate(
         self, regression: Regression, groups: list[Array], n: int, output_weights: Array

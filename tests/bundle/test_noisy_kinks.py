@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from parts import make_samples
+from parts import make_problem
 from problems import Problem, noisy, solve
 
 from rsqp_scipy._models.bundle.fitted_cuts import fit_max_affine
@@ -49,7 +49,7 @@ def test_noise_that_shrinks_along_a_kink_is_measured_again(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_kink_does_not_add_to_the_level_of_stochastic_noise(seed):
     fun = noisy(lambda x: np.abs(x - 1).sum(), 1e-6, seed)
-    problem = make_samples(fun, 1 + np.array([6, -6, 9, -9, 12, -12]) * 1e-3, rng=seed)[0]
+    problem = make_problem(fun, 1 + np.array([6, -6, 9, -9, 12, -12]) * 1e-3, rng=seed)[0]
     noise_estimator = problem.noise_estimator
     start = problem.start
     noise_estimator.pool(np.array([6e-7]), 3, np.array([True]))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from parts import make_samples
+from parts import make_problem
 from problems import (
     BOWL,
     CAN,
@@ -300,7 +300,7 @@ def test_exact_nonlinear_constraints_are_satisfied_exactly_under_a_noisy_objecti
 @pytest.mark.parametrize("seed", range(6))
 def test_large_oscillations_of_a_positive_objective_are_not_taken_for_noise(seed):
     """The objective oscillates many times along the first line, by far more than its value at the start."""
-    problem, _ = make_samples(lambda x: 1 + 1e4 * np.sin(3e3 * (x - 1) @ [1, 0.3]) ** 2, [1.0, 1.0], rng=seed)
+    problem, _ = make_problem(lambda x: 1 + 1e4 * np.sin(3e3 * (x - 1) @ [1, 0.3]) ** 2, [1.0, 1.0], rng=seed)
     problem.noise_estimator.measure(problem.random_line(problem.start.x), problem.start.outputs)
     assert problem.noise_estimator.value_levels[0] < 1e-3
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from parts import make_samples
+from parts import make_problem
 from scipy.optimize import LinearConstraint, linprog
 
 from rsqp_scipy._problem.polyhedron import Polyhedron
@@ -17,7 +17,7 @@ SUM_IS_ONE = {
 
 
 def make_polyhedron(constraints, bounds=((0, 1),) * 4):
-    problem, _ = make_samples(sum, np.full(4, 0.25), constraints=constraints, bounds=bounds)
+    problem, _ = make_problem(sum, np.full(4, 0.25), constraints=constraints, bounds=bounds)
     return Polyhedron(problem.constraint_map)
 
 

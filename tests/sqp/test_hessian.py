@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from parts import Formulas, make_parts
+from parts import AnalyticOracle, make_components
 from problems import derivative
 
 from rsqp_scipy._sqp.multipliers import least_squares_multipliers
@@ -18,8 +18,8 @@ def dense_hessian(hessian):
 
 def hessians(matrix, preset, steps, **options):
     """H before and after each of these steps on f = xᵀ·matrix·x/2, and the number of skipped updates."""
-    oracle = Formulas(lambda x: x @ matrix @ x / 2, lambda x: matrix @ x, [1.0, 1.0, 1.0], **options)
-    components = make_parts(oracle, preset)
+    oracle = AnalyticOracle(lambda x: x @ matrix @ x / 2, lambda x: matrix @ x, [1.0, 1.0, 1.0], **options)
+    components = make_components(oracle, preset)
     hessian = components.hessian
     old = oracle.first
     skips = 0
@@ -52,7 +52,7 @@ def test_the_paper_skips_an_update_with_too_little_curvature(curvature, skipped)
 def test_the_paper_skips_an_update_whose_curvature_is_below_the_gradient_error(margin, skipped):
     s = STEPS[0]
     epsilon_g = margin * (s @ A @ s) / np.linalg.norm(s)  # bounds the 2-norm of the gradient's error
-    assert hessians(A, "paper", [s], slope_level=epsilon_g / np.sqrt(3))[1] == skipped
+    assert hessians(A, "paper", [s], derivative_level=epsilon_g / np.sqrt(3))[1] == skipped
 
 
 def test_the_default_update_satisfies_the_secant_equation_and_becomes_exact_on_a_quadratic():
@@ -69,23 +69,23 @@ def test_damping_keeps_h_definite_under_negative_curvature():
 
 
 def test_h_does_not_vanish_where_the_objective_is_linear():
-    oracle = Formulas(np.sum, np.ones_like, [1.0, 1.0, 1.0])
-    components = make_parts(oracle, None)
+    oracle = AnalyticOracle(np.sum, np.ones_like, [1.0, 1.0, 1.0])
+    components = make_components(oracle, None)
     for _ in range(40):
         step = components.subproblems.solve(oracle.first)
-        moved = oracle.at(oracle.first.x + step.d / step.length)
-        components.hessian.update(oracle.first, moved, step, step.u / step.length)
-    assert 1e3 < step.length < 1e10
+        moved = oracle.at(oracle.first.x + step.d / step.scaled_length)
+        components.hessian.update(oracle.first, moved, step, step.u / step.scaled_length)
+    assert 1e3 < step.scaled_length < 1e10
 
 
 def test_least_squares_multipliers():
     def constraints(x):
         return np.array([x @ x - 2, x[0] - x[2] ** 3])
 
-    oracle = Formulas(
+    oracle = AnalyticOracle(
         np.prod, derivative(np.prod), [1.0, 2.0, 0.5], constraints, derivative(constraints), equalities=2
     )
     iterate = oracle.first
-    step = make_parts(oracle, "paper").subproblems.solve(iterate)
+    step = make_components(oracle, "paper").subproblems.solve(iterate)
     multipliers = least_squares_multipliers(iterate, step, 2, np.ones(3))
     assert multipliers[:2] == pytest.approx(np.linalg.lstsq(iterate.J[:2].T, -iterate.g, rcond=None)[0])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from parts import Formulas, make_parts
+from parts import AnalyticOracle, make_components
 from problems import derivative, noisy
 
 from rsqp_scipy._sqp.merit import Merit
@@ -38,7 +38,7 @@ def random_oracle(seed, level, add_noise=noisy):
     jacobian = noisy(derivative(constraints), level**0.5, seed)
     gradient = noisy(derivative(fun), level**0.5, seed + 1)
     x0 = rng.uniform(-1, 1, 3)
-    return Formulas(
+    return AnalyticOracle(
         add_noise(fun, level),
         gradient,
         x0,
@@ -54,7 +54,7 @@ def random_oracle(seed, level, add_noise=noisy):
 @given(seeds, levels, st.sampled_from([0.01, 1.0, 1e3]))
 def test_the_qp_is_feasible_whatever_the_noise(seed, level, delta):
     oracle = random_oracle(seed, level)
-    components = make_parts(oracle, "paper", delta)
+    components = make_components(oracle, "paper", delta)
     iterate = oracle.first
     step = components.subproblems.solve(iterate)
     rho, _ = components.subproblems.solve_relaxation_lp(iterate, delta)
@@ -67,7 +67,7 @@ def test_the_qp_is_feasible_whatever_the_noise(seed, level, delta):
 @given(seeds, levels)
 def test_the_step_is_stationary_for_the_qp(seed, level):
     oracle = random_oracle(seed, level)
-    components = make_parts(oracle, "paper")
+    components = make_components(oracle, "paper")
     iterate = oracle.first
     step = components.subproblems.solve(iterate)
     residual = iterate.g + step.d + step.multipliers @ iterate.J  # H is I at the start
@@ -80,7 +80,7 @@ def test_the_step_is_stationary_for_the_qp(seed, level):
 @given(seeds, levels, st.floats(-3, 3))
 def test_the_penalty_grows_no_more_than_step_4_requires(seed, level, exponent):
     oracle = random_oracle(seed, level)
-    components = make_parts(oracle, "paper")
+    components = make_components(oracle, "paper")
     step = components.subproblems.solve(oracle.first)
     old = 10.0**exponent
     components.penalty.value = old
@@ -121,7 +121,7 @@ def worst_case(function, level):
 @given(seeds, st.sampled_from([1e-4, 1e-2, 1.0]))
 def test_the_line_search_ends_for_any_noise_inside_the_bounds(preset, add_noise, seed, level):
     oracle = random_oracle(seed, level, add_noise)
-    components = make_parts(oracle, preset)
+    components = make_components(oracle, preset)
     step = components.subproblems.solve(oracle.first)
     penalty = components.penalty.update(step.psi_o, step.psi_v, step.multipliers)
     merit = Merit(penalty=penalty, constraint_scale=components.scaling.constraint_scale)

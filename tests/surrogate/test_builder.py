@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from parts import exact_model, make_fit
+from parts import exact_model, make_surrogate
 from problems import inequality
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
@@ -23,7 +23,9 @@ def noisy_builder(seed, spikes=()):
     rng = np.random.default_rng(seed)
     points = X + rng.uniform(-0.3, 0.3, (30, 2))
     spike_at = {x.tobytes(): spike for x, spike in zip(points, spikes)}
-    return make_fit(lambda x: bowl(x) + SIGMA * rng.normal() + spike_at.get(x.tobytes(), 0), X, points, SIGMA)
+    return make_surrogate(
+        lambda x: bowl(x) + SIGMA * rng.normal() + spike_at.get(x.tobytes(), 0), X, points, SIGMA
+    )
 
 
 @pytest.mark.parametrize("is_logarithmic", [None, np.array([True, False])])
@@ -71,9 +73,9 @@ def test_the_outliers_are_found_and_nothing_else(spikes):
 @pytest.mark.parametrize("failure", [np.nan, -np.inf, 1e30])
 def test_a_failed_evaluation_is_retried_nearby_and_is_no_sample_point(failure):
     points = X + np.random.default_rng(0).uniform(-0.3, 0.3, (12, 2))
-    builder, model = make_fit(lambda x: failure if x[0] > 3 else bowl(x), X, points)
-    near = builder.evaluate(model, model.coordinates.to_steps(np.array([[3.01, -3.0]])))
-    far = builder.evaluate(model, model.coordinates.to_steps(np.array([[9.0, -3.0]])))
+    builder, model = make_surrogate(lambda x: failure if x[0] > 3 else bowl(x), X, points)
+    near = builder.evaluate_steps(model, model.coordinates.to_steps(np.array([[3.01, -3.0]])))
+    far = builder.evaluate_steps(model, model.coordinates.to_steps(np.array([[9.0, -3.0]])))
     assert near.f == bowl(near.x) and np.isnan(far.f)
     assert len(builder.sample_set.x) == 14 and len(builder.failed_points) == 1
 
@@ -82,6 +84,6 @@ def test_a_failed_evaluation_is_retried_nearby_and_is_no_sample_point(failure):
 def test_a_few_wrong_values_among_many_do_not_rule_out_differences(n_wrong, is_frequent):
     """A jump in the noise is sometimes mistaken for a failed evaluation."""
     builder, _ = noisy_builder(0)
-    builder.sample(X + np.random.default_rng(1).uniform(-0.3, 0.3, (1000, 2)))
-    builder.count_outliers(n_wrong)
+    builder.outputs_at(X + np.random.default_rng(1).uniform(-0.3, 0.3, (1000, 2)))
+    builder.record_wrong_values(n_wrong)
     assert builder.has_frequent_outliers == is_frequent

@@ -138,8 +138,8 @@ def test_the_posteriors_errors_are_calibrated(points, curvature):
         error = regression.predict(T)[0, 0] - f(T)[0]
         affine_errors = np.append(regression.value - 3, regression.jacobian - g)
         affine_scores = affine_errors / posterior.affine_covariance.diagonal() ** 0.5
-        change_score = (error - (regression.value[0] - 3)) / posterior.error(T, change=True)[0]
-        scores.append([*affine_scores, error / posterior.error(T)[0], change_score])
+        change_score = (error - (regression.value[0] - 3)) / posterior.standard_deviation(T, change=True)[0]
+        scores.append([*affine_scores, error / posterior.standard_deviation(T)[0], change_score])
     assert (np.mean(np.abs(scores) < 2, axis=0) > 0.8).all()  # 0.95 for a normal distribution
     assert (np.median(np.abs(scores), axis=0) > 0.3).all()  # 0.67 for a normal distribution
 

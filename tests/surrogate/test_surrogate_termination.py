@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from parts import exact_model, make_fit
+from parts import exact_model, make_surrogate
 from problems import DISC, inequality, noisy, solve
 
 from rsqp_scipy._models.surrogate import inner_sqp
@@ -40,7 +40,9 @@ def test_null_space_directions_keep_the_active_set_and_each_inward_direction_lea
 def test_a_decrease_is_ruled_out_only_where_the_data_show_an_increase(spread):
     rng = np.random.default_rng(0)
     points = 1 + np.concatenate([rng.uniform(-1, 1, (20, 2)) * spread * fraction for fraction in (1, 0.1)])
-    model = make_fit(lambda x: np.sum((x - 1) ** 2) + SIGMA * rng.normal(), [1.0, 1.0], points, SIGMA)[1]
+    model = make_surrogate(lambda x: np.sum((x - 1) ** 2) + SIGMA * rng.normal(), [1.0, 1.0], points, SIGMA)[
+        1
+    ]
     step, scaling = step_on(model)
     noise_level = model.noise[0]
     directions = feasible_directions(model, step, scaling)
@@ -56,7 +58,7 @@ def test_a_decrease_is_ruled_out_only_where_the_data_show_an_increase(spread):
 def test_restoration_satisfies_an_exact_constraint_in_a_few_calls():
     x = 1.02 * DISC.x
     points = x + np.random.default_rng(0).uniform(-0.2, 0.2, (12, 2))
-    builder, model = make_fit(DISC.fun, x, points, constraints=inequality(DISC.ineq))
+    builder, model = make_surrogate(DISC.fun, x, points, constraints=inequality(DISC.ineq))
     last = restore_feasibility(
         TerminationTest(None, model.iterate, np.zeros(1), 1000), builder, model, *step_on(model)
     )

@@ -42,7 +42,7 @@ def certify_iterate(
     `weights` tell `derivatives` how much the accuracy of each constraint's gradient matters. If a success
     does not move x, its iterate is the object that was passed in.
     """
-    result = check.run()
+    result = check.perform()
     stall = Certification(
         stop=Stop(
             Termination.STALLED,
@@ -54,11 +54,11 @@ def certify_iterate(
     point = result.point
     if point is None:
         return stall
-    has_moved = result.found_lower_point or not np.array_equal(point.x, iterate.x)
+    has_moved = result.has_restart_point or not np.array_equal(point.x, iterate.x)
 
     # The stage goes on from a lower point. It also goes on after a long step onto the active constraints,
     # because the curvature was not measured at the end of that step.
-    if result.found_lower_point or not check.is_on_active_constraints:
+    if result.has_restart_point or not check.is_on_active_constraints:
         next_iterate = _linearize(point, iterate, derivatives, weights) if has_moved else None
         if next_iterate is None:
             return stall

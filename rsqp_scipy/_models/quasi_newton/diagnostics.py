@@ -11,17 +11,16 @@ from ..._arrays import all_true, max_or_zero
 from ..._evaluation.functions import NotFinite
 from ..._noise.failed_evaluations import output_magnitude
 from ..._noise.line_estimate import Line
+from ..._oracle.derivative_check import wrong_derivatives
 from ..._oracle.derivatives import DerivativeOracle
 from ..._oracle.differences import SQRT_EPS
+from ..._oracle.noise_detection import detect_noise_at_start, detect_noise_onset
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._oracle.probes import (
     crossed_kink_or_jump,
-    detect_noise_at_start,
-    detect_noise_onset,
     prefetch_probe,
     probe_smoothness,
     step_confirms_derivatives,
-    wrong_derivatives,
 )
 from ..._oracle.scale_calibration import shrink_by_curvature, undo_enlargement
 from ..._problem.points import Iterate, Point

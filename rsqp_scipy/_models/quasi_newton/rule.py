@@ -347,7 +347,7 @@ class QuasiNewtonRule:
             replaces_scale := self._progress.n_steps <= CURVATURE_SCALING_STEPS
             and CURVATURE_TO_REPLACE_SCALE * self._scaling.objective_scale < curvature < np.inf
         ):
-            self._scaling.raise_objective_scale(curvature)
+            self._scaling.set_objective_scale(curvature)
         return replaces_scale
 
 

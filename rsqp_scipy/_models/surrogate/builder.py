@@ -84,7 +84,7 @@ class SurrogateBuilder:
         n = self.functions.free.size
         self.sample_set = SampleSet(n, self.functions.n_outputs)
         self.failed_points: Array = np.empty((0, n))  # those that seem to violate a hidden constraint
-        self.n_sampled = 0  # the number of points that `sample` has evaluated
+        self.n_sampled = 0  # the number of points that `outputs_at` has evaluated
         self._n_wrong_values = 0  # the number of failed evaluations that returned a plausible value
 
         self.has_model = False
@@ -93,7 +93,7 @@ class SurrogateBuilder:
         self._new_outliers: Indices = np.empty(0, dtype=np.intp)  # those that its outlier test rejected
         self._extra_window_points = 0
         self._radius = 1.0  # the latest trust radius
-        self._evaluated_since_fit = False  # whether `evaluate` was called after the latest `fit`
+        self._evaluated_since_fit = False  # whether `evaluate_steps` followed the latest `fit`
 
         self.noise_dominates = False  # whether ε_R is a large fraction of the objective scale
         self.noise_has_dominated = False  # whether it ever was
@@ -160,7 +160,7 @@ class SurrogateBuilder:
 
     # Evaluations.
 
-    def sample(self, points: Array) -> Array:
+    def outputs_at(self, points: Array) -> Array:
         """F at these points, with a row of NaN for each failed evaluation. The sample set is unchanged."""
         values = self.functions.values(points, self.functions.all_adapters)
         failed = ~np.isfinite(values).all(axis=1)
@@ -174,7 +174,7 @@ class SurrogateBuilder:
         values[failed] = np.nan
         return values
 
-    def evaluate(self, model: SurrogateModel, S: Array) -> Point:
+    def evaluate_steps(self, model: SurrogateModel, S: Array) -> Point:
         """Evaluate at the steps in the rows of S, and add the successful points to the sample set.
 
         Return the first point, which is the trial point. Its f is NaN if its evaluation failed.
@@ -186,15 +186,15 @@ class SurrogateBuilder:
             # The whole batch exceeds `maxfev`, so asking for it will end the solve. First use what is left
             # of the budget, as the trial point may be the best point to return.
             affordable = points[:remaining]
-            self.sample_set.add_distinct(affordable, self.sample(affordable), coordinates.x_scale)
-        values = self.sample(points)
+            self.sample_set.add_distinct(affordable, self.outputs_at(affordable), coordinates.x_scale)
+        values = self.outputs_at(points)
 
         failed = np.isnan(values[:, 0])
         # Many simulators fail at isolated points, and many outside their constraints. So we retry a little
         # nearer and further inside, unless the hidden constraint already explains the failures.
         if failed.any() and not _head_for_hidden_constraint(model, S[failed]):
             points[failed] = self.feasible_points(coordinates, _retry_steps(model, S[failed]))
-            values[failed] = self.sample(points[failed])
+            values[failed] = self.outputs_at(points[failed])
             failed = np.isnan(values[:, 0])
         if failed.any():
             self.add_failed_points(points[failed])
@@ -215,7 +215,7 @@ class SurrogateBuilder:
         """Record points beyond a hidden constraint. Only the latest MAX_WINDOW are kept."""
         self.failed_points = np.concatenate((self.failed_points, points))[-MAX_WINDOW:]
 
-    def count_outliers(self, count: int) -> None:
+    def record_wrong_values(self, count: int) -> None:
         """Record that `count` plausible values have proved to be failed evaluations."""
         self.functions.count_failures(count)
         self._n_wrong_values += count
@@ -304,7 +304,9 @@ class SurrogateBuilder:
         self.has_model = True
         return self.model
 
-    def move(self, model: SurrogateModel, point: Point | None, radius: float | None = None) -> SurrogateModel:
+    def model_after_step(
+        self, model: SurrogateModel, point: Point | None, radius: float | None = None
+    ) -> SurrogateModel:
         """The next model after a step from the iterate of `model`. New outliers may get replicates.
 
         It is around the accepted `point`. If that is None or proves to be an outlier, it is around the old
@@ -400,7 +402,7 @@ class SurrogateBuilder:
 
         offsets = OUTLIER_REPLICATE_SPACING * self._problem.rng.uniform(-1, 1, S.shape)
         points = self.feasible_points(model.coordinates, S + offsets)
-        values = self.sample(points)
+        values = self.outputs_at(points)
         sigma = regression.sigma + TINY
         original = model.transform(sample_set.values[outliers])
         regression_error = (np.abs(original - regression.predict(S)) / sigma).max(axis=1)
@@ -410,7 +412,7 @@ class SurrogateBuilder:
         sample_set.confirm(outliers[is_confirmed])
         is_refuted = ~is_confirmed & ~np.isnan(values[:, 0])
         sample_set.add(points[is_refuted], values[is_refuted])
-        self.count_outliers(int(is_refuted.sum()))
+        self.record_wrong_values(int(is_refuted.sum()))
         return True
 
 

@@ -92,7 +92,7 @@ class Certifier:
 
         store = self._problem.functions.store
         count_before = store.count
-        result = check.run()
+        result = check.perform()
         evaluations = store.latest(store.count - count_before)
         add_evaluations(self._problem, builder, model.iterate, evaluations.x, evaluations.values)
 
@@ -104,15 +104,15 @@ class Certifier:
                 criterion=Criterion.KINK,
             )
         if result.point is None:
-            return builder.move(model, None), result.found_lower_point
-        if result.found_lower_point:
-            return builder.move(model, builder.accept(result.point)), True
+            return builder.model_after_step(model, None), result.has_restart_point
+        if result.has_restart_point:
+            return builder.model_after_step(model, builder.accept(result.point)), True
         if not multipliers_are_reliable(model, step, self._scaling):
-            return builder.move(model, None), False
+            return builder.model_after_step(model, None), False
 
         # The point is now the end of the check's Newton step. It is taken if it lowers the Lagrangian.
         if check.lagrangian_change(result.point) < -check.lagrangian_noise:
-            model = builder.move(model, builder.accept(result.point))
+            model = builder.model_after_step(model, builder.accept(result.point))
             model = self._restore(model, step)
         stop = self._decide(model, result.remaining_decrease, check.lagrangian_noise, objective_scale)
 

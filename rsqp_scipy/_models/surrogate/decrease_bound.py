@@ -237,7 +237,9 @@ def bound_decrease(
     steps = model.clip_steps((lengths[:, :, None] * unit_vectors[:, None]).reshape(lengths.size, n))
 
     expected = _expected_change(model, step, steps, lengths, trusted_derivative, n_null)
-    uncertainty = DECREASE_BOUND_SIGMAS * posterior.error(steps, change=True).reshape(lengths.shape)
+    uncertainty = DECREASE_BOUND_SIGMAS * posterior.standard_deviation(steps, change=True).reshape(
+        lengths.shape
+    )
     has_increased = expected - uncertainty > noise_level
     is_blocked = _blocked_steps(model, directions.active, steps, lengths)
     is_past_end = np.logical_or.accumulate(has_increased | is_blocked, axis=1)

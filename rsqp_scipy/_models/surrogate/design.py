@@ -84,7 +84,7 @@ def around_iterate(
     no_steps = design.candidates[:0]
     if len(design.candidates) == 0:
         return no_steps
-    model_error = max_or_zero(design.weights * posterior.error(design.targets, change=True))
+    model_error = max_or_zero(design.weights * posterior.standard_deviation(design.targets, change=True))
     if model_error <= MAX_MODEL_ERROR_FRACTION * predicted_reduction:
         return no_steps
     origin = 0 * step.s[None]
@@ -161,7 +161,7 @@ def validation_step(
     return backward if (backward * backward).sum() > (forward * forward).sum() else forward
 
 
-def scattered(model: SurrogateModel, rng: np.random.Generator) -> Array:
+def random_steps(model: SurrogateModel, rng: np.random.Generator) -> Array:
     """2 + n // 2 uniformly random steps. An entry that would violate a bound changes its sign."""
     n = model.coordinates.x.size
     steps = EXPLORATION_RADIUS * rng.uniform(-1, 1, (2 + n // 2, n))

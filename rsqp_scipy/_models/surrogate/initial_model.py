@@ -72,7 +72,7 @@ def initial_model(problem: NoisyProblem, builder: SurrogateBuilder, point: Point
     return _model_at_best_point(problem, builder, model)
 
 
-def inherited_model(
+def model_with_journal_points(
     problem: NoisyProblem, builder: SurrogateBuilder, model: SurrogateModel
 ) -> SurrogateModel | None:
     """A model that includes the evaluations of other solves, or None if the journal offers no new ones.
@@ -250,7 +250,7 @@ def _evaluate_steps(
     is_reversed = feasible_lengths(S) < STEP_REVERSAL_FRACTION * feasible_lengths(-S)
     S = np.where(is_reversed[:, None], -S, S)
     points = builder.feasible_points(coordinates, S)
-    changes = builder.sample(points) - point.outputs
+    changes = builder.outputs_at(points) - point.outputs
 
     # A huge change that shrinks with the step comes from a steep function, and is no sentinel value.
     is_steep = np.zeros(len(S), dtype=bool)
@@ -261,7 +261,7 @@ def _evaluate_steps(
         if not retry.any():
             continue
         previous_change = np.abs(changes[retry]).max(axis=1)
-        changes[retry] = builder.sample(retry_points[retry]) - point.outputs
+        changes[retry] = builder.outputs_at(retry_points[retry]) - point.outputs
         points[retry] = retry_points[retry]
         ratio = np.abs(changes[retry]).max(axis=1) / previous_change
         min_ratio = abs(factor) ** MAX_SMOOTH_CHANGE_EXPONENT

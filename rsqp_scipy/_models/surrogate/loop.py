@@ -50,14 +50,14 @@ def algorithm_1_on_surrogates(
 
         # Step 5: evaluate and test the trial point. `accept` adds any supplied derivatives, or returns None
         # if they are not finite.
-        trial = builder.evaluate(model, rule.batch(model, step))
+        trial = builder.evaluate_steps(model, rule.batch(model, step))
         actual_reduction = prediction.actual_reduction(trial)
         accepted = builder.accept(trial) if trust_region.accepts(prediction, actual_reduction) else None
 
         # Step 6: fit the next model. The builder stays at the old iterate if the new regression shows that
         # the accepted point was a failed evaluation. The model refers to the array x of the point that was
         # chosen. Equality would not tell the two points apart after a step of length zero.
-        model = builder.move(model, accepted, trust_region.radius)
+        model = builder.model_after_step(model, accepted, trust_region.radius)
         has_moved = model.iterate.x is trial.x
         if has_moved:
             if n_accepted % steps_per_iteration == 0:

@@ -9,7 +9,7 @@ function here returns one entry for each output.
 import numpy as np
 
 from ..._arrays import EPS, Array, Mask
-from ..._noise.estimator import MAX_MEASURED_DOF, ROUNDING_LEVEL, NoiseEstimator
+from ..._noise.estimator import MAX_MEASURED_DOF, RELATIVE_ROUNDING_LEVEL, NoiseEstimator
 from .regression import Regression
 
 # These were chosen by trial on the benchmarks.
@@ -41,7 +41,9 @@ def bounded_sigma(noise_estimator: NoiseEstimator, regression: Regression) -> Ar
 
 def confirmed_sigma(noise_estimator: NoiseEstimator, regression: Regression) -> Array:
     """`bounded_sigma` where σ̂ is above the level of ordinary rounding errors, and zero elsewhere."""
-    is_above_rounding = noise_estimator.deviation.sigma > ROUNDING_LEVEL * fitted_magnitude(regression)
+    is_above_rounding = noise_estimator.deviation.sigma > RELATIVE_ROUNDING_LEVEL * fitted_magnitude(
+        regression
+    )
     return np.where(is_above_rounding, bounded_sigma(noise_estimator, regression), 0.0)
 
 

@@ -9,7 +9,7 @@ estimator, whose current standard deviation is written σ̂, and return a new mo
 import numpy as np
 
 from ..._arrays import Array, Mask
-from ..._noise.estimator import LEVEL_AGREEMENT_FACTOR, LINE_DOF, MAX_CONSTRAINT_SPAN, ROUNDING_LEVEL
+from ..._noise.estimator import LEVEL_AGREEMENT_FACTOR, LINE_DOF, MAX_CONSTRAINT_SPAN, RELATIVE_ROUNDING_LEVEL
 from ..._noise.failed_evaluations import (
     RELIABLE_REPLICATE_COUNT,
     REPLICATE_OUTLIER_FACTOR,
@@ -18,8 +18,8 @@ from ..._noise.failed_evaluations import (
     failed_nodes,
 )
 from ..._noise.line_estimate import DEFAULT_SPAN, SIGMAS_PER_LEVEL, rounding_unit
+from ..._oracle.noise_detection import NEARER_POINT_FRACTION
 from ..._oracle.noisy_problem import NoisyProblem
-from ..._oracle.probes import NEARER_POINT_FRACTION
 from .builder import SurrogateBuilder
 from .model import Coordinates, SurrogateModel
 from .noise_levels import fit_agrees_with_measurement, fitted_magnitude
@@ -56,11 +56,11 @@ def replicate(
     coordinates = model.coordinates
     regression = model.regression
     max_linear_change = np.abs(regression.jacobian) @ _replicate_spacing(coordinates)
-    explained_change = ROUNDING_LEVEL * fitted_magnitude(regression) + max_linear_change
+    explained_change = RELATIVE_ROUNDING_LEVEL * fitted_magnitude(regression) + max_linear_change
 
     all_values = _collect_replicates(problem, builder, model, count, explained_change)
     values = all_values[consistent_replicates(all_values, noise_estimator.deviation.sigma + explained_change)]
-    builder.count_outliers(len(all_values) - len(values))
+    builder.record_wrong_values(len(all_values) - len(values))
     if len(values) < 2:
         return model
 
@@ -68,7 +68,7 @@ def replicate(
     is_stochastic = _find_stochastic_outputs(problem, builder, model, scatter, explained_change)
     noise_estimator.set_stochastic(is_stochastic)
     _pool_measurement(problem, builder, scatter, len(values) - 1, is_stochastic)
-    if noise_estimator.is_rounding:
+    if noise_estimator.has_rounded_output:
         # With a fixed number of digits, the rounding error falls with the magnitude of the output.
         rounding_sigma = _rounding_sigma(builder, coordinates)
         has_fallen = LEVEL_AGREEMENT_FACTOR * rounding_sigma < noise_estimator.deviation.sigma
@@ -103,7 +103,7 @@ def _evaluate_replicates(
     coordinates = model.coordinates
     draws = problem.rng.uniform(-1, 1, (count, coordinates.x.size))
     points = builder.feasible_points(coordinates, spacing_fraction * _replicate_spacing(coordinates) * draws)
-    changes = builder.sample(points) - model.iterate.outputs
+    changes = builder.outputs_at(points) - model.iterate.outputs
     linear_changes = coordinates.to_steps(points) @ model.regression.jacobian.T
     succeeded = ~np.isnan(changes[:, 0])
     changes = changes[succeeded]
@@ -162,7 +162,7 @@ def _find_stochastic_outputs(
     outputs = model.iterate.outputs
     min_scatter = np.where(
         was_stochastic,
-        ROUNDING_LEVEL * np.abs(outputs),
+        RELATIVE_ROUNDING_LEVEL * np.abs(outputs),
         np.maximum(explained_change, sigma / REPLICATE_OUTLIER_FACTOR),
     )
     has_scatter = scatter > min_scatter
@@ -205,10 +205,10 @@ def measure_on_line(
         """F at these nodes of the line, with NaN where a `needed` output shows a failed evaluation."""
 
         def sample_replicates(replicate_nodes: Array) -> Array:
-            return builder.sample(line.points(span, replicate_nodes))
+            return builder.outputs_at(line.points(span, replicate_nodes))
 
         points = line.points(span, nodes)
-        values = builder.sample(points)
+        values = builder.outputs_at(points)
         failed = failed_nodes(nodes, np.where(needed, values, 0.0), sample_replicates)
         values[failed] = np.nan
         builder.sample_set.add_distinct(points, values, model.coordinates.x_scale)

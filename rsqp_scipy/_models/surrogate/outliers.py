@@ -126,7 +126,7 @@ def _is_outlier(regression: Regression, s: Array, output: int, value: float, str
     """Whether a regression on other points misses this value of one output by far. s has shape (1, n)."""
     posterior = Posterior(regression, np.eye(1, regression.value.size, output)[0])
     error = value - regression.predict(s)[0, output]
-    deviation = (posterior.error(s)[0] ** 2 + posterior.noise_variance) ** 0.5
+    deviation = (posterior.standard_deviation(s)[0] ** 2 + posterior.noise_variance) ** 0.5
     max_linear_change = np.abs(regression.jacobian[output]).sum() * np.abs(s).max()
     factors = STRICT_OUTLIER_THRESHOLD_FACTORS if strict else OUTLIER_THRESHOLD_FACTORS
     return bool(abs(error) > np.dot(factors, (deviation, max_linear_change)))

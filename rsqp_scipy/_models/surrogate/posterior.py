@@ -77,7 +77,7 @@ class Posterior:
             G = np.column_stack((G[:, 0], G[:, 1:] @ basis.T))
         return G.T @ G
 
-    def error(self, T: Array, change: bool = False) -> Array:
+    def standard_deviation(self, T: Array, change: bool = False) -> Array:
         """The standard deviation √(cov(t, t) + A₅·r(t)) of the value at each row t of T.
 
         With `change`, that of the value at t less the value at the iterate. As k(0, ·) = 0 and u(0) = 0,
@@ -85,7 +85,9 @@ class Posterior:
         """
         if len(T) > POSTERIOR_BLOCK_SIZE:
             starts = range(0, len(T), POSTERIOR_BLOCK_SIZE)
-            return np.concatenate([self.error(T[k : k + POSTERIOR_BLOCK_SIZE], change) for k in starts])
+            return np.concatenate(
+                [self.standard_deviation(T[k : k + POSTERIOR_BLOCK_SIZE], change) for k in starts]
+            )
         u, v = self._covariance_factors(T)
         if change:
             v -= self._G[:, :1]

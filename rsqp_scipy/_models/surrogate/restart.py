@@ -58,14 +58,14 @@ class RestartPolicy:
         self._lowest_model = first_model
         self._lowest_f = np.inf
 
-    def stepped(self, step: SurrogateStep) -> None:
+    def after_step(self, step: SurrogateStep) -> None:
         """Take note of a step that was tried, after the radius has been updated."""
         if step.is_relaxed and self._trust_region.radius < RELAXED_STEP_RESTART_RADIUS:
             self._n_relaxed_steps += 1
         else:
             self._n_relaxed_steps = 0
 
-    def model(self, model: SurrogateModel, prediction: Prediction) -> SurrogateModel | None:
+    def restart_if_due(self, model: SurrogateModel, prediction: Prediction) -> SurrogateModel | None:
         """Restart if there is a reason to, and return the model at the restart point. Otherwise None."""
         point = self._restart_point(model, prediction)
         if point is None:
@@ -75,7 +75,7 @@ class RestartPolicy:
         self._builder.reset_window()
         n_halvings = min(self._n_restarts, MAX_RESTARTS_FROM_EARLIER_POINTS)
         self._trust_region.restart(INITIAL_RADIUS / 2**n_halvings)
-        return self._builder.move(model, self._builder.accept(point), self._trust_region.radius)
+        return self._builder.model_after_step(model, self._builder.accept(point), self._trust_region.radius)
 
     def _restart_point(self, model: SurrogateModel, prediction: Prediction) -> Point | None:
         """Test the three reasons in their order, and return the point that the first to apply calls for."""

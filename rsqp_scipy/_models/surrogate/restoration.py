@@ -86,14 +86,14 @@ def restore_feasibility(
     def take_step(current: SurrogateModel, s: Array) -> SurrogateModel | None:
         if current.value_at(s)[0] > max_objective:
             return None
-        trial = builder.evaluate(current, s[None])
+        trial = builder.evaluate_steps(current, s[None])
         accepted = None if np.isnan(trial.f) else builder.accept(trial)
-        return builder.move(current, accepted)
+        return builder.model_after_step(current, accepted)
 
     # A constraint that is active at the end of `step` may still be far from active at the iterate.
     nearly_active = model.value[1:] > -NEARLY_ACTIVE_FRACTION * scaling.constraint_scale
     active = feasible_directions(model, step, scaling).active & nearly_active
-    return Restoration(linearize, take_step).run(model, active[: model.domain.n_distinct], max_steps)
+    return Restoration(linearize, take_step).restore(model, active[: model.domain.n_distinct], max_steps)
 
 
 def _max_objective(model: SurrogateModel, step: SurrogateStep, scaling: Scaling, ctol: float) -> float:

@@ -21,8 +21,8 @@ from ..._termination.criteria import DECREASE_NOISE_FACTOR, TerminationTest
 from .builder import SurrogateBuilder
 from .certify import Certifier
 from .decrease_bound import bound_decrease, feasible_directions, function_weights
-from .design import along_uncertain_directions, around_iterate, around_step, scattered, validation_step
-from .initial_model import inherited_model, update_variable_scales
+from .design import along_uncertain_directions, around_iterate, around_step, random_steps, validation_step
+from .initial_model import model_with_journal_points, update_variable_scales
 from .model import SurrogateModel
 from .noise_schedule import NoiseSchedule
 from .restart import RestartPolicy
@@ -141,8 +141,8 @@ class SurrogateRule:
                 )
             )
         if outcome := (
-            inherited_model(self._problem, builder, model)
-            or self._restart_policy.model(model, prediction)
+            model_with_journal_points(self._problem, builder, model)
+            or self._restart_policy.restart_if_due(model, prediction)
             or self._stop_if_stalled(model, step, prediction)
         ):
             return outcome
@@ -176,7 +176,9 @@ class SurrogateRule:
         if prediction.within_noise and model.regression.dof > 1:
             return self._certify_at_noise_floor(model, step, prediction)
         if (
-            trust_region.failures or step.relative_length < MIN_INFORMATIVE_STEP or prediction.within_noise
+            trust_region.n_poor_steps
+            or step.relative_length < MIN_INFORMATIVE_STEP
+            or prediction.within_noise
         ) and not self._just_sampled:
             S = around_iterate(
                 model,
@@ -199,7 +201,7 @@ class SurrogateRule:
 
     def stepped(self, step: SurrogateStep, prediction: Prediction, actual_reduction: float) -> None:
         """Take note of a trial step. Its actual reduction is −inf if it was rejected."""
-        self._restart_policy.stepped(step)
+        self._restart_policy.after_step(step)
         self._just_sampled, self._n_steps, self._n_idle_steps = (
             False,
             self._n_steps + 1,
@@ -251,7 +253,7 @@ class SurrogateRule:
 
     @property
     def _fails_at_small_radius(self) -> bool:
-        return self._trust_region.failures > 1 and self._trust_region.radius < SUSPECTED_KINK_RADIUS
+        return self._trust_region.n_poor_steps > 1 and self._trust_region.radius < SUSPECTED_KINK_RADIUS
 
     def _measure_noise(
         self, model: SurrogateModel, step: SurrogateStep, prediction: Prediction, check_is_due: bool
@@ -261,7 +263,7 @@ class SurrogateRule:
         failure_level = (
             2
             if self._fails_at_small_radius
-            else sum(self._trust_region.failures >= count for count in POOR_STEPS_BEFORE_MEASUREMENT)
+            else sum(self._trust_region.n_poor_steps >= count for count in POOR_STEPS_BEFORE_MEASUREMENT)
         )
         if not (failure_level or check_is_due or prediction.within_noise):
             return None
@@ -286,7 +288,7 @@ class SurrogateRule:
         # x0 may be a saddle point, or a point where kinks meet, which those directions would not show.
         if self._start_is_unexplored:
             self._start_is_unexplored = False
-            return self._add_sample_points(model, scattered(model, self._problem.rng))
+            return self._add_sample_points(model, random_steps(model, self._problem.rng))
         weights, directions = (
             function_weights(model, step, self._scaling),
             feasible_directions(model, step, self._scaling),
@@ -319,7 +321,7 @@ class SurrogateRule:
             )
             self._n_averaging_points += len(S)
             self._builder.widen_window(len(S))
-            self._trust_region.reopen()
+            self._trust_region.allow_widening()
             return self._add_sample_points(model, S)
         # Without such points the gradient at x may be only extrapolated, so a validation point tests it.
         if not self._n_averaging_points and len(directions.null_space):
@@ -347,7 +349,7 @@ class SurrogateRule:
         return (
             stop
             if stop.success or self._n_attempts > MAX_CERTIFICATION_ATTEMPTS
-            else self._add_sample_points(self._builder.model, scattered(model, self._problem.rng))
+            else self._add_sample_points(self._builder.model, random_steps(model, self._problem.rng))
         )
 
     def _target_decrease(self, model: SurrogateModel, resolution: float) -> float:
@@ -380,8 +382,8 @@ class SurrogateRule:
             outcome := self._certifier.by_second_order_check(model, step, self._objective_scale), Stop
         ):
             return outcome
-        model, found_lower_point = outcome
-        if found_lower_point:
+        model, has_restart_point = outcome
+        if has_restart_point:
             self._record_progress()
             self._trust_region.restart()
         return model
@@ -389,5 +391,5 @@ class SurrogateRule:
     def _add_sample_points(self, model: SurrogateModel, S: Array) -> SurrogateModel:
         """Evaluate at the scaled steps in the rows of S, and fit a new model at the same iterate."""
         self._just_sampled = True
-        self._builder.evaluate(model, S)
-        return self._builder.move(model, None, self._trust_region.radius)
+        self._builder.evaluate_steps(model, S)
+        return self._builder.model_after_step(model, None, self._trust_region.radius)

@@ -105,7 +105,7 @@ class SurrogateStage:
     ) -> None:
         """Record the noise levels and the best point (with `keep_iterate`, the iterate) for later stages."""
         model = builder.model if keep_iterate else self._model_at_best_point(builder, step, scaling)
-        self._noise_estimator.replace(confirmed_sigma(self._noise_estimator, model.regression))
+        self._noise_estimator.set_sigma(confirmed_sigma(self._noise_estimator, model.regression))
         self._derivatives.sync_with_noise_estimate()
         self._history.prefer_iterate(model.iterate, model.domain.merge_equality_multipliers(step.multipliers))
 

@@ -186,14 +186,14 @@ class TrustRegion:
     def __init__(self, theta2: float) -> None:
         self._theta2 = theta2
         self.radius = INITIAL_RADIUS
-        self.failures = 0  # the number of consecutive poor steps
+        self.n_poor_steps = 0  # the number of consecutive poor steps
         self._may_widen = True  # False after `widen` or a poor step
 
     def widen(self, step: SurrogateStep, prediction: Prediction) -> bool:
         """Enlarge the region if it limits the step to a reduction that the noise would hide.
 
         Return whether the subproblem is to be solved again. It happens at most once before the next `update`
-        or `reopen`.
+        or `allow_widening`.
         """
         is_at_boundary = step.relative_length > BOUNDARY_STEP_FRACTION
         if not (self._may_widen and prediction.within_noise and is_at_boundary):
@@ -205,9 +205,9 @@ class TrustRegion:
     def restart(self, radius: float | None = None) -> None:
         """Reset the count of poor steps, and set the radius or else raise it to MIN_RESTART_RADIUS."""
         self.radius = max(self.radius, MIN_RESTART_RADIUS) if radius is None else radius
-        self.failures = 0
+        self.n_poor_steps = 0
 
-    def reopen(self) -> None:
+    def allow_widening(self) -> None:
         """Allow `widen` again, because new, distant sample points have made the model valid further out."""
         self._may_widen = True
 
@@ -227,13 +227,13 @@ class TrustRegion:
             prediction.predicted_reduction >= prediction.epsilon_r or actual_reduction < -allowance
         )
         if is_informative and ratio < POOR_STEP_RATIO:
-            self.failures += 1
+            self.n_poor_steps += 1
             self._may_widen = False
             contraction = POOR_STEP_RADIUS_FRACTION * step.relative_length
             self.radius *= max(min(contraction, MAX_RADIUS_CONTRACTION), MIN_RADIUS_CONTRACTION)
             return
 
-        self.failures = 0
+        self.n_poor_steps = 0
         self._may_widen = True
         if not is_informative:
             return
