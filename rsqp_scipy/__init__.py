@@ -13,9 +13,9 @@ if _typing.TYPE_CHECKING:
     from ._interface.substitute import instead_of_slsqp
     from ._sqp.status import Termination
 else:
-    # The names load on first use. Every worker process imports this package, and would otherwise spend most
-    # of its start-up on SciPy and the subproblem solvers, which it never calls.
-    _HOMES = {
+    # Each public name is imported on first use. Every worker process imports this package, and would
+    # otherwise spend most of its start-up importing SciPy and the subproblem solvers, which it never calls.
+    _DEFINING_MODULE = {
         "Termination": "._sqp.status",
         "estimate_noise": "._interface.estimate",
         "instead_of_slsqp": "._interface.substitute",
@@ -24,9 +24,11 @@ else:
     }
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in _DEFINING_MODULE:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        globals()[name] = value = getattr(_importlib.import_module(_HOMES[name], __name__), name)
+        module = _importlib.import_module(_DEFINING_MODULE[name], __name__)
+        value = getattr(module, name)
+        globals()[name] = value
         return value
 
     def __dir__() -> list[str]:

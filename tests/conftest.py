@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, Phase, settings
 
 pytest.register_assert_rewrite("problems")
 
-# The same examples on every run, and no outcome that depends on the speed of the machine.
+# Hypothesis draws the same examples every time, and no outcome depends on the speed of the machine.
 settings.register_profile(
     "repeatable",
     derandomize=True,
@@ -21,6 +21,6 @@ settings.load_profile("repeatable")
 
 @pytest.fixture
 def silent_numpy():
-    """As inside a run, for tests that drive a part alone."""
+    """Silence NumPy's floating-point warnings as a solve does, for tests that call internal code directly."""
     with np.errstate(all="ignore"):
         yield

@@ -10,12 +10,12 @@ from pypfopt import EfficientFrontier, objective_functions
 
 from rsqp_scipy import instead_of_slsqp
 
-pytestmark = pytest.mark.filterwarnings("default")  # the libraries' own warnings are not ours to mend
+pytestmark = pytest.mark.filterwarnings("default")  # the libraries' own warnings must not fail a test
 
 
 @pytest.fixture
-def inside(tmp_path, monkeypatch):
-    """A block, and the proof that rsqp ran in it."""
+def slsqp_replaced(tmp_path, monkeypatch):
+    """Open a block around the test. Afterwards the journal must show that rsqp was used."""
     monkeypatch.chdir(tmp_path)
     with instead_of_slsqp(journal="run.jsonl"):
         yield
@@ -23,8 +23,8 @@ def inside(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def sellar(inside):
-    """Two coupled disciplines. The least objective is 3.18339, at z = (1.97764, 0) and x = 0."""
+def sellar(slsqp_replaced):
+    """Two coupled disciplines. The optimal value is 3.18339, at z = (1.97764, 0) and x = 0."""
     problem = om.Problem(SellarDerivatives(), reports=False)
     problem.model.nonlinear_solver = om.NonlinearBlockGS(atol=1e-14, rtol=1e-14, maxiter=50)
     problem.model.linear_solver = om.DirectSolver()
@@ -46,27 +46,28 @@ def test_openmdao_finds_the_answer(sellar):
     assert result.x == pytest.approx([1.97764, 0, 0], abs=1e-5)
 
 
-def test_openmdao_is_left_at_the_answer(sellar):
+def test_the_openmdao_model_is_left_at_the_answer(sellar):
     problem, result = sellar
     assert [*problem["z"], *problem["x"]] == pytest.approx(result.x, abs=1e-12)
     assert problem["obj"] == pytest.approx(result.fun, abs=1e-9)
 
 
-def test_pyportfolioopt_finds_the_least_variance(inside):
+def test_pyportfolioopt_finds_the_minimum_variance(slsqp_replaced):
     variances = np.array([0.04, 0.09, 0.01, 0.16])
     frontier = EfficientFrontier(pd.Series(np.full(4, 0.1)), np.diag(variances))
     weights = frontier.nonconvex_objective(objective_functions.portfolio_variance, np.diag(variances))
     assert list(weights.values()) == pytest.approx(1 / variances / np.sum(1 / variances), abs=1e-3)
 
 
-def test_statsmodels_fits_with_a_penalty_through_fmin_slsqp(inside):
+def test_statsmodels_fits_with_a_penalty_through_fmin_slsqp(slsqp_replaced):
     rng = np.random.default_rng(0)
     features = rng.normal(size=(200, 3))
     outcome = features @ [1.0, -2.0, 0.0] + rng.logistic(size=200) > 0
     model = sm.Logit(outcome, features)
     fit = model.fit_regularized(method="l1", alpha=8.0, disp=False)
     # The optimality conditions of the lasso.
-    score, kept = model.score(fit.params), fit.params != 0
-    assert kept.tolist() == [True, True, False]
-    assert score[kept] == pytest.approx(8 * np.sign(fit.params[kept]), rel=1e-3)
-    assert np.abs(score[~kept]) < 8
+    score = model.score(fit.params)
+    is_nonzero = fit.params != 0
+    assert is_nonzero.tolist() == [True, True, False]
+    assert score[is_nonzero] == pytest.approx(8 * np.sign(fit.params[is_nonzero]), rel=1e-3)
+    assert np.abs(score[~is_nonzero]) < 8

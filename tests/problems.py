@@ -1,7 +1,7 @@
-"""Problems with known answers, and the means to disturb and watch their functions.
+"""Problems with known solutions, and wrappers that add noise to a function or record its calls.
 
 HOCK_SCHITTKOWSKI has the numbers, starts and optima of W. Hock and K. Schittkowski, "Test Examples for
-Nonlinear Programming Codes" (1981). The other answers are closed forms.
+Nonlinear Programming Codes" (1981). The other solutions are known in closed form.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,16 +15,17 @@ from scipy.optimize import minimize
 
 from rsqp_scipy import rsqp
 
-MOST_CALLS = 10_000  # far more than any of these problems needs
+# `solve` fails its test after so many calls of the objective, far more than any of these problems needs.
+MOST_CALLS = 10_000
 
 
 def solve(fun, x0, **arguments):
-    """`minimize` with rsqp. A run that goes round in circles fails its test, and does not hang the suite."""
+    """`minimize` with rsqp. A solve that does not terminate fails its test instead of hanging the suite."""
     calls = count(1)
 
     def counted(*args):
         if next(calls) > MOST_CALLS:
-            pytest.fail(f"the run has not ended after {MOST_CALLS} calls")
+            pytest.fail(f"the solve has not ended after {MOST_CALLS} calls")
         return fun(*args)
 
     return minimize(counted if callable(fun) else fun, x0, method=rsqp, **arguments)
@@ -39,31 +40,36 @@ def noisy(function, level, seed=0):
     """The function with fresh uniform noise of at most `level` in each entry."""
     rng = np.random.default_rng(seed)
 
-    def disturbed(x):
+    def with_noise(x):
         value = np.asarray(function(x))
         return value + level * rng.uniform(-1, 1, value.shape)
 
-    return disturbed
+    return with_noise
 
 
 def inequality(function, **more):
+    """SLSQP's dict for function(x) ≥ 0."""
     return {"type": "ineq", "fun": function, **more}
 
 
 def equality(function, **more):
+    """SLSQP's dict for function(x) = 0."""
     return {"type": "eq", "fun": function, **more}
 
 
 def within(points, bounds):
-    lower, upper = np.array(bounds, dtype=float).T  # None becomes NaN, which no comparison meets
+    """Whether all points satisfy the bounds, which are given as (min, max) pairs."""
+    lower, upper = np.array(bounds, dtype=float).T  # None becomes NaN, with which every comparison is false
     return not ((np.asarray(points) < lower) | (np.asarray(points) > upper)).any()
 
 
 class Spy:
-    """A function that keeps the points at which it is called, and what it returned."""
+    """Wraps a function, and records the points at which it is called and the values that it returns."""
 
     def __init__(self, function):
-        self.function, self.points, self.values = function, [], []
+        self.function = function
+        self.points = []
+        self.values = []
 
     def __call__(self, x):
         self.points.append(np.array(x))
@@ -77,7 +83,7 @@ class Spy:
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimize `fun` subject to eq(x) = 0 and ineq(x) ≥ 0. The least value is `best`."""
+    """Minimize `fun` subject to eq(x) = 0 and ineq(x) ≥ 0. The optimal value is `best`."""
 
     fun: Callable
     x0: Sequence[float]
@@ -85,10 +91,10 @@ class Problem:
     eq: Callable | None = None
     ineq: Callable | None = None
     bounds: Sequence | None = None
-    x: Sequence[float] | None = None  # the solution
+    x: Sequence[float] | None = None  # the solution, where a test needs it
 
     def arguments(self, derivatives=False, noise=0.0, seed=0):
-        """Those of `minimize`. `noise` is added to the values of each function."""
+        """The arguments of `minimize`. Each function gets uniform noise of at most `noise` in its values."""
 
         def entries(function, stream):
             return {
@@ -97,39 +103,42 @@ class Problem:
             }
 
         kinds = enumerate([("eq", self.eq), ("ineq", self.ineq)], 1)
-        constraints = [{"type": kind, **entries(rows, i)} for i, (kind, rows) in kinds if rows]
+        constraints = [{"type": kind, **entries(function, i)} for i, (kind, function) in kinds if function]
         return {**entries(self.fun, 0), "x0": self.x0, "bounds": self.bounds, "constraints": constraints}
 
     def solve(self, derivatives=False, noise=0.0, seed=0, **changes):
-        """Run rsqp. `changes` add to the arguments of `minimize`, or replace them."""
+        """Solve it with rsqp. `changes` add to the arguments of `minimize`, or replace them."""
         return solve(**{**self.arguments(derivatives, noise, seed), **changes})
 
     def violation(self, x):
-        misses = [0.0]
+        """The largest violation of a noise-free constraint at x, leaving out the bounds."""
+        violations = [0.0]
         if self.eq:
-            misses.extend(np.abs(np.ravel(self.eq(x))))
+            violations.extend(np.abs(np.ravel(self.eq(x))))
         if self.ineq:
-            misses.extend(-np.ravel(self.ineq(x)))
-        return max(misses)
+            violations.extend(-np.ravel(self.ineq(x)))
+        return max(violations)
 
     def is_solved(self, x, ftol=1e-5, ctol=1e-6):
-        """By the exact functions. `ftol` is relative to the least value, where that exceeds 1."""
-        near = abs(self.fun(x) - self.best) <= ftol * max(1, abs(self.best))
-        return near and self.violation(x) <= ctol
+        """Whether x is optimal and feasible without noise. `ftol` is relative to max(1, |best|)."""
+        is_optimal = abs(self.fun(x) - self.best) <= ftol * max(1, abs(self.best))
+        return is_optimal and self.violation(x) <= ctol
 
     def check(self, result, ftol=1e-5, ctol=1e-6, units=1.0):
-        """Require the right answer, and a claim of success. `result.x` is `units` times our x."""
+        """Assert that the result is a solution and reports success. `result.x` is `units` times our x."""
         x = result.x / units
-        facts = f"fun is off by {self.fun(x) - self.best:.3g}, the rows by {self.violation(x):.3g}, at {x}"
+        facts = f"fun is off by {self.fun(x) - self.best:.3g} and maxcv is {self.violation(x):.3g} at {x}"
         assert self.is_solved(x, ftol, ctol), f"success={result.success}, but {facts}. {result.message}"
-        assert result.success, f"the right answer is called a failure: {result.message}"
+        assert result.success, f"a solution is reported as a failure: {result.message}"
         assert self.bounds is None or within(x, self.bounds)
 
     def in_units(self, objective=1.0, rows=1.0, variables=1.0):
-        """The same problem, with the objective, the rows and the variables multiplied by these factors."""
+        """The same problem with the objective, the constraints (`rows`) and x multiplied by these factors."""
 
         def scaled(function, factor):
-            return function and (lambda y: factor * np.asarray(function(y / variables)))
+            if function is None:
+                return None
+            return lambda y: factor * np.asarray(function(y / variables))
 
         bounds = self.bounds
         if bounds is not None:
@@ -170,7 +179,7 @@ BOWL = Problem(
     x=[1.0, -2.0, 0.5],
 )
 
-# The closed can of volume 2π with the least surface: radius 1, height 2.
+# The closed can of volume 2π with the smallest surface: radius 1, height 2.
 CAN = Problem(
     lambda x: x[0] ** 2 + x[0] * x[1],
     [2.0, 3.0],
@@ -181,7 +190,7 @@ CAN = Problem(
 )
 
 
-def _hs100_rows(x):
+def _hs100_constraints(x):
     a, b, c, d, e, f, g = x
     return [
         127 - 2 * a**2 - 3 * b**4 - c - 4 * d**2 - 5 * e,
@@ -193,11 +202,11 @@ def _hs100_rows(x):
 
 def _hs100(x):
     a, b, c, d, e, f, g = x
-    separate = (a - 10) ** 2 + 5 * (b - 12) ** 2 + c**4 + 3 * (d - 11) ** 2 + 10 * e**6
-    return separate + 7 * f**2 + g**4 - 4 * f * g - 10 * f - 8 * g
+    separable = (a - 10) ** 2 + 5 * (b - 12) ** 2 + c**4 + 3 * (d - 11) ** 2 + 10 * e**6
+    return separable + 7 * f**2 + g**4 - 4 * f * g - 10 * f - 8 * g
 
 
-def _hs106_rows(x):
+def _hs106_constraints(x):
     a, b, c, d, e, f, g, h = x
     return [
         1 - 0.0025 * (d + f),
@@ -209,7 +218,7 @@ def _hs106_rows(x):
     ]
 
 
-def _hs78_rows(x):
+def _hs78_constraints(x):
     return [x @ x - 10, x[1] * x[2] - 5 * x[3] * x[4], x[0] ** 3 + x[1] ** 3 + 1]
 
 
@@ -353,24 +362,25 @@ HOCK_SCHITTKOWSKI = {
         ineq=lambda x: np.prod(x) - 25,
         bounds=[(1, 5)] * 4,
     ),
-    78: Problem(np.prod, [-2, 1.5, 2, -1, -1], -2.91970041, eq=_hs78_rows),
+    78: Problem(np.prod, [-2, 1.5, 2, -1, -1], -2.91970041, eq=_hs78_constraints),
     80: Problem(
         lambda x: exp(np.prod(x)),
         [-2, 2, 2, -1, -1],
         0.0539498478,
-        eq=_hs78_rows,
+        eq=_hs78_constraints,
         bounds=[(-2.3, 2.3)] * 2 + [(-3.2, 3.2)] * 3,
     ),
-    100: Problem(_hs100, [1, 2, 0, 4, 0, 1, 1], 680.6300573, ineq=_hs100_rows),
+    100: Problem(_hs100, [1, 2, 0, 4, 0, 1, 1], 680.6300573, ineq=_hs100_constraints),
     106: Problem(
         lambda x: x[:3].sum(),
         [5000, 5000, 5000, 200, 350, 150, 225, 425],
         7049.248,  # the accepted optimum; the book's 7049.33 stops short of it
-        ineq=_hs106_rows,
+        ineq=_hs106_constraints,
         bounds=[(100, 1e4)] + [(1e3, 1e4)] * 2 + [(10, 1e3)] * 5,
     ),
 }
 HS43, HS71 = HOCK_SCHITTKOWSKI[43], HOCK_SCHITTKOWSKI[71]
 
-# One of each kind: no constraints, an inequality, an equality in a box, a start at zero, and everything.
+# One problem of each kind: no constraints, an inequality, an equality with bounds, a start at zero, and all
+# types of constraints together.
 SAMPLE = {"bowl": BOWL, "disc": DISC, "can": CAN, "hs43": HS43, "hs71": HS71}

@@ -1,4 +1,4 @@
-"""Degenerate constraints, functions that fail, wrong derivatives and kinks."""
+"""Degenerate constraints, failed evaluations, wrong derivatives and kinks."""
 
 from dataclasses import replace
 
@@ -27,23 +27,23 @@ DEGENERATE = {
     "more equalities than variables": Problem(
         DISC.fun, [2.5, 3.0], 10.0, eq=lambda x: [x @ x - 25, x[0] * x[1] - 12, x[1] - x[0] - 1, x.sum() - 7]
     ),
-    "a row that repeats a bound": Problem(
+    "a constraint that repeats a bound": Problem(
         DISC.fun, [0, 0], 1.0, ineq=lambda x: 1 - x[0], bounds=[(0, 1), (0, 3)]
     ),
-    "rows that are always zero": replace(DISC, eq=lambda x: 0 * x),
-    "many rows through one vertex": Problem(
+    "constraints that are always zero": replace(DISC, eq=lambda x: 0 * x),
+    "many constraints through one vertex": Problem(
         lambda x: -x[1], [0.3, -2.0], 0.0, ineq=lambda x: np.linspace(-1, 1, 15) * x[0] - x[1]
     ),
     "one feasible point": Problem(DISC.fun, [0.5, 0.5], 1.0, eq=lambda x: x.sum() - 2, bounds=[(0, 1)] * 2),
-    "zero row gradient at the start": replace(DISC, x0=[0, 0], ineq=None, eq=on_the_circle),
+    "zero constraint gradient at the start": replace(DISC, x0=[0, 0], ineq=None, eq=on_the_circle),
     "all gradients zero at the start": Problem(lambda x: x**2 @ [1, 2], [0, 0], 1.0, ineq=on_the_circle),
-    "a product row from zero": Problem(
+    "a product constraint from zero": Problem(
         np.sum, [0, 0], 2.0, ineq=lambda x: np.prod(x) - 1, bounds=[(0, 9)] * 2
     ),
     "inconsistent linearization": Problem(
         lambda x: x[0], [0.1], 2.0, eq=lambda x: x[0] ** 2 - 4, bounds=[(0, 3)]
     ),
-    "a row on fixed variables only": Problem(
+    "a constraint on fixed variables only": Problem(
         DISC.fun, [0, 0], 2.89, eq=lambda x: x[0] - 0.1 - 0.2, bounds=[(0.3, 0.3), (None, None)]
     ),
     "all variables fixed": replace(CAN, bounds=[(1, 1), (2, 2)]),
@@ -91,10 +91,10 @@ def test_solution_without_multipliers_is_approached(problem, derivatives):
 
 @pytest.mark.parametrize("noise", [0, 1e-5])
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
-@pytest.mark.parametrize("culprit", ["fun", "ineq"])
-def test_undefined_just_beyond_the_solution(culprit, value, noise):
-    function = getattr(DISC, culprit)
-    result = replace(DISC, **{culprit: lambda x: function(x) if x @ x < 1.02 else value}).solve(noise=noise)
+@pytest.mark.parametrize("failing", ["fun", "ineq"])
+def test_undefined_just_beyond_the_solution(failing, value, noise):
+    function = getattr(DISC, failing)
+    result = replace(DISC, **{failing: lambda x: function(x) if x @ x < 1.02 else value}).solve(noise=noise)
     DISC.check(result, ftol=2e-4, ctol=5e-5)
 
 
@@ -106,24 +106,24 @@ def test_logarithms_without_bounds(x0):
     problem.check(problem.solve())
 
 
-def test_start_on_the_edge_of_the_domain():
+def test_start_on_the_boundary_of_the_domain():
     result = BOWL.solve(fun=lambda x: BOWL.fun(x) if (x[:2] <= BOWL.x0[:2]).all() else np.nan)
     BOWL.check(result)
 
 
-def test_infinite_slope_on_a_bound():
+def test_infinite_derivative_on_a_bound():
     problem = Problem(
         lambda x: -np.sqrt(x) @ [1, 2], [0.0, 1.0], -(5**0.5), eq=lambda x: x.sum() - 1, bounds=[(0, 1)] * 2
     )
     problem.check(problem.solve())
 
     def gradient(x):
-        return [-weight / 2 / share**0.5 if share else -np.inf for weight, share in zip([1, 2], x)]
+        return [-weight / 2 / x_j**0.5 if x_j else -np.inf for weight, x_j in zip([1, 2], x)]
 
     problem.check(problem.solve(x0=[0.999, 0.001], jac=gradient))
 
 
-def test_nan_wall_in_the_way_is_named():
+def test_a_hidden_constraint_that_blocks_the_solution_is_named():
     result = BOWL.solve(fun=lambda x: BOWL.fun(x) if x[0] >= 1.5 else np.nan)
     assert not result.success
     assert "fun" in result.message and "NaN" in result.message
@@ -132,10 +132,11 @@ def test_nan_wall_in_the_way_is_named():
 
 @pytest.mark.parametrize("noise", [0, 1e-5])
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("culprit", ["fun", "jac", "constraint"])
-def test_failures_now_and_then(culprit, seed, noise):
-    rng, arguments = np.random.default_rng(seed), HS43.arguments(culprit == "jac", noise, seed)
-    owner, key = (arguments["constraints"][0], "fun") if culprit == "constraint" else (arguments, culprit)
+@pytest.mark.parametrize("failing", ["fun", "jac", "constraint"])
+def test_occasional_failed_evaluations(failing, seed, noise):
+    rng = np.random.default_rng(seed)
+    arguments = HS43.arguments(failing == "jac", noise, seed)
+    owner, key = (arguments["constraints"][0], "fun") if failing == "constraint" else (arguments, failing)
     function = Spy(owner[key])
     owner[key] = lambda x: np.multiply(
         function(x), np.nan if function.calls > 1 and rng.random() < 0.1 else 1
@@ -143,9 +144,9 @@ def test_failures_now_and_then(culprit, seed, noise):
     HS43.check(HS43.solve(**arguments), ctol=5e-5)
 
 
-@pytest.mark.parametrize("penalty", [1e6, 1e30, np.finfo(float).max])
-def test_a_huge_number_in_place_of_nan(penalty):
-    DISC.check(DISC.solve(fun=lambda x: DISC.fun(x) if x @ x < 1.1 else penalty))
+@pytest.mark.parametrize("sentinel", [1e6, 1e30, np.finfo(float).max])
+def test_a_sentinel_value_in_place_of_nan(sentinel):
+    DISC.check(DISC.solve(fun=lambda x: DISC.fun(x) if x @ x < 1.1 else sentinel))
 
 
 MISTAKES = {
@@ -167,17 +168,17 @@ def test_wrong_gradient_is_named_and_replaced(mistake):
 
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_wrong_jacobian_is_named_and_replaced(mistake):
-    rows = [
+    constraints = [
         inequality(lambda x: x[0] + 5, jac=lambda x: [1, 0]),
         inequality(DISC.ineq, jac=lambda x: MISTAKES[mistake](-2 * x)),
     ]
     with pytest.warns(OptimizeWarning, match=r"jac of constraints\[1\]") as caught:
-        result = DISC.solve(True, constraints=rows)
+        result = DISC.solve(True, constraints=constraints)
     DISC.check(result)
     assert len(caught) == 1
 
 
-def test_wrong_gradient_is_caught_through_noise():
+def test_wrong_gradient_is_detected_under_noise():
     with pytest.warns(OptimizeWarning, match="jac"):
         result = BOWL.solve(fun=noisy(BOWL.fun, 1e-5), jac=lambda x: derivative(BOWL.fun)(x) + [0, 1, 0])
     BOWL.check(result, ftol=1e-4)
@@ -185,9 +186,9 @@ def test_wrong_gradient_is_caught_through_noise():
 
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_trusted_wrong_jacobian_gives_no_success_at_an_infeasible_point(mistake):
-    rows = equality(DISC.ineq, jac=lambda x: MISTAKES[mistake](-2 * x))
-    result = DISC.solve(True, constraints=rows, options={"trust_jac": True})
-    assert result.termination != Termination.INFEASIBLE, result.message  # the circle is there to be reached
+    constraint = equality(DISC.ineq, jac=lambda x: MISTAKES[mistake](-2 * x))
+    result = DISC.solve(True, constraints=constraint, options={"trust_jac": True})
+    assert result.termination != Termination.INFEASIBLE, result.message  # the problem is feasible
     assert not result.success or abs(DISC.ineq(result.x)) < 1e-6
 
 
@@ -202,7 +203,7 @@ KINKS = {
 
 
 @pytest.mark.parametrize("name", KINKS)
-def test_kinks_give_the_answer_or_an_honest_stall(name):
+def test_kinks_give_the_solution_or_a_stall_that_names_them(name):
     problem = KINKS[name]
     result = problem.solve()
     if result.success:
@@ -218,20 +219,20 @@ def test_kink_on_the_way_does_no_harm():
     problem.check(problem.solve())
 
 
-def test_a_masked_value_is_a_failure_and_not_zero():
+def test_a_masked_value_is_a_failed_evaluation_and_not_zero():
     BOWL.check(BOWL.solve(fun=lambda x: BOWL.fun(x) if x[0] > 0.5 else np.ma.masked))
     assert BOWL.solve(fun=lambda x: np.ma.masked).termination == Termination.NOT_FINITE
 
 
 @pytest.mark.parametrize("box", [(0, 1e-300), (1, np.nextafter(1, 2))], ids=repr)
-def test_bounds_that_only_rounding_sets_apart(box):
+def test_bounds_that_differ_only_by_rounding(box):
     fun = Spy(noisy(DISC.fun, 1e-3))
     result = DISC.solve(fun=fun, bounds=[(None, None), box], constraints=())
     assert result.success and result.x[0] == pytest.approx(2, abs=0.1)
     assert np.isfinite(fun.points).all()
 
 
-def test_a_constant_objective_does_not_send_the_constraints_far_away():
-    rows = Spy(lambda x: np.exp(x[0]) - 400)
-    assert DISC.solve(fun=lambda x: 0.0, x0=[5.0, 1.0], constraints=equality(rows)).success
-    assert np.abs(rows.points).max() < 30
+def test_a_constant_objective_causes_no_distant_evaluations_of_the_constraints():
+    constraint = Spy(lambda x: np.exp(x[0]) - 400)
+    assert DISC.solve(fun=lambda x: 0.0, x0=[5.0, 1.0], constraints=equality(constraint)).success
+    assert np.abs(constraint.points).max() < 30

@@ -1,4 +1,7 @@
-"""Programs and journals of earlier releases. Their paths are not promised, so none is compared."""
+"""Programs and journals of earlier releases still work.
+
+The sequence of points that a solve evaluates, its *path*, may change between releases, so it is not compared.
+"""
 
 import json
 import pickle
@@ -37,11 +40,16 @@ def test_a_termination_pickled_by_an_earlier_release_loads():
 def solve(kind, calls, **options):
     """The releases wrote data/release_<release>_<kind>.jsonl with this call.
 
-    The first had maxfev=30. The second ran to the end, and then again with other options, on a second path.
+    Release 0_1 had maxfev=30. Release 2ce71a4 solved to the end, and then again with other options, which
+    added a second path to the file. Each call of a function appends its x to `calls`.
     """
 
     def logged(function):
-        return lambda x, *args: (calls.append(x), function(x, *args))[1]
+        def call(x, *args):
+            calls.append(x)
+            return function(x, *args)
+
+        return call
 
     def cost(x, centre):
         return np.sum((x - centre) ** 2)
@@ -52,12 +60,12 @@ def solve(kind, calls, **options):
     def noisy(x, centre):
         return cost(x, centre) + 1e-4 * np.sin(1e7 * (x[0] + 1.3 * x[1]))
 
-    fun, jac, rows_jac = {
+    fun, jac, constraint_jac = {
         "noisy": (noisy, None, "2-point"),
         "joint": (lambda x, centre: (cost(x, centre), gradient(x, centre)), True, "2-point"),
         "derivatives": (cost, logged(gradient), logged(lambda x: [2 * x, [0, 1, 0]])),
     }[kind]
-    rows = NonlinearConstraint(logged(lambda x: [x @ x, x[1]]), -np.inf, [1, 3], jac=rows_jac)
+    constraint = NonlinearConstraint(logged(lambda x: [x @ x, x[1]]), -np.inf, [1, 3], jac=constraint_jac)
     return minimize(
         logged(fun),
         [0.5, 0.5, 0.0],
@@ -65,7 +73,7 @@ def solve(kind, calls, **options):
         rsqp,
         jac,
         bounds=[(-2, None), (-2, 2), (0, 0)],
-        constraints=[LinearConstraint([1, 1, 1], ub=5), rows],
+        constraints=[LinearConstraint([1, 1, 1], ub=5), constraint],
         options=options,
     )
 
@@ -74,20 +82,22 @@ def solve(kind, calls, **options):
 @pytest.mark.parametrize("kind", ["noisy", "joint", "derivatives"])
 def test_a_journal_of_a_release_opens_whole_and_resumes(kind, release, tmp_path, monkeypatch):
     path = Path(shutil.copy(DATA / f"release_{release}_{kind}.jsonl", tmp_path))
-    written, calls, opened = path.read_bytes(), [], []
+    written = path.read_bytes()
+    calls = []
+    journal_arguments = []
     entries = [json.loads(line) for line in written.splitlines()[1:]]
 
-    class Kept(method.Journal):
+    class RecordingJournal(method.Journal):
         def __init__(self, *args):
-            opened.append(args)
+            journal_arguments.append(args)
             super().__init__(*args)
 
-    monkeypatch.setattr(method, "Journal", Kept)
+    monkeypatch.setattr(method, "Journal", RecordingJournal)
     assert solve(kind, calls, journal=path, maxtime=0).nfev > 0
     assert not calls
 
-    # Every evaluation is there for a run that asks for it, on whatever path.
-    journal = Kept(*opened[0])
+    # Every stored evaluation can be requested, whichever path it lies on.
+    journal = RecordingJournal(*journal_arguments[0])
     try:
         for entry in sorted(entries, key=lambda entry: entry["sample"]):
             call = (int(entry["function"] != "fun"), "value" not in entry)

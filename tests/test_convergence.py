@@ -1,4 +1,4 @@
-"""Smooth problems: published optima, the rate of convergence, and the cost beside SLSQP's."""
+"""Smooth problems: published optima, the rate of convergence, and the cost compared with SLSQP's."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ both_ways = pytest.mark.parametrize("derivatives", [True, False], ids=["supplied
 def test_hock_schittkowski(number, derivatives):
     problem = HOCK_SCHITTKOWSKI[number]
     result = problem.solve(derivatives)
-    problem.check(result, ctol=1e-3 if number == 106 else 1e-6)  # its rows have terms of 1e6
+    problem.check(result, ctol=1e-3 if number == 106 else 1e-6)  # its constraints have terms of 1e6
     assert result.termination == Termination.CONVERGED
 
 
@@ -28,7 +28,7 @@ def test_convergence_is_superlinear(problem):
     problem.solve(True, callback=seen, tol=1e-16)
     errors = np.array(seen.values)
     assert errors.min() < 1e-7
-    # Halving the error at each iteration would take 17 for these five digits.
+    # Halving the error at each iteration would take 17 iterations for these five digits.
     assert np.argmax(errors < 1e-7) - np.argmax(errors < 1e-2) <= 7
 
 
@@ -67,8 +67,11 @@ def test_restart_from_the_answer_is_short(name, derivatives):
 def test_smooth_problems_cost_about_as_much_as_with_slsqp(derivatives):
     ratios = []
     for problem in HOCK_SCHITTKOWSKI.values():
-        theirs = minimize(method="SLSQP", **problem.arguments(derivatives))
-        if problem.is_solved(theirs.x):
-            ours = problem.solve(derivatives)
-            ratios.append((ours.nfev + derivatives * ours.njev) / (theirs.nfev + derivatives * theirs.njev))
+        slsqp_result = minimize(method="SLSQP", **problem.arguments(derivatives))
+        if problem.is_solved(slsqp_result.x):
+            rsqp_result = problem.solve(derivatives)
+            ratios.append(
+                (rsqp_result.nfev + derivatives * rsqp_result.njev)
+                / (slsqp_result.nfev + derivatives * slsqp_result.njev)
+            )
     assert np.median(ratios) < 1.3

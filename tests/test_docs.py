@@ -41,7 +41,7 @@ def listed(section):
 
 def test_the_readme_example_prints_what_it_shows(capsys):
     run_blocks("README.md")
-    # SLSQP's line is left out: under noise its path changes with SciPy's version.
+    # SLSQP's line is left out: under noise its result changes with SciPy's version.
     assert capsys.readouterr().out.splitlines()[-1] == blocks("README.md", "text")[0].splitlines()[-1]
 
 
@@ -59,12 +59,12 @@ def test_the_reference_and_the_docstring_list_every_option():
     assert set(", ".join(documented).split(", ")) == set(OPTIONS)
 
 
-def test_the_reference_lists_every_field_and_verdict():
+def test_the_reference_lists_every_field_and_termination():
     assert listed("The result") == {*DISC.solve(options={"history": True}), *map(str, Termination)}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
+def test_every_link_has_a_target(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", read(page)):
         target = page.parent / path if path else page
         assert target.exists(), path

@@ -1,4 +1,4 @@
-"""Runs share nothing, with each other or with the rest of the process."""
+"""Solves share no state with each other or with the rest of the process."""
 
 import random
 import warnings
@@ -11,7 +11,8 @@ from scipy.optimize import basinhopping, linprog
 
 from rsqp_scipy import estimate_noise, rsqp
 
-INCONSISTENT = Problem(DISC.fun, [0.0, 0.0], np.nan, eq=lambda x: [x[0], x[0] - 1])  # it takes the LP
+# Its constraints are inconsistent, so the solver needs the relaxation LP and with it HiGHS.
+INCONSISTENT = Problem(DISC.fun, [0.0, 0.0], np.nan, eq=lambda x: [x[0], x[0] - 1])
 
 
 def fingerprint(problem):
@@ -19,7 +20,7 @@ def fingerprint(problem):
     return result.x.tolist(), result.nfev, result.message
 
 
-def test_earlier_runs_leave_no_trace():
+def test_a_solve_does_not_depend_on_earlier_ones():
     problems = [*SAMPLE.values(), INCONSISTENT]
     assert [fingerprint(p) for p in problems] == [fingerprint(p) for p in reversed(problems)][::-1]
 
@@ -43,9 +44,14 @@ def test_nested_solves():
 
 
 def test_basinhopping():
-    wells = {"method": rsqp, "bounds": [(-3, 3)], "constraints": inequality(lambda x: x[0] + 0.9)}
+    local_solver = {"method": rsqp, "bounds": [(-3, 3)], "constraints": inequality(lambda x: x[0] + 0.9)}
     result = basinhopping(
-        lambda x: (x[0] ** 2 - 1) ** 2 + 0.3 * x[0], [1.0], 15, stepsize=2, minimizer_kwargs=wells, seed=0
+        lambda x: (x[0] ** 2 - 1) ** 2 + 0.3 * x[0],
+        [1.0],
+        15,
+        stepsize=2,
+        minimizer_kwargs=local_solver,
+        seed=0,
     )
     assert result.x == pytest.approx([-0.9])
     assert result.minimization_failures == 0
@@ -71,7 +77,11 @@ def test_users_code_runs_under_the_users_errstate():
     seen = []
 
     def watched(function):
-        return lambda x: (seen.append(np.geterr()), function(x))[1]
+        def call(x):
+            seen.append(np.geterr())
+            return function(x)
+
+        return call
 
     with np.errstate(all="raise", under="ignore"):
         expected = np.geterr()

@@ -1,6 +1,6 @@
 """A solve leaves `multiprocessing`, joblib, HiGHS and the output streams usable.
 
-Each test is a script in a process of its own, as the state in question belongs to the whole process.
+Each test is a script in a process of its own, because the state in question belongs to the whole process.
 """
 
 import multiprocessing
@@ -83,7 +83,7 @@ def test_joblib_works_between_solves_with_workers(joblib_first, run_script):
     assert b"Traceback" not in run_script(script).stderr
 
 
-def test_the_start_method_stays_open_and_no_thread_is_left(run_script):
+def test_the_start_method_stays_unset_and_no_thread_is_left(run_script):
     script = """
         minimize(lambda x: x @ x, [1.0, 1.0], method=rsqp, options={"progress": True, "workers": 2})
         solve_with_an_lp()

@@ -1,4 +1,4 @@
-"""The answer does not depend on units or origins, and comes back in the user's."""
+"""The answer does not depend on the units or the origin, and is returned in the user's units."""
 
 from dataclasses import replace
 
@@ -21,9 +21,10 @@ def test_one_part_in_other_units(name, part, unit, derivatives):
 
 @both_ways
 @pytest.mark.parametrize("order", [1, -1])
-def test_each_row_and_variable_in_its_own_unit(order, derivatives):
-    rows, variables = np.array([1e-8, 1, 1e8])[::order], np.array([1e8, 1e-8, 1e3, 1e-3])[::order]
-    result = replace(HS43, x0=[1, -1, 1, 1]).in_units(1e5, rows, variables).solve(derivatives)
+def test_each_constraint_and_variable_in_its_own_unit(order, derivatives):
+    constraints = np.array([1e-8, 1, 1e8])[::order]
+    variables = np.array([1e8, 1e-8, 1e3, 1e-3])[::order]
+    result = replace(HS43, x0=[1, -1, 1, 1]).in_units(1e5, constraints, variables).solve(derivatives)
     HS43.check(result, units=variables)
 
 
@@ -59,7 +60,7 @@ def test_results_are_in_the_users_units():
     assert result.multipliers == pytest.approx([1e11], rel=1e-2)
 
 
-def test_each_rows_noise_is_in_its_own_unit():
+def test_the_noise_level_of_each_component_is_in_its_own_unit():
     units = np.array([1e-7, 1, 1e7])
     result = HS43.solve(constraints=inequality(noisy(HS43.in_units(rows=units).ineq, 1e-5 * units)))
     HS43.check(result, ctol=5e-5)
@@ -69,7 +70,7 @@ def test_each_rows_noise_is_in_its_own_unit():
 @both_ways
 @pytest.mark.parametrize("offset", [1e4, -1e7, 1e10])
 @pytest.mark.parametrize("name", ["bowl", "disc", "hs71"])
-def test_a_constant_in_the_objective_hides_nothing(name, offset, derivatives):
+def test_a_constant_in_the_objective_does_not_loosen_the_tolerance(name, offset, derivatives):
     problem = SAMPLE[name]
     result = problem.solve(derivatives, fun=lambda x: problem.fun(x) + offset)
     problem.check(result, ftol=1e-4)
@@ -93,12 +94,12 @@ def test_variables_far_from_their_origin(problem, origin, derivatives):
 @pytest.mark.parametrize(
     "x0", [[1e-300, 1e-300], [1e-12, 1e-12], [1e-9, 0.5], [1e6, -1e6], [1e12, 1]], ids=repr
 )
-def test_start_of_quite_another_size_than_the_solution(x0, derivatives):
+def test_start_of_another_magnitude_than_the_solution(x0, derivatives):
     DISC.check(DISC.solve(derivatives, x0=x0))
 
 
 @pytest.mark.parametrize("x0", [[1e-12, 1e-12], [1e-6, 0.5], [1e4, -1e4]], ids=repr)
-def test_noise_and_a_start_of_quite_another_size(x0):
+def test_noise_and_a_start_of_another_magnitude(x0):
     DISC.check(DISC.solve(noise=1e-5, x0=x0), ftol=2e-4, ctol=5e-5)
 
 
@@ -116,7 +117,7 @@ def test_wide_bounds_are_no_hint_of_the_units(derivatives):
 
 
 @extremes
-def test_feasibility_is_judged_in_each_rows_own_scale(unit):
+def test_feasibility_is_tested_in_the_scale_of_each_constraint(unit):
     constraints = (
         HS71.arguments()["constraints"][:1] + HS71.in_units(rows=unit).arguments()["constraints"][1:]
     )
@@ -125,14 +126,14 @@ def test_feasibility_is_judged_in_each_rows_own_scale(unit):
 
 @pytest.mark.parametrize("start", [1e2, 1e6])
 @pytest.mark.parametrize("output", [np.float32, lambda value: round(value, 4)], ids=["float32", "rounded"])
-def test_a_remote_start_does_not_make_noise_pass_for_rounding(output, start):
+def test_after_a_distant_start_noise_is_not_mistaken_for_rounding_error(output, start):
     problem = Problem(lambda x: 1 + DISC.fun(x) + DISC.fun(x) ** 2, [start, -2 * start], 1.0)
     problem.check(problem.solve(fun=lambda x: output(problem.fun(x))), ftol=1e-3)
 
 
 @both_ways
 @pytest.mark.parametrize("large", [5e5, 1e8])
-def test_a_large_variable_from_zero_beside_a_small_one_and_a_constant(large, derivatives):
+def test_a_large_and_a_small_variable_from_zero_with_a_constant_in_the_objective(large, derivatives):
     problem = Problem(lambda x: 100 + (x[0] / large - 1) ** 2 + (x[1] / 0.03 - 1) ** 2, [0.0, 0.0], 100.0)
     problem.check(problem.solve(derivatives))
 
@@ -142,6 +143,6 @@ def test_rounded_output_that_is_flat_far_around_a_start_at_zero():
     problem.check(problem.solve(fun=lambda x: round(problem.fun(x), 2)), ftol=0.05)
 
 
-def test_forward_differences_that_see_nothing_vouch_for_nothing():
+def test_forward_differences_that_round_to_zero_do_not_certify_a_minimum():
     problem = Problem(lambda x: 1 + (x[0] / 1e8 + 0.3) ** 2, [1e8], 1.0)
     problem.check(problem.solve(options={"diff_scheme": "2-point"}))

@@ -1,1 +1,1 @@
-"""SciPy's conventions in, an OptimizeResult out."""
+"""The public functions. They read arguments by SciPy's conventions, and report the outcome of a solve."""

@@ -1,4 +1,9 @@
-"""The public noise estimator."""
+"""`estimate_noise`, which measures the noise level of a function without optimizing.
+
+The noise level is ε = 2σ, where σ is the standard deviation of the noise. For each value that the function
+returns, `line_estimate` gives an estimate ε_k from points on a short, random line k that starts at x. The
+result is the root mean square of the ε_k, over the lines that gave an estimate.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -8,44 +13,51 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
-from .._arrays import Array
+from .._arrays import Array, Mask
 from .._evaluation.evaluator import Budget, Evaluator
 from .._evaluation.functions import Functions
-from .._noise import line_estimate as noise
+from .._noise.line_estimate import DEFAULT_SPAN, Line, estimate_on_line
 from .._problem.variable_scales import VariableScales
-from .options import read_rng
-from .problem import read_bounds, read_function, read_point
+from .option_checks import random_generator
+from .options import DEFAULT_SEED
+from .problem import read_args, read_bounds, read_function, read_point
 
-LINES = 2
+# The number of lines. Each costs at least nine evaluations, and two give a more reliable estimate than one.
+N_PUBLIC_ESTIMATE_LINES = 2
+# A line on which the function is constant is lengthened, until its span is at least this or it has met the
+# bounds. The span is the length of the line in variable scales. The value has no derivation.
+MAX_PUBLIC_ESTIMATE_SPAN = 100
 
 
 def estimate_noise(
     fun: Callable[..., Any], x: ArrayLike, args: Any = (), *, bounds: Any = None, rng: Any = None
 ) -> float | Array:
-    """Estimate a bound on the noise of a scalar or vector function near `x`.
+    """Estimate the noise level of a scalar or vector function near `x`.
 
-    The function is called at `x` and along two short lines: 19 calls in all, or more if its values are
-    coarsely rounded or change very fast.
+    The function is evaluated at `x` and along two short lines. That takes 19 evaluations, or more if its
+    values are coarsely rounded or change very fast.
 
     Parameters
     ----------
     fun : callable
         ``fun(x, *args)`` returns a number or a vector.
     x : array_like, shape (n,)
-        Where to look. It is clipped into the bounds.
+        The point near which the noise is measured. It is clipped into the bounds.
     args : tuple, optional
         Extra arguments for `fun`.
     bounds : Bounds or sequence of (min, max), optional
         `fun` is never called outside them.
     rng : int or numpy.random.Generator, optional
-        Chooses the lines. The default is fixed, so that estimates repeat.
+        The seed or generator for the directions of the lines. The default is a fixed seed, so that estimates
+        are repeatable.
 
     Returns
     -------
     float or ndarray
-        Twice the estimated standard deviation, in the sense of the options `noise_f` and `noise_c`: a float
-        for one value, otherwise an array. An exact function gives its rounding error. Where the noise cannot
-        be told, because the function is constant or not finite, the entry is NaN.
+        The noise level, as the options `noise_f` and `noise_c` of `rsqp` take it: twice the estimated
+        standard deviation of the noise. It is a float if `fun` returns one value, and otherwise an array. For
+        a function without noise it is the size of the rounding error. An entry is NaN if the level cannot be
+        estimated, because the function is constant or not finite near `x`, or the bounds fix every variable.
 
     Warns
     -----
@@ -54,32 +66,37 @@ def estimate_noise(
     """
     point = read_point(x, "x")
     lower, upper = read_bounds(bounds, point.size)
-    generator = read_rng("rng", 0 if rng is None else rng)
-    adapter = read_function("fun", fun, None, args if isinstance(args, tuple) else (args,))
+    generator = random_generator("rng", DEFAULT_SEED if rng is None else rng)
+    adapter = read_function("fun", fun, None, read_args(args))
     evaluator = Evaluator([adapter], Budget())
     with np.errstate(all="ignore"):
         functions = Functions(evaluator, np.clip(point, lower, upper), lower, upper)
-        squares = np.array([_on_a_line(functions, generator) ** 2 for _ in range(LINES)])
-        level = np.sqrt(np.nansum(squares, axis=0) / np.isfinite(squares).sum(axis=0))
-    if np.isnan(level).any():
-        entries = f" in entries {np.isnan(level).nonzero()[0].tolist()}" if level.size > 1 else ""
+        squared_levels = np.array(
+            [_levels_on_random_line(functions, generator) ** 2 for _ in range(N_PUBLIC_ESTIMATE_LINES)]
+        )
+        n_estimates = np.isfinite(squared_levels).sum(axis=0)
+        levels = np.sqrt(np.nansum(squared_levels, axis=0) / n_estimates)
+    if np.isnan(levels).any():
+        entries = f" in entries {np.isnan(levels).nonzero()[0].tolist()}" if levels.size > 1 else ""
         warnings.warn(
-            f"estimate_noise cannot tell the noise of fun{entries}: near x it is constant, not finite, or "
-            "has no room between the bounds. The estimate is NaN; try another x.",
+            f"estimate_noise cannot tell the noise level of fun{entries}: fun is constant or not finite near "
+            "x, or the bounds fix x. The estimate is NaN. Try another x.",
             OptimizeWarning,
             stacklevel=2,
         )
-    return float(level[0]) if level.size == 1 else level
+    return float(levels[0]) if levels.size == 1 else levels
 
 
-def _on_a_line(functions: Functions, rng: np.random.Generator) -> Array:
-    x, lower, upper = functions.x0, functions.lower, functions.upper
-    if not x.size:
+def _levels_on_random_line(functions: Functions, rng: np.random.Generator) -> Array:
+    """The noise level of each value of the function on one line from `functions.x0`, or NaN if unknown."""
+    x = functions.x0  # only the variables that the bounds do not fix
+    if x.size == 0:
         return np.full(functions.n_outputs, np.nan)
-    line = noise.Line(x, VariableScales(x, lower, upper).at(x), lower, upper, rng)
-    return noise.estimate_on_line(
-        lambda span, nodes, rows: functions.values(line.points(span, nodes), functions.all_adapters),
-        functions.outputs_at_x0,
-        noise.DEFAULT_SPAN,
-        min(line.max_span, 100),
-    )[0]
+    x_scale = VariableScales(x, functions.lower, functions.upper).at(x)
+    line = Line(x, x_scale, functions.lower, functions.upper, rng)
+
+    def evaluate_on_line(span: float, nodes: Array, wanted: Mask) -> Array:
+        return functions.values(line.points(span, nodes), functions.all_adapters)
+
+    max_span = min(line.max_span, MAX_PUBLIC_ESTIMATE_SPAN)
+    return estimate_on_line(evaluate_on_line, functions.outputs_at_x0, DEFAULT_SPAN, max_span).levels

@@ -1,7 +1,11 @@
-"""The method that ``scipy.optimize.minimize`` calls."""
+"""The method that ``scipy.optimize.minimize`` calls.
+
+It checks the arguments, builds the objects of one solve, calls the `Solver`, and converts its outcome into an
+`OptimizeResult`. An adapter is the wrapper of one user callable: the objective or a nonlinear constraint.
+"""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
@@ -10,15 +14,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from .._evaluation.adapters import Adapter
+from .._arrays import Array
+from .._evaluation.adapters import Adapter, Constraint
 from .._evaluation.evaluator import Budget, Evaluator
 from .._evaluation.functions import Functions
 from .._evaluation.journal import Journal, describe
 from .._oracle.derivatives import DerivativeOracle
+from .._problem.points import FunctionSummary
+from .._sqp.status import Termination
 from .._stages.solver import Solver
-from .messages import cautions
+from .messages import warning_messages
 from .options import build_problem, read_difference_options, read_options, read_settings
-from .problem import read_bounds, read_constraints, read_function, read_start
+from .problem import read_bounds, read_constraints, read_objective, read_start
 from .report import Reporter
 from .result import build_result
 
@@ -38,73 +45,103 @@ def rsqp(
 ) -> OptimizeResult:
     """Minimize a possibly noisy function under bounds and constraints, by noise-tolerant SQP.
 
-    Pass it to SciPy in place of ``"SLSQP"``: ``minimize(fun, x0, method=rsqp, ...)``.
+    Pass it to SciPy in place of ``"SLSQP"``: ``minimize(fun, x0, method=rsqp, ...)``. The terms that are used
+    below are defined under Notes.
 
     Parameters
     ----------
     fun, x0, args, jac, bounds, constraints, callback
         As for ``minimize(method="SLSQP")``. No function is ever called outside the bounds.
     hess, hessp
-        Not used.
+        Ignored, with a warning.
     noise_f, noise_g : float, optional
-        A bound on the absolute error of the objective, and of each entry of the supplied gradient.
-        ``None`` (default) estimates it, and 0 means exact.
+        The noise level of the objective, and that of each entry of the supplied gradient. By default they are
+        estimated. 0 means exact.
     noise_c, noise_jac : float or sequence, optional
-        The same for the constraints and their supplied Jacobians. A sequence has one item for each
-        constraint object: ``None``, a number, or one number for each row.
+        The same for the constraints and their supplied Jacobians. Give one number for all, or a list with an
+        item for each constraint object. An item is ``None``, a number, or one number for each component.
     maxiter : int, optional
-        The most iterations. Default 1000.
+        The largest number of iterations. The default is 1000.
     ftol, tol : float, optional
-        The accuracy wanted in the objective, relative to its own scale. `ftol` wins over `tol`. The default
-        is 1e-6 without noise, and the noise floor with it.
+        The accuracy wanted in the objective, relative to its size. `ftol` overrides `tol`. The default is
+        1e-6 without noise. With noise, the default is to go on to the noise floor.
     eps, finite_diff_rel_step : float or array_like, optional
-        The absolute or relative difference step without noise, and the least step with it.
+        The absolute or relative step of finite differences. With noise it is the shortest step allowed.
     diff_scheme : {"auto", "fit", "2-point", "3-point"}, optional
-        Where derivatives come from, if they are not supplied: a model fitted to all evaluations, forward
-        differences or central ones. The default takes differences, and turns to the fit when it finds noise.
+        How derivatives that are not supplied are estimated: from the surrogate model (``"fit"``), by forward
+        differences (``"2-point"``) or by central ones (``"3-point"``). The default, ``"auto"``, uses finite
+        differences, and changes to the surrogate model if it detects noise with up to 30 free variables.
     batch : int, optional
-        How many points the fit asks for at a time: 1 for the fewest evaluations, or the number of workers for
-        the least waiting. The default is one for every six variables.
+        How many points the surrogate model asks for at a time. Use 1 for the fewest evaluations, or the
+        number of workers for the least waiting. The default is one for every six variables.
     refine : int, optional
-        Up to this many further points after the noise floor is reached, to average the noise away.
+        The largest number of further evaluations for averaging the noise, once the noise floor is reached.
+        The default is 0.
     confidence : float, optional
-        The probability, from 0.5 up to 1, with which each noisy inequality is to hold at `x`.
+        A probability from 0.5 up to, but not including, 1. Each noisy inequality is tightened so that its
+        noise-free value satisfies its limit at the answer with that probability.
     trust_jac : bool, optional
-        Never replace a supplied derivative by differences, even if it is noisy or looks wrong.
+        Never replace a supplied derivative by finite differences, even if it is noisy or looks wrong.
     disp : bool, optional
         Print a summary at the end.
     iprint : int, optional
-        With `disp`, 2 or more also prints a row for each iteration.
+        With `disp`, a value of 2 or more also prints a line for each iteration.
     workers : int or map-like callable, optional
-        Evaluate difference and probe points in this many processes (-1: all cores), or with this ``map``.
-        Single points run in the calling process. Workers that compute other values than it are an error.
+        Evaluate several points at once, in this many processes (-1 for all cores) or with this ``map``.
+        Single points are evaluated in the calling process. If a function proves to give other values in a
+        worker than in the calling process, a ``RuntimeError`` is raised.
     maxfev : int, optional
-        The most calls of each function. It is never exceeded.
+        The largest number of calls of each function and of each derivative. It is never exceeded.
     maxtime : float, optional
-        Seconds after which no point is started, and the solver stops its own work. `x0` is always evaluated.
+        After this many seconds no evaluation starts, and the solver stops its own work. The evaluation at
+        `x0` always takes place.
     history : bool, optional
-        Keep a record of each iteration in ``result.history``, for ``pandas.DataFrame`` or `plot_history`.
+        Keep a dict for each iteration in ``result.history``, for ``pandas.DataFrame`` or `plot_history`.
     progress : bool, optional
         Show a progress bar.
     journal : path, optional
-        Append each evaluation to this file, and replay those that it already holds.
+        Append each evaluation to this file. Evaluations that the file already holds are read from it, so
+        repeating the call resumes the solve.
     rng : int or numpy.random.Generator, optional
-        Chooses the probe directions. The default is fixed, so that runs repeat.
+        The seed or generator for the solver's random choice of sample points. The default is a fixed seed, so
+        that solves are repeatable.
     preset : {None, "paper"}, optional
-        ``"paper"`` runs Algorithm 1 with the settings of section 4 of [1]_ and none of our additions.
+        ``"paper"`` selects Algorithm 1 of [1]_ as it is printed, with the settings of its section 4.
     theta1, theta2 : float, optional
-        The paper's θ₁ (penalty update, default 0.1) and θ₂ (line search, default 0.01).
+        The paper's θ₁, which enters the update of the penalty parameter, and θ₂, the fraction of the
+        predicted reduction that a step must achieve. The defaults are 0.1 and 0.01.
     delta : float, optional
-        The paper's Δ, the radius of the relaxation LP, in typical sizes of the variables. Default 1000.
+        The largest value of the paper's Δ, the radius within which a step tries to satisfy the linearized
+        constraints. It is in units of the variable scales. The default is 1000.
     penalty0 : float, optional
-        The paper's π₀: the first and least penalty parameter. By default it follows the multipliers.
+        The paper's π₀, the smallest value of the penalty parameter. By default the penalty parameter follows
+        the size of the multipliers.
 
     Returns
     -------
     OptimizeResult
-        SLSQP's fields, and ``termination`` (a `Termination`), ``maxcv``, ``optimality``, ``penalty``,
-        ``hessian_skips``, ``ncev``, ``noise`` (the levels in force, fit to be passed as options), and
-        ``x_error`` and ``fun_error`` (the half-widths of 95% intervals).
+        It has SLSQP's fields, and these:
+
+        - ``termination``: a `Termination`, which says why the solve ended.
+        - ``x_error``, ``fun_error``: the half-widths of 95% intervals for ``x`` and ``fun``.
+        - ``maxcv``: the largest constraint violation at ``x``.
+        - ``optimality``: the largest absolute entry of the Lagrangian's gradient, leaving out each variable
+          that is on a bound and could only improve by crossing it.
+        - ``noise``: the noise levels in use at the end, as a dict that can be passed as `options`.
+        - ``ncev``: the number of calls of the constraint function that was called most.
+        - ``penalty``: the last penalty parameter.
+        - ``hessian_skips``: the number of quasi-Newton updates that were skipped.
+
+    Notes
+    -----
+    A *solve* is one call of ``minimize``. An *evaluation* computes the objective and the constraints at one
+    point. A *component* is one entry of a constraint that returns a vector. The *scale* of a variable is the
+    size of a typical change in it.
+
+    The *noise level* of a function is a bound on the absolute error of its values. For random noise without a
+    bound, it is twice the standard deviation. A solve has reached the *noise floor* when the improvement that
+    is still possible is too small to tell from the noise. The *surrogate model* is a smooth function that is
+    fitted to the evaluations near the current point, and takes the place of finite differences.
 
     References
     ----------
@@ -112,7 +149,7 @@ def rsqp(
     """
     x = read_start(x0)
     lower, upper = read_bounds(bounds, x.size)
-    objective = _objective(fun, jac, args if isinstance(args, tuple) else (args,))
+    objective = read_objective(fun, jac, args)
     constraints = read_constraints(constraints, x.size)
     options = read_options(options, x.size, constraints)
     reporter = Reporter(callback, options)
@@ -124,43 +161,52 @@ def rsqp(
 
     x = np.minimum(np.maximum(x, lower), upper)
     adapters = [objective, *(item.function for item in constraints if isinstance(item.function, Adapter))]
-    with ExitStack() as stack:
-        journal = workers = None
+    with ExitStack() as resources:
+        # The `stacklevel` of the warnings of Journal and Workers assumes that this function creates them.
+        journal = None
         if options["journal"] is not None:
-            problem = describe(objective, x, lower, upper, constraints)
-            journal = stack.enter_context(closing(Journal(options["journal"], problem, adapters)))
+            description = describe(objective, x, lower, upper, constraints)
+            journal = resources.enter_context(closing(Journal(options["journal"], description, adapters)))
+        workers = None
         if options["workers"] not in (None, 1):
-            from .._evaluation.workers.dispatch import Workers  # it loads cloudpickle
+            from .._evaluation.workers.dispatch import Workers  # a serial solve should not load cloudpickle
 
-            workers = stack.enter_context(closing(Workers(options["workers"], adapters, journal is not None)))
+            has_journal = journal is not None
+            workers = resources.enter_context(closing(Workers(options["workers"], adapters, has_journal)))
         if options["progress"]:
-            stack.enter_context(reporter.progress_bar(options["maxfev"]))
-        evaluator = Evaluator(adapters, Budget(options["maxfev"], options["maxtime"]), journal, workers)
-        with np.errstate(all="ignore"):
-            functions = Functions(evaluator, x, lower, upper)
-            samples = build_problem(options, constraints, functions)
-            oracle = DerivativeOracle(
-                samples, read_difference_options(options, x.size, functions.free), options["trust_jac"]
-            )
-            outcome = Solver(samples, oracle, read_settings(options), partial(reporter, functions)).solve()
-            result = build_result(outcome, samples.constraint_map, functions, evaluator)
+            resources.enter_context(reporter.open_progress_bar(options["maxfev"]))
+        budget = Budget(maxfev=options["maxfev"], maxtime=options["maxtime"])
+        evaluator = Evaluator(adapters, budget, journal, workers)
+
+        result, summary = _solve(evaluator, x, lower, upper, constraints, options, reporter)
         if reporter.history is not None:
             result.history = reporter.history
-        if result.termination != "callback":
+        if result.termination != Termination.CALLBACK:
             evaluator.check_workers()
-        reporter.show(result)
-    for caution in cautions(outcome.summary, adapters):
-        warnings.warn(caution, OptimizeWarning, stacklevel=3)
-    reporter.finish(result)
+        reporter.update_progress_bar(result.nit, result.nfev, result.fun, result.maxcv)
+    for message in warning_messages(summary, adapters):
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+    reporter.print_summary(result)
     return result
 
 
-def _objective(fun: Any, jac: Any, args: tuple[Any, ...]) -> Adapter:
-    # For jac=True minimize wraps fun in a one-point cache. That would hide calls from maxfev and the journal,
-    # and mix up the points of two threads, so we call the function inside it.
-    joint = getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac"
-    if joint:
-        fun = jac = fun.fun
-    objective = read_function("fun", fun, jac, args)
-    objective.n_outputs, objective.joint = 1, joint
-    return objective
+def _solve(
+    evaluator: Evaluator,
+    x0: Array,
+    lower: Array,
+    upper: Array,
+    constraints: Sequence[Constraint],
+    options: Mapping[str, Any],
+    reporter: Reporter,
+) -> tuple[OptimizeResult, FunctionSummary]:
+    """Solve from x0, which is within the bounds. Also return what was found out about the functions."""
+    # NaN and inf are ordinary values in the solver's arithmetic. The evaluator and the reporter call the
+    # user's code under the NumPy error state in which they were created, so they must be created before this.
+    with np.errstate(all="ignore"):
+        functions = Functions(evaluator, x0, lower, upper)
+        problem = build_problem(options, constraints, functions)
+        difference_options = read_difference_options(options, x0.size, functions.free)
+        derivatives = DerivativeOracle(problem, difference_options, options["trust_jac"])
+        report_iteration = partial(reporter.report_iteration, functions)
+        outcome = Solver(problem, derivatives, read_settings(options), report_iteration).solve()
+        return build_result(outcome, problem.constraint_map, functions, evaluator), outcome.summary

@@ -1,4 +1,4 @@
-"""What users see while the run goes on: the callback, the log, the progress bar and the history."""
+"""What the user sees during a solve: the callback, the printed output, the progress bar and the history."""
 
 from __future__ import annotations
 
@@ -18,80 +18,101 @@ from .result import optimality
 
 
 class Reporter:
-    """Takes the record of the start and of each iteration."""
+    """Passes the record of each iteration on to the callback and to the displays that the options select."""
 
     def __init__(self, callback: Callable[..., Any] | None, options: Mapping[str, Any]) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {callback!r:.80}")
         self._callback = callback
-        self._wants_result = callback is not None and _parameters(callback) == {"intermediate_result"}
-        self._iprint = options["iprint"] if options["disp"] else 0
+        # As in SciPy, the name of the callback's only parameter decides between an OptimizeResult and x.
+        self._callback_takes_result = callback is not None and _takes_intermediate_result(callback)
         self._user_code = UserCode()
-        self._bar: Any = None
+        iprint = options["iprint"] if options["disp"] else 0
+        self._prints_summary = iprint >= 1
+        self._prints_iterations = iprint >= 2
         self._print: Callable[[str], None] = print
+        self._progress_bar: Any = None
+        # The future `result.history`, or None if it is not wanted.
         self.history: list[dict[str, Any]] | None = [] if options["history"] else None
 
-    def progress_bar(self, maxfev: int | None) -> Any:
-        """Open a bar that counts the objective's calls. It is a context manager."""
+    def open_progress_bar(self, maxfev: int | None) -> Any:
+        """Show a bar that counts the calls of the objective. Return it as a context manager to close it."""
         from tqdm.auto import tqdm
         from tqdm.std import TqdmDefaultWriteLock
 
         class Bar(tqdm):
             monitor_interval = 0  # tqdm's monitor thread would outlive the bar
 
-        # tqdm's own lock is a multiprocessing lock, and making one fixes the start method of the process.
+        # tqdm's default lock includes a multiprocessing lock, and creating one would fix the start method of
+        # the process. So the bar gets only the thread lock.
         Bar.set_lock(TqdmDefaultWriteLock.th_lock)
-        self._bar = Bar(desc="rsqp", total=maxfev, unit=" calls", miniters=0)
-        self._print = Bar.write  # keeps the rows of the log clear of the bar
-        return self._bar
+        self._progress_bar = Bar(desc="rsqp", total=maxfev, unit=" evals", miniters=0)
+        self._print = Bar.write  # prints a line without overwriting the bar
+        return self._progress_bar
 
-    def show(self, state: OptimizeResult) -> None:
-        """Bring the progress bar up to date, if there is one."""
-        if self._bar is not None:
-            text = f"nit={state.nit}, fun={state.fun:.6g}, maxcv={state.maxcv:.2g}"
-            self._bar.set_postfix_str(text, refresh=False)
-            self._bar.update(state.nfev - self._bar.n)
+    def update_progress_bar(self, nit: int, nfev: int, fun: float, maxcv: float) -> None:
+        """Show these values in the progress bar, if there is one."""
+        bar = self._progress_bar
+        if bar is not None:
+            bar.set_postfix_str(f"nit={nit}, fun={fun:.6g}, maxcv={maxcv:.2g}", refresh=False)
+            bar.update(nfev - bar.n)
 
-    def __call__(self, functions: Functions, record: IterationRecord) -> None:
+    def report_iteration(self, functions: Functions, record: IterationRecord) -> None:
+        """Report an iterate, or the starting point if `record.nit` is 0.
+
+        Raise `Cancelled` if the callback raises StopIteration.
+        """
         nfev = functions.calls
-        if self._iprint >= 2:
-            if record.nit == 0:
-                self._print(f"{'NIT':>5} {'FC':>5} {'OBJFUN':>16} {'GNORM':>16} {'MAXCV':>16}")
+        if self._prints_iterations:
+            self._print(_table_line(record, nfev))
+        self.update_progress_bar(record.nit, nfev, record.f, record.maxcv)
+        if record.nit == 0:
+            return
+        if self.history is not None:
+            self.history.append(_history_entry(record, functions))
+        if self._callback is not None:
+            self._call_callback(self._callback, functions, record)
+
+    def _call_callback(
+        self, callback: Callable[..., Any], functions: Functions, record: IterationRecord
+    ) -> None:
+        x = functions.expand(record.x).copy()
+        try:
+            if self._callback_takes_result:
+                intermediate_result = OptimizeResult(
+                    x=x, fun=np.float64(record.f), nit=record.nit, nfev=functions.calls, maxcv=record.maxcv
+                )
+                self._user_code.call(callback, intermediate_result=intermediate_result)
             else:
-                gnorm = np.linalg.norm(record.g)
-                self._print(f"{record.nit:5d} {nfev:5d} {record.f:16.6E} {gnorm:16.6E} {record.maxcv:16.6E}")
-        if self._bar is not None:
-            self.show(OptimizeResult(nit=record.nit, nfev=nfev, fun=record.f, maxcv=record.maxcv))
-        if self.history is not None and record.nit > 0:
-            self.history.append(_flat(record, functions))
-        if self._callback is not None and record.nit > 0:
-            x = functions.expand(record.x).copy()
-            try:
-                if self._wants_result:
-                    state = OptimizeResult(
-                        x=x, fun=np.float64(record.f), nit=record.nit, nfev=nfev, maxcv=record.maxcv
-                    )
-                    self._user_code.call(self._callback, intermediate_result=state)
-                else:
-                    self._user_code.call(self._callback, x)
-            except StopIteration:
-                raise Cancelled from None
+                self._user_code.call(callback, x)
+        except StopIteration:
+            raise Cancelled from None
 
-    def finish(self, result: OptimizeResult) -> None:
-        if self._iprint >= 1:
-            print(f"{result.message}    (Exit mode {result.status})")
-            print("            Current function value:", result.fun)
-            if result.fun_error > 0:
-                print(f"            Its error (95%): {result.fun_error:.2g}")
-            if (result.x_error > 0).any():
-                print(f"            Largest error in x (95%): {np.nanmax(result.x_error):.2g}")
-            print("            Iterations:", result.nit)
-            print("            Function evaluations:", result.nfev)
-            print("            Gradient evaluations:", result.njev)
+    def print_summary(self, result: OptimizeResult) -> None:
+        """With `disp`, print SLSQP's summary, and the error bars if there are any."""
+        if not self._prints_summary:
+            return
+        print(f"{result.message}    (Exit mode {result.status})")
+        print("            Current function value:", result.fun)
+        if result.fun_error > 0:
+            print(f"            Its error (95%): {result.fun_error:.2g}")
+        if (result.x_error > 0).any():
+            print(f"            Largest error in x (95%): {np.nanmax(result.x_error):.2g}")
+        print("            Iterations:", result.nit)
+        print("            Function evaluations:", result.nfev)
+        print("            Gradient evaluations:", result.njev)
 
 
-def _flat(record: IterationRecord, functions: Functions) -> dict[str, Any]:
-    """Plain numbers only, and no times, so that two runs on the same path have equal histories."""
+def _table_line(record: IterationRecord, nfev: int) -> str:
+    """A line of SLSQP's table of iterations, with maxcv added. The starting point gives the header."""
+    if record.nit == 0:
+        return f"{'NIT':>5} {'FC':>5} {'OBJFUN':>16} {'GNORM':>16} {'MAXCV':>16}"
+    gradient_norm = np.linalg.norm(record.g)
+    return f"{record.nit:5d} {nfev:5d} {record.f:16.6E} {gradient_norm:16.6E} {record.maxcv:16.6E}"
+
+
+def _history_entry(record: IterationRecord, functions: Functions) -> dict[str, Any]:
+    """An item of `result.history`. It has no arrays and no times, so repeated solves give equal items."""
     return {
         "nit": record.nit,
         "nfev": functions.calls,
@@ -107,12 +128,17 @@ def _flat(record: IterationRecord, functions: Functions) -> dict[str, Any]:
     }
 
 
-def _parameters(function: Callable[..., Any]) -> set[str]:
+def _takes_intermediate_result(callback: Callable[..., Any]) -> bool:
+    """Whether the callback has a single parameter, named `intermediate_result`."""
     try:
-        if sys.version_info >= (3, 14):  # which would evaluate annotations that only a type checker can
+        if sys.version_info >= (3, 14):
+            # By default the annotations would be evaluated, and they may use names that exist only for a type
+            # checker.
             from annotationlib import Format
 
-            return set(inspect.signature(function, annotation_format=Format.FORWARDREF).parameters)
-        return set(inspect.signature(function).parameters)
-    except Exception:  # some callables have no signature, and those take xk
-        return set()
+            signature = inspect.signature(callback, annotation_format=Format.FORWARDREF)
+        else:
+            signature = inspect.signature(callback)
+        return set(signature.parameters) == {"intermediate_result"}
+    except Exception:  # a callable whose signature cannot be read is called with x
+        return False

@@ -1,4 +1,8 @@
-"""The OptimizeResult."""
+"""Convert the outcome of a solve into an `OptimizeResult`.
+
+The solver works on the free variables, which are those that their bounds do not fix. The vectors of the
+result have an entry for every variable.
+"""
 
 from typing import Any
 
@@ -14,9 +18,11 @@ from .._problem.points import FunctionSummary
 from .._sqp.history import IterationRecord
 from .._sqp.status import Termination
 from .._stages.solver import SolveOutcome
-from .messages import explain
+from .messages import result_message
 
-STATUS: dict[object, int] = {
+# The value of `result.status`. 0, 4, 8 and 9 are SLSQP's exit modes of the nearest meaning, and 99 is SciPy's
+# status for a callback that raises StopIteration. SLSQP does not use the others.
+STATUS_CODES: dict[object, int] = {
     Termination.CONVERGED: 0,
     Termination.NOISE_FLOOR: 0,
     Termination.INFEASIBLE: 4,
@@ -31,59 +37,72 @@ STATUS: dict[object, int] = {
 
 
 def build_result(
-    outcome: SolveOutcome, rows: ConstraintMap, functions: Functions, evaluator: Evaluator
+    outcome: SolveOutcome, constraint_map: ConstraintMap, functions: Functions, evaluator: Evaluator
 ) -> OptimizeResult:
-    best, errors, summary = outcome.best, outcome.error_bars, outcome.summary
+    """The result, with every field but `history`."""
+    best = outcome.best
     x = functions.expand(best.x).copy()
     jac = best.supplied_gradient
-    if jac is None:  # as in SLSQP, a fixed variable cannot be differenced
-        jac = np.full(x.size, np.nan)
+    if jac is None:
+        jac = np.full(x.size, np.nan)  # as in SLSQP, a fixed variable has no finite difference
         jac[functions.free] = best.g
     x_error = np.zeros(x.size)
-    x_error[functions.free] = errors.x
+    x_error[functions.free] = outcome.error_bars.x
+    # The evaluator counts the calls of each function, and the objective comes first.
+    n_gradient_calls = evaluator.derivative_calls[0]
     return OptimizeResult(
         x=x,
         fun=np.float64(best.f),
         jac=jac,
         x_error=x_error,
-        fun_error=np.float64(errors.fun),
+        fun_error=np.float64(outcome.error_bars.fun),
         success=outcome.stop.success,
-        status=STATUS[outcome.stop.termination],
-        message=explain(outcome, rows, functions, evaluator),
+        status=STATUS_CODES[outcome.stop.termination],
+        message=result_message(outcome, constraint_map, functions, evaluator),
         nit=outcome.nit,
         nfev=evaluator.calls[0],
-        njev=evaluator.derivative_calls[0] or summary.n_gradients,
-        multipliers=best.multipliers[: rows.n_distinct].copy(),
+        njev=n_gradient_calls if n_gradient_calls > 0 else outcome.summary.n_gradients,
+        # The entries after these belong to the negated copies of the equalities in the form c(x) ≤ 0.
+        multipliers=best.multipliers[: constraint_map.n_distinct].copy(),
         termination=outcome.stop.termination,
         maxcv=best.maxcv,
         optimality=optimality(best, functions),
         penalty=best.penalty,
         hessian_skips=outcome.hessian_skips,
         ncev=max(evaluator.calls[1:], default=0),
-        noise=_noise(summary, rows),
+        noise=_noise_options(outcome.summary, constraint_map),
     )
 
 
 def optimality(record: IterationRecord, functions: Functions) -> float:
-    """‖∇L‖∞, less what pushes against an active bound."""
-    held = np.where(record.lagrangian_gradient > 0, record.x <= functions.lower, record.x >= functions.upper)
-    return float(np.abs(record.lagrangian_gradient * ~held).max(initial=0.0))
+    """The ∞-norm of the projected gradient of the Lagrangian L = f + λᵀc, or NaN if ∇L is not known.
+
+    Entry j of ∇L counts as zero if x_j is on a bound and the direction −∂L/∂x_j points out of the bounds.
+    """
+    gradient = record.lagrangian_gradient
+    is_blocked = np.where(gradient > 0, record.x <= functions.lower, record.x >= functions.upper)
+    return float(np.abs(gradient * ~is_blocked).max(initial=0.0))
 
 
-def _noise(summary: FunctionSummary, rows: ConstraintMap) -> dict[str, Any]:
-    """The levels in force, in the form of the four options."""
-
-    def by_constraint(level: Array) -> list[Array]:
-        return [
-            level[block].copy()
-            if isinstance(constraint.function, Adapter)
-            else np.zeros(block.stop - block.start)
-            for constraint, block in zip(rows.constraints, rows.blocks)
-        ]
-
+def _noise_options(summary: FunctionSummary, constraint_map: ConstraintMap) -> dict[str, Any]:
+    """The noise levels in use at the end, in the form in which the four options accept them."""
     return {
         "noise_f": float(summary.noise[0]),
-        "noise_c": by_constraint(summary.noise),
+        "noise_c": _split_by_constraint(summary.noise, constraint_map),
         "noise_g": float(summary.derivative_noise[0]),
-        "noise_jac": by_constraint(summary.derivative_noise),
+        "noise_jac": _split_by_constraint(summary.derivative_noise, constraint_map),
     }
+
+
+def _split_by_constraint(levels: Array, constraint_map: ConstraintMap) -> list[Array]:
+    """For each constraint object, the noise levels of its components. Those of a linear one are zero.
+
+    `levels` has an entry for the objective and for each component of the nonlinear constraints.
+    """
+    by_constraint = []
+    for constraint, block in zip(constraint_map.constraints, constraint_map.blocks):
+        if isinstance(constraint.function, Adapter):
+            by_constraint.append(levels[block].copy())
+        else:
+            by_constraint.append(np.zeros(block.stop - block.start))
+    return by_constraint

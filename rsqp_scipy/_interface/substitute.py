@@ -1,8 +1,13 @@
-"""rsqp in place of SLSQP inside code that cannot be changed. The only module that touches SciPy's insides.
+"""`instead_of_slsqp`, which redirects calls of SLSQP to rsqp by patching SciPy's private code.
 
-Libraries hold `minimize` itself, so we exchange its code. A patch of the SLSQP driver behind it would come
-too late: by then `minimize` has called the constraints to convert them, hidden which are linear, removed the
-fixed variables and wrapped the callback.
+A *block* is one active ``with instead_of_slsqp(...)`` statement. While any block is open there are two
+patches:
+
+- The code object of `minimize` is replaced. Rebinding the name would not do, because libraries have already
+  imported the function. Nor would a patch of the SLSQP driver, `_minimize_slsqp`: before `minimize` calls the
+  driver, it has called the constraints to convert them, dropped the information which of them are linear,
+  removed the fixed variables and wrapped the callback.
+- The driver is replaced in its own module, for `fmin_slsqp`, which does not go through `minimize`.
 """
 
 from __future__ import annotations
@@ -22,32 +27,48 @@ from scipy.optimize import OptimizeResult
 
 from .method import rsqp
 
-_OUTRANKED_BY = {"tol": "ftol", "eps": "finite_diff_rel_step"}
+# In rsqp, each key is an option that has no effect if the option named by its value is also given.
+_OVERRIDDEN_BY = {"tol": "ftol", "eps": "finite_diff_rel_step"}
 
 
 @dataclass(eq=False)
 class _Block:
-    options: dict[str, Any]
+    """An open block. Blocks are compared by identity, since two may have equal options."""
+
+    options: dict[str, Any]  # merged with those of the enclosing blocks
 
 
+# Guards `_open_blocks` and the patches.
 _lock = threading.Lock()
-_open: list[_Block] = []  # in all threads, the newest last
-_own: contextvars.ContextVar[tuple[_Block, ...]] = contextvars.ContextVar("instead_of_slsqp", default=())
+# The open blocks of all threads, the newest last.
+_open_blocks: list[_Block] = []
+# The blocks that the current thread or task has entered, the innermost last. Some may have ended since.
+_entered_blocks: contextvars.ContextVar[tuple[_Block, ...]] = contextvars.ContextVar(
+    "instead_of_slsqp", default=()
+)
+# Closing this stack undoes the patches.
 _patches = contextlib.ExitStack()
-_original: Any = None  # minimize with its own code
+# A copy of SciPy's `minimize` that keeps the original code.
+_original_minimize: Any = None
 
 
 @contextlib.contextmanager
 def instead_of_slsqp(**options: Any) -> Iterator[None]:
-    """Run `rsqp` wherever ``scipy.optimize.minimize`` or ``fmin_slsqp`` would run SLSQP, inside the block.
+    """Inside the block, use `rsqp` wherever ``scipy.optimize.minimize`` or ``fmin_slsqp`` would use SLSQP.
 
-    It is for libraries that hard-code ``method="SLSQP"``, however they imported ``minimize``. Other methods
-    run as before. The block holds for all threads of this process. Blocks nest, and all is put back on exit.
+    It is for libraries that hard-code ``method="SLSQP"``, however they have imported ``minimize``. Other
+    methods work as before. A block applies to all threads of this process, and blocks may be nested. SciPy is
+    restored when the last block ends.
 
     Parameters
     ----------
     **options
-        Options of `rsqp`, laid over those of the call and of any enclosing block.
+        Options of `rsqp`. They override those of the call and of any enclosing block.
+
+    Raises
+    ------
+    RuntimeError
+        If this version of SciPy cannot be patched.
 
     Examples
     --------
@@ -55,41 +76,72 @@ def instead_of_slsqp(**options: Any) -> Iterator[None]:
     ...     problem.run_driver()
     """
     with _lock:
-        if not _open:
-            _patch()
-        outer = [block for block in _own.get() if block in _open]
-        block = _Block(_laid_over(outer[-1].options if outer else {}, options))
-        _open.append(block)
-    _own.set((*outer, block))
+        if not _open_blocks:
+            _patch_scipy()
+        enclosing = _own_open_blocks()
+        enclosing_options = enclosing[-1].options if enclosing else {}
+        block = _Block(options=_merge_options(enclosing_options, options))
+        _open_blocks.append(block)
+    _entered_blocks.set((*enclosing, block))
     try:
         yield
     finally:
         with _lock:
-            _open.remove(block)
-            if not _open:
+            _open_blocks.remove(block)
+            if not _open_blocks:
                 _patches.close()
 
 
-def _patch() -> None:
-    global _original
+def _own_open_blocks() -> list[_Block]:
+    """The open blocks that the current thread has entered, the innermost last. The caller holds the lock."""
+    return [block for block in _entered_blocks.get() if block in _open_blocks]
+
+
+def _current_block() -> _Block | None:
+    """The innermost block of this thread or, if it has none, the newest open block of any thread.
+
+    The second case covers the threads that a library starts inside a block.
+    """
+    with _lock:
+        own_blocks = _own_open_blocks()
+        if own_blocks:
+            return own_blocks[-1]
+        return _open_blocks[-1] if _open_blocks else None
+
+
+def _merge_options(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` updated with `overrides`, without the options of `base` that would make an override ineffective.
+
+    For example, if `overrides` has `tol`, then the `ftol` of `base` is dropped.
+    """
+    dropped = {_OVERRIDDEN_BY[name] for name in overrides if name in _OVERRIDDEN_BY}
+    kept = {name: value for name, value in base.items() if name not in dropped}
+    return kept | dict(overrides)
+
+
+def _patch_scipy() -> None:
+    """Apply both patches, or raise a RuntimeError before anything is changed."""
+    global _original_minimize
     try:
         minimize = importlib.import_module("scipy.optimize._minimize").minimize
-        slsqp = importlib.import_module("scipy.optimize._slsqp_py")
-        inspect.getattr_static(slsqp, "_minimize_slsqp")
+        slsqp_module = importlib.import_module("scipy.optimize._slsqp_py")
+        inspect.getattr_static(slsqp_module, "_minimize_slsqp")  # raises if the driver is not there
         copy = types.FunctionType(minimize.__code__, minimize.__globals__, "minimize", minimize.__defaults__)
     except (ImportError, AttributeError, TypeError) as error:
         raise RuntimeError(
             f"instead_of_slsqp does not work with this version of SciPy ({error}). Upgrade rsqp-scipy, or "
             "pass method=rsqp to minimize."
         ) from error
-    copy.__kwdefaults__, _original = minimize.__kwdefaults__, copy
-    _set(slsqp, "_minimize_slsqp", _fmin_slsqp)
-    _set(minimize, "__signature__", inspect.signature(copy))
-    _set(minimize, "__kwdefaults__", {**(copy.__kwdefaults__ or {}), "_target": _minimize})
-    _set(minimize, "__code__", _relay.__code__)
+    copy.__kwdefaults__ = minimize.__kwdefaults__
+    _original_minimize = copy
+    keyword_defaults = {} if copy.__kwdefaults__ is None else copy.__kwdefaults__
+    _patch_attribute(slsqp_module, "_minimize_slsqp", _patched_slsqp_driver)
+    _patch_attribute(minimize, "__signature__", inspect.signature(copy))
+    _patch_attribute(minimize, "__kwdefaults__", {**keyword_defaults, "_target": _patched_minimize})
+    _patch_attribute(minimize, "__code__", _call_target.__code__)
 
 
-def _set(owner: Any, name: str, value: Any) -> None:
+def _patch_attribute(owner: Any, name: str, value: Any) -> None:
     """Set an attribute until the last block ends."""
     if hasattr(owner, name):
         _patches.callback(setattr, owner, name, getattr(owner, name))
@@ -98,42 +150,55 @@ def _set(owner: Any, name: str, value: Any) -> None:
     setattr(owner, name, value)
 
 
-def _relay(*args: Any, _target: Any, **kwargs: Any) -> OptimizeResult:
-    """This code runs among SciPy's globals, where it can name nothing of ours."""
+def _call_target(*args: Any, _target: Any, **kwargs: Any) -> OptimizeResult:
+    """The code that `minimize` is given.
+
+    There it executes with SciPy's globals and cannot refer to a name of this module. So it receives
+    `_patched_minimize` as the default value of `_target`.
+    """
     return _target(*args, **kwargs)
 
 
-def _minimize(*args: Any, **kwargs: Any) -> OptimizeResult:
-    call = inspect.signature(_original).bind(*args, **kwargs).arguments
-    method, block = call.get("method"), _current()
-    if method is None and call.get("constraints"):
-        method = "SLSQP"
-    if block is not None and isinstance(method, str) and method.lower() == "slsqp":
-        options = dict(call.get("options") or {})
-        if isinstance(call.get("jac"), str) and call["jac"] == "3-point":  # a custom method is not told
+def _patched_minimize(*args: Any, **kwargs: Any) -> OptimizeResult:
+    """Call the original `minimize`, with rsqp and the block's options if the call would have used SLSQP."""
+    arguments = inspect.signature(_original_minimize).bind(*args, **kwargs).arguments
+    block = _current_block()
+    if _selects_slsqp(arguments) and block is not None:
+        given_options = arguments.get("options")
+        options = dict(given_options) if given_options else {}
+        jac = arguments.get("jac")
+        if isinstance(jac, str) and jac == "3-point":  # `minimize` does not pass this on to a custom method
             options.setdefault("diff_scheme", "3-point")
-        call.update(method=rsqp, options=_laid_over(options, block.options))
-    return _original(**call)
+        arguments.update(method=rsqp, options=_merge_options(options, block.options))
+    return _original_minimize(**arguments)
 
 
-def _fmin_slsqp(fun: Any, x0: Any, args: Any, *, callback: Any = None, **given: Any) -> OptimizeResult:
-    """Stands for the driver, as `fmin_slsqp` calls it."""
+def _selects_slsqp(arguments: Mapping[str, Any]) -> bool:
+    """Whether `minimize` would use SLSQP with these arguments. It is the default if there are constraints."""
+    method = arguments.get("method")
+    if method is None:
+        return bool(arguments.get("constraints"))
+    return isinstance(method, str) and method.lower() == "slsqp"
 
-    def unwrapped(intermediate_result: OptimizeResult) -> None:
+
+def _patched_slsqp_driver(
+    fun: Any, x0: Any, args: Any, *, callback: Any = None, **keywords: Any
+) -> OptimizeResult:
+    """Turn the call that `fmin_slsqp` makes of `_minimize_slsqp` into a call of `minimize`."""
+
+    def call_wrapped_callback(intermediate_result: OptimizeResult) -> None:
         callback(intermediate_result)
 
-    problem = {name: given.pop(name) for name in ("jac", "bounds", "constraints")}
-    problem["callback"] = unwrapped if hasattr(callback, "stop_iteration") else callback  # newer SciPy wraps
-    return _minimize(fun, np.ravel(x0), tuple(args), "SLSQP", options=given, **problem)
-
-
-def _current() -> _Block | None:
-    """This thread's innermost block. A thread without one, such as a library's own, takes the newest."""
-    with _lock:
-        blocks = [block for block in _own.get() if block in _open] or _open
-        return blocks[-1] if blocks else None
-
-
-def _laid_over(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
-    outranking = {_OUTRANKED_BY.get(name) for name in above}
-    return {name: value for name, value in below.items() if name not in outranking} | dict(above)
+    # Newer versions of `fmin_slsqp` wrap the user's callback in a function that takes an OptimizeResult and
+    # has this attribute. rsqp passes an OptimizeResult only to a parameter named `intermediate_result`.
+    is_wrapped = hasattr(callback, "stop_iteration")
+    problem_arguments = {name: keywords.pop(name) for name in ("jac", "bounds", "constraints")}
+    return _patched_minimize(
+        fun,
+        np.ravel(x0),
+        tuple(args),
+        "SLSQP",
+        callback=call_wrapped_callback if is_wrapped else callback,
+        options=keywords,
+        **problem_arguments,
+    )

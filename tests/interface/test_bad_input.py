@@ -9,13 +9,14 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 NAN, INF = np.nan, np.inf
 
 
-def never(x):
+def never_called(x):
     pytest.fail("a function was called before the input was refused")
 
 
 def assert_refused(named, **arguments):
+    """Assert that these arguments raise an error whose message contains `named`."""
     with pytest.raises((ValueError, TypeError)) as caught:
-        solve(**{"fun": never, "x0": [0.5, 0.5], **arguments})
+        solve(**{"fun": never_called, "x0": [0.5, 0.5], **arguments})
     assert named in str(caught.value)
 
 
@@ -53,22 +54,22 @@ def test_bounds(bounds):
 
 
 BAD_CONSTRAINTS = {
-    "no type": {"fun": never},
-    "unknown type": {"type": "<=", "fun": never},
-    "type is no string": {"type": 1, "fun": never},
+    "no type": {"fun": never_called},
+    "unknown type": {"type": "<=", "fun": never_called},
+    "type is no string": {"type": 1, "fun": never_called},
     "no fun": {"type": "eq"},
     "fun is a number": equality(3.0),
-    "jac is a matrix": equality(never, jac=np.ones(2)),
-    "unknown scheme": NonlinearConstraint(never, 0, 1, jac="5-point"),
-    "bare function": never,
+    "jac is a matrix": equality(never_called, jac=np.ones(2)),
+    "unknown scheme": NonlinearConstraint(never_called, 0, 1, jac="5-point"),
+    "bare function": never_called,
     "none": None,
-    "nested list": [equality(never)],
-    "crossed limits": NonlinearConstraint(never, [0, 2], [1, 1]),
-    "nan limit": NonlinearConstraint(never, NAN, 1),
-    "infinite equality": NonlinearConstraint(never, INF, INF),
-    "complex limit": NonlinearConstraint(never, 0, 1j),
-    "ragged limit": NonlinearConstraint(never, [0, [1, 2]], 5),
-    "limits of two sizes": NonlinearConstraint(never, [0, 0], [1, 1, 1]),
+    "nested list": [equality(never_called)],
+    "crossed limits": NonlinearConstraint(never_called, [0, 2], [1, 1]),
+    "nan limit": NonlinearConstraint(never_called, NAN, 1),
+    "infinite equality": NonlinearConstraint(never_called, INF, INF),
+    "complex limit": NonlinearConstraint(never_called, 0, 1j),
+    "ragged limit": NonlinearConstraint(never_called, [0, [1, 2]], 5),
+    "limits of two sizes": NonlinearConstraint(never_called, [0, 0], [1, 1, 1]),
     "wide matrix": LinearConstraint(np.ones((1, 3)), 0, 1),
     "nan in the matrix": LinearConstraint([[1, NAN]], 0, 1),
     "crossed linear limits": LinearConstraint([[1, 1]], 1, 0),
@@ -77,11 +78,12 @@ BAD_CONSTRAINTS = {
 
 @pytest.mark.parametrize("fault", BAD_CONSTRAINTS)
 def test_constraint(fault):
-    assert_refused("constraints[1]", constraints=[inequality(never), BAD_CONSTRAINTS[fault]])
+    assert_refused("constraints[1]", constraints=[inequality(never_called), BAD_CONSTRAINTS[fault]])
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("constraints", never), ("constraints", "x > 0"), ("fun", 3.0), ("callback", "print")]
+    ("name", "value"),
+    [("constraints", never_called), ("constraints", "x > 0"), ("fun", 3.0), ("callback", "print")],
 )
 def test_wrong_kind_of_argument(name, value):
     assert_refused(name, **{name: value})
@@ -113,7 +115,7 @@ BAD_OPTIONS = {
     ("name", "value"), [(name, value) for name, values in BAD_OPTIONS.items() for value in values], ids=repr
 )
 def test_option(name, value):
-    constraints = [NonlinearConstraint(never, [0, 0], 1), inequality(never)]
+    constraints = [NonlinearConstraint(never_called, [0, 0], 1), inequality(never_called)]
     assert_refused(name, constraints=constraints, options={name: value})
 
 
@@ -137,11 +139,11 @@ def test_too_many_variables():
 
 @pytest.mark.parametrize("kind", ["sparse matrix", "limits", "values"])
 def test_too_many_jacobian_entries(kind):
-    rows = 10**5  # 4 GB as a dense matrix
+    n_components = 10**5  # 4 GB as a dense matrix
     arguments = {
-        "sparse matrix": {"constraints": LinearConstraint(sparse.eye(rows, 5000), 0, 1)},
-        "limits": {"constraints": NonlinearConstraint(never, np.zeros(rows), 1)},
-        "values": {"constraints": inequality(lambda x: np.ones(rows)), "fun": np.sum},
+        "sparse matrix": {"constraints": LinearConstraint(sparse.eye(n_components, 5000), 0, 1)},
+        "limits": {"constraints": NonlinearConstraint(never_called, np.zeros(n_components), 1)},
+        "values": {"constraints": inequality(lambda x: np.ones(n_components)), "fun": np.sum},
     }
     assert_refused("50 million", x0=np.zeros(5000), **arguments[kind])
 
@@ -154,18 +156,21 @@ BAD_RETURNS = {
     "value and gradient without jac=True": ("fun", {"fun": lambda x: (x @ x, 2 * x)}),
     "long gradient": ("jac", {"jac": lambda x: np.ones(3)}),
     "complex gradient": ("jac", {"jac": lambda x: 1j * x}),
-    "no rows returned": ("constraints[0]", {"constraints": equality(lambda x: None)}),
-    "complex row": ("constraints[0]", {"constraints": equality(lambda x: 1j * x)}),
+    "constraint returns None": ("constraints[0]", {"constraints": equality(lambda x: None)}),
+    "complex constraint": ("constraints[0]", {"constraints": equality(lambda x: 1j * x)}),
     "a comparison": ("constraints[0] returned a boolean", {"constraints": inequality(lambda x: x[0] <= 1)}),
     "comparisons": ("boolean", {"constraints": NonlinearConstraint(lambda x: x <= 1, 1, 1)}),
     "a comparison among margins": ("boolean", {"constraints": inequality(lambda x: [x[0], bool(x[1] < 1)])}),
-    "fewer rows than limits": ("constraints[0]", {"constraints": NonlinearConstraint(np.sin, [0, 0, 0], 1)}),
-    "rows come and go": ("constraints[0]", {"constraints": inequality(lambda x: x[x <= 0.5])}),
+    "fewer values than limits": (
+        "constraints[0]",
+        {"constraints": NonlinearConstraint(np.sin, [0, 0, 0], 1)},
+    ),
+    "number of values varies": ("constraints[0]", {"constraints": inequality(lambda x: x[x <= 0.5])}),
     "transposed jacobian": (
         "constraints[0]",
         {"constraints": inequality(lambda x: np.ones((3, 2)) @ x, jac=lambda x: np.ones((2, 3)))},
     ),
-    "more levels than rows": (
+    "more levels than components": (
         "noise_c",
         {"constraints": inequality(np.sin), "options": {"noise_c": [[1] * 3]}},
     ),
@@ -182,7 +187,8 @@ def test_return_value(fault):
 @pytest.mark.parametrize("call", [1, 2, 4])
 @pytest.mark.parametrize("place", ["fun", "jac", "constraint"])
 def test_exceptions_of_the_users_functions_pass_through(place, call, kind):
-    error, arguments = kind("the simulation broke"), DISC.arguments(derivatives=place == "jac")
+    error = kind("the simulation broke")
+    arguments = DISC.arguments(derivatives=place == "jac")
     owner, key = (arguments["constraints"][0], "fun") if place == "constraint" else (arguments, place)
     spy = Spy(owner[key])
 

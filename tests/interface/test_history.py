@@ -1,4 +1,4 @@
-"""history, progress and plot_history."""
+"""The options `history` and `progress`, and `plot_history`."""
 
 import io
 import pickle
@@ -34,7 +34,7 @@ def stop(xk):
     raise StopIteration
 
 
-ENDINGS = {
+SOLVE_BY_TERMINATION = {
     "converged": lambda: solve(history=True),
     "noise_floor": lambda: solve(1e-3, history=True),
     "iteration_limit": lambda: solve(history=True, maxiter=3),
@@ -53,10 +53,10 @@ def figures():
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("ending", ENDINGS)
-def test_every_ending_has_a_record_for_each_iteration_and_a_picture(ending, figures):
-    result = ENDINGS[ending]()
-    assert result.termination == ending
+@pytest.mark.parametrize("termination", SOLVE_BY_TERMINATION)
+def test_every_termination_has_a_record_for_each_iteration_and_a_plot(termination, figures):
+    result = SOLVE_BY_TERMINATION[termination]()
+    assert result.termination == termination
     assert [record["nit"] for record in result.history] == list(range(1, result.nit + 1))
     plot_history(result).savefig(io.BytesIO(), dpi=30)
 
@@ -81,7 +81,7 @@ def test_records_show_the_noise():
     assert 2e-4 < last["noise_c"] < 5e-3
 
 
-def test_watching_a_run_does_not_change_it(capsys):
+def test_history_and_progress_do_not_change_the_solve(capsys):
     plain = solve(1e-3)
     assert "history" not in plain
     assert capsys.readouterr() == ("", "")
@@ -90,7 +90,7 @@ def test_watching_a_run_does_not_change_it(capsys):
     assert watched.nfev == plain.nfev
 
 
-def test_the_bar_ends_on_the_result(capsys):
+def test_the_last_state_of_the_progress_bar_shows_the_result(capsys):
     result = solve(progress=True, maxfev=5000)
     out, err = capsys.readouterr()
     last = err.split("\r")[-1]
@@ -99,29 +99,30 @@ def test_the_bar_ends_on_the_result(capsys):
         assert part in last
 
 
-def test_the_bar_is_closed_by_an_exception(capsys):
+def test_the_progress_bar_is_closed_by_an_exception(capsys):
     with pytest.raises(ZeroDivisionError):
         solve(progress=True, callback=lambda xk: 1 / 0)
     assert capsys.readouterr().err.endswith("\n")
 
 
-def test_the_log_is_the_same_beside_the_bar(capsys):
+def test_the_progress_bar_does_not_change_the_printed_output(capsys):
     solve(disp=True, iprint=2)
     alone = capsys.readouterr().out
     solve(disp=True, iprint=2, progress=True)
     assert capsys.readouterr().out == alone
 
 
-def test_the_picture_shows_the_history(figures):
+def test_the_plot_shows_the_history(figures):
     result = solve(1e-3, history=True)
-    table, panels = pd.DataFrame(result.history), plot_history(result).axes
+    table = pd.DataFrame(result.history)
+    panels = plot_history(result).axes
     columns = table["fun"] - result.fun, table["maxcv"], table["step"], table["penalty"]
     for panel, column in zip(panels, columns, strict=True):
         assert np.array_equal(panel.lines[0].get_xydata().T, [table["nfev"], column])
-    assert [len(panel.collections) for panel in panels] == [1, 1, 0, 0]  # the noise bands
+    assert [len(panel.collections) for panel in panels] == [1, 1, 0, 0]  # the shaded noise levels
 
 
-def test_plot_history_says_what_it_lacks(monkeypatch):
+def test_plot_history_names_a_missing_history_or_matplotlib(monkeypatch):
     with pytest.raises(ValueError, match="'history': True"):
         plot_history(solve())
     monkeypatch.setitem(sys.modules, "matplotlib", None)
@@ -129,7 +130,7 @@ def test_plot_history_says_what_it_lacks(monkeypatch):
         plot_history(solve(history=True))
 
 
-def test_a_plain_run_loads_none_of_the_optional_libraries():
+def test_a_plain_solve_loads_none_of_the_optional_libraries():
     script = """
 import sys
 from scipy.optimize import minimize, rosen

@@ -18,10 +18,11 @@ BALL = {"type": "ineq", "fun": lambda x: 1 - x @ x}
 
 
 def library(**call):
+    """Stands for a library that calls SLSQP."""
     return minimize(rosen, X0, **{"method": "SLSQP", **call})
 
 
-def is_ours(result):
+def is_from_rsqp(result):
     return "termination" in result
 
 
@@ -42,7 +43,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_the_run_is_that_of_method_rsqp(name):
+def test_the_solve_equals_that_of_method_rsqp(name):
     call = {"fun": rosen, "x0": X0, **CALLS[name]}
     seen, expected_seen = [], []
     expected = minimize(**call, method=rsqp, callback=expected_seen.append)
@@ -54,11 +55,11 @@ def test_the_run_is_that_of_method_rsqp(name):
 
 def test_every_way_to_ask_for_slsqp():
     with instead_of_slsqp():
-        assert is_ours(scipy.optimize.minimize(rosen, X0, (), "slsqp"))
-        assert is_ours(library(method=None, constraints=BALL))
-        assert is_ours(minimize(rosen, X0, constraints=[BALL]))
+        assert is_from_rsqp(scipy.optimize.minimize(rosen, X0, (), "slsqp"))
+        assert is_from_rsqp(library(method=None, constraints=BALL))
+        assert is_from_rsqp(minimize(rosen, X0, constraints=[BALL]))
         hopping = scipy.optimize.basinhopping(rosen, X0, 1, minimizer_kwargs={"method": "SLSQP"})
-        assert is_ours(hopping.lowest_optimization_result)
+        assert is_from_rsqp(hopping.lowest_optimization_result)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +79,7 @@ def test_central_differences_are_passed_on():
         np.testing.assert_equal(dict(library(jac="3-point")), dict(expected))
 
 
-def test_a_callback_gets_the_intermediate_result_and_may_stop_the_run():
+def test_a_callback_gets_the_intermediate_result_and_may_stop_the_solve():
     def callback(intermediate_result):
         if intermediate_result.nit == 2:
             raise StopIteration
@@ -88,7 +89,7 @@ def test_a_callback_gets_the_intermediate_result_and_may_stop_the_run():
     assert (result.status, result.nit) == (99, 2)
 
 
-def test_the_blocks_options_win_and_the_callers_stay_as_they_were():
+def test_the_options_of_the_block_override_those_of_the_call_without_modifying_them():
     options = {"maxiter": 1, "ftol": 1.0, "history": True}
     expected = library(method=rsqp, options={"maxiter": 500, "tol": 1e-9, "history": True})
     with instead_of_slsqp(maxiter=500, tol=1e-9):
@@ -107,12 +108,13 @@ def test_fmin_slsqp(bounds):
     assert np.shape(seen) == (nit, x.size)
 
 
-def test_blocks_nest_and_all_is_put_back_after_an_exception():
+def test_blocks_nest_and_scipy_is_restored_after_an_exception():
     def state():
         module = sys.modules[fmin_slsqp.__module__]
         return minimize.__code__, minimize.__kwdefaults__, dict(vars(minimize)), dict(vars(module))
 
-    before, signature = state(), inspect.signature(minimize)
+    before = state()
+    signature = inspect.signature(minimize)
     with pytest.raises(ZeroDivisionError), instead_of_slsqp(maxiter=2, history=True):
         with instead_of_slsqp(maxiter=1):
             assert len(library().history) == 1
@@ -120,7 +122,7 @@ def test_blocks_nest_and_all_is_put_back_after_an_exception():
         assert inspect.signature(minimize) == signature
         minimize(lambda x: 1 / 0, X0, method="SLSQP")
     assert state() == before
-    assert not is_ours(library())
+    assert not is_from_rsqp(library())
 
 
 def test_a_librarys_own_threads_are_inside_the_block():
@@ -144,14 +146,14 @@ def test_threads_keep_their_own_blocks_which_end_in_any_order():
             nit = library().nit
         leave.set()
     assert (nit, future.result()) == (2, 1)
-    assert not is_ours(library())
+    assert not is_from_rsqp(library())
 
 
 def test_a_scipy_without_the_private_names_gives_a_clear_error(monkeypatch):
     monkeypatch.delattr(sys.modules[fmin_slsqp.__module__], "_minimize_slsqp")
     with pytest.raises(RuntimeError, match="version of SciPy"), instead_of_slsqp():
         pytest.fail("the block ran")
-    assert not is_ours(library())
+    assert not is_from_rsqp(library())
 
 
 def test_importing_patches_nothing():

@@ -1,4 +1,4 @@
-"""Each option that steers the iteration has the effect that its description promises."""
+"""Each option that affects the iteration has the effect that its description promises."""
 
 import inspect
 import re
@@ -19,7 +19,7 @@ NAMES = [
 
 
 def steps_from_the_start(problem, **options):
-    """The offsets of the calls that move one variable from x0, as a row for each."""
+    """A matrix with a row x − x0 for each evaluated point x that differs from x0 in one variable."""
     fun = Spy(problem.fun)
     problem.solve(fun=fun, options={"maxiter": 0, **options})
     offsets = np.array(fun.points) - problem.x0
@@ -49,7 +49,7 @@ def test_stated_levels_are_used_as_given():
 
 
 @pytest.mark.parametrize("name", ["noise_c", "noise_jac"])
-def test_levels_by_object_and_by_row(name):
+def test_levels_by_object_and_by_component(name):
     constraints = [
         inequality(lambda x: x + 5, jac=lambda x: np.eye(2)),
         LinearConstraint([1, 1], ub=9),
@@ -99,13 +99,13 @@ def test_ftol_finer_than_rounding_still_succeeds(problem, ftol, derivatives):
     problem.check(problem.solve(derivatives, tol=ftol), ftol=1e-8, ctol=1e-9)
 
 
-def test_ftol_finer_than_the_noise_ends_at_the_floor():
+def test_ftol_finer_than_the_noise_ends_at_the_noise_floor():
     result = DISC.solve(noise=1e-4, tol=1e-14)
     DISC.check(result, ftol=1e-3, ctol=5e-4)
     assert result.termination == Termination.NOISE_FLOOR
 
 
-def test_ftol_coarser_than_the_noise_saves_calls():
+def test_ftol_coarser_than_the_noise_saves_evaluations():
     result = BOWL.solve(noise=1e-8, tol=1e-2)
     BOWL.check(result, ftol=1e-2)
     assert result.nfev < BOWL.solve(noise=1e-8).nfev
@@ -125,7 +125,7 @@ def test_difference_steps(options, expected):
 
 
 @pytest.mark.parametrize("eps", [1e-12, 0.1])
-def test_eps_is_the_least_step_with_noise(eps):
+def test_eps_is_the_shortest_step_with_noise(eps):
     steps = np.abs(steps_from_the_start(BOWL, eps=eps, noise_f=1e-6)).sum(axis=1)
     assert steps.min() >= 0.999 * max(eps, 1e-6)
 
@@ -147,7 +147,7 @@ def test_each_scheme_solves(scheme, noise):
     HS71.check(HS71.solve(noise=noise, options={"diff_scheme": scheme}), ftol=1e-4, ctol=1e-5)
 
 
-def test_rng_chooses_the_probes_and_its_default_is_fixed():
+def test_rng_chooses_the_sample_points_and_its_default_is_fixed():
     def points(**options):
         fun = Spy(noisy(BOWL.fun, 1e-4))
         BOWL.check(solve(fun, BOWL.x0, options=options), ftol=1e-3)
@@ -167,13 +167,13 @@ def test_rng_chooses_the_probes_and_its_default_is_fixed():
         ("penalty0", (1e-3, 30), DISC),
     ],
 )
-def test_constants_of_the_paper_change_the_run_and_not_the_answer(name, values, problem, preset):
+def test_parameters_of_the_paper_change_the_iterates_and_not_the_answer(name, values, problem, preset):
     start = {"penalty0": 1e-3} if name == "theta1" else {}  # θ₁ matters only when π has to grow
-    runs = [problem.solve(True, options={"preset": preset, **start, name: value}) for value in values]
-    for result in runs:
+    results = [problem.solve(True, options={"preset": preset, **start, name: value}) for value in values]
+    for result in results:
         problem.check(result)
-    assert len({(result.nfev, result.penalty, *result.x) for result in runs}) == 2
+    assert len({(result.nfev, result.penalty, *result.x) for result in results}) == 2
 
 
-def test_penalty0_is_the_least_penalty():
+def test_penalty0_is_the_smallest_penalty_parameter():
     assert DISC.solve(options={"penalty0": 500}).penalty >= 500 * (1 - 1e-12)

@@ -31,13 +31,14 @@ def test_scalar_x0():
 
 
 def test_x0_is_clipped_and_left_as_it_was():
-    fun, x0 = Spy(DISC.fun), np.array([-7.0, 9.0])
+    fun = Spy(DISC.fun)
+    x0 = np.array([-7.0, 9.0])
     x0.flags.writeable = False
     solve(fun, x0, bounds=[(0, 1), (0, 3)])
     assert fun.points[0].tolist() == [0, 3]
 
 
-def test_the_result_does_not_share_x0():
+def test_the_result_does_not_alias_x0():
     x0 = np.array([2.0, 1.0])
     assert not np.shares_memory(solve(DISC.fun, x0).x, x0)
 
@@ -75,17 +76,18 @@ def test_bounds(bounds, expected):
 @pytest.mark.parametrize("scheme", ["auto", "2-point", "3-point"])
 @pytest.mark.parametrize("noise", [0, 1e-3])
 def test_no_call_outside_the_bounds(scheme, noise):
-    """From a corner to a corner, with a fixed variable and one that has less room than a difference step."""
+    """From a corner to a corner. x[2] is fixed, and the bounds of x[3] are closer than a difference step."""
     bounds = [(0, 1), (-1, 0), (0.3, 0.3), (2, 2 + 1e-9)]
-    fun, rows = Spy(noisy(lambda x: x[1] - x[0] + x[3], noise)), Spy(noisy(lambda x: 9 - x @ x, noise))
+    fun = Spy(noisy(lambda x: x[1] - x[0] + x[3], noise))
+    constraint = Spy(noisy(lambda x: 9 - x @ x, noise))
     result = solve(
-        fun, [0, 0, 0, 0], bounds=bounds, constraints=inequality(rows), options={"diff_scheme": scheme}
+        fun, [0, 0, 0, 0], bounds=bounds, constraints=inequality(constraint), options={"diff_scheme": scheme}
     )
-    assert within(fun.points + rows.points, bounds)
+    assert within(fun.points + constraint.points, bounds)
     assert result.x[:2] == pytest.approx([1, -1], abs=1e-2)
 
 
-def disc_rows(x):
+def disc_components(x):
     return np.array([x @ x, x[0]])
 
 
@@ -96,7 +98,7 @@ FORMS_OF_THE_DISC = {
     "args": inequality(lambda x, a, b: a - b * x @ x, jac=lambda x, a, b: -2 * b * x, args=(3, 3)),
     "args in a list": inequality(lambda x, a: a - x @ x, args=[1]),
     "args in a range": inequality(lambda x, a, b: a + b - x @ x, args=range(2)),
-    "limits in a row": NonlinearConstraint(disc_rows, [[-3, -3]], [[1, 1]]),
+    "limits as a row vector": NonlinearConstraint(disc_components, [[-3, -3]], [[1, 1]]),
     "1e20 for no limit": NonlinearConstraint(lambda x: x @ x, -1e20, 1),
     "a large constant": NonlinearConstraint(lambda x: x @ x + 1e9, -INF, 1e9 + 1),
     "tuple": (inequality(DISC.ineq), LinearConstraint([1, 1], ub=9)),
@@ -104,15 +106,21 @@ FORMS_OF_THE_DISC = {
     "upper limit": NonlinearConstraint(lambda x: x @ x, -INF, 1),
     "two limits": NonlinearConstraint(lambda x: x @ x, 0.5, 1),
     "equal limits": NonlinearConstraint(lambda x: x @ x, 1, 1, jac=lambda x: 2 * x),
-    "broadcast limits": NonlinearConstraint(disc_rows, -3, 1),
-    "mixed rows": NonlinearConstraint(disc_rows, [1, 0], [1, INF]),
-    "a row without limits": NonlinearConstraint(disc_rows, -INF, [1, INF]),
-    "no rows": [inequality(DISC.ineq), inequality(lambda x: []), LinearConstraint(np.empty((0, 2)), 0, 1)],
+    "broadcast limits": NonlinearConstraint(disc_components, -3, 1),
+    "an equality and an inequality": NonlinearConstraint(disc_components, [1, 0], [1, INF]),
+    "a component without limits": NonlinearConstraint(disc_components, -INF, [1, INF]),
+    "no components": [
+        inequality(DISC.ineq),
+        inequality(lambda x: []),
+        LinearConstraint(np.empty((0, 2)), 0, 1),
+    ],
     "named scheme": NonlinearConstraint(DISC.ineq, 0, INF, jac="3-point"),
     "complex steps": NonlinearConstraint(DISC.ineq, 0, INF, jac="cs"),
-    "sparse jac": NonlinearConstraint(disc_rows, -3, 1, jac=lambda x: sparse.csr_matrix([2 * x, [1, 0]])),
+    "sparse jac": NonlinearConstraint(
+        disc_components, -3, 1, jac=lambda x: sparse.csr_matrix([2 * x, [1, 0]])
+    ),
     "sparse array jac": NonlinearConstraint(
-        disc_rows, -3, 1, jac=lambda x: sparse.coo_array([2 * x, [1, 0]])
+        disc_components, -3, 1, jac=lambda x: sparse.coo_array([2 * x, [1, 0]])
     ),
     "some with jac": [inequality(lambda x: x + 5), inequality(DISC.ineq, jac=lambda x: -2 * x)],
     "all kinds": [
@@ -141,15 +149,17 @@ def test_bounds_and_constraints_may_be_iterators():
 
 
 def test_the_arguments_are_left_as_they_were():
-    rows, bounds = LinearConstraint([[1.0, 1.0]], -INF, 1), Bounds([0.0, 0.0], [5.0, 5.0])
-    constraints, options = [rows, inequality(DISC.ineq)], {"noise_c": [None, 0]}
+    linear = LinearConstraint([[1.0, 1.0]], -INF, 1)
+    bounds = Bounds([0.0, 0.0], [5.0, 5.0])
+    constraints = [linear, inequality(DISC.ineq)]
+    options = {"noise_c": [None, 0]}
     DISC.solve(bounds=bounds, constraints=constraints, options=options)
-    assert constraints == [rows, inequality(DISC.ineq)]
+    assert constraints == [linear, inequality(DISC.ineq)]
     assert options == {"noise_c": [None, 0]}
-    assert (rows.A.tolist(), rows.ub.tolist(), bounds.ub.tolist()) == ([[1, 1]], [1], [5, 5])
+    assert (linear.A.tolist(), linear.ub.tolist(), bounds.ub.tolist()) == ([[1, 1]], [1], [5, 5])
 
 
-def test_linear_constraint_is_exact_beside_a_noisy_objective():
+def test_linear_constraint_is_exact_with_a_noisy_objective():
     result = solve(noisy(DISC.fun, 1e-2), [3, 3], constraints=LinearConstraint([1, 1], 1, 1))
     assert result.success
     assert result.x.sum() == pytest.approx(1, abs=1e-9)
@@ -159,9 +169,9 @@ def test_linear_constraint_is_exact_beside_a_noisy_objective():
 
 @pytest.mark.parametrize("kind", [LinearConstraint, NonlinearConstraint])
 def test_keep_feasible_draws_a_warning(kind):
-    rows = kind([1, 1] if kind is LinearConstraint else np.sum, -INF, 9, keep_feasible=True)
+    constraint = kind([1, 1] if kind is LinearConstraint else np.sum, -INF, 9, keep_feasible=True)
     with pytest.warns(OptimizeWarning, match=r"keep_feasible.*constraints\[1\]") as caught:
-        DISC.check(DISC.solve(constraints=[inequality(DISC.ineq), rows]))
+        DISC.check(DISC.solve(constraints=[inequality(DISC.ineq), constraint]))
     assert [warning.filename.endswith("problems.py") for warning in caught] == [True]  # at the caller
 
 
@@ -221,14 +231,14 @@ VECTOR_TYPES = {
 @pytest.mark.parametrize("kind", VECTOR_TYPES)
 def test_vector_return_types(kind):
     wrap = VECTOR_TYPES[kind]
-    rows = NonlinearConstraint(lambda x: wrap(disc_rows(x)), -3, 1)
-    DISC.check(DISC.solve(jac=lambda x: wrap(gradient(x)), constraints=rows))
+    constraint = NonlinearConstraint(lambda x: wrap(disc_components(x)), -3, 1)
+    DISC.check(DISC.solve(jac=lambda x: wrap(gradient(x)), constraints=constraint))
 
 
 @pytest.mark.parametrize("derivatives", [True, False])
 @pytest.mark.parametrize("habit", ["reuses its buffer", "overwrites x"])
-def test_untidy_functions(habit, derivatives):
-    def untidy(function):
+def test_functions_that_reuse_or_overwrite_arrays(habit, derivatives):
+    def with_habit(function):
         buffer = np.array(function(np.ones(4)), dtype=float)
 
         def call(x):
@@ -242,7 +252,7 @@ def test_untidy_functions(habit, derivatives):
 
     arguments = HS71.arguments(derivatives)
     for owner in (arguments, *arguments["constraints"]):
-        owner.update({key: untidy(owner[key]) for key in ("fun", "jac") if owner[key]})
+        owner.update({key: with_habit(owner[key]) for key in ("fun", "jac") if owner[key]})
     result = solve(**arguments)
     HS71.check(result)
     assert result.x.tolist() == HS71.solve(derivatives).x.tolist()

@@ -18,7 +18,8 @@ def test_callback_gets_x_once_per_iteration(noise):
 
 
 def test_callback_gets_an_intermediate_result_in_the_users_units():
-    problem, states = DISC.in_units(1e6, 1e-3, np.array([1e4, 1e-4])), []
+    problem = DISC.in_units(1e6, 1e-3, np.array([1e4, 1e-4]))
+    states = []
     result = problem.solve(callback=lambda intermediate_result: states.append(intermediate_result))
     assert [state.nit for state in states] == list(range(1, result.nit + 1))
     for state in states:
@@ -27,9 +28,9 @@ def test_callback_gets_an_intermediate_result_in_the_users_units():
         assert state.maxcv == pytest.approx(problem.violation(state.x), abs=1e-15)
 
 
-def test_style_is_told_from_the_signature_of_any_callable():
-    def record(log, *, intermediate_result):
-        log.append(intermediate_result)
+def test_the_signature_of_any_callable_selects_the_argument_of_the_callback():
+    def record(received, *, intermediate_result):
+        received.append(intermediate_result)
 
     results, points = [], []
     DISC.solve(callback=functools.partial(record, results))
@@ -52,12 +53,13 @@ def test_callback_sees_fixed_variables():
     ],
     ids=["overwrites x", "overwrites the result", "returns True"],
 )
-def test_callback_cannot_disturb_the_run(callback):
+def test_callback_cannot_disturb_the_solve(callback):
     assert HS71.solve(callback=callback).x.tolist() == HS71.solve().x.tolist()
 
 
-def test_stop_iteration_ends_the_run_at_once():
-    fun, states = Spy(ROSENBROCK.fun), []
+def test_stop_iteration_ends_the_solve_at_once():
+    fun = Spy(ROSENBROCK.fun)
+    states = []
 
     def stop_at_the_third(intermediate_result):
         states.append((intermediate_result.fun, fun.calls))
@@ -67,7 +69,7 @@ def test_stop_iteration_ends_the_run_at_once():
     result = ROSENBROCK.solve(fun=fun, callback=stop_at_the_third)
     assert (result.nit, result.status) == (3, 99)
     assert result.fun == states[-1][0]
-    assert np.array_equal(fun.points[states[-1][1] :], [result.x])  # only the closing call follows
+    assert np.array_equal(fun.points[states[-1][1] :], [result.x])  # only a last call at result.x follows
 
 
 def test_other_exceptions_of_the_callback_pass_through():
@@ -84,10 +86,10 @@ def test_silence(options, capfd):
 @pytest.mark.parametrize("maxiter", [2, 100])
 def test_disp_prints_the_summary_of_slsqp(maxiter, capsys):
     result = HS71.solve(options={"disp": True, "maxiter": maxiter})
-    verdict, *facts = capsys.readouterr().out.splitlines()
-    assert verdict.startswith(result.message)
-    assert f"(Exit mode {result.status})" in verdict
-    assert {name.strip(): float(value) for name, value in (fact.split(":") for fact in facts)} == {
+    first_line, *other_lines = capsys.readouterr().out.splitlines()
+    assert first_line.startswith(result.message)
+    assert f"(Exit mode {result.status})" in first_line
+    assert {name.strip(): float(value) for name, value in (line.split(":") for line in other_lines)} == {
         "Current function value": result.fun,
         "Iterations": result.nit,
         "Function evaluations": result.nfev,
@@ -96,14 +98,14 @@ def test_disp_prints_the_summary_of_slsqp(maxiter, capsys):
 
 
 @pytest.mark.parametrize("noise", [0, 1e-4])
-def test_iprint_2_adds_a_row_per_iteration(noise, capsys):
+def test_iprint_2_adds_a_line_per_iteration(noise, capsys):
     values = []
     result = HS71.solve(
         noise=noise,
         callback=lambda intermediate_result: values.append(intermediate_result.fun),
         options={"disp": True, "iprint": 2},
     )
-    header, *rows = (line.split() for line in capsys.readouterr().out.split("Optimization")[0].splitlines())
+    header, *lines = (line.split() for line in capsys.readouterr().out.split("Optimization")[0].splitlines())
     assert header[:4] == ["NIT", "FC", "OBJFUN", "GNORM"]
-    assert [int(row[0]) for row in rows] == list(range(1, result.nit + 1))
-    assert [float(row[2]) for row in rows] == pytest.approx(values)
+    assert [int(line[0]) for line in lines] == list(range(1, result.nit + 1))
+    assert [float(line[2]) for line in lines] == pytest.approx(values)

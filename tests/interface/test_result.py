@@ -15,7 +15,7 @@ TYPES = {
     **dict.fromkeys(["status", "nit", "nfev", "njev", "ncev", "hessian_skips"], int),
     **{"success": bool, "message": str, "termination": Termination, "noise": dict},
 }
-ENDINGS = {
+CASES = {
     "converged": {},
     "noisy": {"noise": 1e-4},
     "no iteration": {"options": {"maxiter": 0}},
@@ -26,9 +26,9 @@ ENDINGS = {
 }
 
 
-@pytest.mark.parametrize("ending", ENDINGS)
-def test_every_ending_gives_the_same_plain_fields(ending):
-    result = HS71.solve(**ENDINGS[ending])
+@pytest.mark.parametrize("case", CASES)
+def test_every_kind_of_termination_gives_the_same_plain_fields(case):
+    result = HS71.solve(**CASES[case])
     assert type(result) is OptimizeResult
     assert set(result) == set(TYPES)
     assert [name for name, kind in TYPES.items() if not isinstance(result[name], kind)] == []
@@ -62,17 +62,19 @@ def test_jac_and_optimality_are_measured_at_x(offset, tol, constraints):
     assert result.optimality == pytest.approx(np.abs(gradient).max(), abs=2e-3)
 
 
-def test_jac_of_a_solve_that_ends_beside_a_kink_is_no_mean_of_distant_gradients():
+def test_jac_of_a_solve_that_ends_near_a_kink_is_no_mean_of_distant_gradients():
     """Each gradient of this function has entries of size 1 and 3. Those from opposite sides cancel."""
     results = [
         solve(
-            lambda x: abs(x[0] - x[1]) + 2 * abs(x[0] + x[1] - 1) + 1, [3.0, -1.7], options={"maxfev": most}
+            lambda x: abs(x[0] - x[1]) + 2 * abs(x[0] + x[1] - 1) + 1, [3.0, -1.7], options={"maxfev": maxfev}
         )
-        for most in range(20, 120, 2)
+        for maxfev in range(20, 120, 2)
     ]
-    slopes = [result.optimality for result in results if not result.success and result.optimality >= 0]
-    assert len(slopes) > 5
-    assert min(slopes) > 0.5
+    gradient_norms = [
+        result.optimality for result in results if not result.success and result.optimality >= 0
+    ]
+    assert len(gradient_norms) > 5
+    assert min(gradient_norms) > 0.5
 
 
 def test_what_was_never_computed_is_nan():
@@ -87,10 +89,12 @@ def test_supplied_gradient_includes_fixed_variables():
 
 @pytest.mark.parametrize("noise", [0, 1e-3])
 @pytest.mark.parametrize("derivatives", [True, False])
-def test_counts_include_probes_and_differences(derivatives, noise):
-    fun, rows, jac = Spy(noisy(DISC.fun, noise)), Spy(noisy(DISC.ineq, noise, 1)), Spy(derivative(DISC.fun))
-    result = DISC.solve(fun=fun, jac=jac if derivatives else None, constraints=inequality(rows))
-    assert (result.nfev, result.ncev) == (fun.calls, rows.calls)
+def test_counts_include_noise_estimates_and_differences(derivatives, noise):
+    fun = Spy(noisy(DISC.fun, noise))
+    ineq = Spy(noisy(DISC.ineq, noise, 1))
+    jac = Spy(derivative(DISC.fun))
+    result = DISC.solve(fun=fun, jac=jac if derivatives else None, constraints=inequality(ineq))
+    assert (result.nfev, result.ncev) == (fun.calls, ineq.calls)
     assert result.njev == jac.calls if derivatives else result.njev > 0
 
 
@@ -102,8 +106,8 @@ def test_an_exact_function_is_not_called_twice_at_one_point(derivatives):
 
 
 @pytest.mark.parametrize("maxiter", [6, 1000])
-def test_fun_is_a_fair_sample(maxiter):
-    """The luckiest of a run's samples would lie near −1 in units of the noise. Fair ones average 0 ± 0.09."""
+def test_fun_is_not_biased_by_selecting_the_lowest_noise(maxiter):
+    """In noise levels, the lowest error of a solve is near −1. The mean of 40 unbiased ones is 0 ± 0.09."""
     options = {"maxiter": maxiter}
     results = [DISC.solve(noise=1e-2, seed=seed, constraints=(), options=options) for seed in range(40)]
     errors = np.array([result.fun - DISC.fun(result.x) for result in results]) / 1e-2
@@ -117,18 +121,18 @@ def test_exact_functions_report_no_noise():
 
 @pytest.mark.parametrize("derivatives", [True, False])
 @pytest.mark.parametrize("noise", [0, 1e-4])
-def test_noise_can_be_passed_to_the_next_run(noise, derivatives):
-    def run(seed, options):
+def test_noise_can_be_passed_to_the_next_solve(noise, derivatives):
+    def solve_hs43(seed, options):
         arguments = HS43.arguments(derivatives, noise, seed)
         arguments["constraints"].insert(0, LinearConstraint(np.eye(4), -9, 9))
         return solve(**arguments, options=options)
 
-    first = run(0, {})
-    second = run(1, first.noise)
+    first = solve_hs43(0, {})
+    second = solve_hs43(1, first.noise)
     HS43.check(second, ftol=1e-4, ctol=5e-4)
     assert second.termination == first.termination
     assert second.noise["noise_f"] == first.noise["noise_f"]
 
 
-def test_noise_of_a_run_without_constraints_can_be_passed_on():
+def test_noise_of_a_solve_without_constraints_can_be_passed_on():
     BOWL.check(BOWL.solve(noise=1e-4, seed=1, options=BOWL.solve(noise=1e-4).noise), ftol=1e-3)

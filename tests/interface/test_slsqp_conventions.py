@@ -14,7 +14,7 @@ def solve(method=rsqp, **call):
 
 
 @pytest.mark.parametrize(
-    ("name", "odd", "plain"),
+    ("name", "unusual", "equivalent"),
     [
         ("maxiter", 3.9, 3),
         ("maxiter", True, 1),
@@ -35,16 +35,16 @@ def solve(method=rsqp, **call):
     ],
     ids=repr,
 )
-def test_option_values_that_slsqp_takes(name, odd, plain, capsys):
-    def run(value):
+def test_option_values_that_slsqp_takes(name, unusual, equivalent, capsys):
+    def result_and_output(value):
         return dict(solve(options={"disp": True, name: value})), capsys.readouterr().out
 
-    np.testing.assert_equal(run(odd), run(plain))
-    assert solve("SLSQP", options={name: odd}).x.shape == (2,)
+    np.testing.assert_equal(result_and_output(unusual), result_and_output(equivalent))
+    assert solve("SLSQP", options={name: unusual}).x.shape == (2,)
 
 
 @pytest.mark.parametrize("workers", [0, False, True])
-def test_workers_that_mean_none(workers):
+def test_values_of_workers_that_mean_a_serial_solve(workers):
     np.testing.assert_equal(dict(solve(options={"workers": workers})), dict(solve()))
 
 
