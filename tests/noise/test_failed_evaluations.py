@@ -86,7 +86,7 @@ def test_failed_evaluations_are_counted(value):
     fun = Spy(lambda x: value if fun.calls in (3, 20, 40) else ROSENBROCK.fun(x))
     result = ROSENBROCK.solve(fun=fun)
     ROSENBROCK.check(result)
-    assert re.search(rf"\b3 of {result.nfev} runs failed", result.message)
+    assert re.search(rf"\b3 of {result.nfev} evaluations failed", result.message)
     assert "failed" not in ROSENBROCK.solve().message
 
 
