@@ -1,1 +1,1 @@
-"""What all suites share: running jobs, calling solvers, and writing the results."""
+"""The code that the suites have in common: running jobs, calling solvers, and writing the results."""

@@ -1,4 +1,4 @@
-"""One way to call every solver, to count its runs of the model, and to hold it to a budget."""
+"""Call every solver in the same way, count its evaluations, and limit them to a budget."""
 
 import time
 from contextlib import suppress
@@ -8,68 +8,106 @@ from scipy.optimize import OptimizeResult, minimize
 
 from rsqp_scipy import rsqp
 
-LIMITS = {"rsqp": "maxfev", "COBYLA": "maxiter", "COBYQA": "maxfev"}  # the options that limit the calls
+# The `method` argument of `minimize`, for the solvers where it is not their name in the tables.
+METHODS = {"rsqp": rsqp, "tuned SLSQP": "SLSQP"}
+
+# The option with which each solver limits its evaluations. SLSQP has none.
+BUDGET_OPTIONS = {"rsqp": "maxfev", "COBYLA": "maxiter", "COBYQA": "maxfev"}
 
 
-class _Spent(Exception):
-    """Ends SLSQP, which has no limit on its calls."""
+class _BudgetExceeded(Exception):
+    """Raised from the objective or a constraint to stop SLSQP."""
 
 
-class Meter:
-    """Pass the objective and the constraints through `objective` and `rows`, then call `solve`."""
+class CountedSolver:
+    """One solve, with a count of its evaluations and an optional budget for them.
 
-    def __init__(self, solver, budget=None):
-        self.solver, self.budget = solver, budget
-        self.calls, self.points, self._most = 0, set(), np.inf
+    Wrap the functions with `count_objective` and `count_constraints`, and then pass them to `solve`.
+    """
+
+    def __init__(self, name, budget=None):
+        self.name = name
+        self.method = METHODS.get(name, name)
+        self.budget = budget  # the maximum number of evaluations, or None
+        self.objective_calls = 0
+        self.points = set()  # the distinct points at which a function was called, as bytes
+        self._max_points = np.inf  # a call at a further point raises _BudgetExceeded
 
     @property
-    def runs(self):
-        """Of a model that serves all functions, with a cache for the constraints."""
-        return min(max(self.calls, len(self.points)), self.budget or np.inf)
+    def evaluations(self):
+        """The cost of the solve, at most the budget, if one simulation computes all the functions.
 
-    def objective(self, function):
-        return self._counted(function, 1)
+        It is the number of calls of the objective or the number of distinct points, whichever is larger.
+        So the constraints cost nothing at a point where the objective is called too.
+        """
+        count = max(self.objective_calls, len(self.points))
+        if self.budget is None:
+            return count
+        return min(count, self.budget)
 
-    def rows(self, function):
-        # COBYQA calls the constraints again at or near old points. It is not charged for that.
-        return function if self.solver == "COBYQA" else self._counted(function, 0)
-
-    def _counted(self, function, calls):
-        def call(x):
-            self.calls += calls
-            self.points.add(x.tobytes())
-            if len(self.points) > self._most:
-                raise _Spent
+    def count_objective(self, function):
+        def counted(x):
+            self.objective_calls += 1
+            self._add_point(x)
             return function(x)
 
-        return call
+        return counted
+
+    def count_constraints(self, function):
+        if self.name == "COBYQA":
+            # COBYQA calls the constraints again at or near earlier points. Those calls are not counted.
+            return function
+
+        def counted(x):
+            self._add_point(x)
+            return function(x)
+
+        return counted
+
+    def _add_point(self, x):
+        self.points.add(x.tobytes())
+        if len(self.points) > self._max_points:
+            raise _BudgetExceeded
 
     def solve(self, fun, x0, constraints, options, **arguments):
-        """The solver's result, with its processor time as `seconds`."""
-        method = {"rsqp": rsqp, "tuned SLSQP": "SLSQP"}.get(self.solver, self.solver)
-        result, iterates = None, [x0]
-        if self.budget and method == "SLSQP":
-            # Its answer is the last iterate that it accepted. The callback also gets points that the line
-            # search rejects, so a row that always holds listens for the Jacobians. The last gradient is free.
-            def accepted(x):
-                iterates.append(x.copy())
-                return np.zeros(x.size)
-
-            constraints = [*constraints, {"type": "ineq", "fun": lambda x: 1.0, "jac": accepted}]
-            self._most = self.budget + x0.size
-        elif self.budget:
-            options = options | {LIMITS[self.solver]: self.budget}
+        """The result of `minimize`, with the processor time of the solve in the extra field `seconds`."""
         start = time.process_time()
-        with suppress(_Spent):
-            result = minimize(fun, x0, method=method, constraints=constraints, options=options, **arguments)
-        if method == "SLSQP" and len(self.points) > (self.budget or np.inf):
-            result = OptimizeResult(x=iterates[-1], success=False)
+        if self.budget is not None and self.method == "SLSQP":
+            result = self._solve_slsqp_on_budget(fun, x0, constraints, options, **arguments)
+        else:
+            if self.budget is not None:
+                options = options | {BUDGET_OPTIONS[self.name]: self.budget}
+            result = minimize(
+                fun, x0, method=self.method, constraints=constraints, options=options, **arguments
+            )
         result.seconds = time.process_time() - start
         return result
 
+    def _solve_slsqp_on_budget(self, fun, x0, constraints, options, **arguments):
+        """SLSQP's own result if it ends within the budget, and otherwise the last iterate that it accepted.
+
+        The callback cannot supply that iterate, because it also receives points that the line search rejects.
+        But SLSQP asks for Jacobians only at accepted iterates. So we add the constraint 1 ≥ 0, whose Jacobian
+        function stores its argument. SLSQP may exceed the budget by n points, which are those of the finite
+        differences at its last iterate.
+        """
+        iterates = [x0]
+
+        def store_iterate(x):
+            iterates.append(x.copy())
+            return np.zeros(x.size)
+
+        constraints = [*constraints, {"type": "ineq", "fun": lambda x: 1.0, "jac": store_iterate}]
+        self._max_points = self.budget + x0.size
+        with suppress(_BudgetExceeded):
+            result = minimize(fun, x0, method="SLSQP", constraints=constraints, options=options, **arguments)
+            if len(self.points) <= self.budget:
+                return result
+        return OptimizeResult(x=iterates[-1], success=False)
+
 
 def warm_up():
-    """Load the solvers' code, so that no run's time includes that."""
+    """Solve a small problem, so that the time of no later solve includes loading the solvers' code."""
     disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}
     for method in (rsqp, "SLSQP"):
         minimize(lambda x: (x - 1) @ (x - 1), np.zeros(2), method=method, constraints=disc)

@@ -1,1 +1,1 @@
-"""The test problems, with their credit. Nothing here knows of a solver's options or of a score."""
+"""The test problems and their sources. These modules do not depend on the harness or on the suites."""

@@ -1,7 +1,8 @@
 """CUTEst problems with at most 100 variables, from S2MPJ (Gratton and Toint) as shipped in `optiprofiler`.
 
-rows.csv lists those with constraints, and no_rows.csv those with bounds at most. The reference optima came
-from IPOPT with exact Hessians; no script here repeats those solves. They need not be global minima.
+constrained.csv lists the problems with constraints, and unconstrained.csv those with at most bounds. The
+reference optima f* came from IPOPT with exact Hessians, and no script here repeats those solves. They need
+not be global minima.
 """
 
 import csv
@@ -17,78 +18,157 @@ from scipy.optimize import nnls
 from .model import Model
 from .tracing import trace
 
-CACHE = Path(__file__).parents[1] / "results" / "cutest"
-EXACT = 1e-6  # stands for the noise level where there is no noise
-SOLVED, FAR_OFF = 10, 1000  # limits on the error
+MODEL_CACHE = Path(__file__).parents[1] / "results" / "cutest"
+
+# The accuracy ε that is asked for on a problem without noise. With noise, ε is the noise level.
+NOISE_FREE_ACCURACY = 1e-6
+
+# With noise, the accuracy relative to |f*| that is asked for in the objective; see `Problem.error`.
+NOISY_RELATIVE_ACCURACY = 1e-9
+
+# A problem is solved if `Problem.error` is at most this.
+SOLVED_ERROR = 10
+
+# A success is false if `Problem.error` is above this, and the point is not stationary.
+FALSE_SUCCESS_ERROR = 1000
+
+# Without constraints, a point is stationary if IPOPT lowers the objective by at most this multiple of ε.
+MAX_FURTHER_DECREASE = 100
+
+# The KKT residual is measured relative to ‖∇f‖, or to this value if the gradient is smaller.
+MIN_GRADIENT_NORM = 1e-2
 
 
 class Entry(NamedTuple):
-    n: int
-    m: int
-    paper_set: bool  # the paper's kind: no equality or range constraints
-    f_star: float
-    multiplier_norm: float  # ‖λ*‖₁
+    """One line of a CSV file."""
+
+    n: int  # the number of variables
+    m: int  # the number of constraints other than bounds
+    paper_set: bool  # whether the problem has no equality or range constraints, like those of the paper
+    f_star: float  # the reference optimum
+    multiplier_norm: float  # ‖λ*‖₁, where λ* are the multipliers at the reference optimum
 
 
-def _read(name):
-    _, *lines = csv.reader(Path(__file__).with_name(name).read_text().splitlines())
-    return {key: Entry(int(n), int(m), kind == "1", float(f), float(y)) for key, n, m, kind, f, y in lines}
+def _read_catalogue(file_name):
+    """A dict from the name of each problem to its entry."""
+    lines = Path(__file__).with_name(file_name).read_text().splitlines()
+    return {
+        line["name"]: Entry(
+            n=int(line["n"]),
+            m=int(line["m"]),
+            paper_set=line["paper_set"] == "1",
+            f_star=float(line["f_star"]),
+            multiplier_norm=float(line["multiplier_norm"]),
+        )
+        for line in csv.DictReader(lines)
+    }
 
 
-ROWS, NO_ROWS = _read("rows.csv"), _read("no_rows.csv")
+CONSTRAINED = _read_catalogue("constrained.csv")
+UNCONSTRAINED = _read_catalogue("unconstrained.csv")
 
 
 def prepare(name):
-    """Trace the problem, unless that is cached."""
-    if not (path := CACHE / f"{name}.pickle").exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_bytes(pickle.dumps(trace(name)._asdict()))
-        draft.replace(path)
+    """Trace the problem into a `Model` and store that on disk, unless it is there already."""
+    path = MODEL_CACHE / f"{name}.pickle"
+    if path.exists():
+        return
+    MODEL_CACHE.mkdir(parents=True, exist_ok=True)
+    # The file gets its name only when it is complete, so that no other process reads a part of it.
+    temporary = path.with_suffix(f".{os.getpid()}")
+    temporary.write_bytes(pickle.dumps(trace(name)._asdict()))
+    temporary.replace(path)
 
 
 class Problem:
-    """A prepared problem's true functions, and how good a point is by them at this level of noise."""
+    """A problem's noise-free functions, and the quality of a point relative to a noise level.
 
-    def __init__(self, name, level):
-        self.entry, self.level = ROWS.get(name) or NO_ROWS[name], level
-        self.model = Model(**pickle.loads((CACHE / f"{name}.pickle").read_bytes()))
-        self.f, self.gradient, self.c, self.jacobian = self.model.functions()
+    `prepare` must have been called for the problem.
+    """
+
+    def __init__(self, name, noise_level):
+        self.entry = CONSTRAINED[name] if name in CONSTRAINED else UNCONSTRAINED[name]
+        self.is_noisy = noise_level > 0
+        self.accuracy = noise_level if self.is_noisy else NOISE_FREE_ACCURACY  # ε
+        self.model = Model(**pickle.loads((MODEL_CACHE / f"{name}.pickle").read_bytes()))
+        functions = self.model.functions()
+        self.f = functions.f
+        self.gradient = functions.gradient
+        self.c = functions.c
+        self.jacobian = functions.jacobian
         self.x0 = np.clip(self.model.x0, self.model.xl, self.model.xu)
 
-    def slack(self, x):
-        """Of the rows' lower limits, their upper limits, and then the bounds."""
-        model, c = self.model, self.c(x)
-        return np.concatenate([c - model.cl, model.cu - c, x - model.xl, model.xu - x])
+    def constraint_slacks(self, x):
+        """The vector (c(x) - cl, cu - c(x)), of shape (2m,)."""
+        c = self.c(x)
+        return np.concatenate([c - self.model.cl, self.model.cu - c])
+
+    def slacks(self, x):
+        """The vector (c(x) - cl, cu - c(x), x - xl, xu - x), which is nonnegative where x is feasible."""
+        return np.concatenate([self.constraint_slacks(x), x - self.model.xl, self.model.xu - x])
 
     def violation(self, x):
-        return np.maximum(0.0, -self.slack(x).min())
+        return np.maximum(0.0, -self.slacks(x).min())
 
     def error(self, x):
-        """The larger of the violation and the objective gap, in what the noise of one evaluation hides."""
-        unit, f_star = self.level or EXACT, self.entry.f_star
-        f_unit = unit * (1 + self.entry.multiplier_norm) + (1e-9 if self.level else EXACT) * abs(f_star)
-        worst = np.maximum(self.violation(x) / unit, (self.f(x) - f_star) / f_unit)
-        return np.inf if np.isnan(worst) else worst
+        """max(violation/ε, (f(x) - f*) / (ε·(1 + ‖λ*‖₁) + δ·|f*|)), or inf if that is NaN.
 
-    def stationary(self, x):
-        """Whether x is a KKT point, if not the reference one: another minimum, or a saddle."""
-        unit = self.level or EXACT
-        if not self.entry.m:  # in a narrow valley no slope tells
-            return self.f(x) - self._polished(x) <= 100 * unit * (1 + abs(self.f(x)) * (not self.level))
-        g, jacobian, identity = self.gradient(x), self.jacobian(x), np.eye(x.size)
-        normals, slack = np.vstack([jacobian, -jacobian, identity, -identity]), self.slack(x)
-        near = SOLVED * unit
-        if not (np.isfinite(g).all() and np.isfinite(normals).all() and slack.min() >= -near):
+        To first order, errors of ε in f and c change the optimal value by up to ε·(1 + ‖λ*‖₁). So the noise
+        of one evaluation can hide an error of 1. The relative accuracy δ matters only where |f*| is large.
+        """
+        f_star = self.entry.f_star
+        relative_accuracy = NOISY_RELATIVE_ACCURACY if self.is_noisy else NOISE_FREE_ACCURACY
+        f_accuracy = self.accuracy * (1 + self.entry.multiplier_norm) + relative_accuracy * abs(f_star)
+        error = np.maximum(self.violation(x) / self.accuracy, (self.f(x) - f_star) / f_accuracy)
+        return np.inf if np.isnan(error) else error
+
+    def is_stationary(self, x):
+        """Whether x is close to a KKT point. That may be another minimum than the reference, or a saddle."""
+        if self.entry.m > 0:
+            return self._satisfies_kkt_conditions(x)
+        # In a narrow valley the size of the gradient does not show how much decrease remains.
+        f = self.f(x)
+        tolerance = MAX_FURTHER_DECREASE * self.accuracy
+        if not self.is_noisy:
+            tolerance *= 1 + abs(f)
+        return f - self._ipopt_minimum(x) <= tolerance
+
+    def _satisfies_kkt_conditions(self, x):
+        """Whether x is feasible to within t = SOLVED_ERROR·ε, and has a small KKT residual.
+
+        The residual is the minimum of ‖∇f - Aᵀ·λ‖ over λ ≥ 0, where the rows of A are the gradients of the
+        slacks that are at most t. It is small if it is at most √t·max(‖∇f‖, MIN_GRADIENT_NORM)/10.
+        """
+        tolerance = SOLVED_ERROR * self.accuracy
+        gradient = self.gradient(x)
+        jacobian = self.jacobian(x)
+        identity = np.eye(x.size)
+        slack_gradients = np.vstack([jacobian, -jacobian, identity, -identity])
+        slacks = self.slacks(x)
+        is_finite = np.isfinite(gradient).all() and np.isfinite(slack_gradients).all()
+        is_feasible = slacks.min() >= -tolerance
+        if not (is_finite and is_feasible):
             return False
-        active = np.vstack([normals[slack <= near], np.zeros(x.size)])
-        return nnls(active.T, g, maxiter=10_000)[1] <= near**0.5 * max(np.linalg.norm(g), 1e-2) / 10
+        # The row of zeros keeps the matrix from being empty where no constraint is active.
+        A = np.vstack([slack_gradients[slacks <= tolerance], np.zeros(x.size)])
+        _, residual = nnls(A.T, gradient, maxiter=10_000)
+        return residual <= tolerance**0.5 * max(np.linalg.norm(gradient), MIN_GRADIENT_NORM) / 10
 
-    def _polished(self, start):
-        """The objective at the minimum that IPOPT, with exact Hessians, reaches from right there."""
+    def _ipopt_minimum(self, start):
+        """The objective that IPOPT reaches from `start` within the bounds, with exact Hessians."""
         x = ca.SX.sym("x", start.size)
-        ipopt = {"print_level": 0, "sb": "yes", "tol": 1e-10, "max_iter": 300, "bound_relax_factor": 0}
-        ipopt |= dict.fromkeys(("mu_init", "bound_push", "bound_frac"), 1e-9)
-        options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False}
-        solver = ca.nlpsol("polish", "ipopt", {"x": x, "f": self.model.expression(x)[0]}, options)
+        f, _ = self.model.expression(x)
+        ipopt_options = {
+            "print_level": 0,
+            "sb": "yes",  # suppress the banner
+            "tol": 1e-10,
+            "max_iter": 300,
+            "bound_relax_factor": 0,
+            # These three keep IPOPT from moving the starting point away from the bounds.
+            "mu_init": 1e-9,
+            "bound_push": 1e-9,
+            "bound_frac": 1e-9,
+        }
+        options = {"ipopt": ipopt_options, "print_time": False, "show_eval_warnings": False}
+        solver = ca.nlpsol("polish", "ipopt", {"x": x, "f": f}, options)
         return float(solver(x0=start, lbx=self.model.xl, ubx=self.model.xu)["f"])

@@ -1,12 +1,17 @@
-"""Trace an S2MPJ problem into a CasADi expression, and check that against S2MPJ's own values.
+"""Convert an S2MPJ problem into a CasADi expression, and check that against S2MPJ's own values.
 
-S2MPJ interprets a problem at every call, at about 1 ms each. The expression takes microseconds.
+S2MPJ interprets a problem at every call, which takes about 1 ms. The expression takes microseconds. It is
+found by *tracing*, which means calling the problem's Python code with symbols in place of numbers.
+
+S2MPJ keeps the structure of CUTEst's Standard Input Format (SIF). There each constraint is one *group*, and
+the objective is a sum of groups plus an optional quadratic term. Below, `sif` is S2MPJ's problem object.
 """
 
 from __future__ import annotations
 
 import importlib
 import importlib.util
+import operator
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -17,11 +22,42 @@ import numpy as np
 
 from .model import Model
 
-INFINITY = 1e20  # SIF's spelling of "no bound"
+# In SIF, a bound of at least this magnitude is infinite.
+SIF_INFINITY = 1e20
+
+# A group's scale is ignored unless its magnitude is above this.
+MIN_GROUP_SCALE = 1e-15
+
+# The relative and absolute tolerance within which the expression must reproduce S2MPJ's values.
+TRACING_TOLERANCE = 1e-9
+
+# The methods that Python's operators and NumPy's functions call on the entries of an object array.
+UNARY_METHODS = {
+    "sin": ca.sin,
+    "cos": ca.cos,
+    "tan": ca.tan,
+    "exp": ca.exp,
+    "log": ca.log,
+    "log10": ca.log10,
+    "sqrt": ca.sqrt,
+    "sinh": ca.sinh,
+    "cosh": ca.cosh,
+    "tanh": ca.tanh,
+    "arcsin": ca.asin,
+    "arccos": ca.acos,
+    "arctan": ca.atan,
+    "__abs__": ca.fabs,
+    "__neg__": operator.neg,
+    "__pos__": lambda value: value,
+}
+BINARY_OPERATORS = ("add", "sub", "mul", "truediv", "pow")
 
 
 class _Symbol:
-    """A scalar expression that NumPy object arrays can hold. Branching on it is an error."""
+    """A scalar expression that can be an entry of a NumPy object array. Branching on it is an error.
+
+    `_define_arithmetic` adds the operators and the elementary functions.
+    """
 
     def __init__(self, sx: ca.SX) -> None:
         self.sx = sx
@@ -30,40 +66,66 @@ class _Symbol:
         raise TypeError("the problem branches on x")
 
 
-def _sx(value: Any) -> Any:
-    value = _scalar(value)
-    return value.sx if isinstance(value, _Symbol) else float(value)
-
-
-def _scalar(value: Any) -> Any:
+def _to_scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray) else value
 
 
-def _binary(name: str) -> Callable:
-    def method(self: _Symbol, other: Any) -> Any:
-        if isinstance(other, np.ndarray) and other.size > 1:
-            return NotImplemented
-        return _Symbol(getattr(self.sx, name)(_sx(other)))
+def _to_casadi(value: Any) -> Any:
+    """A CasADi expression or a float, from a symbol, a number, or an array with one of those."""
+    value = _to_scalar(value)
+    return value.sx if isinstance(value, _Symbol) else float(value)
+
+
+def _unary_method(function: Callable) -> Callable:
+    def method(self: _Symbol) -> _Symbol:
+        return _Symbol(function(self.sx))
 
     return method
 
 
-for _name in ("add", "sub", "mul", "truediv", "pow"):
-    for _method in (f"__{_name}__", f"__r{_name}__"):
-        setattr(_Symbol, _method, _binary(_method))
-for _name, _function in {
-    **{
-        n: getattr(ca, n)
-        for n in ("sin", "cos", "tan", "exp", "log", "log10", "sqrt", "sinh", "cosh", "tanh")
-    },
-    **{"arcsin": ca.asin, "arccos": ca.acos, "arctan": ca.atan, "__abs__": ca.fabs},
-    **{"__neg__": lambda a: -a, "__pos__": lambda a: a},
-}.items():
-    setattr(_Symbol, _name, lambda self, function=_function: _Symbol(function(self.sx)))
+def _binary_method(name: str) -> Callable:
+    def method(self: _Symbol, other: Any) -> Any:
+        if isinstance(other, np.ndarray) and other.size > 1:
+            return NotImplemented  # NumPy then applies the operator to each entry
+        return _Symbol(getattr(self.sx, name)(_to_casadi(other)))
+
+    return method
 
 
-def _s2mpj(name: str) -> Any:
-    """The module of one problem. optiprofiler itself, which is slow to import, is only located."""
+def _define_arithmetic() -> None:
+    for name, function in UNARY_METHODS.items():
+        setattr(_Symbol, name, _unary_method(function))
+    for operator_name in BINARY_OPERATORS:
+        for name in (f"__{operator_name}__", f"__r{operator_name}__"):
+            setattr(_Symbol, name, _binary_method(name))
+
+
+_define_arithmetic()
+
+
+def trace(name: str) -> Model:
+    """The model of the S2MPJ problem with this name."""
+    module = _import_problem(name)
+    sif = getattr(module, name)()
+    sif.getglobs()
+    x = ca.SX.sym("x", sif.n)
+    f, c = _trace_groups(module, sif, x)
+    if hasattr(sif, "H"):
+        f += 0.5 * ca.bilin(ca.sparsify(ca.DM(sif.H.toarray())), x, x)
+    model = Model(
+        x0=_to_vector(sif.x0),
+        xl=_to_vector(sif.xlower),
+        xu=_to_vector(sif.xupper),
+        cl=_to_vector(getattr(sif, "clower", ())),
+        cu=_to_vector(getattr(sif, "cupper", ())),
+        expression=ca.Function("model", [x], [f, c]),
+    )
+    _check_values(model, sif)
+    return model
+
+
+def _import_problem(name: str) -> Any:
+    """The module of one problem. optiprofiler is slow to import, so its folder is only located."""
     root = Path(importlib.util.find_spec("optiprofiler").origin).parent
     source = root / "problem_libs" / "s2mpj" / "src"
     for folder in (source, source / "python_problems"):
@@ -72,67 +134,83 @@ def _s2mpj(name: str) -> Any:
     return importlib.import_module(name)
 
 
-def _entry(sif: Any, table: str, index: int) -> Any:
-    entries = getattr(sif, table, ())
-    return entries[index] if index < len(entries) else None
-
-
-def _group(sif: Any, index: int, x: np.ndarray) -> Any:
-    """One SIF group: an outer function of a linear part plus weighted nonlinear elements."""
-    constant = _entry(sif, "gconst", index)
-    inner = 0.0 if constant is None else -_sx(constant)
-    if hasattr(sif, "A") and index < sif.A.shape[0]:
-        row = sif.A[[index], :].tocoo()
-        for column, weight in zip(row.col, row.data):
-            inner += float(weight) * x[column, 0].sx
-    elements, weights = _entry(sif, "grelt", index), _entry(sif, "grelw", index)
-    for position, element in enumerate(() if elements is None else elements):
-        variables = x[np.array(list(sif.elvar[element]))]
-        value = getattr(sif, sif.elftype[element])(sif, 1, variables, element)
-        inner += (1.0 if weights is None else float(weights[position])) * _sx(value)
-    outer = _entry(sif, "grftype", index)
-    if outer not in (None, "TRIVIAL"):
-        inner = _sx(getattr(sif, outer)(sif, 1, _Symbol(ca.SX(inner)), index))
-    scale = _entry(sif, "gscale", index)
-    return inner / float(scale) if scale is not None and abs(scale) > 1e-15 else inner
-
-
-def trace(name: str) -> Model:
-    module = _s2mpj(name)
-    sif = getattr(module, name)()
-    sif.getglobs()
-    x = ca.SX.sym("x", sif.n)
+def _trace_groups(module: Any, sif: Any, x: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The sum of the objective's groups, and the column vector of the constraints' groups."""
     symbols = np.array([[_Symbol(x[i])] for i in range(sif.n)], dtype=object)
-    # S2MPJ's elements must hold symbols where they expect floats.
-    zeros, to_scalar = np.zeros, module.to_scalar
-    np.zeros, module.to_scalar = lambda shape, **_: zeros(shape, dtype=object), _scalar
+    # S2MPJ's code creates arrays of floats and converts values to floats. Both must accept symbols here.
+    original_zeros = np.zeros
+    original_to_scalar = module.to_scalar
+    np.zeros = lambda shape, **_: original_zeros(shape, dtype=object)
+    module.to_scalar = _to_scalar
     try:
-        f = sum((_group(sif, int(i), symbols) for i in sif.objgrps), ca.SX(0))
-        c = ca.vertcat(
-            ca.SX(0, 1), *(ca.SX(_group(sif, int(i), symbols)) for i in getattr(sif, "congrps", ()))
-        )
+        f = ca.SX(0)
+        for index in sif.objgrps:
+            f = f + _trace_group(sif, int(index), symbols)
+        constraints = [ca.SX(_trace_group(sif, int(index), symbols)) for index in getattr(sif, "congrps", ())]
+        return f, ca.vertcat(ca.SX(0, 1), *constraints)
     finally:
-        np.zeros, module.to_scalar = zeros, to_scalar
-    if hasattr(sif, "H"):
-        f += 0.5 * ca.bilin(ca.sparsify(ca.DM(sif.H.toarray())), x, x)
-
-    def limits(values: np.ndarray) -> np.ndarray:
-        flat = np.asarray(values, dtype=float).ravel()
-        return np.where(np.abs(flat) >= INFINITY, np.copysign(np.inf, flat), flat)
-
-    arrays = map(
-        limits, (sif.x0, sif.xlower, sif.xupper, getattr(sif, "clower", ()), getattr(sif, "cupper", ()))
-    )
-    model = Model(*arrays, ca.Function("model", [x], [f, c]))
-    _check(model, sif)
-    return model
+        np.zeros = original_zeros
+        module.to_scalar = original_to_scalar
 
 
-def _check(model: Model, sif: Any) -> None:
-    f, _, c, _ = model.functions()
+def _trace_group(sif: Any, index: int, x: np.ndarray) -> Any:
+    """The value g(aᵀx - b + Σⱼ wⱼ·eⱼ(x)) / s of one group.
+
+    Here g is the group function, the eⱼ are nonlinear *elements* with weights wⱼ, and s is the group's scale.
+    Each of these parts is optional. `x` is an array of symbols, of shape (n, 1).
+    """
+    constant = _group_property(sif, "gconst", index)
+    value = 0.0 if constant is None else -_to_casadi(constant)
+
+    if hasattr(sif, "A") and index < sif.A.shape[0]:
+        linear_part = sif.A[[index], :].tocoo()
+        for column, coefficient in zip(linear_part.col, linear_part.data):
+            value += float(coefficient) * x[column, 0].sx
+
+    elements = _group_property(sif, "grelt", index)
+    weights = _group_property(sif, "grelw", index)
+    if elements is not None:
+        for position, element in enumerate(elements):
+            weight = 1.0 if weights is None else float(weights[position])
+            value += weight * _trace_element(sif, element, x)
+
+    function_name = _group_property(sif, "grftype", index)
+    if function_name not in (None, "TRIVIAL"):
+        group_function = getattr(sif, function_name)
+        value = _to_casadi(group_function(sif, 1, _Symbol(ca.SX(value)), index))
+
+    scale = _group_property(sif, "gscale", index)
+    if scale is not None and abs(scale) > MIN_GROUP_SCALE:
+        return value / float(scale)
+    return value
+
+
+def _trace_element(sif: Any, element: int, x: np.ndarray) -> Any:
+    element_function = getattr(sif, sif.elftype[element])
+    variables = x[np.array(list(sif.elvar[element]))]
+    # The argument 1 is the number of results: the value, without its derivatives.
+    return _to_casadi(element_function(sif, 1, variables, element))
+
+
+def _group_property(sif: Any, attribute: str, index: int) -> Any:
+    """`sif.<attribute>[index]`, or None if the problem does not define it for this group."""
+    values = getattr(sif, attribute, ())
+    return values[index] if index < len(values) else None
+
+
+def _to_vector(values: Any) -> np.ndarray:
+    """A flat array of floats, with ±inf in place of SIF's infinite values."""
+    flat = np.asarray(values, dtype=float).ravel()
+    return np.where(np.abs(flat) >= SIF_INFINITY, np.copysign(np.inf, flat), flat)
+
+
+def _check_values(model: Model, sif: Any) -> None:
+    """Raise an AssertionError unless the model agrees with S2MPJ at x0 and at a random point nearby."""
+    functions = model.functions()
+    tolerances = {"rtol": TRACING_TOLERANCE, "atol": TRACING_TOLERANCE}
     shift = np.random.default_rng(0).uniform(0, 0.01, model.x0.size)
-    for x in (model.x0, model.x0 + shift):
-        x = np.clip(x, model.xl, model.xu)
-        np.testing.assert_allclose(f(x), sif.fx(x), rtol=1e-9, atol=1e-9)
+    for point in (model.x0, model.x0 + shift):
+        x = np.clip(point, model.xl, model.xu)
+        np.testing.assert_allclose(functions.f(x), sif.fx(x), **tolerances)
         if model.cl.size:
-            np.testing.assert_allclose(c(x), sif.cx(x).ravel(), rtol=1e-9, atol=1e-9)
+            np.testing.assert_allclose(functions.c(x), sif.cx(x).ravel(), **tolerances)

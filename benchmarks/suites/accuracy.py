@@ -1,18 +1,26 @@
-"""Whether `x_error`, `fun_error` and `confidence` are true, and how far `refine` goes below the noise.
+"""How often `x_error`, `fun_error` and `confidence` are right, and how much `refine` reduces the error.
 
 The problems have regular minima, and are from Hock and Schittkowski, "Test Examples for Nonlinear Programming
-Codes" (1981). Each seed also moves the start by up to 0.1.
+Codes" (1981). The seed determines the noise and a random shift of the starting point.
 """
 
 import numpy as np
-from harness.jobs import Job, pick
+from harness.cutest_runner import Case, run_solver
+from harness.jobs import Job, select
 from harness.report import median, percent, table
-from harness.trial import Case, attempt
 from problems import cutest
 
-TOGETHER, SECONDS = 10, 60
-SEEDS, LEVEL = 10, 1e-3
-prepare = cutest.prepare
+JOBS_PER_PROCESS = 10
+TIME_LIMIT = 60
+
+SEED_COUNT = 10
+NOISE_LEVEL = 1e-3
+
+# Each variable of the starting point is shifted by at most this much.
+MAX_START_SHIFT = 0.1
+
+# An inequality counts as active if its slack at the solution is below this.
+MAX_ACTIVE_SLACK = 1e-5
 
 SOLUTIONS = {
     "HS7": (0, 3**0.5),
@@ -26,6 +34,8 @@ SOLUTIONS = {
     "HS71": (1, 4.7429996, 3.8211500, 1.3794083),
     "HS76": (3 / 11, 23 / 11, 0, 6 / 11),
 }
+
+# The options of rsqp in each case.
 CASES = {
     "defaults": {},
     "confidence=0.95": {"confidence": 0.95},
@@ -33,43 +43,65 @@ CASES = {
     "refine=1000": {"refine": 1000},
 }
 
+prepare = cutest.prepare
+
 
 def jobs(quick):
-    names, seeds = (["HS12"], 1) if quick else (SOLUTIONS, SEEDS)
-    return [Job(case, name, "rsqp", seed) for case in CASES for name in names for seed in range(seeds)]
+    names = ["HS12"] if quick else SOLUTIONS
+    seeds = range(1 if quick else SEED_COUNT)
+    return [Job(case, name, "rsqp", seed) for case in CASES for name in names for seed in seeds]
 
 
 def solve(job):
-    problem, solution = cutest.Problem(job.problem, LEVEL), np.array(SOLUTIONS[job.problem], float)
-    model, shift = problem.model, np.random.default_rng(job.seed).uniform(-0.1, 0.1, solution.size)
+    problem = cutest.Problem(job.problem, NOISE_LEVEL)
+    model = problem.model
+    solution = np.array(SOLUTIONS[job.problem], float)
+    shift = np.random.default_rng(job.seed).uniform(-MAX_START_SHIFT, MAX_START_SHIFT, solution.size)
     problem.x0 = np.clip(model.x0 + shift, model.xl, model.xu)
-    result = attempt(job, problem, Case(LEVEL), CASES[job.case])
-    free, sides = (model.xl < solution) & (solution < model.xu), 2 * model.cl.size
-    active = np.tile(model.cl < model.cu, 2) & (problem.slack(solution)[:sides] < 1e-5)
+    result = run_solver(job, problem, Case(noise_level=NOISE_LEVEL), CASES[job.case])
+
+    # Only the variables that are at no bound in the solution are scored, and only the active inequalities.
+    is_free = (model.xl < solution) & (solution < model.xu)
+    is_inequality = np.tile(model.cl < model.cu, 2)
+    is_active = is_inequality & (problem.constraint_slacks(solution) < MAX_ACTIVE_SLACK)
     return {
         "error": problem.error(result.x),
         "missed": not result.success,
-        "x_off": np.abs(result.x - solution)[free],
-        "x_error": result.x_error[free],
+        "true_x_error": np.abs(result.x - solution)[is_free],
+        "x_error": result.x_error[is_free],
         "fun_covered": abs(result.fun - problem.f(result.x)) <= result.fun_error,
-        "rows_hold": (problem.slack(result.x)[:sides] >= 0)[active],
-        "runs": result.runs,
+        "constraints_hold": problem.constraint_slacks(result.x)[is_active] >= 0,
+        "evaluations": result.evaluations,
     }
 
 
-def report(runs):
-    def row(case, everything):
-        found = [run for run in everything if "fault" not in run]
-        pairs = [pair for run in found for pair in zip(run["x_off"], run["x_error"])]
-        return {
-            "Option": f"`{case}`" if CASES[case] else f"None ({len(everything)} runs)",
-            "Success %": percent((not run["missed"] for run in everything), ".0f"),
-            "Distance from the solution": median((np.linalg.norm(run["x_off"]) for run in found), ".1e"),
-            "Within `x_error` %": percent((off <= bar < np.inf for off, bar in pairs), ".0f"),
-            "`x_error` over true error": median(bar / off for off, bar in pairs if off and bar >= 0),
-            "Within `fun_error` %": percent((run["fun_covered"] for run in found), ".0f"),
-            "Rows that hold %": percent((holds for run in found for holds in run["rows_hold"]), ".0f"),
-            "Runs": median((run["runs"] for run in found), ".0f"),
-        }
+def report(records):
+    lines = []
+    for case in CASES:
+        of_case = select(records, case=case)
+        if of_case:
+            lines.append(_table_line(case, of_case))
+    return table(lines)
 
-    return table([row(case, found) for case in CASES if (found := pick(runs, case=case))])
+
+def _table_line(case, records):
+    finished = [record for record in records if "fault" not in record]
+    distances = [np.linalg.norm(record["true_x_error"]) for record in finished]
+    constraints_hold = [holds for record in finished for holds in record["constraints_hold"]]
+    x_covered = []
+    overestimates = []
+    for record in finished:
+        for true_error, error_bar in zip(record["true_x_error"], record["x_error"]):
+            x_covered.append(true_error <= error_bar < np.inf)
+            if true_error != 0 and error_bar >= 0:  # an error bar of NaN is left out
+                overestimates.append(error_bar / true_error)
+    return {
+        "Option": f"`{case}`" if CASES[case] else f"None ({len(records)} solves)",
+        "Success %": percent((not record["missed"] for record in records), ".0f"),
+        "Distance from the solution": median(distances, ".1e"),
+        "Within `x_error` %": percent(x_covered, ".0f"),
+        "`x_error` over true error": median(overestimates),
+        "Within `fun_error` %": percent((record["fun_covered"] for record in finished), ".0f"),
+        "Constraints that hold %": percent(constraints_hold, ".0f"),
+        "Evaluations": median((record["evaluations"] for record in finished), ".0f"),
+    }

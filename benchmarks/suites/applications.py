@@ -1,4 +1,4 @@
-"""Other people's libraries, which call SLSQP themselves: as they are, and inside `instead_of_slsqp()`."""
+"""Libraries that call SLSQP themselves. Each problem is solved as it is, and inside `instead_of_slsqp()`."""
 
 import contextlib
 import io
@@ -13,8 +13,11 @@ from problems.applications import APPLICATIONS
 
 from rsqp_scipy import instead_of_slsqp
 
-TOGETHER, SECONDS = 1, 300
-FEASIBLE = 1e-4
+JOBS_PER_PROCESS = 1
+TIME_LIMIT = 300
+
+# A solve misses unless it reports success at a point whose largest violation is at most this.
+FEASIBILITY_TOLERANCE = 1e-4
 
 
 def jobs(quick):
@@ -24,27 +27,34 @@ def jobs(quick):
 
 def prepare(name):
     os.environ.setdefault("OPENMDAO_REPORTS", "0")
-    import_module(APPLICATIONS[name][1])
+    import_module(APPLICATIONS[name].slowest_import)
 
 
 def solve(job):
-    block = instead_of_slsqp() if job.solver == "rsqp" else contextlib.nullcontext()
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()), block:
-        os.chdir(folder)  # the libraries leave files behind, and the job has its own process
+    solver_context = instead_of_slsqp() if job.solver == "rsqp" else contextlib.nullcontext()
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()), solver_context:
+        # The libraries leave files in the working directory. No other job runs in this process.
+        os.chdir(folder)
         start = time.process_time()
-        outcome = APPLICATIONS[job.problem][0]()
+        outcome = APPLICATIONS[job.problem].solve()
         seconds = time.process_time() - start
-    missed = not (outcome.success and outcome.violation <= FEASIBLE)
-    return outcome._asdict() | {"seconds": seconds, "missed": missed}
+    solved = outcome.success and outcome.violation <= FEASIBILITY_TOLERANCE
+    return outcome._asdict() | {"seconds": seconds, "missed": not solved}
 
 
-def report(runs):
-    def row(job, run):
-        cells = [run.get("fault"), *"----"]
-        if "fault" not in run:
-            cells = [f"{run['objective']:.6g}", f"{run['violation']:.0e}", "yes" if run["success"] else "no"]
-            cells += [run["evaluations"], f"{run['seconds']:.1f}"]
-        heads = ("Objective", "Violation", "Success", "Evaluations", "Time, s")
-        return {"Application": f"`{job.problem}`", "Solver": job.solver} | dict(zip(heads, cells))
+def report(records):
+    return table([_table_line(job, record) for job, record in records.items()])
 
-    return table([row(job, run) for job, run in runs.items()])
+
+def _table_line(job, record):
+    line = {"Application": f"`{job.problem}`", "Solver": job.solver}
+    if "fault" in record:
+        line["Objective"] = record["fault"]
+        return line | dict.fromkeys(("Violation", "Success", "Evaluations", "Time, s"), "-")
+    return line | {
+        "Objective": f"{record['objective']:.6g}",
+        "Violation": f"{record['violation']:.0e}",
+        "Success": "yes" if record["success"] else "no",
+        "Evaluations": record["evaluations"],
+        "Time, s": f"{record['seconds']:.1f}",
+    }
