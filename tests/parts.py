@@ -43,8 +43,8 @@ class AnalyticOracle:
     """An oracle for Algorithm 1, made from plain functions for f, for c ≤ 0 and for their derivatives.
 
     The first `equalities` constraints are equalities, and the bounds are |x_j| ≤ `box`. `level` is the error
-    bound that the oracle reports for each value, and `derivative_level` that for each entry of a derivative. The
-    oracle adds no noise itself. `first` is the iterate at x0.
+    bound that the oracle reports for each value, and `derivative_level` that for each entry of a derivative.
+    The oracle adds no noise itself. `first` is the iterate at x0.
     """
 
     def __init__(

@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from rsqp_scipy import rsqp
 
 # `solve` fails its test after so many calls of the objective, far more than any of these problems needs.
-MOST_CALLS = 10_000
+MAX_OBJECTIVE_CALLS = 10_000
 
 
 def solve(fun, x0, **arguments):
@@ -24,8 +24,8 @@ def solve(fun, x0, **arguments):
     calls = count(1)
 
     def counted(*args):
-        if next(calls) > MOST_CALLS:
-            pytest.fail(f"the solve has not ended after {MOST_CALLS} calls")
+        if next(calls) > MAX_OBJECTIVE_CALLS:
+            pytest.fail(f"the solve has not ended after {MAX_OBJECTIVE_CALLS} calls")
         return fun(*args)
 
     return minimize(counted if callable(fun) else fun, x0, method=rsqp, **arguments)
@@ -132,8 +132,8 @@ class Problem:
         assert result.success, f"a solution is reported as a failure: {result.message}"
         assert self.bounds is None or within(x, self.bounds)
 
-    def in_units(self, objective=1.0, rows=1.0, variables=1.0):
-        """The same problem with the objective, the constraints (`rows`) and x multiplied by these factors."""
+    def in_units(self, objective=1.0, constraints=1.0, variables=1.0):
+        """The same problem with the objective, the constraints and x multiplied by these factors."""
 
         def scaled(function, factor):
             if function is None:
@@ -149,8 +149,8 @@ class Problem:
             fun=scaled(self.fun, objective),
             x0=np.multiply(self.x0, variables),
             best=self.best * objective,
-            eq=scaled(self.eq, rows),
-            ineq=scaled(self.ineq, rows),
+            eq=scaled(self.eq, constraints),
+            ineq=scaled(self.ineq, constraints),
             bounds=bounds,
             x=None,
         )

@@ -12,7 +12,7 @@ extremes = pytest.mark.parametrize("unit", [1e-8, 1e8])
 
 @both_ways
 @extremes
-@pytest.mark.parametrize("part", ["objective", "rows", "variables"])
+@pytest.mark.parametrize("part", ["objective", "constraints", "variables"])
 @pytest.mark.parametrize("name", SAMPLE)
 def test_one_part_in_other_units(name, part, unit, derivatives):
     result = SAMPLE[name].in_units(**{part: unit}).solve(derivatives)
@@ -62,7 +62,7 @@ def test_results_are_in_the_users_units():
 
 def test_the_noise_level_of_each_component_is_in_its_own_unit():
     units = np.array([1e-7, 1, 1e7])
-    result = HS43.solve(constraints=inequality(noisy(HS43.in_units(rows=units).ineq, 1e-5 * units)))
+    result = HS43.solve(constraints=inequality(noisy(HS43.in_units(constraints=units).ineq, 1e-5 * units)))
     HS43.check(result, ctol=5e-5)
     assert np.log10(result.noise["noise_c"][0] / units) == pytest.approx([-5] * 3, abs=0.8)
 
@@ -119,7 +119,7 @@ def test_wide_bounds_are_no_hint_of_the_units(derivatives):
 @extremes
 def test_feasibility_is_tested_in_the_scale_of_each_constraint(unit):
     constraints = (
-        HS71.arguments()["constraints"][:1] + HS71.in_units(rows=unit).arguments()["constraints"][1:]
+        HS71.arguments()["constraints"][:1] + HS71.in_units(constraints=unit).arguments()["constraints"][1:]
     )
     HS71.check(HS71.solve(constraints=constraints))
 

@@ -8,6 +8,10 @@ from scipy.optimize import OptimizeResult, minimize
 
 from rsqp_scipy import rsqp
 
+# The names of the solvers in the tables.
+SQP_SOLVERS = ("rsqp", "SLSQP", "tuned SLSQP")
+ALL_SOLVERS = (*SQP_SOLVERS, "COBYLA", "COBYQA")
+
 # The `method` argument of `minimize`, for the solvers where it is not their name in the tables.
 METHODS = {"rsqp": rsqp, "tuned SLSQP": "SLSQP"}
 

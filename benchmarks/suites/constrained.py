@@ -3,16 +3,15 @@
 from harness import cutest_runner
 from harness.cutest_runner import Comparison
 from harness.report import percent
+from harness.solvers import ALL_SOLVERS, SQP_SOLVERS
 from problems import cutest
 
 JOBS_PER_PROCESS = 12
 TIME_LIMIT = 120
 
 QUICK_PROBLEMS = ("HS12", "HS35")
-SQP_SOLVERS = ("rsqp", "SLSQP", "tuned SLSQP")
-# COBYLA and COBYQA are too slow for the larger problems, so they are compared only on those with n ≤ 8.
-ALL_SOLVERS = (*SQP_SOLVERS, "COBYLA", "COBYQA")
 
+# COBYLA and COBYQA are too slow for the larger problems, so they are compared only on those with n ≤ 8.
 SMALL_NOISY = Comparison("Noisy", case="noisy", max_n=8, solvers=ALL_SOLVERS)
 SMALL_EXACT = Comparison("Exact, no derivatives", case="exact-fd", max_n=8, solvers=ALL_SOLVERS)
 COMPARISONS = (

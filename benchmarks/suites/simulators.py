@@ -12,11 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from harness.jobs import Job, select
 from harness.report import COLOURS, median, percent, table
-from harness.solvers import CountedSolver
+from harness.solvers import ALL_SOLVERS, CountedSolver
 from problems.simulators import SIMULATIONS
 from scipy.optimize import Bounds
-
-from suites.constrained import ALL_SOLVERS
 
 JOBS_PER_PROCESS = 10
 TIME_LIMIT = 120

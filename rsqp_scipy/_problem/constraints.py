@@ -26,8 +26,8 @@ def refuse_large_jacobian(n_components: int, n: int) -> None:
     """Raise ValueError if the Jacobian of so many components in n variables is too large to store."""
     if n_components * n > MAX_JACOBIAN_ENTRIES:
         raise ValueError(
-            f"constraints has {n_components:,} rows on {n:,} variables, but rsqp is a dense method with a "
-            f"limit of {MAX_JACOBIAN_ENTRIES:,} (50 million) Jacobian entries"
+            f"constraints has {n_components:,} components on {n:,} variables, but rsqp is a dense method "
+            f"with a limit of {MAX_JACOBIAN_ENTRIES:,} (50 million) Jacobian entries"
         )
 
 
@@ -36,7 +36,7 @@ def broadcast_to_components(value: Array, n_components: int, name: str) -> Array
     if value.size == n_components:
         return value
     if value.size != 1:
-        raise ValueError(f"{name} has {value.size} entries, but the constraint has {n_components} rows")
+        raise ValueError(f"{name} has {value.size} entries, but the constraint has {n_components} components")
     return np.full(n_components, value[0])
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from parts import make_samples
+from parts import make_problem
 from problems import inequality
 
 from rsqp_scipy._evaluation.store import MAX_STORED_NUMBERS, MAX_STORED_POINTS, EvaluationStore
@@ -35,7 +35,7 @@ def test_its_size_is_bounded(n, n_outputs):
 
 def test_a_function_that_was_not_called_differs_from_one_that_failed():
     constraint = inequality(lambda x: x[0] if x[0] < 2.5 else np.nan)
-    problem, _ = make_samples(np.sum, [1.0, 5.0], constraints=constraint, bounds=[(0, 9), (5, 5)])
+    problem, _ = make_problem(np.sum, [1.0, 5.0], constraints=constraint, bounds=[(0, 9), (5, 5)])
     functions = problem.functions
     functions.value(np.array([2.0]))
     functions.values(np.array([[0.0], [3.0]]), [1])

@@ -119,7 +119,7 @@ INFEASIBLE = {
 )
 @pytest.mark.parametrize("name", INFEASIBLE)
 def test_infeasible_problems(name, derivatives, noise, unit):
-    result = INFEASIBLE[name].in_units(rows=unit).solve(derivatives, noise)
+    result = INFEASIBLE[name].in_units(constraints=unit).solve(derivatives, noise)
     assert_termination(result, "infeasible", 4, "constraints[0]")
     assert result.nfev < 1000
 
