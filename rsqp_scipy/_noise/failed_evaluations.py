@@ -7,7 +7,8 @@ failure is contradicted by *replicates*, evaluations at almost the same point, t
 
 The outputs F(x) are the stacked values that the user's functions return, and an adapter is the wrapper of one
 of those functions. Arrays of several evaluations have one row for each evaluation and one column for each
-output.
+output. The *unrelaxable* constraints at x are the bounds, and all linear constraints that x satisfies to
+within a small tolerance. To *discard* an evaluation is to store NaN as its outputs and to count it as failed.
 """
 
 from collections.abc import Callable
@@ -27,9 +28,9 @@ from .._problem.polyhedron import Polyhedron
 # of another, it has some other cause, such as a failed evaluation.
 FAILURE_RATIO = 1e3
 
-# A sentinel value is at least this large in absolute value.
+# A sentinel value is at least this large in absolute value. In `is_sentinel`, the change must exceed it.
 MIN_SENTINEL = 999
-# It also exceeds this multiple of the usual magnitude of its output.
+# A sentinel value also exceeds this multiple of the usual magnitude of its output.
 SENTINEL_MAGNITUDE_RATIO = 30
 # A change of more than this multiple of the expected change marks a sentinel value without a replicate.
 SENTINEL_CHANGE_RATIO = 1e6
@@ -43,10 +44,11 @@ CONTRADICTION_FRACTION = 0.1
 
 # With fewer replicates, a failed one cannot be told from the others.
 MIN_REPLICATES_FOR_OUTLIERS = 3
-# A replicate has failed if its distance from the median exceeds this multiple of the scatter.
+# A replicate has failed if its distance from the median exceeds this multiple of max(MAD, σ), where MAD is
+# the median absolute deviation of the replicates, and σ is the standard deviation of the noise.
 REPLICATE_OUTLIER_FACTOR = 30
-# The scatter of RELIABLE_REPLICATE_COUNT replicates is seldom below σ/SCATTER_UNDERESTIMATE_FACTOR, where σ
-# is the standard deviation of the noise.
+# With RELIABLE_REPLICATE_COUNT replicates, we take σ to be at most SCATTER_UNDERESTIMATE_FACTOR times their
+# MAD or their standard deviation. For the MAD and Gaussian noise, that is true about nine times in ten.
 RELIABLE_REPLICATE_COUNT = 6
 SCATTER_UNDERESTIMATE_FACTOR = 4.0
 
@@ -84,8 +86,9 @@ def may_be_sentinel(values: Array, usual_magnitude: Array | float) -> Mask:
 def is_sentinel(changes: Array, expected: Array) -> Mask:
     """Which evaluations have changed some output by far more than a smooth function would.
 
-    `changes` has one row for each evaluation, and `expected` has the plausible size of its entries. An entry
-    with no positive expected size is ignored.
+    `changes` has one row for each evaluation, and `expected` has the plausible size of its entries. The test
+    is |change| > max(SENTINEL_CHANGE_RATIO·expected, MIN_SENTINEL). An entry with no positive expected size
+    is ignored.
     """
     is_huge = np.abs(changes) > np.maximum(SENTINEL_CHANGE_RATIO * expected, MIN_SENTINEL)
     return np.asarray((is_huge & (expected > 0)).any(axis=1))
@@ -137,7 +140,8 @@ def _outliers_on_line(nodes: Array, outputs: Array) -> list[_Outlier]:
     """The outliers of the one output that deviates most from a cubic, relative to its magnitude.
 
     A cubic is fitted by least squares to every subset of N_INLIER_NODES nodes. The residuals are taken from
-    the fit whose largest residual on its own subset is smallest. So nine nodes have at most three outliers.
+    the fit whose largest residual on its own subset is smallest. So the nine nodes of a noise estimate have
+    at most three outliers.
     """
     usable = np.flatnonzero(np.isfinite(outputs).all(axis=1))
     if usable.size <= N_INLIER_NODES:
@@ -182,7 +186,8 @@ class FailureDetector:
         """The given outputs at points around an iterate, with NaN in place of sentinel values.
 
         A suspiciously large value is a sentinel value once a second point returns exactly the same. It is
-        then registered with `Functions`, which replaces it by NaN in all later evaluations.
+        then registered with `Functions`, which replaces it by NaN in all later evaluations. Only the first
+        suspect output of each row is examined.
         """
         if not (np.abs(outputs) >= MIN_SENTINEL).any():
             return outputs
@@ -206,6 +211,9 @@ class FailureDetector:
         """Whether the evaluation at an otherwise acceptable trial point has failed. If so, it is discarded.
 
         Replicates are evaluated only if some output is suspiciously large compared with the iterate.
+
+        The trial's outputs must have passed through `mask_sentinels`. Otherwise the first replicate is the
+        first known point with a repeated sentinel value. It then counts as finite, and the result is false.
         """
         is_suspect = _suspiciously_large(iterate, trial.outputs)
         if not is_suspect.any():
@@ -221,7 +229,8 @@ class FailureDetector:
         """Whether two replicates agree with each other in an output in which they differ from the trial.
 
         A replicate differs if it is more than `tolerance` away, which is infinite for outputs that are not
-        suspect. The result is also true if no replicate is finite.
+        suspect. The result is also true if no replicate is finite. It is false as soon as one replicate is
+        within the tolerance of the trial without repeating it exactly.
         """
         earlier_replicates: list[Array] = []
         for _ in range(MAX_TRIAL_REPLICATES):
@@ -240,7 +249,10 @@ class FailureDetector:
         return not np.isfinite(earlier_replicates).all(axis=1).any()
 
     def _evaluate_replicate(self, iterate: Iterate, x: Array) -> Array:
-        """F at a random point next to x, within the bounds and the linear constraints that x meets."""
+        """F at a random point next to x, projected onto the unrelaxable constraints at x.
+
+        The projection is in the norm ‖d/x_scale‖₂.
+        """
         functions = self.functions
         x_scale = iterate.x_scale
         toward_farther_bound = np.where(functions.upper - x >= x - functions.lower, x_scale, -x_scale)
@@ -253,8 +265,10 @@ class FailureDetector:
     ) -> int | None:
         """If failed evaluations cluster at x, the index of the adapter whose output fails most often there.
 
-        At least `min_fraction` of the stored evaluations near x must have failed. Such a cluster suggests
-        that x is at the boundary of the region in which the function is defined.
+        At least `min_fraction` of the stored evaluations near x must have failed. The store has the most
+        recent evaluations, up to a few thousand, and discarded ones count as failed. An output that was not
+        computed, which `called` shows, does not count. Such a cluster suggests that x is at the boundary of
+        the region in which the function is defined.
         """
         if not self.functions.n_failed:
             return None
@@ -290,7 +304,10 @@ class FailureDetector:
 
 
 def _suspiciously_large(iterate: Iterate, outputs: Array) -> Mask:
-    """Which entries of `outputs` may be sentinel values, given the outputs' magnitudes at the iterate."""
+    """Which entries of `outputs` may be sentinel values, given the outputs' magnitudes at the iterate.
+
+    An output whose magnitude there is zero has no scale to compare with, and is never suspect.
+    """
     is_large = np.abs(outputs) >= MIN_SENTINEL
     if not is_large.any():  # the usual case, which needs no magnitudes
         return is_large

@@ -6,6 +6,10 @@ the change ΔF = F(y + d) − F(y) is the integral of J·d. The check compares �
     S = (J(y) + 4·J(y + d/2) + J(y + d))·d/6.
 
 Unlike a comparison with finite differences, this needs no short step, so it also works under noise.
+
+The segment lies on a random feasible line x + t·offset from the iterate x. The *span* of the line is the size
+of the offset in variable scales. A *noise level* ε is twice the standard deviation of the noise. An *adapter*
+is the wrapper of one of the user's functions.
 """
 
 import numpy as np
@@ -25,7 +29,8 @@ SIMPSON_SEGMENT_LENGTH = 0.6
 
 # The values of the remaining constants were chosen by trial on the benchmarks.
 
-# Under noise the line is this many times as long, so that ΔF exceeds the noise.
+# If some output has a stated noise level, or one above rounding error, the line is this many times as long,
+# so that ΔF exceeds the noise.
 NOISY_DERIVATIVE_CHECK_SPAN_FACTOR = 20
 # The tolerance on |ΔF − S| is a sum. It has this times |S − trapezoid rule|, for the quadrature error.
 QUADRATURE_ERROR_FACTOR = 3
@@ -33,9 +38,11 @@ QUADRATURE_ERROR_FACTOR = 3
 DERIVATIVE_CHECK_RELATIVE_TOLERANCE = 1e-3
 # It has this times the noise level of the values.
 DERIVATIVE_CHECK_VALUE_NOISE_FACTOR = 6
-# It has this times Σ_j ε_j·|d_j|, where ε_j is the noise level of the derivative with respect to x_j.
+# For output i, it has this times Σ_j ε_ij·|d_j|, where ε_ij is the noise level of J_ij. Its last term, for
+# rounding error, is RELATIVE_ROUNDING_LEVEL times the magnitude of the output. That is the size of the
+# values, or of the terms that they sum, which the noise estimator has recorded in this solve.
 DERIVATIVE_CHECK_JACOBIAN_NOISE_FACTOR = 2
-# The factor on the nodes for a second segment, which is almost the same but has no point in common.
+# The factor on the nodes for a second segment, which is almost the same but has no node in common.
 SECOND_SEGMENT_FACTOR = 0.97
 # The discrepancies on the two segments must agree to this relative tolerance.
 SEGMENT_AGREEMENT_TOLERANCE = 0.3
@@ -61,7 +68,9 @@ def _simpson_discrepancy(
 ) -> Array:
     """ΔF − S for each output, on the segment with the nodes node_factor·SIMPSON_NODES.
 
-    It is zero where it is within the tolerance, and for the outputs without a supplied derivative.
+    It is zero where it is within the tolerance, for the outputs without a supplied derivative, and where it
+    is NaN. So an output whose evaluation fails, by NaN or by a known sentinel value such as 1e10, passes the
+    check.
     """
     noise_estimator = problem.noise_estimator
     span = DEFAULT_SPAN
@@ -69,6 +78,7 @@ def _simpson_discrepancy(
         span = NOISY_DERIVATIVE_CHECK_SPAN_FACTOR * DEFAULT_SPAN
     points = line.points(span, node_factor * np.array(SIMPSON_NODES))
     adapters = derivatives.supplied_adapters
+    # Evaluate both the values and the derivatives of these adapters. The other outputs are zero.
     outputs, jacobians = problem.functions.sample(points, adapters, adapters)
     outputs = problem.failure_detector.mask_sentinels(iterate, points, outputs)
 

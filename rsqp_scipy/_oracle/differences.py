@@ -1,7 +1,8 @@
 """Finite differences with steps that suit the noise, and bounds on their errors.
 
-F stacks the m outputs of the user's functions, and ε bounds the error of each value. With the step h, a
-central difference errs by at most ε/h + T·h²/6, where T bounds the third derivative. This is smallest at
+F stacks the m outputs of the user's functions, and ε bounds the error of each value. It is the noise level,
+twice the standard deviation of the noise, plus the rounding error. With the step h, a central difference errs
+by at most ε/h + T·h²/6, where T bounds the third derivative. This is smallest at
 
     h = (3ε/T)^(1/3).
 

@@ -4,6 +4,9 @@ F stacks the outputs of the user's functions. Only the outputs without a supplie
 *Stochastic* noise shows at any spacing, so over a forward-difference step of about √eps it looks like a huge
 derivative. *Rounded* output does not change over such a step, or has values with few digits. Whatever is
 found goes into the noise estimator as a first, crude estimate of the standard deviation σ.
+
+To *pool* σ into that estimate is to average the two variances, or to replace the old one if they disagree
+(see `NoiseEstimator.pool`). An *adapter* is the wrapper of one of the user's functions.
 """
 
 import numpy as np

@@ -3,6 +3,9 @@
 The *outputs* F(x) are the stacked values that the objective and the nonlinear constraint functions return,
 and (f, c) are the objective and the constraints in the paper's form c(x) ≤ 0. The *unrelaxable constraints*
 at x are the bounds and the linear constraints that x satisfies. Sample points around x must satisfy them too.
+
+A *noise level* is twice the standard deviation of the noise. An *adapter* is the wrapper of one of the user's
+functions.
 """
 
 import numpy as np

@@ -3,10 +3,15 @@
 Near a linear constraint, a step along a coordinate axis may be infeasible in both directions. So the basis is
 changed as in the simplex method. Each nearly active constraint is assigned to one axis by a pivot. That axis
 points into the feasible side of the constraint, and all other axes are parallel to the constraint. In the new
-coordinates an inequality acts like a bound, and an equality like a fixed variable.
+coordinates an inequality acts like a bound, and an equality like a fixed variable. There are two exceptions
+at a degenerate point. A constraint that depends linearly on those already assigned gets no axis. An axis that
+such a constraint blocks is tilted into the feasible set, and is then no longer parallel to the other
+constraints.
 
-Only the unrelaxable constraints count: the bounds, and the linear constraints that x satisfies. The private
-functions work with scaled steps s = d/x_scale, where x_scale has the variable scales.
+Only the unrelaxable constraints count: the bounds, and the linear constraints aᵀx ≤ b that x satisfies to
+within LINEAR_FEASIBILITY_TOLERANCE·|a|ᵀx_scale, where x_scale has the variable scales. The polyhedron stores
+an equality as two opposite inequalities, which count only together. The private functions work with scaled
+steps s = d/x_scale.
 """
 
 from typing import NamedTuple
@@ -24,9 +29,11 @@ MIN_AXIS_PIVOT = 1e-7
 # In the choice of the largest pivot, this factor applies to a variable that is within one step of a bound.
 # That variable's axis then tends to remain available for its bound.
 NEAR_BOUND_PIVOT_WEIGHT = 0.01
-# An axis is blocked if the maximum feasible step, forward and backward, is below this fraction of its step.
+# An axis that is assigned to an inequality or bound is blocked if the maximum feasible step along it, forward
+# and backward, is below this fraction of its intended step.
 BLOCKED_AXIS_FRACTION = 0.1
-# A blocked axis is tilted only if it then allows a step of more than this fraction of the shortest step.
+# A blocked axis is tilted only if its t_j (see `_tilt_blocked_axes`) exceeds this fraction of the shortest
+# intended scaled step.
 MIN_TILTED_STEP_FRACTION = MIN_AXIS_PIVOT**0.5
 
 
@@ -155,7 +162,8 @@ def _inward_step(
     """A scaled step from x toward the relative interior of the polyhedron.
 
     It leads to the mean of the projections of x ± h·x_scale·v, over the axes v that leave an inequality. h is
-    the median of their scaled steps.
+    the median of their scaled steps. The projections are onto the unrelaxable constraints, in the norm
+    ‖d/x_scale‖₂.
     """
     leaving = basis.leaves_inequality
     steps = basis.axes.T[leaving] * (np.median(scaled_step[leaving]) * x_scale)

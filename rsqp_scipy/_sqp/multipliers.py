@@ -2,6 +2,10 @@
 
 The Lagrangian is L = f + λᵀc for the constraints c ≤ 0, so λ_i ≥ 0 for an inequality. g is the gradient of f,
 and J is the Jacobian of c.
+
+c begins with the `n_equalities` equalities, whose multipliers may have either sign here. It ends with the
+same equalities with the opposite sign. The objective scale and the constraint scales estimate how much each
+function changes when every variable moves by its variable scale.
 """
 
 import numpy as np

@@ -4,6 +4,9 @@ The QP minimizes gᵀd + dᵀHd/2 subject to c + J·d ≤ r·w and the bounds, w
 vector of constraint scales. l_v(d) = max(0, max_i (c + J·d)_i/w_i) is the linear model of the violation v,
 and q(d) = f + gᵀd + dᵀHd/2 + π·l_v(d) is the quadratic model of the merit function. Its predicted reduction
 is q(0) − q(d) = ψ_o + π·ψ_v.
+
+c lists the equalities, then the inequalities, and then the equalities again with the opposite sign. So the QP
+may impose an equality as such, or as two inequalities.
 """
 
 from typing import NamedTuple

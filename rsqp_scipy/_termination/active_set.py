@@ -13,6 +13,9 @@ constraints as equalities, and all others as inequalities.
 
 The null-space basis Z and the range-space basis Y of the strongly active constraints satisfy
 H⁻¹ = Z·Zᵀ + Y·Yᵀ, so that ZᵀHZ = I. A *reduced step* u stands for the step d = Z·u.
+
+c lists the equalities, then the inequalities up to the index `n_distinct`, and then the equalities again with
+the opposite sign.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,10 @@
 `_sqp.restoration` takes least-norm steps that solve cᵢ + ∇cᵢᵀd = 0 for the strongly active and the violated
 constraints, until each cᵢ lies in a target interval. This module chooses the intervals and evaluates the
 steps. It computes no new derivatives. εᵢ is the noise level of cᵢ, and λᵢ is its multiplier.
+
+A noise level is twice the standard deviation of the noise. c lists the equalities, then the inequalities up
+to the index `n_distinct`, and then the equalities again with the opposite sign. The *unrelaxable constraints*
+are the bounds and the linear constraints, which no sample point may violate.
 """
 
 from typing import NamedTuple

@@ -8,6 +8,8 @@ Along an axis a, the reduced Lagrangian (see `reduced_lagrangian`) is modelled a
 s is −1, which gives central differences, or 1/2 if −a violates an unrelaxable constraint. The aim is |κ| = 2ρ
 for the target increase ρ (see `reduced_quadratic`). An axis that is far from it is multiplied by √(2ρ/|κ|)
 and sampled again. Far means |κ| < 2ρ/30 or |κ| > 15ρ. All axes are sampled together, in batches.
+
+The *unrelaxable constraints* are the bounds and the linear constraints, which no sample point may violate.
 """
 
 from typing import NamedTuple

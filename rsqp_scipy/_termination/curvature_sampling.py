@@ -11,6 +11,8 @@ three ways:
 Each way also tests whether ℓ is quadratic at the distance of the samples, which gives the model's `Shape`.
 In formulas, g and B are the gradient and Hessian of ℓ in the coordinates of the axes, and ε_L is the noise
 level of ℓ.
+
+The *unrelaxable constraints* are the bounds and the linear constraints, which no sample point may violate.
 """
 
 import numpy as np

@@ -13,6 +13,8 @@ reorthogonalization. It ends once r is too small to allow a decrease that matter
 
 A subspace that is generated from g has every symmetry of the start of the solve, and can miss the negative
 curvature of a saddle point. So a few more iterations then start from a step that breaks those symmetries.
+
+The *unrelaxable constraints* are the bounds and the linear constraints, which no sample point may violate.
 """
 
 from collections.abc import Callable

@@ -13,6 +13,9 @@ The curvature of ℓ is that of the second-order optimality conditions. To compa
 
 where c̃ᵢ = cᵢ for a strongly active constraint and c̃ᵢ = max(cᵢ, 0) for any other. To first order, δ is the
 change of f that remains after feasibility is restored at both points. ε_L is the noise level of L.
+
+A noise level is twice the standard deviation of the noise. The *unrelaxable constraints* are the bounds and
+the linear constraints, which no sample point may violate.
 """
 
 from functools import cached_property

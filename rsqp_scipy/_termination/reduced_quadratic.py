@@ -10,6 +10,8 @@ units of f. Each length is chosen so that κᵢ/2 is near a *target increase* ρ
 Every curvature is then measured with about the same relative accuracy, however ill-conditioned ∇²ℓ is.
 
 `curvature_sampling` measures the model.
+
+The *unrelaxable constraints* are the bounds and the linear constraints, which no sample point may violate.
 """
 
 from enum import IntEnum

@@ -1,6 +1,12 @@
 """Error bars for x: the posterior covariance of a surrogate model, propagated through the KKT system.
 
 They cost no evaluation. Derivatives are with respect to the scaled step, and L = f + λᵀc is the Lagrangian.
+
+`model.posterior(w)` is the Gaussian distribution of the error of the model of Σᵢ wᵢ·(f, c)ᵢ. Its
+`value_error` is the standard deviation of the value at the iterate, and its `affine_covariance` is the
+covariance of (value, gradient) there. `output_posterior` is the same for weights on the outputs, the values
+that the user's functions return. Entry i of (f, c) comes from the output `model.output_index[i]`, unless it
+is a linear constraint, for which `model.sign[i]` is 0. `model.noise` has the noise levels 2σ of (f, c).
 """
 
 from typing import NamedTuple

@@ -2,6 +2,10 @@
 
 If the fitted value of a noisy inequality satisfies c_i + margin_i ≤ 0, the true c_i ≤ 0 should hold with the
 probability `confidence`.
+
+`model.noise` has the noise levels 2σ of (f, c). The noise estimator describes the outputs, the values that
+the user's functions return, and entry i of (f, c) comes from the output `model.output_index[i]`. Noise is
+*stochastic* if it shows at any spacing of the points.
 """
 
 import numpy as np

@@ -5,6 +5,11 @@ their design point, and join the sample set as one mean. So the regression stays
 proportional to the number of evaluations.
 
 Steps are scaled steps from the iterate, L is the Lagrangian, and σ is the standard deviation of the noise.
+
+The outputs are the values that the user's functions return. Each entry of (f, c) is `model.sign` times an
+output, plus a constant, and the sign is 0 for a linear constraint. `model.posterior(w)` is the Gaussian
+distribution of the error of the model of Σᵢ wᵢ·(f, c)ᵢ. To *pool* a measured σ into the noise estimate is to
+average the two variances, with weights from their degrees of freedom (see `NoiseEstimator.pool`).
 """
 
 import numpy as np

@@ -8,7 +8,7 @@ affine functions, or *planes*:
 y_j is the value at sample point j, and s_j is the scaled step to it divided by the radius, so ‖s_j‖∞ ≤ 1.
 The method is Magnani and Boyd's least-squares partition: assign each point to the plane that is highest
 there, fit each plane to its points, and repeat. Planes are added until the *misfit*, the root mean square of
-the residuals, is near the standard deviation σ of the noise.
+the residuals, is near the standard deviation σ of the noise. The noise level is 2σ.
 
 An array of planes has one row (a_k, b_k) for each. The design matrix A has one row (1, s_j) for each point.
 """

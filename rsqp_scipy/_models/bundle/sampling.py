@@ -1,6 +1,10 @@
 """The problem as the bundle method uses it: in scaled steps, with (f, c) stacked into one vector.
 
 A scaled step d leads from x to x + d·x_scale. The variable scale is fixed at the start of the stage.
+
+The outputs F are the stacked values that the user's functions return, and `constraint_map` turns them into
+(f, c). Its `output_index` gives the output of each entry of (f, c), and numbers the linear constraints after
+the outputs.
 """
 
 import numpy as np

@@ -1,4 +1,10 @@
-"""The surrogate model of (f, c), assembled from a regression of the outputs F."""
+"""The surrogate model of (f, c), assembled from a regression of the outputs F.
+
+The outputs F are the stacked values that the user's functions return. Entry i of (f, c) is
+signᵢ·(Fₖ − limitᵢ), where k = `output_index[i]` and the limit is the user's lb or ub. c lists the equalities,
+then the inequalities up to the index `n_distinct`, and then the equalities again with the opposite sign. The
+noise level is ε = 2σ, and the *hidden constraint* is a hyperplane beyond which evaluations have failed.
+"""
 
 import numpy as np
 

@@ -8,6 +8,15 @@ that one regression uses, mostly the points nearest to the iterate. Failed evalu
 - A constraint is *clipped* if it returns the same worst value at quite different points, as a table does
   beyond its range. Those points move from the sample set to `failed_points`.
 - A plausible but wrong value shows as an outlier of the regression. A replicate then decides.
+
+The outputs are the values that the user's functions return. Entry i of (f, c) is signᵢ·(Fₖ − limitᵢ), where
+k = `output_index[i]` and the limit is the user's lb or ub. In a surrogate model, the sign 0 marks a linear
+constraint, which has no output. c lists the equalities, then the inequalities up to the index `n_distinct`,
+and then the equalities again with the opposite sign.
+
+A *sentinel value* is a large number, such as 1e10, that a function returns to signal a failure. The *hidden
+constraint* is a hyperplane beyond which evaluations have failed. A *replicate* is an evaluation at almost the
+same point as another. ε_R is the paper's bound on the noise of the merit function.
 """
 
 import numpy as np

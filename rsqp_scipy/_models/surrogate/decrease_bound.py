@@ -6,6 +6,12 @@ direction is *bounded* if, somewhere on the grid, that lower bound exceeds the n
 decrease along the direction is the largest decrease that the lower bound allows before that point.
 
 Steps, gradients and Hessians are with respect to the scaled step s from the iterate. ε denotes noise levels.
+
+A noise level is twice the standard deviation of the noise. `model.posterior(w)` is the Gaussian distribution
+of the error of the model of Σᵢ wᵢ·(f, c)ᵢ. Its `affine_covariance` is that of the value and the gradient at
+s = 0. c lists the equalities, then the inequalities up to the index `n_distinct`, and then the equalities
+again with the opposite sign. The objective scale and the constraint scales estimate how much each function
+changes when every variable moves by its variable scale.
 """
 
 from typing import NamedTuple

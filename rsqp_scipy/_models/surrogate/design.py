@@ -5,6 +5,10 @@ experimental design, which `Posterior.choose_points` solves greedily. From a lis
 those that most reduce the weighted posterior variance of the changes of the Lagrangian L from the first
 *target* to the other targets. Targets and candidates lie along the feasible directions of `decrease_bound`:
 those in the null space of the active constraints, and those that lead inward from one of them.
+
+`model.posterior(w)` is the Gaussian distribution of the error of the model of Σᵢ wᵢ·(f, c)ᵢ. The *unrelaxable
+constraints* are the bounds and the linear constraints, which no sample point may violate. A noise level is
+twice the standard deviation of the noise.
 """
 
 import math

@@ -15,6 +15,10 @@ It is computed by the LP of step 2 only when a QP has no solution, and then keep
 
 The *duals* are the multipliers of the QP, all nonnegative, in this order: the m scaled constraints, the n
 upper sides of the box, its n lower sides, and the hidden constraint if there is one.
+
+c lists the equalities, then the inequalities up to the index `n_distinct`, and then the equalities again with
+the opposite sign. The objective scale and the constraint scales estimate how much each function changes when
+every variable moves by its variable scale.
 """
 
 from collections.abc import Callable

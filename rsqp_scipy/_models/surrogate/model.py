@@ -7,6 +7,10 @@ signᵢ·(Fₖ − limitᵢ) for some output k, unless it is a linear constraint
     mᵢ(s) = valueᵢ + jacobianᵢ·s + signᵢ·zₖ(s),
 
 where zₖ is the nonlinear part of the regression, with terms of degree 2 to 4. Function 0 is the objective.
+
+The limit is the user's lb or ub, and 0 for the objective. The noise level ε is twice the standard deviation
+of the noise. c lists the equalities, then the inequalities up to the index `n_distinct`, and then the
+equalities again with the opposite sign.
 """
 
 from typing import NamedTuple

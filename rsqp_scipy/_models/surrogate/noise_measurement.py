@@ -4,6 +4,15 @@ Stochastic noise shows at any spacing, so `replicate` measures it from points th
 iterate. Piecewise smooth noise, as from a mesh or an adaptive step, and rounded output show only over longer
 distances, so `measure_on_line` uses points along a line. Both pool what they find in the problem's noise
 estimator, whose current standard deviation is written σ̂, and return a new model at the same iterate.
+
+The outputs F are the stacked values that the user's functions return. Each entry of (f, c) is `model.sign`
+times an output, plus a constant. The sign is 0 for a linear constraint. The *noise level* is ε = 2σ.
+The regression is a Gaussian-process model of F in the scaled step s = d/x_scale, with the value b₀, the
+gradient b = ∂F/∂s, and its own estimate of the noise, the *fitted σ*. The *count* of a sample point is the
+effective number of evaluations in its value, whose noise has the variance σ²/count.
+
+A *failed evaluation* returns NaN, or a finite but wrong value. `builder.outputs_at` gives NaN for those that
+it recognizes at once. The others are found by comparing replicates.
 """
 
 import numpy as np
@@ -49,13 +58,20 @@ def replicate(
 ) -> SurrogateModel:
     """Evaluate about `count` replicates of the iterate, and decide which outputs have stochastic noise.
 
-    For those outputs, the standard deviation of the replicates is pooled with σ̂, and their mean becomes the
-    iterate's value. The model is returned unchanged if fewer than two values are usable.
+    The iterate's stored value counts as one more replicate, even if it is already a mean. A replicate is left
+    out, and counted as a failed evaluation, if some output is farther from the median than
+    REPLICATE_OUTLIER_FACTOR times the larger of the median absolute deviation and σ̂ + `explained_change`
+    (see `consistent_replicates`). The model is returned unchanged if fewer than two remain.
+
+    For the stochastic outputs, the sample standard deviation of the replicates, their *scatter*, is pooled
+    with σ̂, and their mean becomes the iterate's value. If rounded output has been detected, the other
+    outputs pool the σ of rounding to their last digit, provided that it is far below σ̂.
     """
     noise_estimator = problem.noise_estimator
     coordinates = model.coordinates
     regression = model.regression
     max_linear_change = np.abs(regression.jacobian) @ _replicate_spacing(coordinates)
+    # The fitted magnitude is |b₀| + ‖b‖₁ + the spread of the sample values.
     explained_change = RELATIVE_ROUNDING_LEVEL * fitted_magnitude(regression) + max_linear_change
 
     all_values = _collect_replicates(problem, builder, model, count, explained_change)
@@ -97,8 +113,9 @@ def _evaluate_replicates(
 ) -> Array:
     """F at `count` random points within this fraction of the spacing, with one row for each that succeeds.
 
-    The change that the fitted gradient predicts is subtracted. That gradient may be inaccurate, so this is
-    done only for the outputs whose values it brings nearer to the iterate's.
+    The steps are uniform in a box, and the points are then projected onto the bounds and the linear
+    constraints. The change that the fitted gradient predicts is subtracted. That gradient may be inaccurate,
+    so this is done only for the outputs whose values it brings nearer to the iterate's.
     """
     coordinates = model.coordinates
     draws = problem.rng.uniform(-1, 1, (count, coordinates.x.size))
@@ -121,8 +138,9 @@ def _collect_replicates(
 ) -> Array:
     """F at the iterate, in the first row, and at about `count` replicates.
 
-    `explained_change` is the change of each output that rounding errors and the gradient can cause. If no
-    output is known to be stochastic, one replicate that changes by little more than that is enough.
+    `explained_change` is the change of each output that rounding errors and the gradient can cause. The first
+    batch has `count` replicates, or just one if no output is known to be stochastic. If some of it succeeds,
+    and no value differs from the iterate's by much more than `explained_change`, no more are taken.
     """
     noise_estimator = problem.noise_estimator
     outputs = model.iterate.outputs
@@ -134,8 +152,8 @@ def _collect_replicates(
     if first_count < count:
         values = np.vstack((values, _evaluate_replicates(problem, builder, model, count - first_count)))
 
-    # A few replicates may agree by chance, or most of them may be failed evaluations. So a scatter that is
-    # far from σ̂ needs more of them.
+    # A few replicates may agree by chance, or most of them may be failed evaluations. So more are needed if
+    # the standard deviation of a stochastic output, here with ddof = 0, is far from σ̂.
     ratio = (values.std(axis=0) / noise_estimator.deviation.sigma)[noise_estimator.is_stochastic]
     is_far_off = (LEVEL_AGREEMENT_FACTOR * ratio < 1) | (ratio > REPLICATE_OUTLIER_FACTOR)
     if len(values) < RELIABLE_REPLICATE_COUNT and is_far_off.any():
@@ -152,6 +170,9 @@ def _find_stochastic_outputs(
     explained_change: Array,
 ) -> Mask:
     """The outputs for which `scatter`, the standard deviation of the replicates, is stochastic noise.
+
+    The scatter must exceed rounding error. For an output that was not stochastic before, it must also exceed
+    `explained_change` and σ̂/REPLICATE_OUTLIER_FACTOR, below which it is a negligible part of the noise.
 
     Piecewise smooth noise also makes replicates differ, by its own derivative, but that change shrinks with
     the spacing. So we evaluate at one far nearer point, where stochastic noise must still show. That point
@@ -171,6 +192,8 @@ def _find_stochastic_outputs(
         return has_scatter
 
     nearer_values = _evaluate_replicates(problem, builder, model, 1, NEARER_POINT_FRACTION)
+    # The threshold is scatter/120. A smooth change shrinks by NEARER_POINT_FRACTION = 1e-4, and so is far
+    # below it. Stochastic noise does not shrink, and is seldom below it.
     min_change = scatter / (SCATTER_UNDERESTIMATE_FACTOR * REPLICATE_OUTLIER_FACTOR)
     # If that evaluation failed, `nearer_values` has no rows, and this is true for all outputs.
     still_varies = (np.abs(nearer_values - outputs) > min_change).all(axis=0)
@@ -195,14 +218,24 @@ def measure_on_line(
 ) -> SurrogateModel:
     """Measure the noise of the outputs that are not stochastic, on a random line from the iterate.
 
-    The points of the line join the sample set. A kink looks like noise on a line. So if the model has no
-    noise yet, the measurement counts as zero unless the estimator confirms that it is noise.
+    The points are x + t·offset for nine *nodes* t in (0, 1), and they join the sample set. The *span* is the
+    size of the offset in variable scales. σ is estimated from the high-degree coefficients of a polynomial
+    through the values, much as in Moré and Wild's ECnoise (see `line_estimate`).
+
+    A kink looks like noise on a line. So if `model.noisy` shows no noise above rounding error yet, the
+    measured σ is replaced by zero unless `confirm_noise` accepts it. That searches the line for a jump, at a
+    few more evaluations. In either case, the σ that is pooled is at least the fitted σ, where that is close
+    to σ̂ and has enough degrees of freedom (see `fit_agrees_with_measurement`).
     """
     noise_estimator = problem.noise_estimator
     line = problem.random_line(model.coordinates.x)
 
     def sample(span: float, nodes: Array, needed: Mask) -> Array:
-        """F at these nodes of the line, with NaN where a `needed` output shows a failed evaluation."""
+        """F at these nodes of the line, with NaN where a `needed` output shows a failed evaluation.
+
+        `needed` marks the outputs that are being measured. A finite value has failed if it is far from a
+        cubic through the others, and a replicate contradicts it.
+        """
 
         def sample_replicates(replicate_nodes: Array) -> Array:
             return builder.outputs_at(line.points(span, replicate_nodes))
@@ -215,7 +248,9 @@ def measure_on_line(
         return values
 
     # An output that is constant on the line calls for a longer line, which costs nine more evaluations. We
-    # allow that only for the objective and for the constraints that are active or violated.
+    # allow that only for the objective and for the constraints that are active or violated. The line is
+    # lengthened while its span is below `max_span`, so 0 keeps the first line. The objective has the same
+    # limit on the span as the constraints here.
     function_matters = np.append(True, model.iterate.c >= 0)
     output_matters = model.weights_on_outputs(function_matters * np.abs(model.sign)) > 0
     max_span = np.where(output_matters, min(line.max_span, MAX_CONSTRAINT_SPAN), 0.0)
@@ -238,12 +273,17 @@ def _pool_measurement(
 ) -> None:
     """Pool the standard deviations `sigma`, with `dof` degrees of freedom, into σ̂ for the outputs `which`.
 
+    Pooling sets σ̂² to (w·σ̂² + dof·sigma²)/(w + dof). The weight w is the degrees of freedom of σ̂, but at
+    most dof/2, and is 0 if the two estimates differ by more than LEVEL_AGREEMENT_FACTOR. A level that the
+    user has stated stays, unless the measurement far exceeds it.
+
     If σ̂ falls far, the sample points so far have more noise than new ones will. Their counts are then
     multiplied by (LEVEL_AGREEMENT_FACTOR·r)², where r is the ratio of the new σ̂ to the old. We take the
     median of r over the outputs, since with many outputs one of them will have a small ratio by chance.
     """
     noise_estimator = problem.noise_estimator
     old_sigma = noise_estimator.deviation.sigma
+    # The estimator tells noise from rounding error by the magnitude of F. This call does not change σ̂.
     noise_estimator.raise_magnitude(np.abs(builder.model.iterate.outputs))
     noise_estimator.pool(sigma, dof, which)
     ratios = (noise_estimator.deviation.sigma / old_sigma)[which & (old_sigma > 0)]

@@ -6,6 +6,10 @@ on a line also show piecewise smooth noise and rounded output, but cost more.
 
 ε_L = Σ w_i·ε_i is the noise level of the Lagrangian, for weights w on (f, c). The noise *dominates* if it is
 a large fraction of the objective scale, which the builder records.
+
+A noise level is twice the standard deviation of the noise. The regression fits the outputs, the values that
+the user's functions return. Each entry of (f, c) is `model.sign` times an output, plus a constant. The sign
+is 0 for a linear constraint.
 """
 
 import numpy as np

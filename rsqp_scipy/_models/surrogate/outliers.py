@@ -1,9 +1,14 @@
 """Tests for values that the regression must leave out, because it misses them by far.
 
 `is_gross_miss` compares new values with the previous model. `regress_without_outliers` is a leave-out test
-within one regression. Neither can tell a failed evaluation from a real feature of the function. The builder
-decides that later, by a replicate. Below, s is a scaled step, and b₀, b and σ are the fitted value, gradient
-and standard deviation of the noise of one output.
+within one regression. Neither can tell a failed evaluation from a real feature of the function.
+`SurrogateBuilder` decides that later, by a *replicate*, which is an evaluation at almost the same point.
+
+The outputs are the values that the user's functions return. The regression models each as
+y(s) = b₀ + bᵀs + z(s), plus noise with the standard deviation σ. Here s = (x − iterate)/x_scale is the scaled
+step, and z is a Gaussian process with terms of degree 2 to 4 (see `regression`). Some constraint outputs are
+fitted after a logarithmic transformation (see `transform`), and y and σ are then in the transformed units.
+The *window* is the part of the sample set that one regression uses.
 """
 
 from collections.abc import Callable
@@ -16,7 +21,7 @@ from .posterior import Posterior
 from .regression import Regression
 from .sample_set import SampleSet
 
-# A plausible error below this counts as zero.
+# A plausible error up to this gives no scale for the output, and is replaced by inf.
 MIN_PLAUSIBLE_ERROR = 1e-100
 
 # The others were chosen by trial on the benchmarks.
@@ -34,7 +39,8 @@ MAX_SUSPECTS = 3
 MIN_DOF_FOR_OUTLIER_TEST = 4
 # A point that passed the test is not tested again until the sample set has grown by this many times n + 1.
 RETEST_POINTS_PER_DIMENSION = 2
-# A suspect is an outlier if the regression without it misses it by more than
+# A suspect is tested in the output in which its influence is largest. It is an outlier if the regression
+# without all the suspects misses it by more than
 #     factors[0]·(standard deviation of the prediction error) + factors[1]·‖b‖₁·‖s‖∞.
 # The second term allows for curvature that the other points do not show.
 OUTLIER_THRESHOLD_FACTORS = (10.0, 0.3)
@@ -49,7 +55,11 @@ def prediction_errors(model: SurrogateModel, S: Array, values: Array) -> tuple[A
 
         |y(s) − b₀| + ‖b‖₁·‖s‖∞ + distance + PLAUSIBLE_ERROR_SIGMAS·σ,
 
-    where the distance is that from the output's nearest limit at the iterate, and |f| for the objective.
+    or inf if that sum vanishes. Entry i of (f, c) is signᵢ·(y − limitᵢ) for the output `output_index[i]`,
+    where the limit is the user's lb or ub, and 0 for the objective. The sign 0 marks a linear constraint,
+    which has no output. `model.value` has these entries at s = 0, and the distance is the smallest |entry| of
+    the output. So it is |f| for the objective, and inf for an output without a finite limit. `values` is
+    compared with y as it is, without a transformation.
     """
     regression = model.regression
     distance = np.full(regression.value.size, np.inf)
@@ -80,7 +90,9 @@ def regress_without_outliers(
     """The regression on the sample points in `window` without the outliers, and their mask over `window`.
 
     `values` has the transformed outputs of the whole sample set. `regress(kept)` fits the points
-    window[kept]. `strict` selects the lower threshold. The outcome of each test is recorded in `sample_set`.
+    window[kept]. `strict` selects the lower threshold. The outcome of each test is recorded in `sample_set`,
+    with the size of the set at that time. An outlier stays out of later windows, unless a replicate confirms
+    it.
     """
     full = regress(slice(None))
     is_outlier = np.zeros(window.size, dtype=bool)
@@ -108,8 +120,10 @@ def regress_without_outliers(
 def _find_suspects(regression: Regression, sample_set: SampleSet, window: Indices) -> Indices:
     """The positions in `window` of the points to test, in order of decreasing influence.
 
-    The influence h of a point is the largest fraction of an output's residual sum of squares that is due to
-    it. Its leave-one-out t statistic is about √(dof·h/(1 − h)).
+    `regression.influence`, with shape (points, outputs), is the fraction by which the generalized residual
+    sum of squares falls if the point is left out. The influence h of a point is its largest over the outputs.
+    Its leave-one-out t statistic is about √(dof·h/(1 − h)), where dof is the number of points less the number
+    of affine coefficients.
     """
     n = regression.S.shape[1]
     influence = regression.influence.max(axis=1)
@@ -123,7 +137,11 @@ def _find_suspects(regression: Regression, sample_set: SampleSet, window: Indice
 
 
 def _is_outlier(regression: Regression, s: Array, output: int, value: float, strict: bool) -> bool:
-    """Whether a regression on other points misses this value of one output by far. s has shape (1, n)."""
+    """Whether a regression on other points misses this value of one output by far. s has shape (1, n).
+
+    The prediction error has the variance var(y(s)) + σ², with the posterior variance of the Gaussian process.
+    `Posterior` describes a weighted sum of the outputs, so a unit vector selects this one.
+    """
     posterior = Posterior(regression, np.eye(1, regression.value.size, output)[0])
     error = value - regression.predict(s)[0, output]
     deviation = (posterior.standard_deviation(s)[0] ** 2 + posterior.noise_variance) ** 0.5

@@ -9,6 +9,9 @@ There are three reasons for a restart.
 3. f has drifted upward. The acceptance test allows an increase of up to 2ε_R, and such increases can add up.
 
 The first two restart from the least violated sample point, and the third from the lowest feasible iterate.
+
+ε_R is the paper's bound on the noise of the merit function. A *replicate* is an evaluation at almost the same
+point as another.
 """
 
 import numpy as np

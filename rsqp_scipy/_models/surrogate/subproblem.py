@@ -4,9 +4,19 @@ With the model's values f(s) and c(s) at the scaled step s from the iterate, the
 
     min f(s)  subject to  c(s)/constraint_scale ≤ r,  the bounds,  ‖s‖∞ ≤ radius.
 
-The relaxation r is 0 if possible, and otherwise slightly above the smallest value that makes the linearized
-constraints consistent. `InnerSQP` solves this problem. This module decides how the constraints are posed:
-tightened after an infeasible iterate, or loosened by their noise levels ε_c where they are nearly dependent.
+The model is a polynomial in s, and `model.value` is its constant term (f(0), c(0)). If the model has a
+*hidden constraint*, a hyperplane aᵀs ≤ b beyond which evaluations have failed, that is imposed too and is
+never relaxed. c lists the equalities, then the inequalities up to the index `n_distinct`, and then the
+equalities again with the opposite sign. The objective scale and the constraint scales estimate how much each
+function changes over a step with ‖s‖∞ = 1, and so are about the 1-norms of the gradients.
+
+`InnerSQP` solves this problem. The relaxation r is 0 until one of its QPs has no solution. Then
+r = ρ + INNER_RELAXATION_MARGIN·(v − ρ), where v is the scaled violation at that inner iterate, and ρ is the
+smallest violation of the constraints linearized there.
+
+This module decides how the constraints are posed. Inequalities that the iterate violates are tightened to
+c + t ≤ 0. If the solution may be an artefact of noise, all constraints are loosened by their noise levels
+ε_c, which are twice the standard deviations. Both may apply, which gives c + t ≤ ε_c.
 """
 
 from collections.abc import Callable
@@ -52,6 +62,7 @@ class SurrogateStep(NamedTuple):
     # λ ≥ 0 for c, in the user's units. c lists an equality twice, with both signs, and λ is on one copy.
     multipliers: Array
     # For each entry of s: positive at an active upper bound, negative at an active lower bound, else zero.
+    # The unit is that of f per unit of s.
     bound_multipliers: Array
     value: Array  # the model's (f, c) at s
     relaxation: float  # r, in constraint scales
@@ -72,7 +83,7 @@ class SurrogateSubproblem:
         self._multipliers: Array = np.zeros(scaling.constraint_scale.size)
 
     def solve(self, model: SurrogateModel, radius: float) -> SurrogateStep:
-        """The step, with violated inequalities tightened if that needs no relaxation.
+        """The step, with violated inequalities tightened if the subproblem then has r = 0.
 
         Without the tightening, every step might end slightly outside a curved constraint, and there would be
         no feasible point to return.
@@ -87,7 +98,7 @@ class SurrogateSubproblem:
     def _tightening(self, model: SurrogateModel) -> Array:
         """What is added to (f, c). It is zero except for nonlinear inequalities with c_i > ε_i."""
         inequalities = slice(1 + model.domain.n_equalities, 1 + model.domain.n_distinct)
-        is_nonlinear = model.sign != 0
+        is_nonlinear = model.sign != 0  # the model marks a linear constraint by the sign 0
         excess = np.maximum((model.value - model.noise) * is_nonlinear, 0)
         tightening = 0 * model.value
         tightening[inequalities] = TIGHTENING_FRACTION * excess[inequalities]
@@ -100,8 +111,13 @@ class SurrogateSubproblem:
         If no QP can be solved, the hidden constraint is dropped, since it is only an estimate.
 
         The models of dependent constraints differ by their errors. They then force s to the point where they
-        happen to intersect, with huge multipliers. Where that may have happened, the subproblem is solved
-        with c ≤ ε_c as well. That solution is preferred if its multipliers are much smaller.
+        happen to intersect, with huge multipliers. Where `_noise_may_determine` allows for that, the
+        subproblem is solved with c ≤ ε_c as well. That solution is taken if its λᵀε_c is much smaller, or if
+        the first attempt solved no QP.
+
+        An attempt that solves no QP returns s = 0, the multipliers that it was given, and the last r that it
+        tried. The second attempt is given λ = 0, so if it solves no QP, its λᵀε_c = 0 counts as much smaller
+        than any positive value.
         """
         solution = self._inner_sqp.solve(model, radius, self._multipliers)
         if not solution.solved and model.hidden_constraint is not None:
@@ -117,7 +133,11 @@ class SurrogateSubproblem:
         return _make_step(model, solution, radius)
 
     def _noise_may_determine(self, solution: InnerSolution, noise: Array, radius: float) -> bool:
-        """Whether the solution may be an artefact of errors in c. `noise` is ε_c."""
+        """Whether the solution may be an artefact of errors in c. `noise` is ε_c.
+
+        One sign of that is enough: significant noise, cancelling multipliers, r > 0, or no solved QP. But
+        noise must also explain the relaxation: r < NOISE_EXPLAINED_VIOLATION·max_i ε_i/constraint_scale_i.
+        """
         scaling = self._scaling
         multipliers = solution.multipliers
         noise_is_significant = (
@@ -133,7 +153,11 @@ class SurrogateSubproblem:
 
 
 def _make_step(model: SurrogateModel, solution: InnerSolution, radius: float) -> SurrogateStep:
-    """The step, placed exactly on its active bounds. The multipliers of the trust region are dropped."""
+    """The step, placed exactly on those bounds that it is on and that have a positive multiplier.
+
+    `model.domain` has the bounds on s. `box_multipliers` has shape (2, n), with the upper sides first, and
+    belongs to the intersection of the bounds with the trust region. Those of the trust region are dropped.
+    """
     lower = model.domain.lower
     upper = model.domain.upper
     is_on_bound = np.abs(solution.s - (upper, lower)) < STEP_ON_BOUND_TOLERANCE * radius

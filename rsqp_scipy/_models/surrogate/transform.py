@@ -9,6 +9,9 @@ and we estimate q̄ from the largest slack seen. The regression then fits, in pl
 where |scale| is the estimate of q̄. T is increasing and T(limit) = limit, so the feasible set is unchanged.
 The factor makes T(v) = v at the iterate too. As with Box and Cox's transformations, the likelihood decides
 which outputs are transformed.
+
+An output is one of the values F that the user's functions return. Its *limit* is its lb or ub, and its
+*slack* is the distance from the limit on the feasible side.
 """
 
 from collections.abc import Callable

@@ -6,6 +6,9 @@ the subproblem again with a smaller trust region ‖s‖∞ ≤ radius. Here s i
 The merit function is φ = f + π·v. With the noise levels ε, the violation counts only beyond the noise:
 
     v = max(0, max_i (c_i − ε_i)/constraint_scale_i).
+
+A noise level is twice the standard deviation of the noise. The objective scale and the constraint scales
+estimate how much each function changes when every variable moves by its variable scale.
 """
 
 from collections.abc import Callable
