@@ -9,12 +9,14 @@ from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import rsqp_scipy
 
 # From the top layer to the bottom one.
 LAYERS = [
     "_interface",
-    "_stages",
+    "_solver",
     "_uncertainty",
     "_models",
     "_termination",
@@ -28,6 +30,7 @@ LAYERS = [
 ]
 # The usual names of the objects that hold many others.
 HUBS = "oracle", "derivatives", "builder", "problem", "samples", "diagnostics", "evaluator"
+PROTOCOL = "rsqp_scipy._models.protocol"
 ROOT = Path(rsqp_scipy.__file__).parent
 FILES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
@@ -63,8 +66,8 @@ def test_no_import_cycles():
     assert set(TopologicalSorter(IMPORTS).static_order()) == set(IMPORTS)  # a cycle raises CycleError
 
 
-def test_algorithm_1_imports_only_the_records_of_the_oracle_and_linear_algebra():
-    reached = {"rsqp_scipy._sqp.loop"}
+def test_the_steps_of_algorithm_1_import_only_the_records_of_the_oracle_and_linear_algebra():
+    reached = {"rsqp_scipy._sqp.presets", "rsqp_scipy._sqp.history"}
     while more := {b for a, b in DEPENDENCIES if a in reached} - reached:
         reached |= more
     outside = {module for module in reached if layer(module) != "_sqp"}
@@ -73,8 +76,15 @@ def test_algorithm_1_imports_only_the_records_of_the_oracle_and_linear_algebra()
     }
 
 
+@pytest.mark.parametrize("name", ["loop", "policy", "give_up"])
+def test_the_main_loop_and_its_rules_know_the_models_only_by_their_protocol(name):
+    assert {module for module in IMPORTS[f"rsqp_scipy._solver.{name}"] if layer(module) == "_models"} == {
+        PROTOCOL
+    }
+
+
 def test_no_model_imports_another():
-    between_models = [(a, b) for a, b in DEPENDENCIES if layer(a) == layer(b) == "_models"]
+    between_models = [(a, b) for a, b in DEPENDENCIES if layer(a) == layer(b) == "_models" and b != PROTOCOL]
     assert between_models
     assert not [(a, b) for a, b in between_models if a.split(".")[2] != b.split(".")[2]]
 
@@ -89,8 +99,22 @@ def test_no_attribute_chain_passes_through_two_hubs():
                 assert len(hubs) < 2, f"{module}: {ast.unparse(node)}"
 
 
+def functions_that_use(pattern):
+    """(module, name) of the functions whose code matches the regular expression."""
+    return {
+        (module, node.name)
+        for module, path in FILES.items()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.FunctionDef) and re.search(pattern, "\n".join(map(ast.unparse, node.body)))
+    }
+
+
 def test_only_the_termination_test_grants_success():
-    """The one exception is `preset="paper"`, which has the paper's own test."""
-    success = r"Stop\([^)]*(CONVERGED|FLOOR)|= Termination.(CONVERGED|NOISE_FLOOR) if"
-    granting = {module for module, path in FILES.items() if re.search(success, path.read_text("utf-8"))}
-    assert granting == {"rsqp_scipy._termination.criteria", "rsqp_scipy._models.quasi_newton.paper_rule"}
+    """The paper's own test, for `preset="paper"`, is a part of `TerminationTest.decide`."""
+    success = r"Stop\([^)]*(CONVERGED|FLOOR)|(\w ?= ?|return |else )Termination.(CONVERGED|NOISE_FLOOR)"
+    criteria = "rsqp_scipy._termination.criteria"
+    assert {module for module, path in FILES.items() if re.search(success, path.read_text("utf-8"))} == {
+        criteria
+    }
+    assert functions_that_use(success) == {(criteria, "decide"), (criteria, "_decide_as_in_the_paper")}
+    assert functions_that_use("_decide_as_in_the_paper") == {(criteria, "decide")}

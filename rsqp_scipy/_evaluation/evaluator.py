@@ -36,6 +36,10 @@ class OutOfEvaluations(Exception):
     """The next batch does not fit into `maxfev`."""
 
 
+class CallLimitReached(Exception):
+    """The solver has made as many calls as its own rule for giving up allows."""
+
+
 class OutOfTime(Exception):
     """`maxtime` has passed."""
 
@@ -100,6 +104,7 @@ class Evaluator:
         self._start_time = time.monotonic()
         self._is_closing = False  # whether we are inside `closing_calls`
         self._last_batch_was_replayed = False  # whether the journal supplied all of it
+        self._call_limit: int | None = None
         self._user_code = UserCode()
         # For a joint objective, the gradient at the last point that was evaluated as a batch of one.
         self._cached_gradient = _CachedGradient(point_bytes=b"", gradient=np.empty(0))
@@ -119,6 +124,10 @@ class Evaluator:
         if self.budget.maxfev is None:
             return None
         return self.budget.maxfev - max(self.calls)
+
+    def limit_calls(self, limit: int | None) -> None:
+        """Refuse any further batch once the objective has been called this often. None lifts the limit."""
+        self._call_limit = limit
 
     def check_time(self) -> None:
         """Raise OutOfTime if `maxtime` has passed. Long computations between evaluations call this.
@@ -244,6 +253,8 @@ class Evaluator:
             counts += [self.derivative_calls[i] for i in derivative_adapters]
             if max(counts, default=0) + len(points) > self.budget.maxfev:
                 raise OutOfEvaluations
+        if self._call_limit is not None and self.calls[0] >= self._call_limit:
+            raise CallLimitReached
         self._update_last_call_boxes(points, value_adapters)
         # The first evaluation is exempt from maxtime, because every result needs the values at x0.
         maxtime = self.budget.maxtime if self.calls[0] > 0 else None

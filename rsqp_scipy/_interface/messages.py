@@ -14,9 +14,9 @@ from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
 from .._problem.constraints import ConstraintMap
 from .._problem.points import FunctionSummary
+from .._solver.solve import SolveOutcome
 from .._sqp.history import IterationRecord
 from .._sqp.status import Criterion, Stop, Termination
-from .._stages.solver import SolveOutcome
 from .._uncertainty.error_bars import ErrorBars
 
 # For each criterion, what `Stop.measured` is. The phrase is continued with "is <number>".
@@ -166,11 +166,9 @@ def _stall_message(
 ) -> str:
     """The cause that the solver has recorded or, without one, the test that failed and the likely cause."""
     opening = "The solver makes no progress, and cannot confirm that x is a solution:"
-    likely_cause = _likely_cause_of_stall(stop, summary, adapters)
+    observed_fault = _observed_fault(stop, summary, adapters)
     if stop.cause:
-        if stop.criterion is Criterion.KINK:
-            return f"{opening} {stop.cause} {likely_cause}"
-        return f"{opening} {stop.cause}"
+        return f"{opening} {stop.cause} {observed_fault}".strip()
     measurement_explains_stall = stop.threshold < stop.measured < np.inf
     if not measurement_explains_stall:
         failed_test = "the steps achieve no reduction, yet the evaluations nearby do not show a minimum"
@@ -178,11 +176,11 @@ def _stall_message(
         failed_test = _describe_violation(stop, component)
     else:
         failed_test = _describe_test(stop)
-    return f"{opening} {failed_test}. {likely_cause}"
+    return f"{opening} {failed_test}. {observed_fault or _general_cause_of_stall(summary)}"
 
 
-def _likely_cause_of_stall(stop: Stop, summary: FunctionSummary, adapters: Sequence[Adapter]) -> str:
-    """A cause and what to do about it. A fault that was observed takes precedence over a general guess."""
+def _observed_fault(stop: Stop, summary: FunctionSummary, adapters: Sequence[Adapter]) -> str:
+    """A fault that the solve has seen, and what to do about it. It is empty if there is none."""
     if summary.wrong_derivatives and summary.trust_jac:
         adapter = adapters[summary.wrong_derivatives[0]]
         return (
@@ -195,19 +193,26 @@ def _likely_cause_of_stall(stop: Stop, summary: FunctionSummary, adapters: Seque
             f"Likely cause: {adapter.name} fails just beyond x (it returns NaN, inf or a fixed large "
             "number). Use bounds or constraints to describe the region where it is defined."
         )
-    kink_advice = "Rewrite the kink as constraints on an extra variable, or try another x0."
     if stop.criterion is Criterion.KINK:
-        return f"Likely cause: a kink in a function (abs, max). {kink_advice}"
-    if stop.criterion is Criterion.JUMP:
+        return (
+            "Likely cause: a kink in a function (abs, max). Rewrite the kink as constraints on an extra "
+            "variable, or try another x0."
+        )
+    if stop.criterion is Criterion.JUMP or summary.has_jumps:
         return "Likely cause: a jump in a function (if, round, a table). Smooth it, or try another x0."
+    return ""
+
+
+def _general_cause_of_stall(summary: FunctionSummary) -> str:
     noise_levels = _list_noise_levels(summary)
     if noise_levels:
         return (
-            f"Likely cause: the noise ({noise_levels}) hides the gradient or exceeds those levels, or a "
-            "function has a kink or jump. Lower the noise or state its level, or try another x0."
+            f"Likely cause: the noise ({noise_levels}) hides the gradient or exceeds those levels. Lower the "
+            "noise or state its level, or try another x0."
         )
     return (
-        f"Likely cause: a kink or jump in a function (abs, max, if), or degenerate constraints. {kink_advice}"
+        "Likely cause: degenerate constraints, or a problem that is too badly conditioned for the accuracy "
+        "of its functions. Remove redundant constraints, loosen tol, or try another x0."
     )
 
 

@@ -21,8 +21,8 @@ from .._evaluation.functions import Functions
 from .._evaluation.journal import Journal, describe
 from .._oracle.derivatives import DerivativeOracle
 from .._problem.points import FunctionSummary
+from .._solver.solve import Solver
 from .._sqp.status import Termination
-from .._stages.solver import Solver
 from .messages import warning_messages
 from .options import build_problem, read_difference_options, read_options, read_settings
 from .problem import read_bounds, read_constraints, read_objective, read_start
@@ -180,7 +180,7 @@ def rsqp(
 
         result, summary = _solve(evaluator, x, lower, upper, constraints, options, reporter)
         if reporter.history is not None:
-            result.history = reporter.history
+            result.history = reporter.finished_history()
         if result.termination != Termination.CALLBACK:
             evaluator.check_workers()
         reporter.update_progress_bar(result.nit, result.nfev, result.fun, result.maxcv)
@@ -208,5 +208,6 @@ def _solve(
         difference_options = read_difference_options(options, x0.size, functions.free)
         derivatives = DerivativeOracle(problem, difference_options, options["trust_jac"])
         report_iteration = partial(reporter.report_iteration, functions)
-        outcome = Solver(problem, derivatives, read_settings(options), report_iteration).solve()
+        settings = read_settings(options)
+        outcome = Solver(problem, derivatives, settings, report_iteration, reporter.report_change).solve()
         return build_result(outcome, problem.constraint_map, functions, evaluator), outcome.summary

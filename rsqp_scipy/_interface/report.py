@@ -12,6 +12,8 @@ from scipy.optimize import OptimizeResult
 
 from .._evaluation.evaluator import UserCode
 from .._evaluation.functions import Functions
+from .._models.protocol import ModelKind
+from .._solver.policy import ModelChange
 from .._sqp.history import IterationRecord
 from .._sqp.status import Cancelled
 from .result import optimality
@@ -34,6 +36,8 @@ class Reporter:
         self._progress_bar: Any = None
         # The future `result.history`, or None if it is not wanted.
         self.history: list[dict[str, Any]] | None = [] if options["history"] else None
+        self._model = ModelKind.QUASI_NEWTON
+        self._changes: list[str] = []  # the changes of model since the last item of the history
 
     def open_progress_bar(self, maxfev: int | None) -> Any:
         """Show a bar that counts the calls of the objective. Return it as a context manager to close it."""
@@ -69,9 +73,26 @@ class Reporter:
         if record.nit == 0:
             return
         if self.history is not None:
-            self.history.append(_history_entry(record, functions))
+            entry = _history_entry(record, functions)
+            self.history.append(entry | {"model": self._model.value, "model_change": " ".join(self._changes)})
+            self._changes = []
         if self._callback is not None:
             self._call_callback(self._callback, functions, record)
+
+    def report_change(self, change: ModelChange) -> None:
+        """Report that another model takes over, or that the current one starts again."""
+        text = f"Changed to the {change.kind.value} model: {change.reason}."
+        self._model = change.kind
+        self._changes.append(text)
+        if self._prints_iterations:
+            self._print(text)
+
+    def finished_history(self) -> list[dict[str, Any]] | None:
+        """The history. The changes of model that no iteration followed are added to its last item."""
+        if self.history:
+            last = self.history[-1]
+            last["model_change"] = " ".join([last["model_change"], *self._changes]).strip()
+        return self.history
 
     def _call_callback(
         self, callback: Callable[..., Any], functions: Functions, record: IterationRecord

@@ -15,9 +15,9 @@ from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
 from .._problem.constraints import ConstraintMap
 from .._problem.points import FunctionSummary
+from .._solver.solve import SolveOutcome
 from .._sqp.history import IterationRecord
 from .._sqp.status import Termination
-from .._stages.solver import SolveOutcome
 from .messages import result_message
 
 # The value of `result.status`. 0, 4, 8 and 9 are SLSQP's exit modes of the nearest meaning, and 99 is SciPy's

@@ -280,18 +280,20 @@ class FailureDetector:
         failures_per_output = failed.sum(axis=0)
         return self.functions.adapters_of(failures_per_output == failures_per_output.max())[0]
 
-    def find_clipped_constraint(self, points: Array, c: Array, c_at_x0: Array) -> tuple[int, Mask] | None:
+    def find_clipped_constraint(
+        self, points: Array, c: Array, min_violation: Array
+    ) -> tuple[int, Mask] | None:
         """Find a constraint that saturates, as an interpolation table does outside its range.
 
         `c` has the constraints c(x) ≤ 0 at `points`, with one row for each point and the latest last. A
-        constraint is clipped if its latest value is its largest, is above both 0 and its value at x0, and
+        constraint is clipped if its latest value is its largest, is above `min_violation`, and
         also occurs at a point that differs in more than half of the variables. Like a sentinel value, that
         value carries no information. Return the constraint's index and the points that have the value, or
         None.
         """
         latest_x = points[-1]
         latest_c = c[-1]
-        is_worst_violation = (latest_c == c.max(axis=0)) & (latest_c > np.maximum(c_at_x0, 0))
+        is_worst_violation = (latest_c == c.max(axis=0)) & (latest_c > min_violation)
         for i in is_worst_violation.nonzero()[0]:
             has_same_value = c[:, i] == latest_c[i]
             others = points[has_same_value]

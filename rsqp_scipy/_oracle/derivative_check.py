@@ -15,7 +15,7 @@ is the wrapper of one of the user's functions.
 import numpy as np
 
 from .._arrays import Array
-from .._noise.estimator import RELATIVE_ROUNDING_LEVEL
+from .._noise.estimate import RELATIVE_ROUNDING_LEVEL
 from .._noise.line_estimate import DEFAULT_SPAN, Line
 from .._problem.points import Iterate
 from .derivatives import DerivativeOracle
@@ -72,9 +72,9 @@ def _simpson_discrepancy(
     is NaN. So an output whose evaluation fails, by NaN or by a known sentinel value such as 1e10, passes the
     check.
     """
-    noise_estimator = problem.noise_estimator
+    noise_estimate = problem.noise_estimate
     span = DEFAULT_SPAN
-    if noise_estimator.is_noisy.any():
+    if noise_estimate.is_noisy.any():
         span = NOISY_DERIVATIVE_CHECK_SPAN_FACTOR * DEFAULT_SPAN
     points = line.points(span, node_factor * np.array(SIMPSON_NODES))
     adapters = derivatives.supplied_adapters
@@ -91,8 +91,8 @@ def _simpson_discrepancy(
     tolerance = (
         QUADRATURE_ERROR_FACTOR * np.abs(simpson - trapezoid)
         + DERIVATIVE_CHECK_RELATIVE_TOLERANCE * (np.abs(change) + np.abs(simpson))
-        + DERIVATIVE_CHECK_VALUE_NOISE_FACTOR * noise_estimator.value_levels
-        + DERIVATIVE_CHECK_JACOBIAN_NOISE_FACTOR * (noise_estimator.derivative_levels * np.abs(d)).sum(axis=1)
-        + RELATIVE_ROUNDING_LEVEL * noise_estimator.magnitude
+        + DERIVATIVE_CHECK_VALUE_NOISE_FACTOR * noise_estimate.value_levels
+        + DERIVATIVE_CHECK_JACOBIAN_NOISE_FACTOR * (noise_estimate.derivative_levels * np.abs(d)).sum(axis=1)
+        + RELATIVE_ROUNDING_LEVEL * noise_estimate.magnitude
     )
     return np.where(derivatives.is_supplied & (np.abs(discrepancy) > tolerance), discrepancy, 0.0)

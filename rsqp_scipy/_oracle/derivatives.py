@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, all_true
+from .._arrays import Array, all_true, max_or_zero
 from .._evaluation.functions import NotFinite
 from .._noise.failed_evaluations import FAILURE_RATIO, output_magnitude
 from .._noise.line_estimate import Line
@@ -24,7 +24,7 @@ from .differences import DifferenceOptions, DifferenceScheme, FiniteDifferences
 from .noisy_problem import NoisyProblem
 from .stencils import BasePointFailure, DifferenceRequest
 
-# The three thresholds were chosen by trial on the benchmarks.
+# These thresholds were chosen by trial on the benchmarks.
 
 # How many times in succession an iterate whose evaluation has failed may be replaced by a nearby point.
 MAX_BASE_POINT_REPLACEMENTS = 3
@@ -33,6 +33,11 @@ MAX_BASE_POINT_REPLACEMENTS = 3
 MAX_NOISE_SPAN_FOR_VALID_SCALES = 10
 # An output whose magnitude is at most this counts as zero, which says nothing about its units.
 NEGLIGIBLE_OUTPUT_MAGNITUDE = 1e-14
+# A constraint output is zero but for rounding if it varies by less than this many of its noise levels over
+# the variable scales, ...
+ROUNDING_ONLY_NOISE_LEVELS = 100
+# ... and by less than this fraction of the largest variation of a constraint output.
+ROUNDING_ONLY_VARIATION_FRACTION = 1e-12
 
 
 class DerivativeOracle:
@@ -67,11 +72,25 @@ class DerivativeOracle:
         self.supplied_adapters: tuple[int, ...] = ()
         self.differenced_adapters: tuple[int, ...] = ()
         self.is_supplied = np.zeros(self._functions.n_outputs, dtype=bool)  # one entry for each output
-        self.noisy_derivatives = False  # whether a supplied derivative that is in use is noisy
-        self.noisy_values = False  # whether a differenced output is noisy
-        self.noisy = False  # whether any output is noisy, or a supplied derivative that is in use
         adapters = self._functions.adapters
         self._set_supplied_adapters([i for i, adapter in enumerate(adapters) if adapter.jac is not None])
+
+    @property
+    def noisy_derivatives(self) -> bool:
+        """Whether a supplied derivative that is in use is noisy."""
+        estimate = self._noise_estimator.current
+        return estimate.has_noisy_derivatives and bool(estimate.derivative_levels[self.is_supplied].any())
+
+    @property
+    def noisy_values(self) -> bool:
+        """Whether a differenced output is noisy."""
+        estimate = self._noise_estimator.current
+        return estimate.has_noisy_values and bool(estimate.is_noisy[~self.is_supplied].any())
+
+    @property
+    def noisy(self) -> bool:
+        """Whether any output is noisy, or a supplied derivative that is in use."""
+        return self._noise_estimator.current.has_noisy_values or self.noisy_derivatives
 
     def with_supplied_derivatives(self, point: Point) -> Point:
         """The point with the supplied derivatives that are in use, which are evaluated if it lacks them.
@@ -151,7 +170,7 @@ class DerivativeOracle:
         jacobian = self._supplied_output_jacobian(point)
         error = None
         if self.noisy_derivatives:
-            error = np.broadcast_to(self._noise_estimator.derivative_levels, jacobian.shape)
+            error = np.broadcast_to(self._noise_estimator.current.derivative_levels, jacobian.shape)
 
         if self.differenced_adapters and x.size:
             request = self._difference_request(point, weights, check_base_point)
@@ -163,7 +182,7 @@ class DerivativeOracle:
                 jacobian = differences
             error = difference_error if error is None else np.where(is_differenced, difference_error, error)
 
-        iterate = self._make_iterate(point, jacobian, error)
+        iterate = self._make_iterate(point, self._without_rounding_gradients(jacobian, x), error)
         self._last_differenced = iterate if self.differenced_adapters else None
         return iterate
 
@@ -175,6 +194,20 @@ class DerivativeOracle:
         if supplied.shape[1] == point.x.size:
             return supplied
         return supplied[:, self._functions.free]
+
+    def _without_rounding_gradients(self, jacobian: Array, x: Array) -> Array:
+        """The Jacobian of F, with a zero gradient for each constraint that is zero but for rounding.
+
+        Such a gradient points in an arbitrary direction. A huge multiplier would let it cancel any part of g.
+        """
+        estimate = self._noise_estimator.current
+        if not estimate.has_noisy_values:
+            return jacobian
+        variation = np.abs(jacobian) @ self._variable_scales.at(x)
+        is_rounding = variation < ROUNDING_ONLY_NOISE_LEVELS * estimate.value_levels
+        is_rounding &= variation < ROUNDING_ONLY_VARIATION_FRACTION * max_or_zero(variation[1:])
+        is_rounding[0] = False
+        return np.where(is_rounding[:, None], 0.0, jacobian)
 
     def _make_iterate(self, point: Point | Iterate, jacobian: Array, error: Array | None) -> Iterate:
         """The iterate for this Jacobian of F and the bounds on its entries' errors (None if it is exact)."""
@@ -217,7 +250,7 @@ class DerivativeOracle:
             outputs=point.outputs * is_differenced,
             adapters=self.differenced_adapters,
             noisy=self.noisy_values,
-            noise_levels=self._noise_estimator.value_levels * is_differenced,
+            noise_levels=self._noise_estimator.current.value_levels * is_differenced,
             weights=self._output_weights(weights) * is_differenced,
             x_scale=self._variable_scales.at(point.x),
             max_plausible_change=FAILURE_RATIO * magnitude,
@@ -247,7 +280,7 @@ class DerivativeOracle:
         if weights is not None:
             return self._constraint_map.weights_on_outputs(np.concatenate(([1.0], weights)))
         if self.noisy_values:
-            unit = self._noise_estimator.value_levels * self._noise_estimator.is_noisy
+            unit = self._noise_estimator.current.value_levels * self._noise_estimator.current.is_noisy
         else:
             unit = np.abs(self._functions.outputs_at_x0)
         return 1 / np.where(unit > 0, unit, np.inf)
@@ -275,18 +308,19 @@ class DerivativeOracle:
 
     def summary(self, x: Array | None = None) -> FunctionSummary:
         """What the solve has learnt about the functions. Given the final x, also which one fails near it."""
-        noise_estimator = self._noise_estimator
+        estimate = self._noise_estimator.current
         failing_adapter = None
         if x is not None:
             failing_adapter = self._failure_detector.failing_adapter_near(x, self._variable_scales.at(x))
         return FunctionSummary(
-            noise=noise_estimator.value_levels * noise_estimator.is_noisy,
-            derivative_noise=noise_estimator.derivative_levels.max(axis=1, initial=0.0),
+            noise=estimate.value_levels * estimate.is_noisy,
+            derivative_noise=estimate.derivative_levels.max(axis=1, initial=0.0),
+            has_jumps=bool((estimate.has_jumps & estimate.is_noisy).any()),
             noisy=self.noisy,
             n_gradients=self._n_gradients,
             wrong_derivatives=self.wrong_derivatives,
             trust_jac=self.trust_jac,
-            understated_noise=noise_estimator.understated_noise,
+            understated_noise=self._noise_estimator.understated_noise,
             failing_adapter=failing_adapter,
         )
 
@@ -326,7 +360,7 @@ class DerivativeOracle:
 
     def replace_noisy(self) -> None:
         """Replace the noisy supplied derivatives by differences, central ones if the options allow."""
-        noisy_adapters = self._functions.adapters_of(self._noise_estimator.derivative_levels > 0)
+        noisy_adapters = self._functions.adapters_of(self._noise_estimator.current.derivative_levels > 0)
         self._set_supplied_adapters([i for i in self.supplied_adapters if i not in noisy_adapters])
         self.use_central(True)
 
@@ -344,35 +378,29 @@ class DerivativeOracle:
         """Estimate the noise levels on a line from the iterate. Return whether they changed significantly.
 
         Kinks and rapid oscillations look like noise on a line. With `require_confirmation`, the measured
-        levels are dropped unless `NoiseEstimator.confirm_noise` rules those out. With `include_derivatives`,
-        the noise of the supplied derivatives is measured too.
+        levels are dropped unless `NoiseEstimator.classify_levels` rules those out.
+
+        With `include_derivatives`, the noise of the supplied derivatives is measured too.
         """
         noise_estimator = self._noise_estimator
+        was_noisy = self.noisy
         had_noisy_values = self.noisy_values
         derivative_adapters = self.supplied_adapters if include_derivatives else ()
         mask_sentinels = partial(self._failure_detector.mask_sentinels, iterate)
         changed = noise_estimator.measure(line, iterate.outputs, derivative_adapters, mask_sentinels)
 
-        needs_confirmation = require_confirmation and noise_estimator.is_noisy.any()
-        if needs_confirmation and not noise_estimator.confirm_noise():
-            noise_estimator.clear()
-            # `self.noisy` still describes the state before this measurement.
-            changed = self.noisy
-        self.sync_with_noise_estimate(reset_steps=changed and not had_noisy_values)
+        if require_confirmation and noise_estimator.current.has_noisy_values:
+            noise_estimator.classify_levels(until_confirmed=True)
+        estimate = noise_estimator.current
+        if not (estimate.has_noisy_values or estimate.has_noisy_derivatives):
+            changed = was_noisy
+        if changed and not had_noisy_values:
+            self.reset_steps()
 
         if changed and noise_estimator.last_span > MAX_NOISE_SPAN_FOR_VALID_SCALES:
             self._variable_scales.widen(iterate.x, np.abs(line.offset(noise_estimator.last_span)))
             self.reset_steps()
         return changed
-
-    def sync_with_noise_estimate(self, reset_steps: bool = True) -> None:
-        """Update `noisy`, `noisy_values` and `noisy_derivatives` after a change of the noise levels."""
-        noise_estimator = self._noise_estimator
-        self.noisy_derivatives = bool(noise_estimator.derivative_levels[self.is_supplied].any())
-        self.noisy_values = bool(noise_estimator.is_noisy[~self.is_supplied].any())
-        self.noisy = self.noisy_derivatives or bool(noise_estimator.is_noisy.any())
-        if reset_steps:
-            self.reset_steps()
 
     def reset_steps(self) -> None:
         """Return to the initial difference steps, as is needed when the noise or the scales have changed."""
@@ -383,4 +411,4 @@ class DerivativeOracle:
         self.supplied_adapters = tuple(supplied)
         self.differenced_adapters = tuple(i for i in self._functions.all_adapters if i not in supplied)
         self.is_supplied = self._functions.outputs_of(supplied)
-        self.sync_with_noise_estimate()
+        self.reset_steps()

@@ -12,7 +12,7 @@ To *pool* σ into that estimate is to average the two variances, or to replace t
 import numpy as np
 
 from .._arrays import TINY, Array, all_true
-from .._noise.estimator import RELATIVE_ROUNDING_LEVEL
+from .._noise.estimate import RELATIVE_ROUNDING_LEVEL
 from .._noise.failed_evaluations import FAILURE_RATIO, may_be_sentinel
 from .._noise.line_estimate import DEFAULT_SPAN, NODES, rounding_unit
 from .._problem.points import Iterate
@@ -64,10 +64,10 @@ def detect_noise_at_start(problem: NoisyProblem, derivatives: DerivativeOracle) 
     return False
 
 
-def detect_noise_onset(
-    problem: NoisyProblem, derivatives: DerivativeOracle, old: Iterate, new: Iterate
-) -> bool:
-    """Look for noise that has set in between two iterates. Return whether there is any.
+def variable_with_implausible_derivative(
+    derivatives: DerivativeOracle, old: Iterate, new: Iterate
+) -> int | None:
+    """The variable whose forward difference suggests that noise has set in between two iterates, if any.
 
     A probability that is estimated by counting, for example, is exact only while it is zero. The sign is an
     entry of the new Jacobian J for which |Jᵢⱼ|·x_scale_j far exceeds |J_old|·x_scale + |F_old| + |F_new|.
@@ -77,10 +77,15 @@ def detect_noise_onset(
     magnitude = np.abs(old.output_jacobian) @ old.x_scale + np.abs(old.outputs) + np.abs(new.outputs)
     growth = scaled_jacobian / (magnitude + TINY)[:, None]
     if not growth.max() > MAX_PLAUSIBLE_DERIVATIVE_GROWTH:
-        return False
+        return None
+    return int(growth.max(axis=0).argmax())
 
-    # Reconstruct the forward difference with the largest growth from the Jacobian, without an evaluation.
-    j = growth.max(axis=0).argmax()
+
+def detect_noise_in_difference(
+    problem: NoisyProblem, derivatives: DerivativeOracle, new: Iterate, j: int
+) -> bool:
+    """Whether the iterate's forward difference in variable j is noise. It is rebuilt from the Jacobian."""
+    is_differenced = ~derivatives.is_supplied
     domain = problem.domain
     step = SQRT_EPS * new.x_scale[j]
     shifted_x = new.x.copy()
@@ -151,4 +156,4 @@ def _record_noise(problem: NoisyProblem, derivatives: DerivativeOracle, sigma: A
     problem.noise_estimator.pool(sigma, FIRST_NOISE_ESTIMATE_DOF, sigma > 0)
     is_stochastic = np.zeros(sigma.size, dtype=bool) if rounded else sigma > 0
     problem.noise_estimator.set_stochastic(is_stochastic, rounded)
-    derivatives.sync_with_noise_estimate()
+    derivatives.reset_steps()

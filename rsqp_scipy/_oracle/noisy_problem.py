@@ -12,6 +12,7 @@ import numpy as np
 
 from .._arrays import Array, all_true
 from .._evaluation.functions import Functions
+from .._noise.estimate import NoiseEstimate
 from .._noise.estimator import NoiseEstimator
 from .._noise.failed_evaluations import FailureDetector
 from .._noise.line_estimate import DEFAULT_SPAN, Line
@@ -25,7 +26,7 @@ from .._problem.variable_scales import VariableScales
 class NoisyProblem:
     """Evaluates the functions, and holds the noise levels, the variable scales and the known failures.
 
-    All stages of a solve use one instance, so each stage starts with the estimates of the previous one.
+    All models of a solve use one instance, so each model starts with the estimates of the previous one.
     """
 
     def __init__(
@@ -50,9 +51,9 @@ class NoisyProblem:
         self.variable_scales = VariableScales(functions.x0, functions.lower, functions.upper)
         self.failure_detector = FailureDetector(functions, self.polyhedron, rng)
         self.start = self.make_point(functions.x0, functions.outputs_at_x0)
-        # The cache of `noise`, and the noise levels of F from which it was computed.
+        # The cache of `noise`, and the estimate from which it was computed.
         self._cached_noise: NoiseBounds | None = None
-        self._cached_levels: Array | None = None
+        self._cached_estimate: NoiseEstimate | None = None
 
     @property
     def calls(self) -> int:
@@ -60,14 +61,18 @@ class NoisyProblem:
         return self.functions.calls
 
     @property
+    def noise_estimate(self) -> NoiseEstimate:
+        return self.noise_estimator.current
+
+    @property
     def noise(self) -> NoiseBounds:
         """The current noise levels ε_f and ε_c. They are zero where the only error is that of rounding."""
-        levels = self.noise_estimator.value_levels
-        # The estimator makes a new array whenever the levels change, so its identity can guard the cache.
-        if self._cached_noise is None or self._cached_levels is not levels:
-            bounds = self.constraint_map.error_bounds(levels * self.noise_estimator.is_noisy)
+        estimate = self.noise_estimate
+        # An estimate never changes, so its identity can guard the cache.
+        if self._cached_noise is None or self._cached_estimate is not estimate:
+            bounds = self.constraint_map.error_bounds(estimate.value_levels * estimate.is_noisy)
             self._cached_noise = NoiseBounds(f=float(bounds[0]), c=bounds[1:])
-            self._cached_levels = levels
+            self._cached_estimate = estimate
         return self._cached_noise
 
     def make_point(self, x: Array, outputs: Array) -> Point:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array, Mask, all_true, max_or_zero
-from .._noise.jumps import is_smooth
+from .._noise.classify import Behaviour, classify_step
 from .._noise.line_estimate import DEFAULT_SPAN, NODES, Line
 from .._problem.points import Iterate
 from .derivatives import DerivativeOracle
@@ -126,7 +126,7 @@ def probe_smoothness(
     variation = np.abs(iterate.output_jacobian) @ problem.variable_scales.at(iterate.x)
     magnitude = np.abs(iterate.outputs) + variation
     noise_estimator.raise_magnitude(magnitude)
-    value_error = PROBE_ROUNDING_ERROR * magnitude + PROBE_NOISE_FACTOR * noise_estimator.value_levels
+    value_error = PROBE_ROUNDING_ERROR * magnitude + PROBE_NOISE_FACTOR * noise_estimator.current.value_levels
 
     short_range = None
     if not derivatives.differenced_adapters:
@@ -170,7 +170,7 @@ def _test_short_range(
     tolerance = (
         value_error
         + SHORT_RANGE_VARIATION_TOLERANCE * variation
-        + SHORT_RANGE_MAGNITUDE_TOLERANCE * problem.noise_estimator.magnitude
+        + SHORT_RANGE_MAGNITUDE_TOLERANCE * problem.noise_estimate.magnitude
     )
     return _ShortRangeTest(residual=residual, tolerance=tolerance)
 
@@ -293,7 +293,7 @@ def crossed_kink_or_jump(
     For a smooth output, the error of the trapezoid rule F_new − F_old ≈ (J_old + J_new)·d/2 is of the order
     V·‖d/x_scale‖³. A larger error is the sign of a kink or a jump, and looking for it costs nothing. The
     result is None if no output shows the sign. Otherwise the one with the largest error relative to V is
-    tested with two evaluations at the midpoint.
+    classified by bisection.
 
     Only differenced outputs are candidates: those of constraints that are violated at either end, and the
     objective if the line search has `backtracked` far.
@@ -324,5 +324,7 @@ def crossed_kink_or_jump(
 
     end_values = np.array((old.outputs[output], new.outputs[output]))
     end_derivatives = np.array((old_derivative[output], new_derivative[output]))
-    smooth = is_smooth(evaluate_on_step, end_values, end_derivatives)
-    return NonsmoothnessTest(output=output, confirmed=not smooth)
+    behaviour = classify_step(evaluate_on_step, end_values, end_derivatives)
+    return NonsmoothnessTest(
+        output=output, confirmed=behaviour not in (Behaviour.SMOOTH, Behaviour.OSCILLATION)
+    )

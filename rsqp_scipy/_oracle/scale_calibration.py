@@ -16,7 +16,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import Array, Mask
-from .._noise.estimator import RELATIVE_ROUNDING_LEVEL
+from .._noise.estimate import RELATIVE_ROUNDING_LEVEL
 from .._noise.line_estimate import DEFAULT_SPAN
 from .._problem.points import Iterate, Point
 from .noisy_problem import NoisyProblem
@@ -202,7 +202,7 @@ def calibrate_by_effect(
     """
     variable_scales = problem.variable_scales
     x = point.x
-    sigma = problem.noise_estimator.deviation.sigma
+    sigma = problem.noise_estimate.deviation.sigma
     visible_change = VISIBLE_CHANGE_SIGMAS * sigma + RELATIVE_ROUNDING_LEVEL * np.abs(point.outputs)
     x_scale = variable_scales.at(x)
     may_be_too_large = (x_scale > MIN_OFFSET_SCALE) & (variable_scales.bound_width > x_scale)

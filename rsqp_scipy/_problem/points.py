@@ -94,6 +94,7 @@ class FunctionSummary(NamedTuple):
 
     noise: Array  # the noise level of each output, or zero if it is only rounding error
     derivative_noise: Array  # for each output, the largest noise level among its supplied derivatives
+    has_jumps: bool  # whether some of the noise was traced to jumps
     noisy: bool  # as in `Iterate`
     n_gradients: int  # how many gradients were computed
     wrong_derivatives: list[int]  # the adapters whose supplied derivative disagrees with their values

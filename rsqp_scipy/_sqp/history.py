@@ -1,6 +1,6 @@
 """The records of the iterates of a solve, and the choice of the best one under noise.
 
-All stages write to one history. Its records supply the printed log, the callback, the progress bar, the
+All models write to one history. Its records supply the printed log, the callback, the progress bar, the
 user's history and the result.
 
 The constraints are c ≤ 0, and λ is the vector of multipliers. φ = f + π·v is the merit function, with the
@@ -96,21 +96,29 @@ class IterationHistory:
         self._report = report
         self._maxiter = maxiter
         self._n_recent = n_recent
-        self._pending_point: Point | None = first
+        self._pending_point: Point | Iterate | None = first
         self._alpha = 0.0  # of the last accepted step
         self._step_norm = 0.0  # of the last accepted step
 
-    def check_iteration_limit(self) -> Stop | None:
-        """A `Stop` if no further iteration is allowed, and otherwise None."""
-        if self.nit >= self._maxiter:
-            return Stop(Termination.ITERATION_LIMIT, measured=self.nit, threshold=self._maxiter)
-        return None
+    @property
+    def is_at_iteration_limit(self) -> bool:
+        """Whether no further iteration is allowed."""
+        return self.nit >= self._maxiter
+
+    @property
+    def iteration_limit_stop(self) -> Stop:
+        return Stop(Termination.ITERATION_LIMIT, measured=self.nit, threshold=self._maxiter)
 
     def count_hessian_skip(self) -> None:
         self.hessian_skips += 1
 
-    def accept_step(self, point: Point, alpha: float) -> None:
-        """Note a move to `point` with the step length `alpha`. The next record is then a new iteration."""
+    def accept_step(self, point: Point | Iterate, alpha: float) -> None:
+        """Note a move to `point` with the step length `alpha`. The next record is then a new iteration.
+
+        At the iteration limit, only the termination test moves x, and its record revises the last iteration.
+        """
+        if self.records and self.is_at_iteration_limit:
+            return
         self._pending_point = point
         self._alpha = alpha
         self._step_norm = 0.0

@@ -53,6 +53,10 @@ MAX_CONFIRMING_CURVATURE_RATIO = 1.4
 # The factor may then be as small as this.
 MIN_CONFIRMED_BACKTRACKING_FACTOR = 1e-6
 
+# A trial point is rejected if its v exceeds twice that of the iterate by more than this. A scaled step of
+# length 1 changes the linearized v by at most 1, and π says little while the constraints are inactive.
+MAX_VIOLATION_INCREASE = 10.0
+
 # The initial bound on v for a trial point that is accepted because it reduces L.
 INITIAL_FUNNEL_WIDTH = 1e-2
 # Each trial point that passes this test multiplies the bound by this factor.
@@ -160,6 +164,8 @@ class InterpolatingLineSearch(HalvingLineSearch):
             d, u = _trial_step(step, corrected, alpha)
             trial = oracle.evaluate(self._trial_x(iterate.x, d), iterate)
             merit_change = merit(trial) - condition.merit_at_iterate
+            if merit_change <= 0 and _is_far_outside(trial, iterate, step, merit):
+                merit_change = np.nan  # so that the trial is treated as a failed evaluation
             max_change = condition.tolerance - alpha * condition.required_reduction
             if merit_change <= max_change or self._admit_to_funnel(iterate, step, merit, trial, alpha):
                 point = oracle.accept(trial, iterate)
@@ -233,6 +239,14 @@ class InterpolatingLineSearch(HalvingLineSearch):
         if squared_length > OBSERVED_CURVATURE_MIN_SQUARED_LENGTH:
             second_order_term = trial.f - iterate.f - alpha * step.directional_derivative
             self.observed_curvature = min(self.observed_curvature, second_order_term / squared_length)
+
+
+def _is_far_outside(trial: Point, iterate: Iterate, step: Step, merit: Merit) -> bool:
+    """Whether v is far above that of the iterate. A constraint without a gradient has no scale for that."""
+    max_violation = 2 * step.violation + MAX_VIOLATION_INCREASE
+    if not merit.violation(trial.c) > max_violation:
+        return False
+    return merit.violation(trial.c * iterate.J.any(axis=1)) > max_violation
 
 
 def _trial_step(step: Step, corrected: Step | None, alpha: float) -> tuple[Array, Array]:

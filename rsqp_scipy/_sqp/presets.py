@@ -33,7 +33,7 @@ class Settings(NamedTuple):
     preset: str | None  # a key of PRESETS
     diff_scheme: str  # how derivatives that the user does not supply are obtained
     ftol: float | None  # the relative accuracy wanted in f, if the user gave one
-    maxiter: int  # the iteration limit, for all stages together
+    maxiter: int  # the iteration limit, for all models together
     batch: int | None  # how many sample points the surrogate model requests at once, if the user chose
     refine: int  # the most evaluations spent on averaging the noise after a success
     confidence: float | None  # the probability with which each noisy inequality is to hold, if any

@@ -1,4 +1,4 @@
-"""The interfaces through which Algorithm 1 gets values and derivatives, and learns when to stop.
+"""The interface through which the line search gets values and derivatives.
 
 A `Point` has the values f and c at some x. An `Iterate` also has the derivatives and the noise levels.
 """
@@ -7,9 +7,6 @@ from typing import Protocol
 
 from .._arrays import Array
 from .._problem.points import Iterate, Point
-from .merit import Merit
-from .status import NoStepReason, Stop
-from .step import Step
 
 
 class Oracle(Protocol):
@@ -34,22 +31,3 @@ class Oracle(Protocol):
         `weights` says how much the accuracy of each constraint matters: see `constraint_weights`. It is None
         if the previous iterate's derivatives had no error bounds.
         """
-
-
-class StoppingRule(Protocol):
-    """Decides whether a step is taken, what happens if it is not, and when the stage ends."""
-
-    @property
-    def alpha(self) -> float:
-        """The first step length α that the line search tries."""
-
-    def test(self, iterate: Iterate, step: Step, /) -> NoStepReason | Stop | None:
-        """Before the line search: None to take the step, a reason not to take it, or the end of the stage."""
-
-    def resolve(self, iterate: Iterate, step: Step, merit: Merit, reason: NoStepReason, /) -> Iterate | Stop:
-        """After no step was taken: the iterate from which to continue, or the end of the stage."""
-
-    def after_step(
-        self, old: Iterate, new: Iterate, step: Step, merit: Merit, alpha: float, /
-    ) -> Stop | None:
-        """After a step of length `alpha` was accepted: None to continue, or the end of the stage."""

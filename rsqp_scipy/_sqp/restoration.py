@@ -1,4 +1,4 @@
-"""Feasibility restoration: short Newton steps onto the active constraints, at the end of a stage.
+"""Feasibility restoration: short Newton steps onto the active constraints, before a certificate.
 
 Each step is the minimum-norm solution s of J_A·s = −c_A, where A is the set of active and violated
 constraints. The objective plays no part. The steps end when every c_i lies in its target interval.
@@ -17,7 +17,7 @@ from .._arrays import Array, Mask, all_true, max_or_zero
 
 # These values were chosen by trial on the benchmarks.
 
-# The largest scaled violation that a stage may leave for the restoration to remove.
+# The largest scaled violation that a model may leave for the restoration to remove.
 RESTORABLE_VIOLATION = 1e-3
 # The default limit on the number of steps.
 MAX_RESTORATION_STEPS = 8

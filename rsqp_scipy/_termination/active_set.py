@@ -1,8 +1,8 @@
 """The strongly active constraints at a candidate solution, and a basis of their null space.
 
-The working set consists of the equalities and of the inequalities and bounds that were active in the stage's
+The working set consists of the equalities and of the inequalities and bounds that were active in the model's
 last QP. Let A hold a linearly independent subset of its gradients as rows, and let c be their values. With H
-the stage's positive definite approximation of the Hessian of the Lagrangian, the multipliers λ are those of
+the model's positive definite approximation of the Hessian of the Lagrangian, the multipliers λ are those of
 
     minimize gᵀd + dᵀHd/2  subject to  c + A·d = 0.
 
@@ -72,7 +72,7 @@ class Inequalities(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """An iterate that a stage proposes as a solution, with what the stage knows about it."""
+    """An iterate that a model proposes as a solution, with what the model knows about it."""
 
     iterate: Iterate
     multipliers: Array  # of the last QP, one for each entry of c; an equality has a single, signed one

@@ -212,7 +212,7 @@ class ActiveSetRestoration:
         points = problem.project_samples(iterate.x, np.concatenate((iterate.x + shifts, iterate.x - shifts)))
         outputs = functions.values(points, functions.all_adapters[1:])
         mean = (outputs.sum(axis=0) + iterate.outputs) / (len(outputs) + 1)
-        use_mean = np.isfinite(mean) & problem.noise_estimator.is_noisy
+        use_mean = np.isfinite(mean) & problem.noise_estimate.is_noisy
         return problem.make_point(iterate.x, np.where(use_mean, mean, iterate.outputs)).c
 
     def _averaging_shifts(self, iterate: Iterate) -> Array:

@@ -1,24 +1,27 @@
 """The termination test, and the tests for infeasible and unbounded problems.
 
-A stage presents a `Certificate`, which holds what it has measured at a point. The point is a solution if
+A model presents a `Certificate`, which holds what it has found out about one point. That is a solution if
 
     cᵢ ≤ ctol·sᵢ + rounding + 3·εᵢ  for every constraint i, and
-    remaining decrease ≤ τ,         where τ = objective tolerance + 2·ε_L.
+    remaining decrease ≤ τ,         where τ = objective tolerance + 2·ε_L + resolution.
 
-The remaining decrease is the stage's estimate of how much f can still fall near the point, and τ is called
-the termination threshold. εᵢ and ε_L are the noise levels of cᵢ and of the Lagrangian. The scale of a
-function (sᵢ for cᵢ) is how much it changes when each variable moves by its variable scale.
+The remaining decrease is the model's estimate of how much f can still fall near the point, and τ is called
+the termination threshold. εᵢ is the noise level of cᵢ, and ε_L = ‖(ε_f, λ₁·ε₁, ..., λₘ·εₘ)‖₂ that of the
+Lagrangian. They come from the noise estimate alone. The resolution is the decrease that the model cannot
+measure, even without noise, and it counts only up to a fixed limit. The scale of a function (sᵢ for cᵢ) is
+how much it changes when each variable moves by its variable scale.
 
-Outside the paper's preset, only `TerminationTest.decide` declares success.
+Only `TerminationTest.decide` declares success, and it changes nothing.
 """
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import EPS, Array, all_true, max_or_zero
-from .._problem.points import Point
+from .._problem.points import Iterate, NoiseBounds, Point
 from .._sqp.status import Criterion, Stop, Termination
 
 # The default ftol without noise, which is that of SLSQP.
@@ -30,6 +33,11 @@ MIN_CTOL = 100 * EPS
 # The rounding term of the feasibility test is this times |lb| or |ub| of the user's constraint, because
 # cᵢ is the difference between an output and that number.
 CONSTRAINT_LIMIT_ROUNDING = 10 * EPS
+
+# The paper's tolerance on ‖d‖₂, in the user's units, for `preset="paper"`.
+PAPER_STEP_TOLERANCE = 1e-8
+# The largest cᵢ that this preset accepts at such a step.
+PAPER_VIOLATION_TOLERANCE = 1e-6
 
 # The remaining constants were chosen by trial on the benchmarks.
 
@@ -45,9 +53,13 @@ RECENT_CHANGE_FRACTION = 1e-2
 OBJECTIVE_SCALE_FRACTION = 1e-4
 # The factor of ε_L in the termination threshold.
 DECREASE_NOISE_FACTOR = 2
+# The resolution counts up to the default tolerance, 1e-7·max(|f|, 1), plus this times the objective scale.
+MAX_RELATIVE_RESOLUTION = 1e4 * EPS
 # The factor of εᵢ in the feasibility test.
 VIOLATION_NOISE_FACTOR = 3
 
+# A scaled violation up to this is no evidence of infeasibility: a kink or a vanishing gradient can leave it.
+MIN_INFEASIBLE_VIOLATION = 1e-6
 # The violation v is stationary if no scaled step within this radius reduces its linearization ...
 SHORT_INFEASIBILITY_RADIUS = 1e-3
 # ... by more than this times √min(v, 1).
@@ -57,25 +69,57 @@ LONG_INFEASIBILITY_RADIUS = 1.0
 # ... by more than this times min(v, 1).
 LONG_INFEASIBILITY_REDUCTION = 0.1
 
-# A solve stalls after this many times (n + 1)·max(maxiter/1000, 1) calls of the objective.
-MAX_CALLS_PER_DIMENSION = 900
 # x may be diverging once ‖x‖∞ exceeds this multiple of max(‖x₀‖∞, 1).
 SUSPECTED_DIVERGENCE_GROWTH = 1e6
 # x has diverged at this multiple. f has diverged when it has fallen by the square of it, in objective scales.
 DIVERGENCE_GROWTH = 1e18
 
 
-class Certificate(NamedTuple):
-    """What a stage has measured at the point that it proposes as a solution, in the user's units."""
+class Basis(Enum):
+    """What a remaining decrease rests on."""
 
-    f: float  # the objective at the point
-    c: Array  # the constraints at the point, from one evaluation or averaged over several
+    SAMPLED = auto()  # curvature that the second-order check has measured
+    POSTERIOR = auto()  # the posterior of the surrogate model
+    ASSUMED_CURVATURE = auto()  # the gradients of nearby cuts, and a low curvature that is assumed
+    STEP_LENGTH = auto()  # the quasi-Newton step alone, as in the paper
+
+
+class Certificate(NamedTuple):
+    """What a model has found out about `point`, in the user's units. It holds for no other point."""
+
+    point: Iterate
+    f: float  # the objective there, from one evaluation or averaged over several
+    c: Array  # the same for the constraints
+    constraint_weights: Array  # |λ|, the weights of the constraints in ε_L
     remaining_decrease: float  # the estimate of how much f can still fall, or inf if there is none
-    lagrangian_noise: float  # ε_L
-    constraint_noise: Array  # εᵢ, the noise level of a single evaluation of each constraint
+    radius: float  # the scaled distance over which that was seen. For STEP_LENGTH it is ‖d‖₂
+    basis: Basis
     objective_scale: float  # how much f changes over one variable scale
     constraint_scale: Array  # sᵢ, the same for each constraint
-    noisy: bool  # whether any function has errors beyond rounding
+    resolution: float = 0.0  # the decrease that rounding or the model's construction hides
+    constraint_noise_fraction: float = 1.0  # the error of `c` over that of one evaluation, at most 1
+    suspects_kink: bool = False  # whether the functions did not look smooth around the point
+
+
+def no_certificate(point: Iterate, objective_scale: float, constraint_scale: Array) -> Certificate:
+    """The certificate of a point at which the remaining decrease could not be estimated. It never passes."""
+    return Certificate(
+        point=point,
+        f=point.f,
+        c=point.c,
+        constraint_weights=np.zeros(point.c.size),
+        remaining_decrease=np.inf,
+        radius=0.0,
+        basis=Basis.SAMPLED,
+        objective_scale=objective_scale,
+        constraint_scale=constraint_scale,
+    )
+
+
+def lagrangian_noise_level(noise: NoiseBounds, multipliers: Array) -> float:
+    """ε_L, for errors that are independent from function to function."""
+    terms = multipliers * noise.c
+    return float(np.hypot(noise.f, np.linalg.norm(terms)))
 
 
 class TerminationTest:
@@ -86,7 +130,6 @@ class TerminationTest:
         ftol: float | None,
         start: Point,
         constraint_limits: Array,
-        maxiter: int,
         difference_step: float = 0.0,
     ) -> None:
         """`ftol` is None if the user has not set it.
@@ -96,7 +139,6 @@ class TerminationTest:
         """
         self.ftol = ftol
         self.ctol = max(CONSTRAINT_FTOL_FRACTION * (DEFAULT_FTOL if ftol is None else ftol), MIN_CTOL)
-        self.max_calls = MAX_CALLS_PER_DIMENSION * (start.x.size + 1) * max(maxiter / 1000, 1)
         self.divergence_limit = DIVERGENCE_GROWTH * max(max_or_zero(np.abs(start.x)), 1.0)
         self._start_f = start.f
         self._constraint_rounding = CONSTRAINT_LIMIT_ROUNDING * np.abs(constraint_limits)
@@ -107,23 +149,33 @@ class TerminationTest:
         self._checkpoint_f = start.f
         self._previous_checkpoint_f = start.f
 
-    def decide(self, certificate: Certificate) -> Stop:
+    def decide(self, certificate: Certificate, noise: NoiseBounds, noisy: bool) -> Stop:
         """Apply the termination test. Return a success, or a stall that names the condition which failed.
 
-        NaN in c, in the remaining decrease or in a noise level fails the test. With noise, the success is
-        NOISE_FLOOR unless the user has set ftol and the objective tolerance is at least the noise term of τ.
+        `noise` has the levels of the noise estimate, and `noisy` says whether any value or derivative has
+        noise. NaN in any input fails the test. With noise, the success is NOISE_FLOOR unless the user has set
+        ftol and the objective tolerance is at least the noise term of τ.
         """
-        max_violation = self.feasibility_tolerance(certificate.constraint_scale, certificate.constraint_noise)
+        if certificate.basis is Basis.STEP_LENGTH:
+            return _decide_as_in_the_paper(certificate)
+        criterion = Criterion.KINK if certificate.suspects_kink else Criterion.REMAINING_DECREASE
+        constraint_noise = min(certificate.constraint_noise_fraction, 1.0) * noise.c
+        max_violation = self.feasibility_tolerance(certificate.constraint_scale, constraint_noise)
         if not all_true(certificate.c <= max_violation):
             return stop_for_violation(Termination.STALLED, certificate.c, max_violation)
 
+        f = certificate.f
+        scale = certificate.objective_scale
         decrease = certificate.remaining_decrease
-        tolerance = self.objective_tolerance(certificate.f, certificate.objective_scale, certificate.noisy)
-        noise_term = DECREASE_NOISE_FACTOR * certificate.lagrangian_noise
-        threshold = tolerance + noise_term
-        if not decrease <= threshold < np.inf:
-            return Stop(Termination.STALLED, measured=decrease, threshold=threshold)
-        if certificate.noisy and (self.ftol is None or noise_term > tolerance):
+        tolerance = self.objective_tolerance(f, scale, noisy)
+        noise_term = DECREASE_NOISE_FACTOR * lagrangian_noise_level(noise, certificate.constraint_weights)
+        max_resolution = (
+            OBJECTIVE_FTOL_FRACTION * DEFAULT_FTOL * max(abs(f), 1.0) + MAX_RELATIVE_RESOLUTION * scale
+        )
+        threshold = tolerance + noise_term + float(np.minimum(certificate.resolution, max_resolution))
+        if not (decrease <= threshold < np.inf and np.isfinite(f)):
+            return Stop(Termination.STALLED, measured=decrease, threshold=threshold, criterion=criterion)
+        if noisy and (self.ftol is None or noise_term > tolerance):
             return Stop(Termination.NOISE_FLOOR, measured=decrease, threshold=threshold)
         return Stop(Termination.CONVERGED, measured=decrease, threshold=threshold)
 
@@ -150,7 +202,7 @@ class TerminationTest:
     def decrease_threshold(
         self, f: float, objective_scale: float, noisy: bool, lagrangian_noise: float
     ) -> float:
-        """τ, the largest remaining decrease that `decide` accepts."""
+        """τ, for a model to aim at. `lagrangian_noise` may include half of the resolution."""
         return self.objective_tolerance(f, objective_scale, noisy) + DECREASE_NOISE_FACTOR * lagrangian_noise
 
     def feasibility_tolerance(
@@ -160,7 +212,7 @@ class TerminationTest:
         if ctol is None:
             ctol = self.ctol
         # A constraint that depends on no free variable has scale zero. It may err by the rounding near 1.
-        scale_term = np.where(constraint_scale > 0, max(ctol, MIN_CTOL) * constraint_scale, MIN_CTOL)
+        scale_term = np.where(constraint_scale == 0, MIN_CTOL, max(ctol, MIN_CTOL) * constraint_scale)
         return scale_term + self._constraint_rounding + VIOLATION_NOISE_FACTOR * constraint_noise
 
     def record_iterate(self, x: Array, f: float, x_scale: Array) -> None:
@@ -176,12 +228,12 @@ class TerminationTest:
 
     @staticmethod
     def is_locally_infeasible(violation: float, min_linearized_violation: Callable[[float], float]) -> bool:
-        """Whether the constraint violation is positive and approximately stationary.
+        """Whether the constraint violation is significant and approximately stationary.
 
         `violation` is the scaled violation v less an allowance for its noise. `min_linearized_violation(Δ)`
         is the optimal value of the relaxation LP (step 2 of Algorithm 1) with radius Δ.
         """
-        if not violation > 0:
+        if not violation > MIN_INFEASIBLE_VIOLATION:
             return False
         magnitude = min(violation, 1.0)
         short_reduction = violation - min_linearized_violation(SHORT_INFEASIBILITY_RADIUS)
@@ -233,10 +285,10 @@ def stop_for_violation(termination: Termination, c: Array, tolerance: Array) -> 
     )
 
 
-def stop_for_call_limit(limit: float) -> Stop:
-    """The `Stop` of a solve that has exceeded one of the solver's own limits on calls of the objective."""
-    cause = (
-        f"rsqp gives up after {limit:.0f} calls of fun on this problem, whatever maxfev is. "
-        "Restart from x to go on."
-    )
-    return Stop(Termination.STALLED, cause=cause)
+def _decide_as_in_the_paper(certificate: Certificate) -> Stop:
+    """The test of the paper's section 4, ‖d‖₂ ≤ 1e-8, at a point that must also be feasible."""
+    max_violation = np.full(certificate.c.size, PAPER_VIOLATION_TOLERANCE)
+    if not all_true(certificate.c <= max_violation):
+        return stop_for_violation(Termination.STALLED, certificate.c, max_violation)
+    termination = Termination.CONVERGED if certificate.radius <= PAPER_STEP_TOLERANCE else Termination.STALLED
+    return Stop(termination, certificate.radius, PAPER_STEP_TOLERANCE, Criterion.STEP_LENGTH)

@@ -1,4 +1,4 @@
-"""A direct search for functions that are locally constant at the point where a stage has ended.
+"""A direct search for functions that are locally constant at the point where a model has ended.
 
 On such a *plateau* the gradient is zero, and says nothing about optimality. Two cases are recognized from
 the stored evaluations:
@@ -6,7 +6,7 @@ the stored evaluations:
 - The objective is *flat*: it has exactly the same value at points some distance apart.
 - A constraint is *two-valued*: it has returned no more than two values, as a test for pass or fail does.
 
-The search then polls points at increasing distances. It either finds a point from which a new stage can
+The search then polls points at increasing distances. It either finds a point from which a new model can
 start, or ends the solve with a message that describes what it saw. Distances are ‖Δx/x_scale‖∞.
 """
 
@@ -22,9 +22,9 @@ from .._oracle.derivatives import DerivativeOracle
 from .._oracle.noisy_problem import NoisyProblem
 from .._problem.points import NoiseBounds, Point
 from .._sqp.history import IterationHistory, IterationRecord
-from .._sqp.status import ModelSwitch, Stop, Termination
+from .._sqp.status import Stop, Termination
 
-# The outcomes that a plateau can have caused, and after which the search may start a new stage.
+# The outcomes that a plateau can have caused, and after which the search may start a new model.
 RESTARTABLE_TERMINATIONS = (
     Termination.CONVERGED,
     Termination.NOISE_FLOOR,
@@ -75,11 +75,11 @@ def search_plateau(
     problem: NoisyProblem,
     derivatives: DerivativeOracle,
     history: IterationHistory,
-) -> Stop | None:
-    """Search around the best point of a stage that ended with `stop`. Return None if there is no plateau.
+) -> Stop | Point | None:
+    """Search around the best point of a model that ended with `stop`. Return None if there is no plateau.
 
-    Otherwise return the `Stop` that replaces `stop`, which is NEW_START only if `may_restart`. The best point
-    of the search becomes the only record in `history`, even if an exception interrupts the search.
+    Otherwise return the `Stop` that replaces `stop` or, if `may_restart`, a point to go on from. The best
+    point of the search becomes the only record in `history`, even if an exception interrupts the search.
     """
     at_iteration_limit = stop.termination is Termination.ITERATION_LIMIT
     if not best.x.size or not (at_iteration_limit or stop.termination in RESTARTABLE_TERMINATIONS):
@@ -92,17 +92,16 @@ def search_plateau(
     search = _PlateauSearch(stop, best, problem, two_valued, may_restart and not at_iteration_limit)
     try:
         if two_valued.any():
-            new_stop = search.for_two_valued_constraints()
+            found = search.for_two_valued_constraints()
         else:
-            new_stop = search.for_flat_objective(has_supplied_gradient=0 in derivatives.supplied_adapters)
+            found = search.for_flat_objective(has_supplied_gradient=0 in derivatives.supplied_adapters)
     finally:
         point = search.point
         history.keep_only(best.moved_to(point.x, point.f, point.c) if search.has_moved else best)
 
-    restart = new_stop.restart_point
-    if restart is not None:
-        history.accept_step(Point(x=restart.x, f=restart.f, c=restart.c, outputs=restart.outputs), 1.0)
-    return new_stop
+    if isinstance(found, Point):
+        history.accept_step(found, 1.0)
+    return found
 
 
 def _distances(points: Array, x: Array, problem: NoisyProblem) -> Array:
@@ -112,7 +111,7 @@ def _distances(points: Array, x: Array, problem: NoisyProblem) -> Array:
 
 def _objective_is_flat(best: IterationRecord, problem: NoisyProblem) -> bool:
     """Whether the stored evaluations show that f is constant around the best point."""
-    noisy = problem.noise_estimator.is_noisy[0]
+    noisy = problem.noise_estimate.is_noisy[0]
     if best.g.any() and not noisy:
         return False
     stored = problem.functions.store.latest()
@@ -150,10 +149,10 @@ def _two_valued_constraints(
     constraint_map = problem.constraint_map
     output_index = constraint_map.output_index[1:]
     tolerance = best.feasibility_tolerance(NoiseBounds(f=0.0, c=0 * best.c))
-    stage_failed = stop.termination in (Termination.STALLED, Termination.INFEASIBLE)
+    model_failed = stop.termination in (Termination.STALLED, Termination.INFEASIBLE)
 
     # If all derivatives are supplied, only the suspect constraints are examined. Linear ones never are.
-    is_suspect = (best.c > tolerance) | (problem.noise.c > 0) | stage_failed
+    is_suspect = (best.c > tolerance) | (problem.noise.c > 0) | model_failed
     is_nonlinear = output_index < problem.functions.n_outputs
     examined = is_nonlinear if derivatives.differenced_adapters else is_nonlinear & is_suspect
     two_valued = np.zeros(best.c.size, dtype=bool)
@@ -163,7 +162,7 @@ def _two_valued_constraints(
     # A constraint with a multiplier has influenced the result from any distance, because a surrogate model
     # turns a jump into a gradient.
     max_distance = np.where(is_suspect, SUSPECT_TWO_VALUED_DISTANCE, TWO_VALUED_DISTANCE)
-    max_distance[(np.abs(best.multipliers) > 0) | stage_failed] = np.inf
+    max_distance[(np.abs(best.multipliers) > 0) | model_failed] = np.inf
 
     # These arrays have one row for each stored evaluation and one column for each examined constraint.
     stored = problem.functions.store.latest()
@@ -196,7 +195,7 @@ class _PlateauSearch:
         self.point = Point(x=best.x, f=best.f, c=best.c, outputs=np.empty(0))  # the best point so far
         self.has_moved = False  # whether `point` has been replaced
 
-    def for_flat_objective(self, has_supplied_gradient: bool) -> Stop:
+    def for_flat_objective(self, has_supplied_gradient: bool) -> Stop | Point:
         """Move to lower plateaus until f varies at a lower point, or until the poll finds no better point."""
         is_sentinel = abs(self.point.f) >= MIN_PLATEAU_SENTINEL
         # A user who only wants a feasible point passes a constant objective. That case gets a short poll, or
@@ -208,7 +207,7 @@ class _PlateauSearch:
                 if not self._move_to_lower_plateau(short_poll):
                     break
         if self._restart_point is not None:
-            return Stop(ModelSwitch.NEW_START, restart_point=self._restart_point)
+            return self._restart_point
 
         other_points = self._points_with_other_values()
         if not other_points.size:
@@ -234,7 +233,7 @@ class _PlateauSearch:
     def _move_to_lower_plateau(self, short_poll: bool) -> bool:
         """Try the lowest stored point, and then the poll. Return whether the best point was replaced.
 
-        The poll evaluates the constraints only where f is lower. If f varies at such a point and a new stage
+        The poll evaluates the constraints only where f is lower. If f varies at such a point and a new model
         may start, it becomes the restart point instead.
         """
         stored = self._problem.functions.store.latest()
@@ -253,15 +252,15 @@ class _PlateauSearch:
                 return True
         return False
 
-    def for_two_valued_constraints(self) -> Stop:
+    def for_two_valued_constraints(self) -> Stop | Point:
         """Find the best feasible point among the stored ones, or poll for one if there is none.
 
-        A feasible point from the poll starts a new stage if that is allowed. Otherwise the solve ends, with a
-        message that names the two-valued constraint which is largest at the stage's point.
+        A feasible point from the poll starts a new model if that is allowed. Otherwise the solve ends, with a
+        message that names the two-valued constraint which is largest at the model's point.
         """
         problem = self._problem
-        stage_point = self.point
-        largest = int(np.argmax(np.where(self._two_valued, stage_point.c, -np.inf)))
+        model_point = self.point
+        largest = int(np.argmax(np.where(self._two_valued, model_point.c, -np.inf)))
         name = problem.constraint_map.describe(largest)
         stored = problem.functions.store.latest()
         for x, outputs in zip(stored.x, stored.values):
@@ -269,11 +268,11 @@ class _PlateauSearch:
         if self._violation(self.point) > 0:
             found_feasible_point = self._poll_for_feasible_point()
             if found_feasible_point and self._may_restart:
-                return Stop(ModelSwitch.NEW_START, restart_point=self.point)
+                return self.point
 
         if self._violation(self.point) == 0:
-            if stage_point.f < self.point.f:
-                self._bisect_towards(stage_point.x)
+            if model_point.f < self.point.f:
+                self._bisect_towards(model_point.x)
             finding = "jumps between two values and is flat otherwise. x is the best feasible point seen"
         else:
             finding = "is violated, and flat around x. No point tried, near or far, is feasible"

@@ -274,7 +274,7 @@ class ReducedLagrangian:
 
     @cached_property
     def _hessian_diagonal(self) -> Array:
-        """The diagonal of the stage's Hessian approximation H = M⁻ᵀ·M⁻¹, where M = [Z Y]."""
+        """The diagonal of the local model's Hessian approximation H = M⁻ᵀ·M⁻¹, where M = [Z Y]."""
         inverse_factor = np.column_stack((self._active_set.null_space, self._active_set.range_space))
         factor = np.linalg.pinv(inverse_factor, 0.0)
         return (factor * factor).sum(axis=0)

@@ -12,7 +12,7 @@ compared with the termination threshold τ = objective tolerance + 2·ε_L, for 
 
 The check works in rounds:
 
-1. Measure the model, on axes that come from the previous round or, at first, from the stage's Hessian.
+1. Measure the model, on axes that come from the previous round or, at first, from the candidate's Hessian.
 2. Update the estimates of the reduced Hessian, of ε_L and of the objective scale.
 3. Stop if ℓ has a kink.
 4. If the model is *resolved*, which means that every axis had a suitable length, or if a sample was clearly
@@ -20,7 +20,7 @@ The check works in rounds:
    point.
 5. If the model was resolved or ℓ was not quadratic, reduce ρ, so that the next samples lie nearer to x.
 
-A lower point lets the stage go on, with the measured curvature as its Hessian approximation.
+A lower point lets the solve go on, with the measured curvature as its Hessian approximation.
 """
 
 from typing import NamedTuple
@@ -35,7 +35,7 @@ from .._oracle.noisy_problem import NoisyProblem
 from .._problem.points import Point
 from .active_set import Candidate, identify_active_set
 from .active_set_restoration import ActiveSetRestoration
-from .criteria import TerminationTest
+from .criteria import DECREASE_NOISE_FACTOR, TerminationTest, lagrangian_noise_level
 from .curvature_sampling import NONQUADRATIC_VALUE_MISFIT, measure_reduced_quadratic
 from .reduced_lagrangian import LAGRANGIAN_NOISE_MARGIN, MIN_RELATIVE_SAMPLE_STEP, ReducedLagrangian
 from .reduced_quadratic import (
@@ -101,7 +101,7 @@ class SecondOrderCheck:
         objective_scale = float(candidate.function_scales[0])
         constraint_scale = candidate.function_scales[1:]
 
-        # ε_L depends on the active set, so the active set uses a τ from the stage's own multipliers.
+        # ε_L depends on the active set, so the active set uses a τ from the candidate's own multipliers.
         noise = iterate.noise.f + float(np.abs(candidate.multipliers) @ iterate.noise.c)
         threshold = termination_test.decrease_threshold(iterate.f, objective_scale, iterate.noisy, noise)
         feasibility_tolerance = termination_test.feasibility_tolerance(constraint_scale, iterate.noise.c)
@@ -114,7 +114,7 @@ class SecondOrderCheck:
         self._lagrangian = ReducedLagrangian(problem, derivatives, iterate, active_set)
         self.restoration = ActiveSetRestoration(termination_test, problem, active_set, constraint_scale)
         self._trial_steps = TrialSteps(problem, iterate, active_set, self._lagrangian, self.restoration)
-        # M, where M·Mᵀ estimates the inverse of ∇²ℓ. The stage's Hessian H has ZᵀHZ = I.
+        # M, where M·Mᵀ estimates the inverse of ∇²ℓ. The candidate's Hessian H has ZᵀHZ = I.
         self._reduced_inverse_factor: Array = np.eye(active_set.null_space.shape[1])
 
         # The objective scale, which is raised to the largest curvature that is measured.
@@ -128,6 +128,8 @@ class SecondOrderCheck:
         self.ends_on_saddle = False
         # Whether the candidate's gradient was too inaccurate to find the decrease that the last model shows.
         self.gradient_was_inaccurate = False
+        # Whether replicates showed far more scatter than the noise estimate and rounding explain.
+        self.found_unexpected_noise = False
 
     @property
     def has_null_space(self) -> bool:
@@ -137,6 +139,17 @@ class SecondOrderCheck:
     def is_on_active_constraints(self) -> bool:
         """Whether the step d onto the strongly active constraints is negligible: dᵀHd ≤ τ."""
         return self._active_set.normal_step_curvature <= self.threshold
+
+    @property
+    def multipliers(self) -> Array:
+        """λ of the Lagrangian that is sampled."""
+        return self._active_set.multipliers
+
+    @property
+    def resolution(self) -> float:
+        """The part of τ that is due to rounding errors, and not to the noise estimate."""
+        estimated = lagrangian_noise_level(self._iterate.noise, self.multipliers)
+        return DECREASE_NOISE_FACTOR * max(self._lagrangian.noise - estimated, 0.0)
 
     @property
     def lagrangian_noise(self) -> float:
@@ -152,7 +165,7 @@ class SecondOrderCheck:
 
     @property
     def inverse_factor(self) -> Array:
-        """[Z·M Y], a factor of H⁻¹: measured on the null space, and the stage's on the range space Y."""
+        """[Z·M Y], a factor of H⁻¹: measured on the null space, and the candidate's on the range space Y."""
         measured = self._active_set.null_space @ self._reduced_inverse_factor
         return np.column_stack((measured, self._active_set.range_space))
 
@@ -184,6 +197,7 @@ class SecondOrderCheck:
             return CheckResult(remaining_decrease=np.inf, point=replicate, has_restart_point=True)
 
         was_underestimated = self._lagrangian.raise_noise(noise)
+        self.found_unexpected_noise = was_underestimated
         min_misfit = NONQUADRATIC_VALUE_MISFIT * self._target_increase(MIN_TARGET_FRACTION)
         if was_underestimated and LAGRANGIAN_NOISE_MARGIN * noise > min_misfit:
             return self._run_rounds()
@@ -212,8 +226,7 @@ class SecondOrderCheck:
                 if result is not None:
                     return result
 
-            is_out_of_calls = self._problem.calls > self._termination_test.max_calls
-            if is_out_of_calls or (current.is_resolved and current.is_at_min_target):
+            if current.is_resolved and current.is_at_min_target:
                 break
             if not current.is_at_min_target and (current.is_resolved or shape is not Shape.QUADRATIC):
                 target_fraction *= TARGET_FRACTION_REDUCTION
@@ -346,7 +359,7 @@ class SecondOrderCheck:
         self._reduced_inverse_factor = factor
 
     def _update_diagnostics(self, model: ReducedQuadratic, positive_curvature: Array) -> None:
-        """Set the four flags that the stage reads after the check.
+        """Set the four flags that the local model reads after the check.
 
         With eᵢ = ∇ℓ(0)ᵀaᵢ − gᵢ the error of the candidate's gradient, that gradient was inaccurate if
         Σ (eᵢ² − 0.1·gᵢ²)/κ̂ᵢ > τ. A saddle needs min κᵢ < −4·ε_L, and the wider margin is √k times that.

@@ -1,25 +1,22 @@
-"""The last stage of a successful solve with noise: confidence margins, refinement and error bars.
+"""What follows a success under noise: confidence margins, refinement and error bars.
 
-All three need a surrogate model around the solution. Without the options `refine` and `confidence`, this
-stage evaluates nothing.
+All three need a surrogate model around the solution. Without the options `refine` and `confidence`, nothing
+is evaluated.
 """
 
 import numpy as np
 
 from .._arrays import Array
+from .._models.protocol import SolveContext
 from .._models.surrogate.builder import SurrogateBuilder
 from .._models.surrogate.initial_model import add_stored_evaluations, initial_model
 from .._models.surrogate.model import SurrogateModel
-from .._models.surrogate.stage import SurrogateStage
 from .._models.surrogate.subproblem import SurrogateSubproblem
 from .._models.surrogate.trust_region import INITIAL_RADIUS
 from .._noise.line_estimate import SIGMAS_PER_LEVEL
-from .._oracle.derivatives import DerivativeOracle
-from .._oracle.noisy_problem import NoisyProblem
-from .._sqp.history import IterationHistory, IterationRecord
-from .._sqp.presets import Settings
+from .._sqp.history import IterationRecord
 from .._sqp.status import Stop, Termination
-from .._termination.criteria import TerminationTest
+from .._termination.criteria import Certificate
 from .error_bars import Z95, ErrorBars, fitted_value_deviations, x_error_bars
 from .improvement import SolutionImprovement
 
@@ -32,69 +29,54 @@ MAX_ERROR_BAR_VARIABLES = 100
 MIN_STORED_POINTS_FACTOR = 2
 
 
-class AccuracyStage:
-    """After a success, the solver calls `run` and `final_stop`. After any ending it calls `error_bars`."""
+class SolutionAccuracy:
+    """After a success, the solver calls `improve`. After any ending it calls `error_bars`."""
 
-    def __init__(
-        self,
-        surrogate_stage: SurrogateStage,
-        problem: NoisyProblem,
-        derivatives: DerivativeOracle,
-        termination_test: TerminationTest,
-        history: IterationHistory,
-        settings: Settings,
-    ) -> None:
-        self._surrogate_stage = surrogate_stage
-        self._problem = problem
-        self._derivatives = derivatives
-        self._termination_test = termination_test
-        self._history = history
-        self._settings = settings
-        self._needs_margins = settings.confidence is not None and derivatives.noisy
+    def __init__(self, context: SolveContext, builder: SurrogateBuilder | None) -> None:
+        """`builder` is that of the last surrogate model, if the solve has used one."""
+        self._context = context
+        self._problem = context.problem
+        self._derivatives = context.derivatives
+        self._last_builder = builder
+        self._needs_margins = context.settings.confidence is not None and context.derivatives.noisy
         self._improvement: SolutionImprovement | None = None  # None until there is a model at the solution
         self._out_of_time = False
 
-    def run(self, success: Stop) -> Stop | None:
-        """Fit a model at the solution, apply the margins, and refine.
-
-        Return a failure if no point satisfies the margins, and otherwise None. Like every stage, it is passed
-        the previous `Stop`, but it has no use for it.
-        """
-        settings = self._settings
-        x = self._history.records[-1].x
+    def improve(self, certificate: Certificate, success: Stop) -> Stop:
+        """Fit a model at the certified point, apply the margins, and refine. Return the end of the solve."""
+        settings = self._context.settings
+        x = certificate.point.x
         if not self._derivatives.noisy or x.size == 0:
-            return None
+            return success
         may_evaluate = settings.refine > 0 or settings.confidence is not None
         if not may_evaluate and x.size > MAX_ERROR_BAR_VARIABLES:
-            return None
+            return success
 
         builder, model = self._builder_and_model_at(x, may_evaluate)
         if model is None:
-            return None
-        self._improvement = SolutionImprovement(
-            self._problem, builder, self._termination_test, self._history, settings, model
+            return success
+        improvement = self._improvement = SolutionImprovement(
+            self._context, builder, model, certificate, success
         )
         if self._needs_margins:
-            failure = self._improvement.apply_margins()
+            failure = improvement.apply_margins()
             if failure is not None:
                 return failure
-        self._improvement.refine(settings.refine)
-        return None
+        improvement.refine(settings.refine)
+        return improvement.stop
 
-    def final_stop(self, success: Stop, ending: Stop | None) -> Stop:
-        """The end of the solve. `ending` is the result of `run`, or the `Stop` for what interrupted it.
+    def stop_after_interruption(self, success: Stop, interruption: Stop) -> Stop:
+        """The end of a solve in which a limit or the callback has interrupted `improve`.
 
-        The success survives an interruption if the solution already satisfies any margins, unless it was the
-        user's callback that stopped the solve.
+        The last point that passed the termination test is a success, if it satisfies any margins and it was
+        not the user's callback that stopped the solve.
         """
         improvement = self._improvement
-        if ending is not None:
-            self._out_of_time = ending.termination is Termination.TIME_LIMIT
-            margins_hold = improvement is not None and improvement.margins_hold
-            lacks_margins = self._needs_margins and not margins_hold
-            if lacks_margins or ending.termination is Termination.CALLBACK:
-                return ending
-        return success._replace(n_refined=0 if improvement is None else improvement.n_refined)
+        self._out_of_time = interruption.termination is Termination.TIME_LIMIT
+        margins_hold = improvement is not None and improvement.margins_hold
+        if (self._needs_margins and not margins_hold) or interruption.termination is Termination.CALLBACK:
+            return interruption
+        return success if improvement is None else improvement.stop
 
     def error_bars(self, stop: Stop, best: IterationRecord) -> ErrorBars:
         """The error bars of the returned point `best`. They are NaN unless `stop` is a success."""
@@ -112,23 +94,23 @@ class AccuracyStage:
 
     def _error_bars_without_model(self, n: int) -> ErrorBars:
         """The error of f is that of one evaluation. The error of x is unknown, or zero without noise."""
-        noise_estimator = self._problem.noise_estimator
-        noise_levels = noise_estimator.value_levels * noise_estimator.is_noisy
+        noise_estimate = self._problem.noise_estimate
+        noise_levels = noise_estimate.value_levels * noise_estimate.is_noisy
         x_error = np.full(n, np.nan) if self._derivatives.noisy else np.zeros(n)
         return ErrorBars(x=x_error, fun=Z95 * float(noise_levels[0]) / SIGMAS_PER_LEVEL)
 
     def _builder_and_model_at(
         self, x: Array, may_evaluate: bool
     ) -> tuple[SurrogateBuilder, SurrogateModel | None]:
-        """The surrogate stage's builder and its model without margins, if that is at x. Else new ones."""
-        builder = self._surrogate_stage.builder
+        """The last surrogate's builder and its model without margins, if that is at x. Else new ones."""
+        builder = self._last_builder
         if builder is not None and builder.has_model and np.array_equal(builder.model.coordinates.x, x):
             return builder, builder.remove_margins()
         builder = SurrogateBuilder(self._problem, self._derivatives)
         return builder, self._new_model_at(x, builder, may_evaluate)
 
     def _new_model_at(self, x: Array, builder: SurrogateBuilder, may_evaluate: bool) -> SurrogateModel | None:
-        """A model from the evaluations of earlier stages, and from new ones if `may_evaluate`.
+        """A model from the evaluations so far, and from new ones if `may_evaluate`.
 
         It is None if the stored evaluations have to suffice, and they are too few or none of them is at x.
         """
@@ -157,7 +139,7 @@ def _objective_error_bar(improvement: SolutionImprovement) -> float:
     the standard deviation σ/√k.
     """
     model = improvement.model
-    if improvement.n_refined > 0:
+    if improvement.has_fitted_values:
         is_objective = np.arange(model.noisy.size) == 0
         return Z95 * float(fitted_value_deviations(model, model.noisy & is_objective)[0])
     noise_levels = model.noisy * model.noise

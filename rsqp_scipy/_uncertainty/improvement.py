@@ -3,11 +3,15 @@
 Both work on a surrogate model around the solution. `confidence` moves the solution inward until each noisy
 inequality satisfies c_i + margin_i ≤ 0 (see `margins`). `refine` alternates rounds of replicates (see
 `refinement`) with steps to the solution of the improved model.
+
+A certificate holds for one point only, so each new point must pass the termination test again. Its remaining
+decrease is that of the certified point, plus any significant increase of the Lagrangian between the two.
 """
 
 import numpy as np
 
 from .._arrays import Array, all_true, max_or_zero
+from .._models.protocol import SolveContext
 from .._models.surrogate.builder import SurrogateBuilder
 from .._models.surrogate.certify import multipliers_are_reliable
 from .._models.surrogate.model import SurrogateModel
@@ -21,13 +25,10 @@ from .._models.surrogate.restoration import (
 )
 from .._models.surrogate.subproblem import SurrogateStep
 from .._models.surrogate.trust_region import INITIAL_RADIUS, predict, surrogate_components
-from .._oracle.noisy_problem import NoisyProblem
 from .._problem.points import Iterate
-from .._sqp.history import IterationHistory
-from .._sqp.presets import Settings
 from .._sqp.restoration import MAX_RESTORATION_STEPS
 from .._sqp.status import Criterion, Stop, Termination
-from .._termination.criteria import TerminationTest
+from .._termination.criteria import Certificate
 from .margins import confidence_margins
 from .refinement import Refinement
 
@@ -57,9 +58,12 @@ FINAL_STEP_REDUCTION_FRACTION = 0.1
 # The actual reduction may fall short of that requirement by this many ε_R.
 FINAL_STEP_NOISE_ALLOWANCE = 4
 
+# The Lagrangian has increased significantly if it has by more than this many times its noise level.
+SIGNIFICANT_INCREASE_NOISE_LEVELS = 3
+
 
 class SolutionImprovement:
-    """Moves the solution, starting from the iterate of `model`, and records each feasible new point.
+    """Moves the solution from the iterate of `model`, and records each new point that passes the test.
 
     A limit on evaluations or time may interrupt a method at any evaluation. The public fields then still
     describe the last point that was recorded.
@@ -67,23 +71,34 @@ class SolutionImprovement:
 
     def __init__(
         self,
-        problem: NoisyProblem,
+        context: SolveContext,
         builder: SurrogateBuilder,
-        termination_test: TerminationTest,
-        history: IterationHistory,
-        settings: Settings,
         model: SurrogateModel,
+        certificate: Certificate,
+        success: Stop,
     ) -> None:
-        self._problem = problem
+        """`success` is the result of the termination test for `certificate`."""
+        self._context = context
+        self._problem = context.problem
         self._builder = builder
-        self._termination_test = termination_test
-        self._history = history
-        self._confidence = settings.confidence
-        self._components = surrogate_components(model, settings.parameters, problem.functions.check_time)
+        self._certificate = certificate
+        self._success = success  # of the last point that was recorded
+        # The levels under which the point was certified, which its remaining decrease is relative to.
+        self._noise = context.problem.noise
+        self._confidence = context.settings.confidence
+        self._components = surrogate_components(
+            model, context.settings.parameters, context.problem.functions.check_time
+        )
         self.scaling = self._components.scaling
         self.model = model  # at the point that the solve would return now
         self.margins_hold = False  # whether that point has been shown to satisfy the margins
+        self.has_fitted_values = False  # whether that point is reported with the model's values
         self.n_refined = 0  # the calls of the objective in the completed rounds of the refinement
+
+    @property
+    def stop(self) -> Stop:
+        """The success of the point that the solve would return now."""
+        return self._success._replace(n_refined=self.n_refined)
 
     @property
     def n_replicates(self) -> float:
@@ -99,9 +114,12 @@ class SolutionImprovement:
         if max_or_zero(model.value[1:] + self._margins(model)) > 0:
             model = self._try_step(model, step)
         model = self._restore(model, step, MAX_RESTORATION_STEPS)
-        if not self._is_feasible(model):
+        stop = self._test(model, step)
+        if not stop.success and stop.constraint is None:
+            return stop
+        if not (stop.success and self._margins_hold_at(model)):
             return self._margin_failure(model)
-        self._record(model, step, model.iterate)
+        self._record(model, step, model.iterate, stop)
         return None
 
     def refine(self, max_calls: int) -> None:
@@ -125,8 +143,10 @@ class SolutionImprovement:
             model = self._try_step(model, step)
             max_steps = int(min(call_limit - problem.calls, MAX_RESTORATION_STEPS))
             model = self._restore(model, step, max_steps)
-            if self._is_feasible(model):
-                self._record(model, step, _with_fitted_values(model))
+            stop = self._test(model, step)
+            if stop.success and self._margins_hold_at(model):
+                self._record(model, step, _with_fitted_values(model), stop)
+                self.has_fitted_values = True
             self.n_refined = problem.calls - calls_at_start
             n_replicates *= ROUND_GROWTH_FACTOR
 
@@ -134,14 +154,17 @@ class SolutionImprovement:
         """The margin of each entry of c. All are zero without the option `confidence`."""
         if self._confidence is None:
             return np.zeros(model.value.size - 1)
-        noise_estimator = self._problem.noise_estimator
-        return confidence_margins(model, noise_estimator, self._confidence, is_refined=self.n_refined > 0)
+        noise_estimate = self._problem.noise_estimate
+        return confidence_margins(model, noise_estimate, self._confidence, is_refined=self.n_refined > 0)
 
     def _solve_subproblem(self, model: SurrogateModel, radius: float = INITIAL_RADIUS) -> SurrogateStep:
         """The step for the constraints c + MARGIN_OVERSHOOT·margins ≤ 0. Its `value` has no margins."""
         self.scaling.update_from(model)
         tightening = np.append(0.0, MARGIN_OVERSHOOT * self._margins(model))
-        step = self._components.subproblems.solve(model._replace(value=model.value + tightening), radius)
+        # The subproblem may loosen a constraint by its noise level, which would undo the margin.
+        noise = np.where(tightening > 0, 0.0, model.noise)
+        tightened = model._replace(value=model.value + tightening, noise=noise)
+        step = self._components.subproblems.solve(tightened, radius)
         return step._replace(value=model.value_at(step.s))
 
     def _try_step(self, model: SurrogateModel, step: SurrogateStep) -> SurrogateModel:
@@ -160,36 +183,49 @@ class SolutionImprovement:
 
     def _restore(self, model: SurrogateModel, step: SurrogateStep, max_steps: int) -> SurrogateModel:
         return restore_feasibility(
-            self._termination_test, self._builder, model, step, self.scaling, self._margins, max_steps
+            self._context.termination_test, self._builder, model, step, self.scaling, self._margins, max_steps
         )
 
-    def _is_feasible(self, model: SurrogateModel) -> bool:
-        """Whether the iterate satisfies its margins and the feasibility part of the termination test."""
-        margins = self._margins(model)
+    def _test(self, model: SurrogateModel, step: SurrogateStep) -> Stop:
+        """The termination test at the model's iterate.
+
+        The Lagrangian is compared with its value at the certified point, with the multipliers of `step`. To
+        first order it does not change along a step inward from the active constraints, such as a margin's.
+        """
+        certified = self._certificate
+        noise = self._noise
+        iterate = model.iterate
+        increase = iterate.f - certified.point.f + step.multipliers @ (iterate.c - certified.point.c)
+        noise_level = noise.f + step.multipliers @ noise.c
+        excess = max(float(increase - SIGNIFICANT_INCREASE_NOISE_LEVELS * noise_level), 0.0)
         certificate = make_certificate(
             model,
             self.scaling,
-            remaining_decrease=0.0,
-            lagrangian_noise=0.0,
-            objective_scale=self.scaling.objective_scale,
+            objective_scale=certified.objective_scale,
+            constraint_weights=np.maximum(certified.constraint_weights, step.multipliers),
+            remaining_decrease=certified.remaining_decrease + excess,
+            radius=certified.radius,
+            basis=certified.basis,
         )
-        if not self._termination_test.decide(certificate).success:
-            return False
-        return all_true((certificate.c + margins)[margins > 0] <= 0)
+        certificate = certificate._replace(resolution=certified.resolution)
+        return self._context.termination_test.decide(certificate, noise, noisy=True)
 
-    def _record(self, model: SurrogateModel, step: SurrogateStep, iterate: Iterate) -> None:
+    def _margins_hold_at(self, model: SurrogateModel) -> bool:
+        margins = self._margins(model)
+        return all_true((estimated_constraints(model) + margins)[margins > 0] <= 0)
+
+    def _record(self, model: SurrogateModel, step: SurrogateStep, iterate: Iterate, success: Stop) -> None:
         """Make the model's iterate the solution. `iterate` is that point, with the values to be reported."""
         self.model = model
         self.margins_hold = True
+        self._success = success
         noise_estimator = self._problem.noise_estimator
-        noise_estimator.set_sigma(confirmed_sigma(noise_estimator, model.regression))
+        noise_estimator.set_sigma(confirmed_sigma(noise_estimator.current, model.regression))
 
-        # At the iteration limit, the record revises the last iteration and does not count as a new one.
-        if self._history.check_iteration_limit() is None:
-            self._history.accept_step(self._problem.make_point(iterate.x, iterate.outputs), 1.0)
+        self._context.history.accept_step(iterate, 1.0)
         multipliers = model.domain.merge_equality_multipliers(step.multipliers)
         merit = predict(model, step, self._components.penalty, tolerance=0.0).merit
-        self._history.record(iterate, multipliers, merit)
+        self._context.history.record(iterate, multipliers, merit)
 
     def _margin_failure(self, model: SurrogateModel) -> Stop:
         """The failure for an iterate that misses its margins. It names the worst constraint, in its scale.
@@ -201,8 +237,7 @@ class SolutionImprovement:
         worst = int(np.argmax((model.value[1:] + margins) / self.scaling.constraint_scale))
         step = self._solve_subproblem(model, MARGIN_FEASIBILITY_RADIUS)
 
-        # With opposing constraints, the subproblem may loosen them by their noise and report no relaxation.
-        # Errors of the model may also open a gap between them far away, with unreliable multipliers.
+        # Errors of the model may open a gap between opposing constraints, with unreliable multipliers.
         misses_a_margin = ((margins > 0) & (step.value[1:] + margins > 0)).any()
         is_infeasible = (
             step.relaxation > 0 or misses_a_margin or not multipliers_are_reliable(model, step, self.scaling)

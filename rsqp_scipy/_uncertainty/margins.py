@@ -3,7 +3,7 @@
 If the fitted value of a noisy inequality satisfies c_i + margin_i ≤ 0, the true c_i ≤ 0 should hold with the
 probability `confidence`.
 
-`model.noise` has the noise levels 2σ of (f, c). The noise estimator describes the outputs, the values that
+`model.noise` has the noise levels 2σ of (f, c). The noise estimate describes the outputs, the values that
 the user's functions return, and entry i of (f, c) comes from the output `model.output_index[i]`. Noise is
 *stochastic* if it shows at any spacing of the points.
 """
@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from .._arrays import Array
 from .._models.surrogate.model import SurrogateModel
-from .._noise.estimator import NoiseEstimator
+from .._noise.estimate import NoiseEstimate
 from .._noise.line_estimate import SIGMAS_PER_LEVEL
 from .error_bars import fitted_value_deviations
 
@@ -29,7 +29,7 @@ MIN_MARGIN_QUANTILE = 1e-3
 
 
 def confidence_margins(
-    model: SurrogateModel, noise_estimator: NoiseEstimator, confidence: float, is_refined: bool
+    model: SurrogateModel, noise_estimate: NoiseEstimate, confidence: float, is_refined: bool
 ) -> Array:
     """The margin of each entry of c at the model's iterate, in the user's units.
 
@@ -41,7 +41,7 @@ def confidence_margins(
     reduce. The standard deviation is then at least that of one evaluation. `is_refined` lifts this floor,
     because the refinement allows for correlated errors itself.
     """
-    dof = np.maximum(noise_estimator.deviation.dof, MIN_QUANTILE_DOF)[model.output_index]
+    dof = np.maximum(noise_estimate.deviation.dof, MIN_QUANTILE_DOF)[model.output_index]
     quantile = stdtrit(dof, confidence)
     min_value = -MARGIN_FREE_DISTANCE * (1 + quantile) * model.noise / SIGMAS_PER_LEVEL
 
@@ -52,7 +52,7 @@ def confidence_margins(
     if is_refined:
         has_floor = np.zeros_like(needs_margin)
     else:
-        has_floor = needs_margin & ~noise_estimator.is_stochastic[model.output_index]
+        has_floor = needs_margin & ~noise_estimate.is_stochastic[model.output_index]
 
     floor = has_floor * model.noise / SIGMAS_PER_LEVEL
     deviations = np.maximum(fitted_value_deviations(model, needs_margin), floor)

@@ -81,7 +81,7 @@ class Refinement:
         self._scaling = scaling
         self._noise_estimator = problem.noise_estimator
         self._rng = problem.rng
-        self._max_sigma = MAX_REFINED_SIGMA_GROWTH * self._noise_estimator.deviation.sigma  # for each output
+        self._max_sigma = MAX_REFINED_SIGMA_GROWTH * problem.noise_estimate.deviation.sigma  # for each output
         self._scatter_widening = 1.0
 
     def plan(
@@ -219,9 +219,9 @@ class Refinement:
         if dof <= MIN_REPLICATE_DOF:
             is_measured = np.zeros(replicate_sigma.size, dtype=bool)
         else:
-            is_measured = confirmed_sigma(self._noise_estimator, regression) > 0
+            is_measured = confirmed_sigma(self._noise_estimator.current, regression) > 0
         is_far_below = replicate_sigma < regression.sigma / CORRELATED_ERROR_RATIO
-        is_correlated = is_measured & ~self._noise_estimator.is_stochastic & is_far_below
+        is_correlated = is_measured & ~self._noise_estimator.current.is_stochastic & is_far_below
         capped_sigma = np.minimum(replicate_sigma, self._max_sigma)
         self._noise_estimator.pool(capped_sigma, dof, is_measured & ~is_correlated)
 

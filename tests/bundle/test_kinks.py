@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint, linprog
 
 from rsqp_scipy import Termination
 from rsqp_scipy._noise.estimator import NoiseEstimator
-from rsqp_scipy._stages import solver
+from rsqp_scipy._solver import solve as solver
 
 
 def residual_problem(A, b, minimax):
@@ -108,7 +108,7 @@ def test_stairs_beside_a_kink_are_no_success():
     assert not result.success or problem.is_solved(result.x, ftol=1)
 
 
-def test_the_stage_keeps_to_bounds_and_linear_constraints(monkeypatch):
+def test_the_bundle_model_keeps_to_bounds_and_linear_constraints(monkeypatch):
     returns = np.random.default_rng(1).normal(0.005, [0.02, 0.03, 0.04, 0.05, 0.3], (100, 5))
     box = [(0, 1)] * 5
     fun = Spy(lambda w: np.sort(-returns @ w)[-10:].mean())  # a portfolio's mean loss in its ten worst cases
@@ -120,23 +120,23 @@ def test_the_stage_keeps_to_bounds_and_linear_constraints(monkeypatch):
         b_eq=[1],
         bounds=box + [(None, None)] + [(0, None)] * 100,
     )
-    run_bundle_method = solver.run_bundle_method
-    calls_before_stage = []
+    start_bundle_model = solver.start_bundle_model
+    calls_before_bundle = []
 
     def count_calls_first(*arguments):
-        calls_before_stage.append(fun.calls)
-        return run_bundle_method(*arguments)
+        calls_before_bundle.append(fun.calls)
+        return start_bundle_model(*arguments)
 
-    monkeypatch.setattr(solver, "run_bundle_method", count_calls_first)
+    monkeypatch.setattr(solver, "start_bundle_model", count_calls_first)
     problem = Problem(fun, np.full(5, 0.2), best.fun, bounds=box)
     result = problem.solve(constraints=LinearConstraint(np.ones(5), 1, 1))
-    points = np.array(fun.points[calls_before_stage[0] :])
+    points = np.array(fun.points[calls_before_bundle[0] :])
     assert within(points, box) and np.abs(points.sum(axis=1) - 1).max() < 2e-8
     check(problem, result, ftol=1e-7)
     assert result.multipliers == pytest.approx(best.eqlin.marginals, rel=1e-3)
 
 
-def test_budgets_end_the_stage_at_its_best_point():
+def test_budgets_end_the_bundle_model_at_its_best_point():
     problem, _ = random_residual_problem()
     seen = []
     full = problem.solve(callback=lambda x: seen.append(problem.fun(x)))
@@ -148,7 +148,7 @@ def test_budgets_end_the_stage_at_its_best_point():
         assert result.fun == problem.fun(result.x) <= min(seen)
 
 
-# For each kind of noise: how it changes a function, and the extra calls that the test for jumps may take.
+# For each kind of noise: how it changes a function, and the extra calls that the classifier may take.
 NOISES = {
     "none": (lambda f: f, 0),
     "stochastic": (lambda f: noisy(f, 1e-4), 4),
@@ -159,10 +159,12 @@ NOISES = {
 
 @pytest.mark.parametrize("name", NOISES)
 @pytest.mark.parametrize("problem", [DISC, HS71], ids=["disc", "hs71"])
-def test_confirming_the_noise_costs_few_calls_where_there_is_no_kink(problem, name, monkeypatch):
+def test_classifying_the_noise_costs_few_calls_where_there_is_no_kink(problem, name, monkeypatch):
     disturb, extra_calls = NOISES[name]
     result = replace(problem, fun=disturb(problem.fun)).solve()
-    monkeypatch.setattr(NoiseEstimator, "confirm_noise", lambda noise_estimator: True)
+    monkeypatch.setattr(
+        NoiseEstimator, "classify_levels", lambda noise_estimator, until_confirmed=False: np.False_
+    )
     without = replace(problem, fun=disturb(problem.fun)).solve()
     final_call = 1 if extra_calls else 0  # the last evaluation must be at the returned point
     assert result.nfev <= without.nfev + extra_calls + final_call

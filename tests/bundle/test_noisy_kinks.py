@@ -55,4 +55,4 @@ def test_a_kink_does_not_add_to_the_level_of_stochastic_noise(seed):
     noise_estimator.pool(np.array([6e-7]), 3, np.array([True]))
     noise_estimator.set_stochastic(np.array([True]))
     noise_estimator.measure(problem.random_line(start.x), start.outputs)
-    assert 3e-7 < noise_estimator.value_levels[0] < 3e-6
+    assert 3e-7 < noise_estimator.current.value_levels[0] < 3e-6

@@ -15,6 +15,7 @@ from scipy.optimize import NonlinearConstraint, minimize, rosen
 from rsqp_scipy import plot_history, rsqp
 
 FIELDS = ["nit", "nfev", "x", "fun", "maxcv", "optimality", "step", "alpha", "penalty", "noise_f", "noise_c"]
+MODEL_FIELDS = ["model", "model_change"]
 
 
 def solve(noise=0.0, callback=None, **options):
@@ -65,8 +66,9 @@ def test_records_are_flat_and_agree_with_the_callback():
     states = []
     result = solve(history=True, callback=lambda intermediate_result: states.append(intermediate_result))
     table = pd.DataFrame(result.history)
-    assert list(table.columns) == FIELDS
-    assert {type(value) for record in result.history for value in record.values()} == {int, float, list}
+    assert list(table.columns) == FIELDS + MODEL_FIELDS
+    assert {type(record[name]) for record in result.history for name in FIELDS} == {int, float, list}
+    assert {type(record[name]) for record in result.history for name in MODEL_FIELDS} == {str}
     assert table["x"].tolist() == [state.x.tolist() for state in states]
     for name in ("nit", "nfev", "fun", "maxcv"):
         assert table[name].tolist() == [state[name] for state in states]

@@ -105,7 +105,8 @@ def test_iprint_2_adds_a_line_per_iteration(noise, capsys):
         callback=lambda intermediate_result: values.append(intermediate_result.fun),
         options={"disp": True, "iprint": 2},
     )
-    header, *lines = (line.split() for line in capsys.readouterr().out.split("Optimization")[0].splitlines())
+    printed = capsys.readouterr().out.split("Optimization")[0].splitlines()
+    header, *lines = (line.split() for line in printed if not line.startswith("Changed to the"))
     assert header[:4] == ["NIT", "FC", "OBJFUN", "GNORM"]
     assert [int(line[0]) for line in lines] == list(range(1, result.nit + 1))
     assert [float(line[2]) for line in lines] == pytest.approx(values)

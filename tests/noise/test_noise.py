@@ -302,7 +302,7 @@ def test_large_oscillations_of_a_positive_objective_are_not_taken_for_noise(seed
     """The objective oscillates many times along the first line, by far more than its value at the start."""
     problem, _ = make_problem(lambda x: 1 + 1e4 * np.sin(3e3 * (x - 1) @ [1, 0.3]) ** 2, [1.0, 1.0], rng=seed)
     problem.noise_estimator.measure(problem.random_line(problem.start.x), problem.start.outputs)
-    assert problem.noise_estimator.value_levels[0] < 1e-3
+    assert problem.noise_estimate.value_levels[0] < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -345,6 +345,6 @@ def test_an_equality_written_as_two_noisy_inequalities_does_not_block_the_steps(
 
 @pytest.mark.parametrize("frequency", [1e6, 3e6, 1e7, 3e7])
 @pytest.mark.parametrize("start", [0.3, 0.5, 0.7])
-def test_a_small_fast_oscillation_ends_in_success_whichever_stage_fails_on_it(frequency, start):
+def test_a_small_fast_oscillation_ends_in_success_whichever_model_fails_on_it(frequency, start):
     result = DISC.solve(fun=lambda x: DISC.fun(x) + 1e-5 * np.sin(frequency * x @ [1, 1.3]), x0=[start, 0.5])
     DISC.check(result, ftol=1e-3)

@@ -5,7 +5,7 @@ import pytest
 
 from rsqp_scipy._models.surrogate.posterior import Posterior
 from rsqp_scipy._models.surrogate.regression import Regression, kernel
-from rsqp_scipy._noise.estimator import NoiseDeviation
+from rsqp_scipy._noise.estimate import NoiseDeviation
 
 LENGTH_SCALES = 0.5, 3.0, 100.0
 

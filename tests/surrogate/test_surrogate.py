@@ -1,4 +1,4 @@
-"""The surrogate stage, tested through `minimize` on noisy functions."""
+"""The surrogate model, tested through `minimize` on noisy functions."""
 
 import numpy as np
 import pytest
@@ -204,7 +204,7 @@ def test_the_callback_the_history_and_the_log_follow_the_iterations(capsys):
     assert fun.points[-1] == pytest.approx(result.x, abs=3e-8)  # the last evaluation is at the solution
 
 
-def test_a_callback_or_maxiter_ends_the_surrogate_stage():
+def test_a_callback_or_maxiter_ends_the_surrogate_model():
     def stop(intermediate_result):
         if intermediate_result.nit == 2:
             raise StopIteration

@@ -60,7 +60,7 @@ def test_restoration_satisfies_an_exact_constraint_in_a_few_calls():
     points = x + np.random.default_rng(0).uniform(-0.2, 0.2, (12, 2))
     builder, model = make_surrogate(DISC.fun, x, points, constraints=inequality(DISC.ineq))
     last = restore_feasibility(
-        TerminationTest(None, model.iterate, np.zeros(1), 1000), builder, model, *step_on(model)
+        TerminationTest(None, model.iterate, np.zeros(1)), builder, model, *step_on(model)
     )
     assert DISC.ineq(last.iterate.x) > -1e-8
     assert last.iterate.x == pytest.approx(DISC.x, abs=0.02)

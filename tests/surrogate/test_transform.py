@@ -6,7 +6,7 @@ from problems import inequality, noisy, solve
 
 from rsqp_scipy._models.surrogate.regression import Regression
 from rsqp_scipy._models.surrogate.transform import TransformSelector
-from rsqp_scipy._noise.estimator import NoiseDeviation
+from rsqp_scipy._noise.estimate import NoiseDeviation
 
 S = np.random.default_rng(0).uniform(-1, 1, (20, 2))
 

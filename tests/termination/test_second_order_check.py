@@ -16,7 +16,7 @@ def run_check(fun, x, derivatives, **arguments):
     """Check x, with the identity as the Hessian approximation and an objective scale of 1."""
     problem, oracle = make_problem(fun, x, derivative(fun) if derivatives else None, **arguments)
     iterate = oracle.linearize(oracle.with_supplied_derivatives(problem.start), None)
-    termination_test = TerminationTest(None, problem.start, problem.constraint_map.limit[1:], 1000)
+    termination_test = TerminationTest(None, problem.start, problem.constraint_map.limit[1:])
     candidate = Candidate(
         iterate=iterate,
         multipliers=np.zeros(0),

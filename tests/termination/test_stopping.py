@@ -186,7 +186,7 @@ def test_a_slow_solve_with_noisy_differences_stalls_at_the_call_limit(monkeypatc
     arguments = ROSENBROCK.arguments(noise=1e-6)
     options = {"diff_scheme": "3-point"}
     unlimited = solve(**arguments, options=options)
-    monkeypatch.setattr("rsqp_scipy._termination.criteria.MAX_CALLS_PER_DIMENSION", 15)
+    monkeypatch.setattr("rsqp_scipy._solver.give_up.MAX_CALLS_PER_DIMENSION", 15)
     result = solve(**arguments, options=options)
     assert_termination(result, "stalled", 8)
     assert unlimited.success and 45 < result.nfev < 0.7 * unlimited.nfev

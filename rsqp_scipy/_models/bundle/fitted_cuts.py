@@ -71,7 +71,7 @@ class FittedCuts:
         """`noise` holds the noise levels of (f, c)."""
         self.noise = noise
         self._sampler = sampler
-        # Evaluations from before this stage are not used. They cluster, and would dominate the fit.
+        # Evaluations from earlier models are not used. They cluster, and would dominate the fit.
         self._n_earlier_evaluations = sampler.functions.store.count
         self._model: CuttingPlanes | None = None  # the latest
         self._misfit: Array = np.zeros(noise.size)  # of each function in that model

@@ -1,6 +1,6 @@
 """The problem as the bundle method uses it: in scaled steps, with (f, c) stacked into one vector.
 
-A scaled step d leads from x to x + d·x_scale. The variable scale is fixed at the start of the stage.
+A scaled step d leads from x to x + d·x_scale. The variable scale is fixed when the model starts.
 
 The outputs F are the stacked values that the user's functions return, and `constraint_map` turns them into
 (f, c). Its `output_index` gives the output of each entry of (f, c), and numbers the linear constraints after
@@ -28,12 +28,12 @@ class Sampler:
     """Makes steps that respect the unrelaxable constraints, and evaluates the functions.
 
     The unrelaxable constraints are the bounds, and the linear constraints that the iterate satisfies. Every
-    point of the stage lies within the bounds, and violates those linear constraints by at most a
+    point of the model lies within the bounds, and violates those linear constraints by at most a
     finite-difference step.
     """
 
     def __init__(self, problem: NoisyProblem, x: Array) -> None:
-        """`x` is the start of the stage, where the variable scale is taken."""
+        """`x` is the model's first iterate, where the variable scale is taken."""
         self._problem = problem
         self.functions = problem.functions
         self.constraint_map = problem.constraint_map

@@ -1,4 +1,4 @@
-"""Whether the steps of Algorithm 1 still make progress, for its stopping rule.
+"""Whether the steps of the quasi-Newton model still make progress.
 
 A step *makes progress* if it lowers the merit function φ = f + π·v below its value at the earlier points of
 progress, by more than the noise 2ε_R and the rounding of f. A *pause* is an iteration that takes no step.
@@ -8,7 +8,6 @@ from collections import deque
 
 from ..._problem.points import Iterate
 from ..._sqp.merit import Merit
-from ..._sqp.status import NoStepReason
 from ..._sqp.step import Step
 
 # The values of these constants were chosen by trial on the benchmarks.
@@ -24,12 +23,13 @@ PROGRESS_ROUNDING = 1e-13
 
 
 class Progress:
-    """The counts of steps and stalls in one stage, and its least violated iterate."""
+    """The counts of steps and checks, and the least violated iterate."""
 
     def __init__(self, first: Iterate) -> None:
         self.n_steps = 0
         self.steps_without_progress = 0  # in a row, since the last pause
-        self.n_stalls = 0  # the pauses for a failed line search or for lack of progress
+        self.checks_without_progress = 0  # the second-order checks in a row that made none
+        self._last_candidate: Iterate | None = None  # of the last check that found a better point
         self.least_violated = first
         # (f, c) at the latest points of progress. φ is computed from them with the current π and scaling.
         self._references = deque([(first.f, first.c)], maxlen=N_PROGRESS_REFERENCES)
@@ -60,11 +60,26 @@ class Progress:
         else:
             self.steps_without_progress += 1
 
-    def record_pause(self, reason: NoStepReason) -> None:
-        """Start a new count of the steps without progress, and count the pause if it is a stall."""
+    def restart_step_count(self) -> None:
+        """Start a new count of the steps without progress, after an iteration that took no step."""
         self.steps_without_progress = 0
-        if reason in (NoStepReason.LINE_SEARCH_FAILED, NoStepReason.NO_PROGRESS):
-            self.n_stalls += 1
+
+    def record_check(self, candidate: Iterate, better: Iterate, merit: Merit, threshold: float) -> None:
+        """Note a second-order check at `candidate` that has found a `better` point.
+
+        It counts as progress if φ has fallen by more than `threshold` since the last such candidate.
+        """
+        previous = self._last_candidate
+        self._last_candidate = candidate
+        if previous is None or merit(candidate) < merit(previous) - threshold:
+            self.checks_without_progress = 0
+        else:
+            self.checks_without_progress += 1
+        self.reset_references(better)
+
+    def count_refusal(self) -> None:
+        """Note a second-order check that has given neither success nor a better point."""
+        self.checks_without_progress += 1
 
     def reset_references(self, iterate: Iterate) -> None:
         """Measure progress from this iterate alone, after a move that was not a step of Algorithm 1."""

@@ -1,4 +1,4 @@
-"""What Algorithm 1 tries when it cannot take a useful step, before it gives up.
+"""What the quasi-Newton model tries when it cannot take a useful step, before it fails.
 
 Each kind of recovery returns the iterate from which to go on, or None if it has nothing to change. `weights`
 always say how much the accuracy of each constraint's gradient matters (see `constraint_weights`).
@@ -7,12 +7,11 @@ always say how much the accuracy of each constraint's gradient matters (see `con
 import numpy as np
 
 from ..._arrays import Array
-from ..._oracle.derivatives import DerivativeOracle
-from ..._oracle.noisy_problem import NoisyProblem
 from ..._problem.points import Iterate
 from ..._sqp.merit import Merit
 from ..._sqp.presets import Components
-from .diagnostics import Diagnostics
+from ..protocol import SolveContext
+from .noise_schedule import NoiseSchedule
 from .progress import Progress
 
 # The values of these constants were chosen by trial on the benchmarks.
@@ -24,29 +23,26 @@ MAX_HESSIAN_RESTARTS = 5
 HESSIAN_RESTART_NOISE_FACTOR = 4
 # The scaled length of the random step that is to leave a saddle point of the violation v.
 SADDLE_ESCAPE_STEP = 0.3
-# The limit on the restarts from the least violated iterate, and the factor by which each of them shrinks the
-# maximum step of the line search.
-MAX_LEAST_VIOLATED_RESTARTS, RESTART_MAX_STEP_FACTOR = 4, 0.3
+# The limit on the restarts from the least violated iterate.
+MAX_LEAST_VIOLATED_RESTARTS = 4
+# The factor by which each of them shrinks the maximum step of the line search.
+RESTART_MAX_STEP_FACTOR = 0.3
 
 
 class Recovery:
     """The kinds of recovery, and the count of those that may be used only a few times."""
 
     def __init__(
-        self,
-        problem: NoisyProblem,
-        derivatives: DerivativeOracle,
-        diagnostics: Diagnostics,
-        components: Components,
-        progress: Progress,
+        self, context: SolveContext, schedule: NoiseSchedule, components: Components, progress: Progress
     ) -> None:
-        self._problem = problem
-        self._derivatives = derivatives
-        self._diagnostics = diagnostics
+        self._problem = context.problem
+        self._derivatives = context.derivatives
+        self._schedule = schedule
+        self._components = components
         self._progress = progress
-        self._scaling, self._hessian, self._subproblems, _, self._line_search = components
         self._hessian_restarts: list[Iterate] = []  # the iterates at which H was restarted
-        self._n_least_violated_restarts, self._tried_random_step = 0, False
+        self._n_least_violated_restarts = 0
+        self._tried_random_step = False
 
     def reestimate_noise(self, iterate: Iterate, weights: Array, thorough: bool) -> Iterate | None:
         """Test the noise levels and the supplied derivatives, and differentiate again if they have changed.
@@ -56,14 +52,12 @@ class Recovery:
         """
         derivatives = self._derivatives
         before = derivatives.noisy, len(derivatives.wrong_derivatives)
-        if not self._diagnostics.reassess(iterate, thorough) or self._diagnostics.surrogate_start:
+        if not self._schedule.reassess(iterate, thorough):
             return None
         new = derivatives.differentiate(iterate, weights)
-        return (
-            new
-            if before == (derivatives.noisy, len(derivatives.wrong_derivatives)) or derivatives.uses_conjugate
-            else self._reset_scaling_and_hessian(new, weights)
-        )
+        if derivatives.uses_conjugate or before == (derivatives.noisy, len(derivatives.wrong_derivatives)):
+            return new
+        return self._reset_scaling_and_hessian(new, weights)
 
     def use_more_accurate_derivatives(self, iterate: Iterate, weights: Array) -> Iterate | None:
         """Switch to the first of three sources of derivatives that applies and is not yet in use.
@@ -72,10 +66,11 @@ class Recovery:
         in place of noisy supplied derivatives.
         """
         derivatives = self._derivatives
-        if derivatives.differenced_adapters and not (
+        can_use_conjugate = not (
             derivatives.noisy or derivatives.uses_conjugate or derivatives.domain.linear.size
-        ):
-            derivatives.use_conjugate(lambda: self._hessian.inverse_factor)
+        )
+        if derivatives.differenced_adapters and can_use_conjugate:
+            derivatives.use_conjugate(lambda: self._components.hessian.inverse_factor)
             return derivatives.differentiate(iterate, weights)
         if derivatives.can_use_central:
             derivatives.use_central(True)
@@ -89,12 +84,12 @@ class Recovery:
         self, iterate: Iterate, weights: Array, merit: Merit, threshold: float
     ) -> Iterate | None:
         """Reset H, unless the last restart has lowered φ by little more than the noise and `threshold`."""
-        decrease = merit(self._hessian_restarts[-1]) - merit(iterate) if self._hessian_restarts else np.inf
-        if (
-            len(self._hessian_restarts) >= MAX_HESSIAN_RESTARTS
-            or not decrease > HESSIAN_RESTART_NOISE_FACTOR * merit(iterate.noise) + threshold
-        ):
+        if len(self._hessian_restarts) >= MAX_HESSIAN_RESTARTS:
             return None
+        if self._hessian_restarts:
+            decrease = merit(self._hessian_restarts[-1]) - merit(iterate)
+            if not decrease > HESSIAN_RESTART_NOISE_FACTOR * merit(iterate.noise) + threshold:
+                return None
         self._hessian_restarts.append(iterate)
         return self.reset_hessian(iterate, weights)
 
@@ -104,17 +99,16 @@ class Recovery:
         If an earlier iterate had less than half the violation, restart from it with shorter steps. Otherwise
         take a random step, once: v may be at a saddle point, as where the gradient of a constraint is zero.
         """
-        best, new = self._progress.least_violated, None
+        best = self._progress.least_violated
+        new = None
         is_much_less_violated = merit.violation(best.c) < merit.violation(iterate.c - 2 * iterate.noise.c) / 2
         if is_much_less_violated and self._n_least_violated_restarts < MAX_LEAST_VIOLATED_RESTARTS:
             self._n_least_violated_restarts += 1
-            self._line_search.shrink_max_step(RESTART_MAX_STEP_FACTOR)
+            self._components.line_search.shrink_max_step(RESTART_MAX_STEP_FACTOR)
             new = self._derivatives.differentiate(best, weights)
         elif not self._tried_random_step:
-            self._tried_random_step, (x,) = (
-                True,
-                self._problem.random_line(iterate.x).points(SADDLE_ESCAPE_STEP, np.ones(1)),
-            )
+            self._tried_random_step = True
+            x = self._problem.random_line(iterate.x).points(SADDLE_ESCAPE_STEP, np.ones(1))[0]
             new = self._derivatives.iterate_at(x, weights)
         if new is None:
             return None
@@ -124,10 +118,10 @@ class Recovery:
 
     def reset_hessian(self, iterate: Iterate, weights: Array | None) -> Iterate:
         """Start H anew, with any diagonal that central differences have measured. Return `iterate`."""
-        self._subproblems.restart(iterate, self._derivatives.hessian_diagonal(weights))
+        self._components.subproblems.restart(iterate, self._derivatives.hessian_diagonal(weights))
         return iterate
 
     def _reset_scaling_and_hessian(self, iterate: Iterate, weights: Array) -> Iterate:
         """Also discard the scales of (f, c), which came from the old derivatives."""
-        self._scaling.update(None, iterate)
+        self._components.scaling.update(None, iterate)
         return self.reset_hessian(iterate, weights)

@@ -42,16 +42,16 @@ def assemble_model(
     The model's `iterate.x` is the array `point.x` itself. Callers recognize an accepted trial point by that.
     """
     constraint_map = problem.constraint_map
-    noise_estimator = problem.noise_estimator
+    noise_estimate = problem.noise_estimate
     if point.supplied_jacobian is None or derivatives.noisy_derivatives:
         has_exact_gradient = np.zeros_like(derivatives.is_supplied)
     else:
         has_exact_gradient = derivatives.is_supplied
-    noise = constraint_map.error_bounds(SIGMAS_PER_LEVEL * bounded_sigma(noise_estimator, regression))
+    noise = constraint_map.error_bounds(SIGMAS_PER_LEVEL * bounded_sigma(noise_estimate, regression))
     iterate = _make_iterate(problem, derivatives, point, coordinates, regression, has_exact_gradient, noise)
 
     domain = derivatives.domain
-    sigma = constraint_map.error_bounds(confirmed_sigma(noise_estimator, regression))
+    sigma = constraint_map.error_bounds(confirmed_sigma(noise_estimate, regression))
     margins = margin_quantile * FITTED_VALUE_RELATIVE_ERROR * sigma
     margins[: 1 + domain.n_equalities] = 0  # the objective and the equalities
     margins[1 + domain.n_distinct :] = 0  # the equalities with the other sign

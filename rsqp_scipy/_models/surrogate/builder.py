@@ -22,7 +22,7 @@ same point as another. ε_R is the paper's bound on the noise of the merit funct
 import numpy as np
 
 from ..._arrays import TINY, Array, Indices, Mask
-from ..._noise.estimator import NoiseDeviation
+from ..._noise.estimate import NoiseDeviation
 from ..._noise.failed_evaluations import MIN_SENTINEL, is_sentinel
 from ..._oracle.derivatives import DerivativeOracle
 from ..._oracle.noisy_problem import NoisyProblem
@@ -34,7 +34,10 @@ from .regression import Regression
 from .sample_set import SampleSet
 from .transform import TransformSelector
 
-# These were all chosen by trial on the benchmarks.
+# Steps with more entries in all than this are projected in parts, between which `maxtime` is checked.
+MAX_PROJECTED_ENTRIES = 10**6
+
+# The others were all chosen by trial on the benchmarks.
 
 # The window has this many times n + 1 points, unless it has been widened.
 WINDOW_POINTS_PER_DIMENSION = 6
@@ -74,7 +77,7 @@ FREQUENT_OUTLIER_FRACTION = 0.005
 
 
 class SurrogateBuilder:
-    """The sample set of one stage, and the latest model that was fitted to it."""
+    """The sample set, and the latest model that was fitted to it."""
 
     def __init__(
         self, problem: NoisyProblem, derivatives: DerivativeOracle, margin_quantile: float = 0.0
@@ -157,6 +160,9 @@ class SurrogateBuilder:
 
         A step to a bound gives that bound exactly, without a rounding error.
         """
+        if S.size > MAX_PROJECTED_ENTRIES and len(S) > 1:
+            self.functions.check_time()
+            return np.concatenate([self.feasible_points(coordinates, half) for half in np.array_split(S, 2)])
         lower = self.functions.lower
         upper = self.functions.upper
         points = coordinates.to_points(S)
@@ -242,7 +248,12 @@ class SurrogateBuilder:
         problem = self._problem
         sample_set = self.sample_set
         c = problem.constraint_map.values_at_points(sample_set.x, sample_set.values)[:, 1:]
-        clipping = problem.failure_detector.find_clipped_constraint(sample_set.x, c, problem.start.c)
+        # Rounded output repeats its values too. So the violation must exceed the noise, and that at x0.
+        at_start = problem.start.c
+        is_equality = np.ones(at_start.size, dtype=bool)
+        is_equality[problem.domain.n_equalities : problem.domain.n_distinct] = False
+        min_violation = np.maximum(np.where(is_equality, np.abs(at_start), at_start), 2 * problem.noise.c)
+        clipping = problem.failure_detector.find_clipped_constraint(sample_set.x, c, min_violation)
         no_points = sample_set.x[:0]
         if clipping is None:
             return no_points
@@ -287,7 +298,7 @@ class SurrogateBuilder:
         if self.has_model:
             usable &= ~self._gross_misses(values) | sample_set.is_at(point.x)
         window, S = sample_set.select_window(coordinates, usable, window_size, self._radius)
-        measured = self._problem.noise_estimator.deviation
+        measured = self._problem.noise_estimate.deviation
 
         def regress(kept: Mask | slice) -> Regression:
             index = window[kept]
@@ -358,7 +369,7 @@ class SurrogateBuilder:
         sample_set = self.sample_set
         usable = ~sample_set.is_outlier
         window, S = sample_set.select_window(coordinates, usable, window_size, self._radius)
-        deviation = self._problem.noise_estimator.deviation
+        deviation = self._problem.noise_estimate.deviation
 
         def regress(columns: Array, output_index: Indices) -> Regression:
             measured = NoiseDeviation(sigma=deviation.sigma[output_index], dof=deviation.dof[output_index])

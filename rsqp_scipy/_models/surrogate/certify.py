@@ -1,28 +1,35 @@
-"""The two ways in which the surrogate stage submits its iterate to the termination test.
+"""The two ways in which the surrogate model makes a certificate.
 
-The test needs an estimate of the remaining decrease of f. That comes either from the posterior of the
-surrogate model, or from a second-order check, which measures the reduced Hessian with new evaluations. Both
-ways restore feasibility first, and neither succeeds unless the multipliers λ are reliable.
+The estimate of the remaining decrease of f comes either from the posterior of the surrogate model, or from a
+second-order check, which measures the reduced Hessian with new evaluations. Both ways restore feasibility
+first, and neither gives an estimate unless the multipliers λ are reliable.
 
 Gradients are with respect to the scaled step. The *free variables* are those without an active bound.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._arrays import max_or_zero
-from ..._oracle.derivatives import DerivativeOracle
-from ..._oracle.noisy_problem import NoisyProblem
 from ..._sqp.scaling import Scaling
-from ..._sqp.status import Criterion, Stop, Termination
-from ..._termination.criteria import DECREASE_NOISE_FACTOR, TerminationTest
+from ..._termination.criteria import Basis, Certificate, no_certificate
+from ..._termination.reduced_quadratic import MAX_AXIS_LENGTH
 from ..._termination.second_order_check import SecondOrderCheck
+from ..protocol import SolveContext
 from .builder import SurrogateBuilder
+from .decrease_bound import function_weights
 from .initial_model import add_evaluations
 from .model import SurrogateModel
+from .noise_levels import confirmed_sigma
 from .restoration import make_candidate, make_certificate, restore_feasibility
 from .subproblem import CANCELLING_MULTIPLIER_RATIO, SurrogateStep
 
 # The values in this module were chosen by trial on the benchmarks.
+
+# A kink is suspected if the regression's σ is above this multiple of the measured one. On smooth functions
+# the ratio is seldom above 2.
+KINK_MISFIT_RATIO = 3.0
 
 # The total variance of Jᵀλ may be this fraction of ‖g‖², plus the next term.
 MAX_VARIANCE_PER_SQUARED_GRADIENT = 0.1
@@ -41,24 +48,22 @@ SUPPLIED_GRADIENT_SIGMAS = 6
 SUPPLIED_GRADIENT_RELATIVE_TOLERANCE = 1e-3
 
 
+class CheckOutcome(NamedTuple):
+    """What a second-order check has given. The builder has the model to go on from."""
+
+    certificate: Certificate | None = None
+    found_better_point: bool = False
+
+
 class Certifier:
-    """Applies the termination test to the iterate of a surrogate model.
+    """Makes the certificates of the builder's models.
 
     The methods take `objective_scale` as an argument because it may exceed that of `scaling`: it also allows
     for the curvature of f.
     """
 
-    def __init__(
-        self,
-        termination_test: TerminationTest,
-        problem: NoisyProblem,
-        derivatives: DerivativeOracle,
-        builder: SurrogateBuilder,
-        scaling: Scaling,
-    ) -> None:
-        self._termination_test = termination_test
-        self._problem = problem
-        self._derivatives = derivatives
+    def __init__(self, context: SolveContext, builder: SurrogateBuilder, scaling: Scaling) -> None:
+        self._context = context
         self._builder = builder
         self._scaling = scaling
 
@@ -67,75 +72,90 @@ class Certifier:
         model: SurrogateModel,
         step: SurrogateStep,
         remaining_decrease: float,
-        lagrangian_noise: float,
+        radius: float,
         objective_scale: float,
-    ) -> Stop:
-        """The result of the test, for a `remaining_decrease` that the caller has bounded by the posterior."""
+    ) -> Certificate:
+        """The certificate for a `remaining_decrease` that the caller has bounded over this radius."""
         if not (step.solved and multipliers_are_reliable(model, step, self._scaling)):
-            threshold = DECREASE_NOISE_FACTOR * lagrangian_noise
-            return Stop(Termination.STALLED, measured=np.inf, threshold=threshold)
+            return no_certificate(model.iterate, objective_scale, self._scaling.constraint_scale)
+        weights = function_weights(model, step, self._scaling)[1:]
         model = self._restore(model, step)
-        return self._decide(model, remaining_decrease, lagrangian_noise, objective_scale)
+        certificate = make_certificate(
+            model, self._scaling, objective_scale, weights, remaining_decrease, radius, Basis.POSTERIOR
+        )
+        suspects_kink = self._misfit_exceeds_noise(model, step)
+        self.share_noise_levels(model)
+        return certificate._replace(suspects_kink=suspects_kink)
 
     def by_second_order_check(
         self, model: SurrogateModel, step: SurrogateStep, objective_scale: float
-    ) -> Stop | tuple[SurrogateModel, bool]:
-        """Measure the remaining decrease with a second-order check, whose evaluations join the sample set.
-
-        Return a `Stop` if the check finds a kink or the termination test can be applied. Otherwise return the
-        model to continue from, and whether the check has found a significantly lower point.
-        """
+    ) -> CheckOutcome:
+        """Measure the remaining decrease with a second-order check, whose evaluations join the sample set."""
         builder = self._builder
+        context = self._context
         model = self._restore(model, step)
         candidate = make_candidate(model, step, self._scaling, objective_scale)
-        check = SecondOrderCheck(self._termination_test, self._problem, self._derivatives, candidate)
+        check = SecondOrderCheck(context.termination_test, context.problem, context.derivatives, candidate)
 
-        store = self._problem.functions.store
+        store = context.problem.functions.store
         count_before = store.count
         result = check.perform()
         evaluations = store.latest(store.count - count_before)
-        add_evaluations(self._problem, builder, model.iterate, evaluations.x, evaluations.values)
+        add_evaluations(context.problem, builder, model.iterate, evaluations.x, evaluations.values)
 
         if result.found_kink:
-            return Stop(
-                Termination.STALLED,
-                measured=result.remaining_decrease,
-                threshold=check.threshold,
-                criterion=Criterion.KINK,
-            )
-        if result.point is None:
-            return builder.model_after_step(model, None), result.has_restart_point
-        if result.has_restart_point:
-            return builder.model_after_step(model, builder.accept(result.point)), True
-        if not multipliers_are_reliable(model, step, self._scaling):
-            return builder.model_after_step(model, None), False
+            unknown = no_certificate(model.iterate, objective_scale, self._scaling.constraint_scale)
+            return CheckOutcome(unknown._replace(suspects_kink=True))
+        if result.point is not None and result.has_restart_point:
+            builder.model_after_step(model, builder.accept(result.point))
+            return CheckOutcome(found_better_point=True)
+        if result.point is None or not multipliers_are_reliable(model, step, self._scaling):
+            builder.model_after_step(model, None)
+            return CheckOutcome()
 
         # The point is now the end of the check's Newton step. It is taken if it lowers the Lagrangian.
         if check.lagrangian_change(result.point) < -check.lagrangian_noise:
             model = builder.model_after_step(model, builder.accept(result.point))
             model = self._restore(model, step)
-        stop = self._decide(model, result.remaining_decrease, check.lagrangian_noise, objective_scale)
+        weights = np.abs(check.multipliers)
+        certificate = make_certificate(
+            model,
+            self._scaling,
+            objective_scale,
+            weights,
+            result.remaining_decrease,
+            MAX_AXIS_LENGTH,
+            Basis.SAMPLED,
+        )
+        # Unless the noise is large, negative curvature that no quadratic fits suggests that kinks meet here.
+        is_unexplained_saddle = check.saw_nonquadratic_saddle and not builder.noise_has_dominated
+        suspects_kink = is_unexplained_saddle or self._misfit_exceeds_noise(model, step)
+        self.share_noise_levels(model)
+        return CheckOutcome(certificate._replace(resolution=check.resolution, suspects_kink=suspects_kink))
 
-        # Negative curvature that no quadratic fits suggests that kinks meet here, unless large noise explains
-        # it. The criterion lets the bundle method try, and the success stands if that finds nothing better.
-        if stop.success and check.saw_nonquadratic_saddle and not builder.noise_has_dominated:
-            return stop._replace(criterion=Criterion.KINK)
-        return stop
+    def share_noise_levels(self, model: SurrogateModel) -> None:
+        """Give the noise estimate the regression's σ, as far as measurements confirm it."""
+        estimator = self._context.problem.noise_estimator
+        estimator.set_sigma(confirmed_sigma(estimator.current, model.regression))
+        self._context.derivatives.reset_steps()
 
     def _restore(self, model: SurrogateModel, step: SurrogateStep) -> SurrogateModel:
-        return restore_feasibility(self._termination_test, self._builder, model, step, self._scaling)
+        return restore_feasibility(self._context.termination_test, self._builder, model, step, self._scaling)
 
-    def _decide(
-        self,
-        model: SurrogateModel,
-        remaining_decrease: float,
-        lagrangian_noise: float,
-        objective_scale: float,
-    ) -> Stop:
-        certificate = make_certificate(
-            model, self._scaling, remaining_decrease, lagrangian_noise, objective_scale
-        )
-        return self._termination_test.decide(certificate)
+    def _misfit_exceeds_noise(self, model: SurrogateModel, step: SurrogateStep) -> bool:
+        """Whether the model misses its data by far more than the measured noise, as it does across a kink.
+
+        The outputs with stochastic noise are compared, each with its weight in the Lagrangian. Dominant noise
+        and wrong values cause such a misfit too, so it then says nothing.
+        """
+        if self._builder.noise_dominates or self._builder.has_frequent_outliers:
+            return False
+        noise_estimate = self._context.problem.noise_estimate
+        weights = model.weights_on_outputs(np.abs(np.append(1.0, step.multipliers) * model.sign))
+        weights = weights * noise_estimate.is_stochastic
+        fitted = np.linalg.norm(weights * model.regression.sigma)
+        measured = np.linalg.norm(weights * noise_estimate.deviation.sigma)
+        return bool(fitted > KINK_MISFIT_RATIO * measured)
 
 
 def multipliers_are_reliable(model: SurrogateModel, step: SurrogateStep, scaling: Scaling) -> bool:

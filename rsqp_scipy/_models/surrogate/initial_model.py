@@ -1,4 +1,4 @@
-"""The first surrogate model of a stage, from the evaluations so far and the few more that a gradient needs.
+"""The first surrogate model, from the evaluations so far and the few more that a gradient needs.
 
 The sample set starts with the stored evaluations of this solve, and with those that other solves left in the
 journal. One new step is then taken along each direction that these points do not span. Steps are scaled,
@@ -150,8 +150,10 @@ def _find_better_point(
     from the model. The merit must be lower than the iterate's by VISIBLE_CHANGE_SIGMAS·ε₀/w₀.
     """
     sample_set = builder.sample_set
-    x = sample_set.x[~sample_set.is_outlier]
-    outputs = sample_set.values[~sample_set.is_outlier]
+    # The iterate is compared even if the regression has rejected it, or any other point would win.
+    is_compared = ~sample_set.is_outlier | sample_set.is_at(model.coordinates.x)
+    x = sample_set.x[is_compared]
+    outputs = sample_set.values[is_compared]
     values = problem.constraint_map.values_at_points(x, outputs)
     f = values[:, 0]
     c = values[:, 1:]
@@ -196,7 +198,7 @@ def _complete_and_fit(
         raise NotFinite("The functions fail on every side of x")
 
     median_objective_change = np.median(np.abs(changes[succeeded, 0]))
-    if problem.noise_estimator.deviation.sigma[0] > LOG_VARIABLE_NOISE_FRACTION * median_objective_change:
+    if problem.noise_estimate.deviation.sigma[0] > LOG_VARIABLE_NOISE_FRACTION * median_objective_change:
         # Such noise needs steps as long as x itself, over which a power law is far from a polynomial in x.
         builder.use_logarithms(_may_be_logarithmic(problem, point.x))
     return builder.fit(point)
@@ -279,7 +281,7 @@ def _looks_failed(problem: NoisyProblem, point: Point | Iterate, changes: Array)
     if not len(changes):
         return np.zeros(0, dtype=bool)
     typical_change = np.quantile(np.nan_to_num(np.abs(changes)), TYPICAL_CHANGE_QUANTILE, axis=0)
-    noise_allowance = EXPECTED_CHANGE_SIGMAS * problem.noise_estimator.deviation.sigma
+    noise_allowance = EXPECTED_CHANGE_SIGMAS * problem.noise_estimate.deviation.sigma
     expected_change = np.abs(point.outputs) + typical_change + noise_allowance
     return is_sentinel(changes, expected_change) | np.isnan(changes[:, 0])
 

@@ -9,7 +9,7 @@ function here returns one entry for each output.
 import numpy as np
 
 from ..._arrays import EPS, Array, Mask
-from ..._noise.estimator import MAX_MEASURED_DOF, RELATIVE_ROUNDING_LEVEL, NoiseEstimator
+from ..._noise.estimate import MAX_MEASURED_DOF, RELATIVE_ROUNDING_LEVEL, NoiseEstimate
 from .regression import Regression
 
 # These were chosen by trial on the benchmarks.
@@ -28,28 +28,28 @@ MAX_AGREEING_SIGMA_RATIO = 3
 MAX_AGREEING_RELATIVE_SIGMA = 0.01
 
 
-def bounded_sigma(noise_estimator: NoiseEstimator, regression: Regression) -> Array:
+def bounded_sigma(noise_estimate: NoiseEstimate, regression: Regression) -> Array:
     """The fitted σ, but no more than the measurements allow. Where the user's level is in use, it is σ̂."""
-    measured = noise_estimator.deviation
-    excess = SIGMA_EXCESS_FACTOR / np.where(noise_estimator.is_stochastic, measured.dof, measured.dof**0.5)
+    measured = noise_estimate.deviation
+    excess = SIGMA_EXCESS_FACTOR / np.where(noise_estimate.is_stochastic, measured.dof, measured.dof**0.5)
     unmeasured_bound = MAX_UNMEASURED_RELATIVE_SIGMA * np.abs(regression.jacobian).sum(axis=1)
     bound = np.where(measured.dof > 0, measured.sigma * (1 + excess), unmeasured_bound)
     rounding_error = EPS * np.abs(regression.value)
     bounded = np.minimum(regression.sigma, bound + rounding_error)
-    return np.where(noise_estimator.uses_stated_level, measured.sigma, bounded)
+    return np.where(noise_estimate.uses_stated_level, measured.sigma, bounded)
 
 
-def confirmed_sigma(noise_estimator: NoiseEstimator, regression: Regression) -> Array:
+def confirmed_sigma(noise_estimate: NoiseEstimate, regression: Regression) -> Array:
     """`bounded_sigma` where σ̂ is above the level of ordinary rounding errors, and zero elsewhere."""
-    is_above_rounding = noise_estimator.deviation.sigma > RELATIVE_ROUNDING_LEVEL * fitted_magnitude(
+    is_above_rounding = noise_estimate.deviation.sigma > RELATIVE_ROUNDING_LEVEL * fitted_magnitude(
         regression
     )
-    return np.where(is_above_rounding, bounded_sigma(noise_estimator, regression), 0.0)
+    return np.where(is_above_rounding, bounded_sigma(noise_estimate, regression), 0.0)
 
 
-def fit_agrees_with_measurement(noise_estimator: NoiseEstimator, regression: Regression) -> Mask:
+def fit_agrees_with_measurement(noise_estimate: NoiseEstimate, regression: Regression) -> Mask:
     """Whether σ is close to a plausible σ̂, and has more degrees of freedom than a measurement counts for."""
-    measured = noise_estimator.deviation.sigma
+    measured = noise_estimate.deviation.sigma
     if regression.dof <= MAX_MEASURED_DOF:
         return np.zeros(measured.size, dtype=bool)
     fitted = regression.sigma

@@ -18,7 +18,8 @@ it recognizes at once. The others are found by comparing replicates.
 import numpy as np
 
 from ..._arrays import Array, Mask
-from ..._noise.estimator import LEVEL_AGREEMENT_FACTOR, LINE_DOF, MAX_CONSTRAINT_SPAN, RELATIVE_ROUNDING_LEVEL
+from ..._noise.estimate import LEVEL_AGREEMENT_FACTOR, RELATIVE_ROUNDING_LEVEL
+from ..._noise.estimator import LINE_DOF, MAX_CONSTRAINT_SPAN
 from ..._noise.failed_evaluations import (
     RELIABLE_REPLICATE_COUNT,
     REPLICATE_OUTLIER_FACTOR,
@@ -75,7 +76,9 @@ def replicate(
     explained_change = RELATIVE_ROUNDING_LEVEL * fitted_magnitude(regression) + max_linear_change
 
     all_values = _collect_replicates(problem, builder, model, count, explained_change)
-    values = all_values[consistent_replicates(all_values, noise_estimator.deviation.sigma + explained_change)]
+    values = all_values[
+        consistent_replicates(all_values, noise_estimator.current.deviation.sigma + explained_change)
+    ]
     builder.record_wrong_values(len(all_values) - len(values))
     if len(values) < 2:
         return model
@@ -84,10 +87,10 @@ def replicate(
     is_stochastic = _find_stochastic_outputs(problem, builder, model, scatter, explained_change)
     noise_estimator.set_stochastic(is_stochastic)
     _pool_measurement(problem, builder, scatter, len(values) - 1, is_stochastic)
-    if noise_estimator.has_rounded_output:
+    if noise_estimator.current.has_rounded_output:
         # With a fixed number of digits, the rounding error falls with the magnitude of the output.
         rounding_sigma = _rounding_sigma(builder, coordinates)
-        has_fallen = LEVEL_AGREEMENT_FACTOR * rounding_sigma < noise_estimator.deviation.sigma
+        has_fallen = LEVEL_AGREEMENT_FACTOR * rounding_sigma < noise_estimator.current.deviation.sigma
         _pool_measurement(problem, builder, rounding_sigma, ROUNDING_UNIT_DOF, ~is_stochastic & has_fallen)
 
     # The other outputs keep the first usable value. It is the iterate's own, unless that evaluation failed.
@@ -142,9 +145,9 @@ def _collect_replicates(
     batch has `count` replicates, or just one if no output is known to be stochastic. If some of it succeeds,
     and no value differs from the iterate's by much more than `explained_change`, no more are taken.
     """
-    noise_estimator = problem.noise_estimator
+    noise_estimate = problem.noise_estimate
     outputs = model.iterate.outputs
-    first_count = count if noise_estimator.is_stochastic.any() else 1
+    first_count = count if noise_estimate.is_stochastic.any() else 1
     values = np.vstack((outputs, _evaluate_replicates(problem, builder, model, first_count)))
     varies = (np.abs(values - outputs) > UNEXPLAINED_CHANGE_FACTOR * explained_change).any()
     if len(values) >= 2 and not varies:
@@ -154,7 +157,7 @@ def _collect_replicates(
 
     # A few replicates may agree by chance, or most of them may be failed evaluations. So more are needed if
     # the standard deviation of a stochastic output, here with ddof = 0, is far from σ̂.
-    ratio = (values.std(axis=0) / noise_estimator.deviation.sigma)[noise_estimator.is_stochastic]
+    ratio = (values.std(axis=0) / noise_estimate.deviation.sigma)[noise_estimate.is_stochastic]
     is_far_off = (LEVEL_AGREEMENT_FACTOR * ratio < 1) | (ratio > REPLICATE_OUTLIER_FACTOR)
     if len(values) < RELIABLE_REPLICATE_COUNT and is_far_off.any():
         n_missing = RELIABLE_REPLICATE_COUNT + 1 - len(values)
@@ -178,8 +181,8 @@ def _find_stochastic_outputs(
     the spacing. So we evaluate at one far nearer point, where stochastic noise must still show. That point
     is not needed for an output that was stochastic before, if its scatter is not far below σ̂.
     """
-    was_stochastic = problem.noise_estimator.is_stochastic
-    sigma = problem.noise_estimator.deviation.sigma
+    was_stochastic = problem.noise_estimate.is_stochastic
+    sigma = problem.noise_estimate.deviation.sigma
     outputs = model.iterate.outputs
     min_scatter = np.where(
         was_stochastic,
@@ -223,8 +226,8 @@ def measure_on_line(
     through the values, much as in Moré and Wild's ECnoise (see `line_estimate`).
 
     A kink looks like noise on a line. So if `model.noisy` shows no noise above rounding error yet, the
-    measured σ is replaced by zero unless `confirm_noise` accepts it. That searches the line for a jump, at a
-    few more evaluations. In either case, the σ that is pooled is at least the fitted σ, where that is close
+    measured σ is replaced by zero unless `classify_levels` accepts it. That costs a few more
+    evaluations. In either case, the σ that is pooled is at least the fitted σ, where that is close
     to σ̂ and has enough degrees of freedom (see `fit_agrees_with_measurement`).
     """
     noise_estimator = problem.noise_estimator
@@ -254,15 +257,18 @@ def measure_on_line(
     function_matters = np.append(True, model.iterate.c >= 0)
     output_matters = model.weights_on_outputs(function_matters * np.abs(model.sign)) > 0
     max_span = np.where(output_matters, min(line.max_span, MAX_CONSTRAINT_SPAN), 0.0)
-    estimate = noise_estimator.estimate(
-        line, model.iterate.outputs, sample, DEFAULT_SPAN, max_span, ~noise_estimator.is_stochastic
+    estimate = noise_estimator.levels_on_line(
+        line, model.iterate.outputs, sample, DEFAULT_SPAN, max_span, ~noise_estimator.current.is_stochastic
     )
     levels = estimate.levels  # NaN for the outputs that were not measured
-    if not model.noisy.any() and not noise_estimator.confirm_noise():
-        levels = np.where(np.isfinite(levels), 0.0, np.nan)
+    if not model.noisy.any():
+        is_smooth = noise_estimator.classify_levels(until_confirmed=True)
+        levels = np.where(is_smooth & np.isfinite(levels), 0.0, levels)
 
     # A line may cross no jump of the noise. So the fitted σ is a lower limit where it agrees with σ̂.
-    min_sigma = model.regression.sigma * fit_agrees_with_measurement(noise_estimator, model.regression)
+    min_sigma = model.regression.sigma * fit_agrees_with_measurement(
+        noise_estimator.current, model.regression
+    )
     sigma = np.maximum(levels / SIGMAS_PER_LEVEL, min_sigma)
     _pool_measurement(problem, builder, sigma, LINE_DOF, np.isfinite(sigma))
     return builder.fit(model.iterate)
@@ -282,11 +288,11 @@ def _pool_measurement(
     median of r over the outputs, since with many outputs one of them will have a small ratio by chance.
     """
     noise_estimator = problem.noise_estimator
-    old_sigma = noise_estimator.deviation.sigma
+    old_sigma = noise_estimator.current.deviation.sigma
     # The estimator tells noise from rounding error by the magnitude of F. This call does not change σ̂.
     noise_estimator.raise_magnitude(np.abs(builder.model.iterate.outputs))
     noise_estimator.pool(sigma, dof, which)
-    ratios = (noise_estimator.deviation.sigma / old_sigma)[which & (old_sigma > 0)]
+    ratios = (noise_estimator.current.deviation.sigma / old_sigma)[which & (old_sigma > 0)]
     if not ratios.size:
         return
     ratio = float(np.median(ratios))

@@ -1,4 +1,4 @@
-"""When the surrogate stage measures the noise: before it relies on a noise level, and after failing steps.
+"""When the surrogate model measures the noise: before it relies on a noise level, and after failing steps.
 
 The regression estimates the noise too, but it cannot tell noise from its own lack of fit. There are two
 direct measurements. Replicates, which are evaluations at nearly the same point, show stochastic noise. Points
@@ -74,7 +74,7 @@ class NoiseSchedule:
             count = DOMINANT_NOISE_REPLICATES if self._builder.noise_dominates else MEASUREMENT_REPLICATES
             return replicate(self._problem, self._builder, model, count)
 
-        if all_true(self._noise_estimator.is_stochastic):
+        if all_true(self._noise_estimator.current.is_stochastic):
             return None
         max_unconfirmed = MAX_UNCONFIRMED_NOISE_FRACTION * (lagrangian_noise + tolerance)
         needs_line = failure_severity > 1 or self._unconfirmed_noise(model, weights) > max_unconfirmed
@@ -89,8 +89,8 @@ class NoiseSchedule:
         Those are the outputs without stochastic noise whose σ does not agree with the measured one.
         """
         regression = model.regression
-        agrees = fit_agrees_with_measurement(self._noise_estimator, regression)
-        is_unconfirmed = ~self._noise_estimator.is_stochastic & ~agrees
+        agrees = fit_agrees_with_measurement(self._noise_estimator.current, regression)
+        is_unconfirmed = ~self._noise_estimator.current.is_stochastic & ~agrees
         output_weights = model.weights_on_outputs(np.abs(weights * model.sign))
         return float(output_weights @ (regression.sigma * is_unconfirmed))
 

@@ -53,7 +53,7 @@ from scipy.linalg.lapack import dgesdd, dpotrf, dsyevd, dtrtri
 
 from ..._arrays import EPS, TINY, Array
 from ..._linalg.qr import complete_qr
-from ..._noise.estimator import NoiseDeviation
+from ..._noise.estimate import NoiseDeviation
 
 # The prior. These four were chosen by trial on the benchmarks.
 

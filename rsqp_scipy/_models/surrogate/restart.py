@@ -1,4 +1,4 @@
-"""Restarts of the surrogate stage from an earlier sample point, with a smaller trust region.
+"""Restarts of the surrogate model from an earlier sample point, with a smaller trust region.
 
 There are three reasons for a restart.
 
@@ -43,7 +43,7 @@ MAX_RESTARTS_FROM_EARLIER_POINTS = 4
 
 
 class RestartPolicy:
-    """Watches the iterates of one surrogate stage, and restarts it when necessary."""
+    """Watches the iterates of one surrogate model, and restarts it when necessary."""
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ from ..._sqp.history import LOOSE_FEASIBILITY_TOLERANCE
 from ..._sqp.restoration import MAX_RESTORATION_STEPS, LinearizedConstraints, Restoration
 from ..._sqp.scaling import Scaling
 from ..._termination.active_set import Candidate
-from ..._termination.criteria import Certificate, TerminationTest
+from ..._termination.criteria import Basis, Certificate, TerminationTest
 from .builder import SurrogateBuilder
 from .convexify import MIN_RELATIVE_CURVATURE, convexified_inverse_factor
 from .decrease_bound import NEARLY_ACTIVE_FRACTION, feasible_directions
@@ -163,20 +163,24 @@ def make_candidate(
 def make_certificate(
     model: SurrogateModel,
     scaling: Scaling,
-    remaining_decrease: float,
-    lagrangian_noise: float,
     objective_scale: float,
+    constraint_weights: Array,
+    remaining_decrease: float,
+    radius: float,
+    basis: Basis,
 ) -> Certificate:
-    """The input of the termination test at the model's iterate, with the model's estimates of f and c."""
+    """The certificate of the model's iterate, with the model's estimates of f and c."""
     return Certificate(
+        point=model.iterate,
         f=float(model.value[0]),
         c=estimated_constraints(model),
+        constraint_weights=constraint_weights,
         remaining_decrease=remaining_decrease,
-        lagrangian_noise=lagrangian_noise,
-        constraint_noise=_fitted_constraint_noise(model),
+        radius=radius,
+        basis=basis,
         objective_scale=objective_scale,
         constraint_scale=scaling.constraint_scale,
-        noisy=bool(model.noisy.any()),
+        constraint_noise_fraction=FITTED_VALUE_NOISE_FRACTION,
     )
 
 

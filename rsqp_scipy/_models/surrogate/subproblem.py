@@ -114,10 +114,6 @@ class SurrogateSubproblem:
         happen to intersect, with huge multipliers. Where `_noise_may_determine` allows for that, the
         subproblem is solved with c ≤ ε_c as well. That solution is taken if its λᵀε_c is much smaller, or if
         the first attempt solved no QP.
-
-        An attempt that solves no QP returns s = 0, the multipliers that it was given, and the last r that it
-        tried. The second attempt is given λ = 0, so if it solves no QP, its λᵀε_c = 0 counts as much smaller
-        than any positive value.
         """
         solution = self._inner_sqp.solve(model, radius, self._multipliers)
         if not solution.solved and model.hidden_constraint is not None:
@@ -127,7 +123,8 @@ class SurrogateSubproblem:
         if self._noise_may_determine(solution, noise, radius):
             loosened = self._inner_sqp.solve(model, radius, multipliers=0 * noise, noise_slack=noise)
             spurious_below = SPURIOUS_MULTIPLIER_FRACTION * solution.multipliers.dot(noise)
-            if not solution.solved or loosened.multipliers.dot(noise) < spurious_below:
+            was_spurious = loosened.solved and loosened.multipliers.dot(noise) < spurious_below
+            if was_spurious or not solution.solved:
                 solution = loosened
         self._multipliers = solution.multipliers
         return _make_step(model, solution, radius)

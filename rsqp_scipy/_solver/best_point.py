@@ -1,4 +1,4 @@
-"""The point that a solve returns, chosen from the iteration history that all stages share.
+"""The point that a solve returns, chosen from the iteration history that all models share.
 
 With noise, the lowest sampled value tends to be the one with the most favourable error. So among the points
 whose values cannot be told from the lowest, the latest is chosen. ε_f is the noise level of the objective.
@@ -7,7 +7,7 @@ whose values cannot be told from the lowest, the latest is chosen. ε_f is the n
 import numpy as np
 
 from .._arrays import all_true
-from .._models.quasi_newton.diagnostics import NOISE_ESTIMATE_RADIUS
+from .._models.quasi_newton.noise_schedule import NOISE_ESTIMATE_RADIUS
 from .._oracle.noisy_problem import NoisyProblem
 from .._problem.points import NoiseBounds
 from .._sqp.history import (
@@ -21,12 +21,13 @@ from .._termination.criteria import TerminationTest, stop_for_violation
 
 # The paper chooses its answer among this many last iterates.
 PAPER_ANSWER_WINDOW = 100
-# The terminations that interrupt a stage, which may have evaluated better points than its iterates.
+# The terminations that interrupt a model, which may have evaluated better points than its iterates.
 INTERRUPTIONS = (
     Termination.ITERATION_LIMIT,
     Termination.EVALUATION_LIMIT,
     Termination.TIME_LIMIT,
     Termination.NOT_FINITE,
+    Termination.CALLBACK,
 )
 
 
@@ -52,7 +53,7 @@ def best_record(
             return best
         return history.best_by_merit(noise)
     if history.preferred_record is not None:
-        # A stage has already chosen among the evaluations, as the surrogate model does by its fitted values.
+        # A model has already chosen among the evaluations, as the surrogate model does by its fitted values.
         # A single evaluation that looks better may only have a favourable error.
         best = history.best_feasible(noise)
         if best is not None:

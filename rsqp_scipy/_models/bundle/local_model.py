@@ -4,7 +4,7 @@ Each of (f, c) is modelled by the largest of several planes, which a `CutGenerat
 
 - minimizes the model of φ plus dᵀHd/2 subject to ‖d‖∞ ≤ Δ (see `model.py`), where d is a scaled step;
 - updates π as in step 4 of Algorithm 1;
-- applies the termination test, if the iterate is feasible and the predicted reduction is small;
+- makes a certificate, if the iterate is feasible and the predicted reduction is small;
 - evaluates the trial point, and accepts it if actual reduction + 2ε_R > θ₂·predicted reduction. A rejected
   trial point (a null step) still improves the model.
 
@@ -15,30 +15,28 @@ of its gradient with respect to the scaled variables.
 See Kiwiel, "Proximity control in bundle methods" (1990), and Schramm and Zowe's bundle trust region (1992).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._arrays import EPS, Array, all_true, max_or_zero
-from ..._problem.points import Iterate, NoiseBounds, Point
-from ..._sqp.history import IterationHistory
+from ..._problem.points import Iterate, Point
 from ..._sqp.merit import Merit
 from ..._sqp.penalty import AdaptivePenalty
-from ..._sqp.presets import AlgorithmParameters
 from ..._sqp.scaling import Scaling
 from ..._sqp.status import Criterion, Stop, Termination
 from ..._termination.criteria import (
     DECREASE_NOISE_FACTOR,
     VIOLATION_NOISE_FACTOR,
+    Basis,
     Certificate,
-    TerminationTest,
-    stop_for_call_limit,
+    no_certificate,
 )
+from ..protocol import ModelFailure, Proposal, SolveContext, Symptom
 from .model import BundleStep, CutGenerator, CuttingPlanes, solve_bundle_subproblem
-from .sampling import Sampler
+from .sampling import Sampler, stack_values
 
 # The values of the constants in this module were chosen by trial on the benchmarks.
-
-# The stage ends after this many calls of the objective.
-MAX_BUNDLE_CALLS = 30_000
 
 # The first and the largest trust-region radius Δ.
 INITIAL_BUNDLE_RADIUS = 0.03
@@ -87,24 +85,26 @@ JUMP_PROBE_STEPS = (0.03, -0.03, 0.5, -0.5)
 MIN_PLANE_WEIGHT = 1e-100
 
 
-class BundleMethod:
-    """The state of the method. After `run`, `point` is its last iterate."""
+class Trial(NamedTuple):
+    """The result of step 5."""
+
+    point: Point  # the trial point, after any second-order correction
+    actual_reduction: float
+    cut: CuttingPlanes | None  # the cut at the trial point, if one could be taken
+
+
+class BundleLocalModel:
+    """A `LocalModel` whose certificate rests on the cuts near the iterate."""
 
     def __init__(
-        self,
-        termination_test: TerminationTest,
-        sampler: Sampler,
-        generator: CutGenerator,
-        start: Point,
-        parameters: AlgorithmParameters,
+        self, context: SolveContext, sampler: Sampler, generator: CutGenerator, start: Point
     ) -> None:
         """Build the first model, which may cost evaluations, and take the scales of (f, c) from it."""
-        self._termination_test = termination_test
+        parameters = context.settings.parameters
+        self._context = context
         self._sampler = sampler
         self._generator = generator
-        self._theta2 = parameters.theta2
-        self.point = start
-        self.made_progress = False  # whether φ has fallen by more than τ
+        self._point = start
         self._radius = INITIAL_BUNDLE_RADIUS
         self._planes = generator.planes(start, self._radius)
 
@@ -121,67 +121,147 @@ class BundleMethod:
         self._is_flat = ~self._planes.gradients.any(axis=(0, 1))
         # A feasible start shows that f can fall to this value, so there is no success far above it.
         self._feasible_start_f = start.f if self._is_feasible() else np.inf
+        self._reference = start  # the iterate from which progress is measured
+        self._trials_without_progress = 0
+        self._noise_is_current = True  # whether φ has not fallen significantly since the noise was measured
+        # After a refused certificate: the step from its QP, which is tried next, if there was one.
+        self._test_step: BundleStep | None = None
+        self._must_step = False
 
-    def run(self, history: IterationHistory) -> Stop:
-        """Iterate until success or a limit, until the QP fails, or until too many trials make no progress."""
-        functions = self._sampler.functions
-        generator = self._generator
-        max_calls = min(functions.calls + MAX_BUNDLE_CALLS, self._termination_test.max_calls)
-        trials_without_progress = 0
-        reference = self.point  # the iterate from which progress is measured
-        while trials_without_progress <= generator.max_trials_without_progress:
-            if functions.calls > max_calls:
-                break
-            step = self._compute_step()
-            if step is None:
-                break
-            stop = self._iterate(step, history)
-            if stop is not None:
-                return stop
-            trials_without_progress += 1
-            self._planes = generator.planes(self.point, self._radius)
-            decrease = self._merit(reference) - self._merit(self.point)
-            if decrease > self._threshold():
-                trials_without_progress = 0
-                reference = self.point
-                self.made_progress = True
-            elif decrease < -self._threshold() - 2 * self._epsilon_r():  # as when π has changed
-                reference = self.point
-        stop, _ = self._test_termination(history, is_final=True)
-        if stop.success or functions.calls <= max_calls:
-            return stop
-        return stop_for_call_limit(max_calls)
-
-    def _iterate(self, step: BundleStep, history: IterationHistory) -> Stop | None:
-        """Record the iterate, apply the termination test if it is due, and try a step. None to go on."""
-        # The gradients of distant cuts may cancel in the QP's combination. So the recorded gradient of each
+    def propose_step(self) -> Proposal[BundleStep]:
+        step = self._compute_step()
+        if step is None:
+            raise self.describe_stall()
+        # The gradients of distant cuts may cancel in the QP's combination. So the iterate's gradient of each
         # function is that of its plane with the smallest linearization error.
         errors = self._planes.errors
         is_nearest_plane = np.eye(len(errors))[errors.argmin(axis=0)].T
-        self._record(history, step, self._planes, is_nearest_plane)
+        iterate = self._make_iterate(self._planes, is_nearest_plane)
+        multipliers = self._multipliers(step)
+        if self._must_step and self._test_step is not None:
+            # The local planes predict a decrease. A trial along it achieves it, or finds a missing plane.
+            step = self._test_step.shortened_to(min(self._generator.max_certifying_step, self._radius))
+        return Proposal(iterate, step, multipliers, self._merit, self._threshold())
 
-        radius_after_test = None
-        predicts_little = step.predicted_reduction <= self._threshold() - self._epsilon_r()
-        if predicts_little and self._is_feasible():
-            stop, test_step = self._test_termination(history, is_final=False)
-            if stop.success or stop.criterion is Criterion.JUMP:
-                return stop
-            if test_step is None:
-                # No planes were local enough for a certificate, so the next ones come from a smaller region.
-                radius_after_test = self._radius / 2
-            else:
-                # The local planes predict a decrease. A trial along it achieves it, or finds a missing plane.
-                radius_after_test = min(2 * self._radius, MAX_BUNDLE_RADIUS)
-                step = test_step.shortened_to(min(self._generator.max_certifying_step, self._radius))
+    def improve(self, proposal: Proposal[BundleStep]) -> bool:
+        """Before a certificate, measure the noise again if f has fallen: noise often shrinks with f."""
+        if (
+            self._noise_is_current
+            or not self._generator.noise.any()
+            or not self.predicts_no_decrease(proposal)
+        ):
+            return False
+        self._noise_is_current = True
+        problem = self._context.problem
+        if not problem.noise_estimator.measure(problem.random_line(self._point.x), self._point.outputs):
+            return False
+        self._generator.noise = stack_values(problem.noise)
+        self._trials_without_progress = 0
+        self._planes = self._generator.planes(self._point, self._radius)
+        return True
 
-        iteration_limit = history.check_iteration_limit()
-        if iteration_limit is not None:
-            return iteration_limit
-        if self._try_step(step):
-            history.accept_step(self.point, 1.0)
-        if radius_after_test is not None and radius_after_test != 0:
-            self._radius = radius_after_test
-        return None
+    def predicts_no_decrease(self, proposal: Proposal[BundleStep]) -> bool:
+        if self._is_stalled:
+            return True
+        predicts_little = proposal.step.predicted_reduction <= self._threshold() - self._epsilon_r()
+        return predicts_little and self._is_feasible() and not self._must_step
+
+    def certify(self, proposal: Proposal[BundleStep]) -> Certificate:
+        """The remaining decrease is ψ_o + π·ψ_v of the QP on the certifying planes."""
+        threshold = self._threshold()
+        objective_scale = self._scaling.objective_scale
+        constraint_scale = self._merit.constraint_scale
+        planes = self._generator.certifying_planes(self._lagrangian_weights)
+        step = self._test_step = None if planes is None else self._solve_test_subproblem(planes, threshold)
+        if planes is None or step is None:
+            return no_certificate(proposal.iterate, objective_scale, constraint_scale)
+
+        psi_o, psi_v = self._model_reductions(step)
+        decrease = max(psi_o + self._merit.penalty * psi_v, self._point.f - self._feasible_start_f)
+        jump = self._decrease_along_flat_variables() if decrease <= threshold else 0.0
+        if jump > threshold:
+            stall = Stop(Termination.STALLED, measured=jump, threshold=threshold, criterion=Criterion.JUMP)
+            raise ModelFailure(Symptom.NO_PROGRESS, stall, self._point)
+        return Certificate(
+            point=self._make_iterate(planes, step.plane_multipliers),
+            f=self._point.f,
+            c=self._point.c,
+            constraint_weights=self._lagrangian_weights[1:],
+            remaining_decrease=decrease,
+            radius=min(self._generator.max_certifying_step, self._radius),
+            basis=Basis.ASSUMED_CURVATURE,
+            objective_scale=objective_scale,
+            constraint_scale=constraint_scale,
+            resolution=self._resolution(),
+        )
+
+    def recover(self, proposal: Proposal[BundleStep], refusal: Stop) -> None:
+        if self._is_stalled:
+            raise ModelFailure(Symptom.KINK, refusal, self._point)
+        self._must_step = True
+
+    def try_step(self, proposal: Proposal[BundleStep]) -> Trial:
+        """Evaluate the trial point and take its cut. After a poor step, try a second-order correction."""
+        step = proposal.step
+        merit = self._merit
+        point = self._sampler.evaluate(self._sampler.move(self._point.x, step.d))
+        cut = None if np.isnan(point.f) else self._generator.add_trial(point, step)
+        if cut is not None:
+            self._is_flat &= ~cut.gradients[0].any(axis=0)
+            if merit(self._point) - merit(point) < GOOD_BUNDLE_RATIO * step.predicted_reduction:
+                point = self._second_order_correction(point, cut.gradients[0], step)
+        return Trial(point=point, actual_reduction=merit(self._point) - merit(point), cut=cut)
+
+    def update(self, proposal: Proposal[BundleStep], trial: Trial) -> None:
+        step = proposal.step
+        predicted = step.predicted_reduction
+        length = max_or_zero(np.abs(step.d))
+        self._regularization = max(
+            REGULARIZATION_PER_REDUCTION * predicted, REGULARIZATION_DECAY * self._regularization
+        )
+        if self._must_step:
+            # Without certifying planes, the next ones must come from a smaller region.
+            factor = 0.5 if self._test_step is None else 2.0
+            self._radius = min(factor * self._radius, MAX_BUNDLE_RADIUS)
+        elif trial.cut is None:
+            self._radius = length / RADIUS_DIVISOR_WITHOUT_CUT
+        else:
+            self._update_radius(step, length, trial.actual_reduction, trial.cut)
+        self._must_step = False
+
+        if (
+            trial.actual_reduction + 2 * self._epsilon_r()
+            > self._context.settings.parameters.theta2 * predicted
+        ):
+            self._point = trial.point
+            is_good = trial.actual_reduction > GOOD_BUNDLE_RATIO * predicted
+            self._generator.accept_trial(overestimated_curvature=is_good and length < self._radius / 2)
+            self._context.history.accept_step(trial.point, 1.0)
+        self._planes = self._generator.planes(self._point, self._radius)
+        self._record_trial()
+
+    def describe_stall(self) -> ModelFailure:
+        return ModelFailure(Symptom.KINK, Stop(Termination.STALLED, measured=np.inf), self._point)
+
+    def finish(self, certificate: Certificate | None) -> None:
+        """Record the certified point with the convex combination of gradients that certifies it."""
+        if certificate is not None and self._test_step is not None:
+            self._context.history.record(certificate.point, self._multipliers(self._test_step), self._merit)
+
+    @property
+    def _is_stalled(self) -> bool:
+        return self._trials_without_progress > self._generator.max_trials_without_progress
+
+    def _record_trial(self) -> None:
+        """Count the trial, unless φ has fallen by more than τ since the last progress."""
+        self._trials_without_progress += 1
+        decrease = self._merit(self._reference) - self._merit(self._point)
+        if decrease > self._threshold():
+            self._trials_without_progress = 0
+            self._reference = self._point
+            self._noise_is_current = False
+        elif decrease < -self._threshold() - 2 * self._epsilon_r():  # as when π has changed
+            self._reference = self._point
 
     def _compute_step(self) -> BundleStep | None:
         """Steps 2 to 4 of Algorithm 1: solve the QP, and update the objective scale, λ and π.
@@ -219,47 +299,18 @@ class BundleMethod:
         A linear constraint that the iterate satisfies gets w_i = 0, since the polyhedron enforces it.
         """
         constraint_scale = self._merit.constraint_scale
-        is_satisfied = self.point.c <= BUNDLE_LINEAR_TOLERANCE * constraint_scale
+        is_satisfied = self._point.c <= BUNDLE_LINEAR_TOLERANCE * constraint_scale
         is_penalized = ~(self._sampler.is_linear[1:] & is_satisfied)
         penalty_weights = QP_PENALTY_FACTOR * self._merit.penalty / constraint_scale * is_penalized
-        polyhedron = self._sampler.polyhedron(self.point.x, radius)
+        polyhedron = self._sampler.polyhedron(self._point.x, radius)
         return solve_bundle_subproblem(planes, penalty_weights, polyhedron, inverse_factor, regularization)
 
     def _model_reductions(self, step: BundleStep) -> tuple[float, float]:
         """ψ_o and ψ_v, the reductions in the models of f and of v, for a QP solved with the present π."""
         qp_penalty = QP_PENALTY_FACTOR * self._merit.penalty
-        psi_v = self._merit.violation(self.point.c) - step.penalty_term / qp_penalty
+        psi_v = self._merit.violation(self._point.c) - step.penalty_term / qp_penalty
         psi_o = step.predicted_reduction - qp_penalty * psi_v
         return psi_o, psi_v
-
-    def _try_step(self, step: BundleStep) -> bool:
-        """In place of the line search: evaluate the trial point and update Δ. Return whether x has moved."""
-        merit = self._merit
-        predicted = step.predicted_reduction
-        length = max_or_zero(np.abs(step.d))
-        trial = self._sampler.evaluate(self._sampler.move(self.point.x, step.d))
-        self._regularization = max(
-            REGULARIZATION_PER_REDUCTION * predicted, REGULARIZATION_DECAY * self._regularization
-        )
-        actual = merit(self.point) - merit(trial)
-
-        cut = None if np.isnan(trial.f) else self._generator.add_trial(trial, step)
-        if cut is None:
-            self._radius = length / RADIUS_DIVISOR_WITHOUT_CUT
-        else:
-            trial_jacobian = cut.gradients[0]
-            self._is_flat &= ~trial_jacobian.any(axis=0)
-            if actual < GOOD_BUNDLE_RATIO * predicted:
-                trial = self._second_order_correction(trial, trial_jacobian, step)
-                actual = merit(self.point) - merit(trial)
-            self._update_radius(step, length, actual, cut)
-
-        if not actual + 2 * self._epsilon_r() > self._theta2 * predicted:
-            return False
-        self.point = trial
-        is_good = actual > GOOD_BUNDLE_RATIO * predicted
-        self._generator.accept_trial(overestimated_curvature=is_good and length < self._radius / 2)
-        return True
 
     def _update_radius(self, step: BundleStep, length: float, actual: float, cut: CuttingPlanes) -> None:
         """Update Δ after a step with ‖d‖∞ = length and this actual reduction, whose trial gave `cut`.
@@ -271,7 +322,7 @@ class BundleMethod:
         predicted = step.predicted_reduction
         cut_values = cut.value_at(step.d)
         cut_merit = float(cut_values[0]) + merit.penalty * merit.violation(cut_values[1:])
-        cut_corrects_model = cut_merit >= merit(self.point) - predicted / 2
+        cut_corrects_model = cut_merit >= merit(self._point) - predicted / 2
         is_excused = cut_corrects_model and actual > VERY_POOR_BUNDLE_RATIO * predicted
         is_good = actual > GOOD_BUNDLE_RATIO * predicted
         is_poor = actual + 2 * self._epsilon_r() < POOR_BUNDLE_RATIO * predicted
@@ -294,35 +345,17 @@ class BundleMethod:
             penalty_weights = merit.penalty / merit.constraint_scale
             most_violated = np.argmax(penalty_weights * trial.c)
             normal = normal + penalty_weights[most_violated] * trial_jacobian[1 + most_violated]
-        excess = merit(trial) - merit(self.point) + step.predicted_reduction
+        excess = merit(trial) - merit(self._point) + step.predicted_reduction
         correction = sampler.project_step(trial.x, -excess * normal / (normal @ normal))
         if not 0 < np.linalg.norm(correction) < MAX_BUNDLE_CORRECTION * np.linalg.norm(step.d):
             return trial
         corrected = sampler.evaluate(sampler.move(trial.x, correction))
-        sufficient_merit = merit(self.point) - self._theta2 * step.predicted_reduction
+        sufficient_merit = (
+            merit(self._point) - self._context.settings.parameters.theta2 * step.predicted_reduction
+        )
         if merit(corrected) < min(merit(trial), sufficient_merit):
             return corrected
         return trial
-
-    def _test_termination(self, history: IterationHistory, is_final: bool) -> tuple[Stop, BundleStep | None]:
-        """The termination test at the iterate, and the step from which it estimated the remaining decrease.
-
-        The step is None if there are no certifying planes, or if their QP fails. `is_final` says that the
-        stage ends whatever the result.
-        """
-        threshold = self._threshold()
-        planes = self._generator.certifying_planes(self._lagrangian_weights)
-        step = None if planes is None else self._solve_test_subproblem(planes, threshold)
-        stop = self._termination_test.decide(self._certificate(step, threshold, is_final))
-        if stop.success and planes is not None and step is not None:
-            jump = self._decrease_along_flat_variables()
-            if jump > threshold:
-                stall = Stop(
-                    Termination.STALLED, measured=jump, threshold=threshold, criterion=Criterion.JUMP
-                )
-                return stall, None
-            self._record(history, step, planes, step.plane_multipliers)
-        return stop, step
 
     def _solve_test_subproblem(self, planes: CuttingPlanes, threshold: float) -> BundleStep | None:
         """The QP on the certifying planes, with H = κ·I for a low curvature κ and with no trust region.
@@ -337,47 +370,14 @@ class BundleMethod:
         objective_scale = self._scaling.objective_scale
         relative_curvature = self._generator.min_relative_curvature
         curvature_from_f = max(
-            relative_curvature * abs(self.point.f), ASSUMED_CURVATURE_PER_THRESHOLD * threshold
+            relative_curvature * abs(self._point.f), ASSUMED_CURVATURE_PER_THRESHOLD * threshold
         )
         kappa = min(relative_curvature * objective_scale, curvature_from_f)
-        inverse_factor = np.eye(self.point.x.size) / kappa**0.5
+        inverse_factor = np.eye(self._point.x.size) / kappa**0.5
         regularization = max(
             TEST_REGULARIZATION_PER_THRESHOLD * threshold, MIN_TEST_REGULARIZATION * objective_scale
         )
         return self._solve_subproblem(planes, inverse_factor, regularization, np.inf)
-
-    def _certificate(self, test_step: BundleStep | None, threshold: float, is_final: bool) -> Certificate:
-        """The certificate at the iterate. Its remaining decrease is ψ_o + π·ψ_v of `test_step`, or inf.
-
-        The final test makes one more assumption. If f has never been negative and has all but vanished, as
-        at the minimum of a norm, then zero is taken as its lower bound, and at most f remains.
-        """
-        point = self.point
-        functions = self._sampler.functions
-        remaining_decrease = np.inf
-        if test_step is not None:
-            psi_o, psi_v = self._model_reductions(test_step)
-            remaining_decrease = max(psi_o + self._merit.penalty * psi_v, point.f - self._feasible_start_f)
-        lagrangian_noise = self._lagrangian_noise()
-
-        absolute_tolerance = self._termination_test.objective_tolerance(0.0, np.inf, False)
-        negligible_f = absolute_tolerance * min(functions.outputs_at_x0[0], 1.0)
-        f_has_vanished = point.f <= max(negligible_f, threshold)
-        if is_final and f_has_vanished and functions.store.objective_never_negative:
-            remaining_decrease = min(remaining_decrease, point.f)
-            # This raises the threshold of the termination test to at least `negligible_f`.
-            lagrangian_noise = max(lagrangian_noise, negligible_f / DECREASE_NOISE_FACTOR)
-
-        return Certificate(
-            f=point.f,
-            c=point.c,
-            remaining_decrease=remaining_decrease,
-            lagrangian_noise=lagrangian_noise,
-            constraint_noise=self._generator.noise[1:],
-            objective_scale=self._scaling.objective_scale,
-            constraint_scale=self._merit.constraint_scale,
-            noisy=bool(self._generator.noise.any()),
-        )
 
     def _decrease_along_flat_variables(self) -> float:
         """The largest decrease of φ, at least 0, at a few steps along the variables without any gradient.
@@ -388,66 +388,66 @@ class BundleMethod:
         decreases = [0.0]
         for axis in np.eye(self._is_flat.size)[self._is_flat]:
             for length in JUMP_PROBE_STEPS:
-                probe = sampler.evaluate(sampler.move(self.point.x, length * axis))
-                decreases.append(self._merit(self.point) - self._merit(probe))
+                probe = sampler.evaluate(sampler.move(self._point.x, length * axis))
+                decreases.append(self._merit(self._point) - self._merit(probe))
         return float(np.nanmax(decreases))
 
     def _epsilon_r(self) -> float:
         """ε_R = ε_f + Σ λ_i·ε_ci."""
         return float(self._lagrangian_weights @ self._generator.noise)
 
-    def _lagrangian_noise(self) -> float:
-        """ε_R, plus a term that raises τ by the smallest change of f that the model can resolve.
+    def _resolution(self) -> float:
+        """The smallest change of f that the model can resolve.
 
-        The resolution of the cuts counts only up to the tolerance that `ftol` gives for |f|.
+        That of the cuts counts only up to the tolerance that `ftol` gives for |f|.
         """
-        magnitude = abs(self.point.f)
-        tolerance = self._termination_test.objective_tolerance(magnitude, np.inf, False)
+        magnitude = abs(self._point.f)
+        tolerance = self._context.termination_test.objective_tolerance(magnitude, np.inf, False)
         cut_resolution = min(CUT_RESOLUTION * self._scaling.objective_scale, tolerance)
-        resolution = max(cut_resolution, BUNDLE_OBJECTIVE_ROUNDING * magnitude)
-        return self._epsilon_r() + resolution / DECREASE_NOISE_FACTOR
+        return max(cut_resolution, BUNDLE_OBJECTIVE_ROUNDING * magnitude)
 
     def _threshold(self) -> float:
         """τ at the iterate."""
-        noisy = bool(self._generator.noise.any())
-        return self._termination_test.decrease_threshold(
-            self.point.f, self._scaling.objective_scale, noisy, self._lagrangian_noise()
+        noise = self._generator.noise
+        lagrangian_noise = float(np.linalg.norm(self._lagrangian_weights * noise))
+        lagrangian_noise += self._resolution() / DECREASE_NOISE_FACTOR
+        return self._context.termination_test.decrease_threshold(
+            self._point.f, self._scaling.objective_scale, bool(noise.any()), lagrangian_noise
         )
 
     def _is_feasible(self) -> bool:
         """Whether the iterate satisfies the constraints, to their tolerance plus one noise level."""
         # The termination test multiplies the noise by this factor.
         noise = self._generator.noise[1:] / VIOLATION_NOISE_FACTOR
-        tolerance = self._termination_test.feasibility_tolerance(self._merit.constraint_scale, noise)
-        return all_true(self.point.c <= tolerance)
+        tolerance = self._context.termination_test.feasibility_tolerance(self._merit.constraint_scale, noise)
+        return all_true(self._point.c <= tolerance)
 
-    def _record(
-        self, history: IterationHistory, step: BundleStep, planes: CuttingPlanes, plane_weights: Array
-    ) -> None:
-        """Record the iterate, with the multipliers of `step`.
-
-        The gradient of function i is the mean of the gradients of its planes k, with the weights
-        plane_weights[k, i].
-        """
+    def _make_iterate(self, planes: CuttingPlanes, plane_weights: Array) -> Iterate:
+        """The iterate, whose gradient of function i is the mean of its planes k by plane_weights[k, i]."""
         sampler = self._sampler
-        point = self.point
+        point = self._point
         weights = plane_weights + MIN_PLANE_WEIGHT
         scaled_jacobian = np.einsum("ki,kij->ij", weights / weights.sum(axis=0), planes.gradients)
-        iterate = Iterate(
+        return Iterate(
             x=point.x,
             f=point.f,
             c=point.c,
             jacobian=scaled_jacobian / sampler.x_scale,
             jacobian_error=None,
-            noise=NoiseBounds(f=0.0, c=0 * point.c),
-            noisy=False,
+            noise=self._context.problem.noise,
+            noisy=bool(self._generator.noise.any()),
+            outputs=point.outputs,
             x_scale=sampler.x_scale,
             wide_x_scale=sampler.x_scale,
         )
+
+    def _multipliers(self, step: BundleStep) -> Array:
+        """λ of a QP, including those of the linear constraints that its polyhedron enforces."""
+        sampler = self._sampler
         multipliers = step.plane_multipliers.sum(axis=0)
         n_linear = np.count_nonzero(sampler.is_linear)
         multipliers[sampler.is_linear] += step.polyhedron_multipliers[:n_linear]
-        history.record(iterate, sampler.domain.merge_equality_multipliers(multipliers[1:]), self._merit)
+        return sampler.domain.merge_equality_multipliers(multipliers[1:])
 
 
 def _initial_scales(planes: CuttingPlanes, noise: Array, start: Point) -> tuple[float, Array]:

@@ -1,4 +1,4 @@
-"""The sequence of stages in a solve, and the ways in which it may end."""
+"""The sequence of models in a solve, and the ways in which it may end."""
 
 import numpy as np
 import pytest
@@ -6,13 +6,16 @@ from problems import DISC, ROSENBROCK, inequality, noisy, solve
 from scipy.special import ndtr
 
 from rsqp_scipy._linalg import projection
+from rsqp_scipy._models.protocol import ModelFailure, ModelKind, Symptom
+from rsqp_scipy._solver import give_up
+from rsqp_scipy._solver import solve as solver
+from rsqp_scipy._solver.policy import ModelChange
 from rsqp_scipy._sqp.status import Stop, Termination
-from rsqp_scipy._stages import solver
-from rsqp_scipy._termination import criteria
+from rsqp_scipy._termination.criteria import TerminationTest
 
 
-def test_later_stages_continue_the_history():
-    """This solve leaves a plateau, descends on differences, and ends with the bundle method."""
+def test_later_models_continue_the_history():
+    """This solve leaves a plateau, descends on differences, and ends with the bundle model."""
     seen = []
     result = solve(
         lambda x: min(abs(x[0] - 1) + (x[1] - 1) ** 2, 1.0),
@@ -25,7 +28,7 @@ def test_later_stages_continue_the_history():
     assert np.array_equal(seen, [record["x"] for record in result.history])
 
 
-def test_an_interrupted_stage_does_not_replace_the_surrogates_point_by_a_violated_one():
+def test_an_interrupted_model_does_not_replace_the_surrogates_point_by_a_violated_one():
     """The constraint is a Monte Carlo estimate of the probability that a cantilever yields.
 
     The surrogate model often stalls on it, and finite differences then use up the budget.
@@ -48,25 +51,72 @@ def test_an_interrupted_stage_does_not_replace_the_surrogates_point_by_a_violate
     assert answers.prod(axis=1).mean() < 9.5  # the start has 16, and the minimum is 9.1
 
 
-@pytest.mark.parametrize("ending", [None, Stop(Termination.STALLED)], ids=["nothing to add", "a stall"])
-def test_a_later_stage_cannot_spoil_a_success(ending, monkeypatch):
-    """The bundle stage is replaced by one that moves away from the solution, and records that point."""
+@pytest.fixture
+def decisions(monkeypatch):
+    """The list of (certificate, stop) for each application of the termination test."""
+    decisions = []
+    decide = TerminationTest.decide
+
+    def record_decision(termination_test, certificate, noise, noisy):
+        decisions.append((certificate, decide(termination_test, certificate, noise, noisy)))
+        return decisions[-1][1]
+
+    monkeypatch.setattr(TerminationTest, "decide", record_decision)
+    return decisions
+
+
+# For each model and option that can end a solve, a solve with a given seed.
+SOLVES = {
+    "quasi-Newton": lambda seed: DISC.solve(options={"rng": seed}),
+    "noisy differences": lambda seed: DISC.solve(noise=1e-5, seed=seed, options={"diff_scheme": "3-point"}),
+    "surrogate": lambda seed: DISC.solve(noise=1e-4, seed=seed),
+    "bundle": lambda seed: solve(lambda x: abs(x[0] - 1) + 3 * abs(x[1]), [-1.3, 0.4], options={"rng": seed}),
+    "paper": lambda seed: DISC.solve(True, options={"preset": "paper", "rng": seed}),
+    "refine": lambda seed: DISC.solve(noise=1e-4, seed=seed, options={"refine": 40}),
+    "confidence": lambda seed: DISC.solve(noise=1e-4, seed=seed, options={"confidence": 0.95}),
+}
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_a_success_has_a_certificate_of_the_returned_point(name, decisions):
+    n_successes = 0
+    for seed in range(4):
+        decisions.clear()
+        result = SOLVES[name](seed)
+        certified = [certificate.point.x.tolist() for certificate, stop in decisions if stop.success]
+        assert not result.success or result.x.tolist() in certified
+        n_successes += result.success
+    assert n_successes >= 3
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_a_success_is_not_reinstated_after_a_change_of_model(noise, decisions, monkeypatch):
+    """After a success, the policy is made to choose a model that moves away from the solution and stalls."""
+    changes = [ModelChange(ModelKind.BUNDLE, "the test asks for it")]
     entered = []
 
-    def move_away(previous, x, is_last_resort, parameters, problem, derivatives, termination_test, history):
-        entered.append(previous.success)
-        history.record(derivatives.iterate_at(x + 1, None), history.records[-1].multipliers, history.merit)
-        return ending
+    def change_after_success(current, diagnosis, available, earlier_symptoms):
+        return changes.pop() if changes else None
 
-    monkeypatch.setattr(solver, "run_bundle_method", move_away)
-    result = solve(noisy(lambda x: (x - 1) @ (x - 1), 1e-4), [3.0, -2.0])
-    assert entered == [True] and result.success and np.allclose(result.x, 1, atol=0.02)
+    def move_away(context, start):
+        entered.append(decisions[-1][1].success)
+        history = context.history
+        iterate = context.derivatives.iterate_at(start.x + 1, None)
+        history.accept_step(iterate, 1.0)
+        history.record(iterate, history.records[-1].multipliers, history.merit)
+        raise ModelFailure(Symptom.NO_PROGRESS, Stop(Termination.STALLED), iterate)
+
+    monkeypatch.setattr(solver, "choose_model", change_after_success)
+    monkeypatch.setattr(solver, "start_bundle_model", move_away)
+    result = solve(noisy(lambda x: (x - 1) @ (x - 1), noise), [3.0, -2.0])
+    assert entered == [True] and result.termination == "stalled"
+    assert np.allclose(result.x, 1, atol=0.02)  # the best point is returned all the same
 
 
 @pytest.mark.parametrize("scheme", ["auto", "fit"])
 @pytest.mark.parametrize("supplied", [False, True])
 def test_a_point_that_fails_when_it_is_evaluated_again_does_no_harm(supplied, scheme):
-    """A stage begins by evaluating the best point so far. Here every repeated evaluation fails."""
+    """A model may begin by evaluating the best point so far. Here every repeated evaluation fails."""
     seen = set()
 
     def cost(x):
@@ -105,7 +155,7 @@ def test_a_failed_factorization_of_the_user_passes_through(culprit, workers):
 
 @pytest.mark.parametrize("noise", [0, 1e-6])
 def test_the_solvers_own_limit_on_calls_is_named(noise, monkeypatch):
-    monkeypatch.setattr(criteria, "MAX_CALLS_PER_DIMENSION", 10)
+    monkeypatch.setattr(give_up, "MAX_CALLS_PER_DIMENSION", 10)
     result = ROSENBROCK.solve(noise=noise)
     assert result.termination == "stalled"
     assert "after 30 calls" in result.message

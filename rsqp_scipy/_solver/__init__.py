@@ -1,0 +1,1 @@
+"""The main loop, the policy for changing the local model, the rule for giving up, and the point to return."""

@@ -1,0 +1,281 @@
+"""One solve: the main loop with one model after another, and then the point to return and its error bars."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import all_true, max_or_zero
+from .._evaluation.evaluator import CallLimitReached, OutOfEvaluations, OutOfTime, came_from_user_code
+from .._evaluation.functions import NotFinite
+from .._models.bundle.start import bundle_model_applies, start_bundle_model
+from .._models.protocol import LocalModel, ModelFailure, ModelKind, SolveContext, Symptom
+from .._models.quasi_newton.local_model import QuasiNewtonLocalModel
+from .._models.quasi_newton.paper import PaperLocalModel
+from .._models.surrogate.builder import SurrogateBuilder
+from .._models.surrogate.local_model import SurrogateLocalModel, surrogate_model_applies
+from .._oracle.derivatives import DerivativeOracle
+from .._oracle.differences import SQRT_EPS
+from .._oracle.noise_detection import detect_noise_at_start
+from .._oracle.noisy_problem import NoisyProblem
+from .._problem.points import FunctionSummary, Iterate, Point
+from .._sqp.history import IterationHistory, IterationRecord
+from .._sqp.presets import Settings
+from .._sqp.status import Cancelled, Criterion, Stop, Termination
+from .._termination.criteria import Certificate, TerminationTest
+from .._uncertainty.accuracy import SolutionAccuracy
+from .._uncertainty.error_bars import ErrorBars
+from .best_point import PAPER_ANSWER_WINDOW, best_record, stop_at_returned_point
+from .diagnosis import Ending, diagnose
+from .give_up import ProgressMonitor
+from .loop import algorithm_1
+from .policy import ModelChange, choose_model, first_model
+
+# A solve leaves at most this many flat regions. The value was chosen by trial on the benchmarks.
+MAX_PLATEAU_RESTARTS = 3
+# Each model is started at most this many times after x0 or a flat region. These were chosen in the same way.
+MAX_MODEL_STARTS = {ModelKind.QUASI_NEWTON: 4, ModelKind.SURROGATE: 3, ModelKind.BUNDLE: 1}
+
+# The exceptions that end a solve at whatever point they are raised.
+INTERRUPTIONS = OutOfEvaluations, OutOfTime, Cancelled, NotFinite, np.linalg.LinAlgError
+
+
+class SolveOutcome(NamedTuple):
+    """All that the result of a solve is made from."""
+
+    stop: Stop  # how the solve ended
+    best: IterationRecord  # the point to return
+    error_bars: ErrorBars  # of that point
+    summary: FunctionSummary  # what was learnt about the user's functions
+    nit: int  # the number of iterations
+    hessian_skips: int  # the number of quasi-Newton updates that were skipped
+
+
+class Solver:
+    """The state of one solve, apart from that of its current model."""
+
+    def __init__(
+        self,
+        problem: NoisyProblem,
+        derivatives: DerivativeOracle,
+        settings: Settings,
+        report: Callable[[IterationRecord], None],
+        report_change: Callable[[ModelChange], None],
+    ) -> None:
+        """`report` receives the start and each iteration, and `report_change` each change of model."""
+        x = problem.start.x
+        user_step = 0.0  # the scaled difference step that the user has set
+        if derivatives.differenced_adapters:
+            user_step = max_or_zero(
+                derivatives.differences.user_step_or(x, 0 * x) / problem.variable_scales.at(x)
+            )
+        is_paper = settings.preset is not None
+        self._context = SolveContext(
+            problem=problem,
+            derivatives=derivatives,
+            termination_test=TerminationTest(
+                settings.ftol, problem.start, problem.constraint_map.limit[1:], user_step
+            ),
+            history=IterationHistory(
+                problem.start, report, settings.maxiter, PAPER_ANSWER_WINDOW if is_paper else 1
+            ),
+            settings=settings,
+        )
+        self._is_paper = is_paper
+        self._report_change = report_change
+        self._progress = ProgressMonitor(
+            problem.functions.evaluator, x.size, settings.maxiter, enabled=not is_paper
+        )
+        self._starts: Counter[ModelKind] = Counter()  # how often each model has been started
+        self._builder: SurrogateBuilder | None = None  # of the last surrogate model, for the error bars
+        self._saw_kink = False
+
+    def solve(self) -> SolveOutcome:
+        """Minimize, apply `confidence` and `refine` to a solution, and choose the point to return."""
+        context = self._context
+        problem = context.problem
+        history = context.history
+        certificate = None
+        try:
+            stop, certificate = self._minimize()
+        except INTERRUPTIONS as error:
+            stop = self._stop_for(error)
+        if stop.termination is Termination.STALLED and self._saw_kink:
+            stop = stop._replace(criterion=Criterion.KINK) if stop.constraint is None else stop
+
+        accuracy = SolutionAccuracy(self._context, self._builder)
+        if certificate is not None:
+            try:
+                stop = accuracy.improve(certificate, stop)
+            except INTERRUPTIONS as error:
+                stop = accuracy.stop_after_interruption(stop, self._stop_for(error))
+
+        best = best_record(stop, history, problem, self._is_paper)
+        stop = stop_at_returned_point(stop, best, problem.noise, context.termination_test)
+        self._make_last_call_at(best, stop)
+        try:
+            error_bars = accuracy.error_bars(stop, best)
+        except np.linalg.LinAlgError:
+            error_bars = ErrorBars(x=np.full(best.x.size, np.nan), fun=np.nan)
+        return SolveOutcome(
+            stop=stop,
+            best=best,
+            error_bars=error_bars,
+            summary=context.derivatives.summary(best.x),
+            nit=history.nit,
+            hessian_skips=history.hessian_skips,
+        )
+
+    def _minimize(self) -> tuple[Stop, Certificate | None]:
+        """Use one model after another, as the policy says. The certificate is None without success."""
+        context = self._context
+        point: Point | Iterate = self._checked_start()
+        change = self._choose_first_model()
+        kind = ModelKind.QUASI_NEWTON
+        n_plateau_restarts = 0
+        symptoms: dict[ModelKind, Symptom | None] = {}  # how the last use of each model has ended
+        while True:
+            if change is not None:
+                self._report_change(change)
+                kind = change.kind
+            ending = self._use_model(kind, point)
+            if self._is_paper:
+                return ending.stop, ending.certificate
+
+            may_leave_plateau = (
+                n_plateau_restarts < MAX_PLATEAU_RESTARTS and not self._progress.is_at_max_calls
+            )
+            diagnosis, ending = diagnose(ending, context, may_leave_plateau)
+            self._saw_kink |= diagnosis.has_kink
+            if diagnosis.left_plateau:
+                n_plateau_restarts += 1
+                self._starts.clear()
+                symptoms.clear()
+                self._progress.restart()
+            change = choose_model(kind, diagnosis, self._available_models(), symptoms)
+            symptoms[kind] = diagnosis.symptom
+            if change is None:
+                return ending.stop, ending.certificate
+
+            # Any certificate is dropped here. Only a new one, from the next model, can give success.
+            point = ending.point
+            if diagnosis.noise_was_smooth or diagnosis.has_kink:
+                point = self._restart_point(ending)
+
+    def _use_model(self, kind: ModelKind, point: Point | Iterate) -> Ending:
+        """Start a model at the point, and run the main loop with it."""
+        model = None
+        certificate = None
+        self._progress.start_model()
+        try:
+            model = self._start_model(kind, point)
+            stop, certificate = algorithm_1(model, self._context, self._progress)
+        except ModelFailure as failure:
+            return Ending(failure.stop, failure.point, symptom=failure.symptom)
+        except CallLimitReached:
+            return self._ending_at_call_limit(model, point)
+        finally:
+            self._progress.lift_limit()
+            if model is not None:
+                model.finish(certificate)
+        return Ending(stop, point if certificate is None else certificate.point, certificate=certificate)
+
+    def _ending_at_call_limit(self, model: LocalModel[Any, Any] | None, start: Point | Iterate) -> Ending:
+        """The model's own account of its stall, with the cause that the rule for giving up states."""
+        stop = self._progress.stop()
+        if model is None:
+            return Ending(stop, start, symptom=Symptom.NO_PROGRESS)
+        failure = model.describe_stall()
+        if failure.stop.termination is Termination.INFEASIBLE:
+            stop = failure.stop
+        return Ending(stop, failure.point, symptom=failure.symptom)
+
+    def _start_model(self, kind: ModelKind, point: Point | Iterate) -> LocalModel[Any, Any]:
+        context = self._context
+        is_first = not self._starts and not context.history.records
+        self._starts[kind] += 1
+        if self._is_paper:
+            return PaperLocalModel(context, point)
+        if kind is ModelKind.BUNDLE:
+            return start_bundle_model(context, point)
+        if kind is ModelKind.SURROGATE:
+            model = SurrogateLocalModel(context, point)
+            self._builder = model.builder
+            return model
+        alternatives = self._available_models()
+        if self._starts[ModelKind.SURROGATE]:
+            alternatives -= {ModelKind.SURROGATE}
+        return QuasiNewtonLocalModel(context, point, alternatives, is_first)
+
+    def _available_models(self) -> frozenset[ModelKind]:
+        """The models that apply to the problem, and have not been used up."""
+        if self._progress.is_exhausted:
+            return frozenset()
+        applies = {
+            ModelKind.QUASI_NEWTON: True,
+            ModelKind.SURROGATE: not self._is_paper and surrogate_model_applies(self._context),
+            ModelKind.BUNDLE: bundle_model_applies(self._context),
+        }
+        return frozenset(
+            kind for kind in ModelKind if applies[kind] and self._starts[kind] < MAX_MODEL_STARTS[kind]
+        )
+
+    def _checked_start(self) -> Point:
+        """x0 with its supplied derivatives. Raises NotFinite if a function fails there."""
+        problem = self._context.problem
+        is_finite = np.isfinite(problem.start.outputs)
+        if not all_true(is_finite):
+            functions = problem.functions
+            raise NotFinite(
+                f"{functions.adapters[functions.adapters_of(~is_finite)[0]].name} is NaN or inf at x0"
+            )
+        return self._context.derivatives.with_supplied_derivatives(problem.start)
+
+    def _choose_first_model(self) -> ModelChange | None:
+        """Test for noise at x0 if the surrogate model could take it on, and ask the policy."""
+        problem = self._context.problem
+        derivatives = self._context.derivatives
+        available = self._available_models()
+        levels_are_stated = all_true(problem.noise_estimate.uses_stated_level[~derivatives.is_supplied])
+        found_noise = False
+        if ModelKind.SURROGATE in available and not levels_are_stated:
+            found_noise = detect_noise_at_start(problem, derivatives)
+        return first_model(
+            self._context.settings.diff_scheme, found_noise or derivatives.noisy_values, available
+        )
+
+    def _restart_point(self, ending: Ending) -> Point | Iterate:
+        """The best point so far, with its values."""
+        problem = self._context.problem
+        best = best_record(ending.stop, self._context.history, problem)
+        if np.array_equal(best.x, ending.point.x):
+            return ending.point
+        point = problem.evaluate_again(best.x)
+        return ending.point if np.isnan(point.f) else point
+
+    def _stop_for(self, error: Exception) -> Stop:
+        """The end of the solve that one of INTERRUPTIONS stands for."""
+        if isinstance(error, OutOfEvaluations):
+            return Stop(Termination.EVALUATION_LIMIT)
+        if isinstance(error, OutOfTime):
+            return Stop(Termination.TIME_LIMIT)
+        if isinstance(error, Cancelled):
+            return Stop(Termination.CALLBACK)
+        if isinstance(error, NotFinite):
+            return Stop(Termination.NOT_FINITE, cause=str(error))
+        if came_from_user_code(error):
+            raise error
+        return Stop(
+            Termination.STALLED, cause=f"a matrix factorization in rsqp failed ({error}). Restart from x."
+        )
+
+    def _make_last_call_at(self, best: IterationRecord, stop: Stop) -> None:
+        """Make the last evaluation one at the returned point, for user functions that keep state.
+
+        An evaluation one difference step away, up to rounding, is near enough.
+        """
+        problem = self._context.problem
+        if stop.termination is not Termination.TIME_LIMIT:
+            tolerance = SQRT_EPS * np.minimum(problem.variable_scales.at(best.x), 1.0) * (1 + 1e-6)
+            problem.functions.make_last_call_at(best.x, tolerance)

@@ -1,1 +1,0 @@
-"""The sequence of stages that makes up a solve, and the choice of the point that it returns."""
