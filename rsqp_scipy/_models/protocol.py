@@ -104,4 +104,4 @@ class LocalModel(Protocol[StepT, TrialT]):
         """The failure that describes the iterate, when the rule for giving up has interrupted the model."""
 
     def finish(self, certificate: Certificate | None) -> None:
-        """Record the point of the accepted certificate, or else the model's best point, in the history."""
+        """Record the certified point in the history. Without one, a model may record its best point."""

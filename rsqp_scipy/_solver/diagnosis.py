@@ -38,7 +38,7 @@ class Ending(NamedTuple):
     """How the use of one model has ended."""
 
     stop: Stop
-    point: Point | Iterate  # the model's last iterate
+    point: Point | Iterate  # the model's last iterate, or its first at the iteration limit
     symptom: Symptom | None = None  # None unless the model failed
     certificate: Certificate | None = None  # None unless `stop` is a success
 
@@ -76,7 +76,9 @@ def diagnose(ending: Ending, context: SolveContext, may_leave_plateau: bool) -> 
         ending.stop, best, may_leave_plateau, context.problem, derivatives, context.history
     )
     if isinstance(found, Point):
-        return Findings(Diagnosis(symptom=None, left_plateau=True), ending._replace(point=found))
+        # The point has moved, so any success is void, even if no model can take over.
+        moved = Ending(Stop(Termination.STALLED, measured=np.inf), found)
+        return Findings(Diagnosis(symptom=None, left_plateau=True), moved)
     if found is not None:
         certificate = ending.certificate if found.success else None
         return Findings(Diagnosis(symptom=None), Ending(found, ending.point, None, certificate))
@@ -96,12 +98,12 @@ def _withdraw_smooth_noise(ending: Ending, context: SolveContext) -> bool:
     estimator = problem.noise_estimator
     if not estimator.current.is_noisy.any():
         return False
+    was_noisy = estimator.current.is_noisy
     point = ending.point
     unrelaxable = problem.polyhedron.unrelaxable_at(point.x, problem.variable_scales.at(point.x))
     if estimator.drop_lines(lambda x: not problem.polyhedron.satisfied(x)[unrelaxable].all()):
         # Those lines violate linear constraints that the iterate now satisfies.
         estimator.measure(problem.random_line(point.x), point.outputs)
-    was_noisy = estimator.current.is_noisy
     estimator.classify_levels()
 
     certificate = ending.certificate

@@ -5,6 +5,8 @@ import pytest
 from problems import inequality, solve
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from rsqp_scipy._solver import give_up
+
 
 @pytest.mark.parametrize("options", [{"confidence": 0.99}, {"refine": 100}], ids=str)
 def test_confidence_and_refine_keep_a_solution_at_a_vertex(options):
@@ -151,3 +153,11 @@ def test_a_constraint_that_is_zero_but_for_rounding_gets_no_multiplier(seed):
         constraints=equalities,
     )
     assert not result.success or result.x == pytest.approx(target - target.mean(), abs=1e-3), result.message
+
+
+@pytest.mark.parametrize("max_calls_per_dimension", range(2, 30))
+def test_no_success_survives_the_move_off_a_plateau(max_calls_per_dimension, monkeypatch):
+    """With some of these limits, the calls run out before a new model can start."""
+    monkeypatch.setattr(give_up, "MAX_CALLS_PER_DIMENSION", max_calls_per_dimension)
+    result = solve(lambda x: min(1, np.sum((x - 3) ** 2) / 4), [0.0, 0.0])
+    assert not result.success or result.fun < 1e-6, result.message
