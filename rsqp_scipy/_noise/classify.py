@@ -35,8 +35,8 @@ STEP_DIFFERENCE_STEP = 1e-4
 MAX_BISECTIONS = 9
 # On a line, a residual or a change below this fraction of the noise level counts as zero.
 NEGLIGIBLE_LEVEL_FRACTION = 0.03
-# Along a step, a residual below this fraction of the first one does. One bisection leaves 1/8 if y is smooth.
-NEGLIGIBLE_RESIDUAL_FRACTION = 0.25
+# Along a step, the residual of each half of a smooth function is R/8, to within this fraction of |R|.
+HALF_RESIDUAL_TOLERANCE = 0.12
 # An interval indicates a jump if |R| > JUMP_RESIDUAL_RATIO·(b − a)·|y′(b) − y′(a)|.
 JUMP_RESIDUAL_RATIO = 3
 # So does an inflection point of a smooth function. But across a jump, a half keeps this fraction of |R|.
@@ -83,9 +83,14 @@ class _Interval(NamedTuple):
     h: float
 
     @property
+    def signed_residual(self) -> float:
+        """R."""
+        return float(self.y[1] - self.y[0] - self.derivatives.mean() * (self.t[1] - self.t[0]))
+
+    @property
     def residual(self) -> float:
         """|R|."""
-        return float(abs(self.y[1] - self.y[0] - self.derivatives.mean() * (self.t[1] - self.t[0])))
+        return abs(self.signed_residual)
 
     @property
     def derivative_change(self) -> float:
@@ -113,12 +118,15 @@ def classify_line(sample: Sampler, nodes: Array, values: Array, level: float) ->
     return _classify_interval(sample, interval, level, negligible)
 
 
-def classify_step(sample: Sampler, values: Array, derivatives: Array) -> Behaviour:
-    """Classify y on [0, 1], given y and y′ at both ends. If y is smooth, that costs two evaluations."""
+def is_smooth_on_step(sample: Sampler, values: Array, derivatives: Array) -> bool:
+    """Whether y is smooth on [0, 1], given y and y′ at both ends. A failed evaluation counts as smooth.
+
+    One bisection suffices, as a kink need not be told from a jump here.
+    """
     interval = _Interval(t=np.array((0.0, 1.0)), y=values, derivatives=derivatives, h=STEP_DIFFERENCE_STEP)
-    return _classify_interval(
-        sample, interval, interval.residual, NEGLIGIBLE_RESIDUAL_FRACTION * interval.residual
-    )
+    tolerance = HALF_RESIDUAL_TOLERANCE * interval.residual
+    errors = [half.signed_residual - interval.signed_residual / 8 for half in _bisect(sample, interval)]
+    return not np.abs(errors).max() > tolerance
 
 
 def _classify_interval(sample: Sampler, interval: _Interval, level: float, negligible: float) -> Behaviour:

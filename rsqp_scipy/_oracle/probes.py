@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array, Mask, all_true, max_or_zero
-from .._noise.classify import Behaviour, classify_step
+from .._noise.classify import is_smooth_on_step
 from .._noise.line_estimate import DEFAULT_SPAN, NODES, Line
 from .._problem.points import Iterate
 from .derivatives import DerivativeOracle
@@ -293,7 +293,7 @@ def crossed_kink_or_jump(
     For a smooth output, the error of the trapezoid rule F_new − F_old ≈ (J_old + J_new)·d/2 is of the order
     V·‖d/x_scale‖³. A larger error is the sign of a kink or a jump, and looking for it costs nothing. The
     result is None if no output shows the sign. Otherwise the one with the largest error relative to V is
-    classified by bisection.
+    tested with two evaluations at the midpoint.
 
     Only differenced outputs are candidates: those of constraints that are violated at either end, and the
     objective if the line search has `backtracked` far.
@@ -324,7 +324,5 @@ def crossed_kink_or_jump(
 
     end_values = np.array((old.outputs[output], new.outputs[output]))
     end_derivatives = np.array((old_derivative[output], new_derivative[output]))
-    behaviour = classify_step(evaluate_on_step, end_values, end_derivatives)
-    return NonsmoothnessTest(
-        output=output, confirmed=behaviour not in (Behaviour.SMOOTH, Behaviour.OSCILLATION)
-    )
+    is_smooth = is_smooth_on_step(evaluate_on_step, end_values, end_derivatives)
+    return NonsmoothnessTest(output=output, confirmed=not is_smooth)

@@ -11,7 +11,7 @@ from rsqp_scipy._noise.classify import (
     MAX_BISECTIONS,
     Behaviour,
     classify_line,
-    classify_step,
+    is_smooth_on_step,
     second_differences_show_kink,
 )
 from rsqp_scipy._noise.line_estimate import NODES
@@ -43,16 +43,16 @@ def test_only_a_discontinuous_error_has_jumps(name):
 @pytest.mark.parametrize(
     ("fun", "expected"),
     [
-        (lambda t: t**3 - t, Behaviour.SMOOTH),
-        (np.exp, Behaviour.SMOOTH),
-        (lambda t: abs(t - 0.3), Behaviour.KINK),
-        (lambda t: t + (t > 0.7), Behaviour.JUMP),
+        (lambda t: t**3 - t, True),
+        (np.exp, True),
+        (lambda t: abs(t - 0.3), False),
+        (lambda t: t + (t > 0.7), False),
     ],
 )
 def test_a_kink_or_jump_between_two_points_is_detected(fun, expected):
     ends = np.array([0.0, 1.0])
     derivatives = (fun(ends + 1e-7) - fun(ends)) / 1e-7
-    assert classify_step(fun, fun(ends), derivatives) is expected
+    assert is_smooth_on_step(fun, fun(ends), derivatives) is expected
 
 
 def stochastic(rng):
@@ -128,25 +128,23 @@ def test_each_behaviour_is_recognized_at_its_rate(behaviour, unit):
     assert max(costs) <= 4 + 4 * MAX_BISECTIONS
 
 
-def classify_between_0_and_1(sample):
+def is_smooth_between_0_and_1(sample):
     ends = np.array([0.0, 1.0])
     values = sample.function(ends)
-    return classify_step(sample, values, (sample.function(ends + 1e-7) - values) / 1e-7)
+    return is_smooth_on_step(sample, values, (sample.function(ends + 1e-7) - values) / 1e-7)
 
 
 def test_a_smooth_step_costs_two_evaluations():
     sample = Spy(np.exp)
-    assert classify_between_0_and_1(sample) is Behaviour.SMOOTH
+    assert is_smooth_between_0_and_1(sample)
     assert sum(t.size for t in sample.points) == 2
 
 
-@pytest.mark.parametrize(
-    ("shape", "behaviour"), [(np.abs, Behaviour.KINK), (np.sign, Behaviour.JUMP)], ids=["kink", "jump"]
-)
-def test_a_kink_or_jump_is_recognized_almost_anywhere_on_a_step(shape, behaviour):
+@pytest.mark.parametrize("shape", [np.abs, np.sign], ids=["kink", "jump"])
+def test_a_kink_or_jump_is_recognized_almost_anywhere_on_a_step(shape):
     positions = np.random.default_rng(0).uniform(0.01, 0.99, N_LINES)
-    found = [classify_between_0_and_1(Spy(lambda t, at=at: t + shape(t - at))) for at in positions]
-    assert found.count(behaviour) >= 0.9 * N_LINES, Counter(found)
+    found = [is_smooth_between_0_and_1(Spy(lambda t, at=at: t + shape(t - at))) for at in positions]
+    assert found.count(False) >= 0.9 * N_LINES, Counter(found)
 
 
 def kink_rate(kink, noise, unit=1.0, curvature=1.0):
