@@ -7,11 +7,16 @@ from rsqp_scipy._evaluation.evaluator import Budget, Evaluator
 from rsqp_scipy._evaluation.functions import Functions
 from rsqp_scipy._interface.options import build_problem, read_difference_options, read_options
 from rsqp_scipy._interface.problem import read_bounds, read_constraints
+from rsqp_scipy._models.quasi_newton.variation import scaling_at
 from rsqp_scipy._models.surrogate.builder import SurrogateBuilder
+from rsqp_scipy._models.surrogate.subproblem import SurrogateSubproblem
+from rsqp_scipy._models.surrogate.variation import model_scaling
 from rsqp_scipy._noise.line_estimate import SIGMAS_PER_LEVEL
 from rsqp_scipy._oracle.derivatives import DerivativeOracle
 from rsqp_scipy._problem.points import Domain, Iterate, NoiseBounds, Point
-from rsqp_scipy._sqp.presets import PRESETS, AlgorithmParameters
+from rsqp_scipy._sqp.presets import AlgorithmParameters, default_components, paper_components
+from rsqp_scipy._sqp.scaling import Scaling
+from rsqp_scipy._sqp.step import QuadraticModel
 
 
 def make_problem(fun, x0, jac=None, constraints=(), bounds=None, **options):
@@ -114,9 +119,22 @@ class AnalyticOracle:
 
 
 def make_components(oracle, preset, delta=1e3):
-    """The components of Algorithm 1 for a preset, at the first iterate of a `AnalyticOracle` oracle."""
+    """The components of Algorithm 1 for a preset, and the scaling at the first iterate of the oracle."""
     parameters = AlgorithmParameters(theta1=0.1, theta2=0.01, delta=delta, penalty0=None)
-    return PRESETS[preset](oracle.domain, oracle.first, None, parameters)
+    first = oracle.first
+    if preset == "paper":
+        components = paper_components(oracle.domain, parameters)
+        scaling = Scaling.identity(first.x.size, first.c.size)
+    else:
+        components = default_components(oracle.domain, parameters)
+        scaling = scaling_at(first)
+    components.hessian.reset(first, scaling, None)
+    return components, scaling
+
+
+def solve_subproblems(components, scaling, iterate):
+    """The step at the iterate, with the components' present H."""
+    return components.subproblems.solve(QuadraticModel(iterate, scaling, components.hessian.inverse_factor))
 
 
 def make_surrogate(fun, x, points, sigma=0.0, **arguments):
@@ -139,3 +157,8 @@ def exact_model(fun, x, **arguments):
     lower, upper = read_bounds(arguments.get("bounds"), n)
     _, model = make_surrogate(fun, x, np.clip(points, lower, upper), **arguments)
     return model
+
+
+def step_on(model, radius=0.3):
+    """The solution of the trust-region subproblem on a surrogate model."""
+    return SurrogateSubproblem(model.iterate.c.size).solve(model, model_scaling(model), radius)

@@ -18,7 +18,8 @@ from .._arrays import Array
 from .._evaluation.adapters import Adapter, Constraint
 from .._evaluation.evaluator import Budget, Evaluator
 from .._evaluation.functions import Functions
-from .._evaluation.journal import Journal, describe
+from .._evaluation.journal import Journal
+from .._evaluation.journal_format import describe
 from .._oracle.derivatives import DerivativeOracle
 from .._problem.points import FunctionSummary
 from .._solver.solve import Solver

@@ -22,7 +22,7 @@ from .._noise.estimator import NoiseEstimator
 from .._oracle.differences import DifferenceOptions
 from .._oracle.noisy_problem import NoisyProblem
 from .._problem.constraints import ConstraintMap, broadcast_to_components
-from .._sqp.presets import PRESETS, AlgorithmParameters, Settings
+from .._sqp.presets import AlgorithmParameters, Settings
 from . import option_checks as checks
 
 # `refine` and `confidence` are refused with more variables. At this limit, choosing the sample points of one
@@ -65,7 +65,7 @@ OPTIONS = {
     "progress": Option(default=False, check=checks.flag),
     "journal": Option(default=None, check=checks.path),
     "rng": Option(default=None, check=checks.random_generator),
-    "preset": Option(default=None, check=checks.choice_check(*(key for key in PRESETS if key is not None))),
+    "preset": Option(default=None, check=checks.choice_check("paper")),
     "theta1": Option(default=0.1, check=checks.fraction),
     "theta2": Option(default=0.01, check=checks.fraction),
     "delta": Option(default=1e3, check=checks.positive_number),

@@ -39,6 +39,11 @@ class Domain(NamedTuple):
         multipliers[self.n_distinct :] = 0
         return multipliers
 
+    def split_equality_multipliers(self, multipliers: Array) -> Array:
+        """The inverse of `merge_equality_multipliers`, with λ⁺ = max(λ, 0) and λ⁻ = max(−λ, 0)."""
+        signed = np.concatenate((multipliers[: self.n_distinct], -multipliers[: self.n_equalities]))
+        return np.maximum(signed, 0)
+
 
 class NoiseBounds(NamedTuple):
     """The paper's bounds on the errors in the values of f and c."""

@@ -63,15 +63,39 @@ MIN_FACTOR_SINGULAR_VALUE = 1e-6
 MAX_FACTOR_SINGULAR_VALUE = 1e3
 
 
+def bfgs_update(M: Array, u: Array, z: Array) -> Array:
+    """The BFGS update in product form, M + M·u·(u/(‖u‖·√(zᵀu)) − z/(zᵀu))ᵀ. It is M unless zᵀu > 0."""
+    curvature = float(z.dot(u))
+    if not curvature > 0:
+        return M
+    u_norm = float(u.dot(u)) ** 0.5
+    row = u / (u_norm * curvature**0.5) - z / curvature
+    return M + M.dot(u)[:, None] * row
+
+
+def is_quadratic_along_step(nonlinear_change: float, curvature: float) -> bool:
+    """Whether L(x + s) − L(x) − ∇L(x)ᵀs is close to yᵀs/2, as it is for a quadratic. `curvature` is yᵀs."""
+    return abs(nonlinear_change - curvature / 2) <= QUADRATIC_TOLERANCE * curvature
+
+
+def clip_singular_values(M: Array, smallest: float, largest: float) -> Array:
+    """A factor with the left singular vectors of M, and with its singular values clipped to this range.
+
+    Along a direction in which L is linear, H shrinks with every update, until rounding errors dominate the
+    QP. This bounds the eigenvalues of H. The right singular vectors do not affect M·Mᵀ, and are dropped.
+    """
+    left_vectors, singular_values, _ = np.linalg.svd(M)
+    return left_vectors * np.clip(singular_values, smallest, largest)
+
+
 class SkippingBFGS:
     """The paper's approximation: BFGS from H = I, with least-squares multipliers and two skipping rules."""
 
-    def __init__(self, domain: Domain, scaling: Scaling, first: Iterate) -> None:
+    def __init__(self, domain: Domain) -> None:
         self.domain = domain
-        self.scaling = scaling
-        self.inverse_factor: Array = np.eye(first.x.size)  # M, which updates change in place
+        self.inverse_factor: Array = np.eye(domain.lower.size)  # M
 
-    def reset(self, iterate: Iterate, hessian_diagonal: Array | None) -> None:
+    def reset(self, iterate: Iterate, scaling: Scaling, hessian_diagonal: Array | None) -> None:
         """Return to H = I. The paper makes no use of a measured diagonal."""
         self.inverse_factor = np.eye(iterate.x.size)
 
@@ -86,7 +110,9 @@ class SkippingBFGS:
         and yᵀs ≥ (ε_g + ‖λ‖∞·ε_J)·‖s‖. Here ε_g bounds the 2-norm of the error of the gradient, and ε_J
         bounds the 1-norm of the error of any row of the Jacobian.
         """
-        multipliers = least_squares_multipliers(new, step, self.domain.n_equalities, self.scaling.x_scale)
+        multipliers = least_squares_multipliers(
+            new, step, self.domain.n_equalities, step.model.scaling.x_scale
+        )
         z = self._transformed_gradient_change(old, new, multipliers)
         curvature = float(z.dot(u))
         curvature_error = 0.0
@@ -98,7 +124,7 @@ class SkippingBFGS:
         is_sufficiently_positive = curvature >= BFGS_SKIP_THRESHOLD * u.dot(u) > 0
         if not (is_sufficiently_positive and curvature >= curvature_error):
             return False
-        self._bfgs_update(u, z)
+        self.inverse_factor = bfgs_update(self.inverse_factor, u, z)
         return True
 
     def _transformed_gradient_change(self, old: Iterate, new: Iterate, multipliers: Array) -> Array:
@@ -106,14 +132,6 @@ class SkippingBFGS:
         jacobian_change = new.jacobian - old.jacobian
         y = jacobian_change[0] + multipliers.dot(jacobian_change[1:])
         return y.dot(self.inverse_factor)
-
-    def _bfgs_update(self, u: Array, z: Array) -> None:
-        """The BFGS update in product form: M ← M + M·u·(u/(‖u‖·√(zᵀu)) − z/(zᵀu))ᵀ."""
-        curvature = float(z.dot(u))
-        if curvature > 0:  # the callers ensure this, except for rounding errors
-            u_norm = float(u.dot(u)) ** 0.5
-            row = u / (u_norm * curvature**0.5) - z / curvature
-            self.inverse_factor += self.inverse_factor.dot(u)[:, None] * row
 
 
 class DampedBFGS(SkippingBFGS):
@@ -124,15 +142,12 @@ class DampedBFGS(SkippingBFGS):
     least-squares multipliers do.
     """
 
-    def __init__(
-        self, domain: Domain, scaling: Scaling, first: Iterate, hessian_diagonal: Array | None
-    ) -> None:
-        super().__init__(domain, scaling, first)
+    def __init__(self, domain: Domain) -> None:
+        super().__init__(domain)
         self._is_guess = True  # whether H is still without any measured or observed curvature
         self._n_updates = 0  # since the last reset
-        self.reset(first, hessian_diagonal)
 
-    def reset(self, iterate: Iterate, hessian_diagonal: Array | None) -> None:
+    def reset(self, iterate: Iterate, scaling: Scaling, hessian_diagonal: Array | None) -> None:
         """Start again from a diagonal H, with H_jj = D_j/x_scale_j².
 
         `hessian_diagonal` has estimates of |∂²L/∂x_j²|, with zero where none was measured. If any is
@@ -140,7 +155,7 @@ class DampedBFGS(SkippingBFGS):
         of the measured D_j. Otherwise every D_j is max_k |g_k|·x_scale_k, so that the step d = −H⁻¹g has
         ‖d/x_scale‖∞ = 1. If that norm of g is very small, the objective scale takes its place.
         """
-        x_scale = self.scaling.x_scale
+        x_scale = scaling.x_scale
         measured = np.zeros(x_scale.size) if hessian_diagonal is None else hessian_diagonal * x_scale**2
         is_measured = measured > 0
         self._is_guess = not is_measured.any()
@@ -151,10 +166,10 @@ class DampedBFGS(SkippingBFGS):
         if not self._is_guess:
             geometric_mean = np.exp(np.log(measured[is_measured]).mean())
             scaled_diagonal = np.where(is_measured, measured, UNMEASURED_DIAGONAL_FRACTION * geometric_mean)
-        elif gradient_norm > INITIAL_HESSIAN_MIN_GRADIENT * self.scaling.objective_scale:
+        elif gradient_norm > INITIAL_HESSIAN_MIN_GRADIENT * scaling.objective_scale:
             scaled_diagonal = gradient_norm
         else:
-            scaled_diagonal = self.scaling.objective_scale
+            scaled_diagonal = scaling.objective_scale
         self.inverse_factor = np.diag(x_scale / np.sqrt(scaled_diagonal))
 
     def set_inverse_factor(self, inverse_factor: Array) -> None:
@@ -181,13 +196,13 @@ class DampedBFGS(SkippingBFGS):
         if not (is_informative and step_is_in_range and z.dot(z) < MAX_UPDATE_SQUARED_NORM):
             return False
 
-        is_quadratic = _lagrangian_is_quadratic(old, new, multipliers, s, curvature)
+        is_quadratic = is_quadratic_along_step(_nonlinear_change(old, new, multipliers, s), curvature)
         tau = self._self_scaling_factor(curvature, model_curvature, curvature_error, is_quadratic)
         self._is_guess = False
         self._n_updates += 1
         if tau != 1:  # H ← τ·H, which also changes the coordinates of u and z
             sqrt_tau = tau**0.5
-            self.inverse_factor /= sqrt_tau
+            self.inverse_factor = self.inverse_factor / sqrt_tau
             u = u * sqrt_tau
             z = z / sqrt_tau
             model_curvature = model_curvature * tau
@@ -197,12 +212,12 @@ class DampedBFGS(SkippingBFGS):
         if curvature < min_curvature:
             # Powell's damping replaces y by θ·y + (1 − θ)·H·s, whose product with s is `min_curvature`.
             theta = (model_curvature - min_curvature) / (model_curvature - curvature)
-            self._bfgs_update(u, theta * z + (1 - theta) * u)
+            self.inverse_factor = bfgs_update(self.inverse_factor, u, theta * z + (1 - theta) * u)
         elif is_quadratic and self._n_updates > 1 and _sr1_is_safe(u, z, curvature_error):
             self._sr1_update(u, z)
         else:
-            self._bfgs_update(u, z)
-        self._clip_singular_values(new.g)
+            self.inverse_factor = bfgs_update(self.inverse_factor, u, z)
+        self._bound_eigenvalues(new.g, step.model.scaling)
         return True
 
     def _self_scaling_factor(
@@ -232,22 +247,16 @@ class DampedBFGS(SkippingBFGS):
         squared_norm = float(v.dot(v))
         eigenvalue = 1 + squared_norm / float(v.dot(u))
         row = v * ((eigenvalue**-0.5 - 1) / squared_norm)
-        self.inverse_factor += self.inverse_factor.dot(v)[:, None] * row
+        self.inverse_factor = self.inverse_factor + self.inverse_factor.dot(v)[:, None] * row
 
-    def _clip_singular_values(self, g: Array) -> None:
-        """Bound the eigenvalues of H if gᵀH⁻¹g has become huge.
-
-        Along a direction in which L is linear, H shrinks with every update, until rounding errors dominate
-        the QP. The singular values that are clipped are those of √(objective scale)·diag(x_scale)⁻¹·M. The
-        right singular vectors are dropped, since they do not affect M·Mᵀ.
-        """
-        objective_scale = self.scaling.objective_scale
+    def _bound_eigenvalues(self, g: Array, scaling: Scaling) -> None:
+        """Clip the singular values of √(objective scale)·diag(x_scale)⁻¹·M if gᵀH⁻¹g has become huge."""
         transformed_g = g.dot(self.inverse_factor)
-        if MAX_RELATIVE_NEWTON_DECREASE * objective_scale < transformed_g.dot(transformed_g) < np.inf:
-            unit = self.scaling.x_scale[:, None] / objective_scale**0.5
-            left_vectors, singular_values, _ = np.linalg.svd(self.inverse_factor / unit)
-            clipped = np.clip(singular_values, MIN_FACTOR_SINGULAR_VALUE, MAX_FACTOR_SINGULAR_VALUE)
-            self.inverse_factor = unit * left_vectors * clipped
+        if MAX_RELATIVE_NEWTON_DECREASE * scaling.objective_scale < transformed_g.dot(transformed_g) < np.inf:
+            unit = scaling.x_scale[:, None] / scaling.objective_scale**0.5
+            self.inverse_factor = unit * clip_singular_values(
+                self.inverse_factor / unit, MIN_FACTOR_SINGULAR_VALUE, MAX_FACTOR_SINGULAR_VALUE
+            )
 
 
 def _curvature_error(old: Iterate, new: Iterate, multipliers: Array, s: Array) -> float:
@@ -265,13 +274,10 @@ def _curvature_error(old: Iterate, new: Iterate, multipliers: Array, s: Array) -
     return float(np.linalg.norm(gradient_error * s))
 
 
-def _lagrangian_is_quadratic(
-    old: Iterate, new: Iterate, multipliers: Array, s: Array, curvature: float
-) -> bool:
-    """Whether L(x + s) − L(x) − ∇L(x)ᵀs is close to yᵀs/2, as it is for a quadratic. `curvature` is yᵀs."""
+def _nonlinear_change(old: Iterate, new: Iterate, multipliers: Array, s: Array) -> float:
+    """L(x + s) − L(x) − ∇L(x)ᵀs."""
     lagrangian_change = new.f - old.f + multipliers.dot(new.c - old.c)
-    linear_term = (old.g + multipliers.dot(old.J)).dot(s)
-    return abs(lagrangian_change - linear_term - curvature / 2) <= QUADRATIC_TOLERANCE * curvature
+    return lagrangian_change - (old.g + multipliers.dot(old.J)).dot(s)
 
 
 def _sr1_is_safe(u: Array, z: Array, curvature_error: float) -> bool:

@@ -96,10 +96,10 @@ class HalvingLineSearch:
         """Multiply the bound on the scaled length of the first trial step by `factor`."""
         self._max_trial_length *= factor
 
-    def search(
-        self, oracle: Oracle, iterate: Iterate, step: Step, merit: Merit, alpha: float
-    ) -> AcceptedStep | None:
-        """Backtrack from the step length `alpha`. Return None if α falls to the machine epsilon."""
+    def search(self, oracle: Oracle, step: Step, merit: Merit) -> AcceptedStep | None:
+        """Backtrack from α = 1. Return None if α falls to the machine epsilon."""
+        iterate = step.model.iterate
+        alpha = 1.0
         merit_at_iterate = merit(iterate)
         epsilon_r = merit(iterate.noise)
         predicted_reduction = step.psi_o + merit.penalty * step.psi_v
@@ -147,15 +147,14 @@ class InterpolatingLineSearch(HalvingLineSearch):
         super().__init__(subproblems, theta2)
         self._funnel_width = INITIAL_FUNNEL_WIDTH
 
-    def search(
-        self, oracle: Oracle, iterate: Iterate, step: Step, merit: Merit, alpha: float
-    ) -> AcceptedStep | None:
-        """Backtrack from the step length `alpha`, or from less if d is long. Return None on failure."""
+    def search(self, oracle: Oracle, step: Step, merit: Merit) -> AcceptedStep | None:
+        """Backtrack from α = 1, or from less if d is long. Return None on failure."""
+        iterate = step.model.iterate
         self.observed_curvature = np.inf
         if not EPS < step.scaled_length < np.inf:
             return None
         condition = self._decrease_condition(iterate, step, merit)
-        first_alpha = min(alpha, self._max_trial_length / step.scaled_length)
+        first_alpha = min(1.0, self._max_trial_length / step.scaled_length)
         alpha = first_alpha
         corrected: Step | None = None
         may_correct = iterate.c.size > 0
@@ -225,10 +224,10 @@ class InterpolatingLineSearch(HalvingLineSearch):
         this QP fails, or if the correction α²·(d̂ − d) is longer than α·d in the scaled 2-norm.
         """
         corrected_c = iterate.c + linearization_error / alpha**2
-        corrected = self.subproblems.second_order_correction(iterate, corrected_c, step)
+        corrected = self.subproblems.second_order_correction(step, corrected_c)
         if corrected is None:
             return None
-        x_scale = self.subproblems.scaling.x_scale
+        x_scale = step.model.scaling.x_scale
         if alpha * np.linalg.norm((corrected.d - step.d) / x_scale) > np.linalg.norm(step.d / x_scale):
             return None
         return corrected

@@ -35,25 +35,24 @@ DEFAULT_MIN_RELATIVE_PENALTY = 1e-8
 class MonotonePenalty:
     """The paper's rule, in which π never decreases. It starts at `penalty0`, or at 1 if that is not given."""
 
-    def __init__(self, scaling: Scaling, theta1: float, penalty0: float | None) -> None:
-        self.scaling = scaling
+    def __init__(self, theta1: float, penalty0: float | None) -> None:
         self.theta1 = theta1
         self.penalty0 = penalty0
         self.value = 0.0  # π, and zero before the first update
 
-    def update(self, psi_o: float, psi_v: float, multipliers: Array) -> float:
+    def update(self, psi_o: float, psi_v: float, multipliers: Array, scaling: Scaling) -> float:
         """Set and return the π for a step with these predicted reductions and QP multipliers.
 
         The tentative π is kept if ψ_o + (1 − θ₁)·π·ψ_v ≥ 0. Otherwise π becomes the smallest value that
         satisfies this condition and is at least MIN_PENALTY_GROWTH times the tentative one.
         """
-        self.value = self._tentative_value(multipliers)
+        self.value = self._tentative_value(multipliers, scaling)
         if psi_v > NEGLIGIBLE_PSI_V and psi_o + (1 - self.theta1) * self.value * psi_v < 0:
             required = -psi_o / ((1 - self.theta1) * psi_v)
             self.value = max(MIN_PENALTY_GROWTH * self.value, required)
         return self.value
 
-    def _tentative_value(self, multipliers: Array) -> float:
+    def _tentative_value(self, multipliers: Array, scaling: Scaling) -> float:
         """The π that is tested first: the previous one, or π₀ at the first update."""
         if self.value != 0:
             return self.value
@@ -75,18 +74,17 @@ class AdaptivePenalty(MonotonePenalty):
 
     def __init__(
         self,
-        scaling: Scaling,
         theta1: float,
         penalty0: float | None,
         min_relative_penalty: float = DEFAULT_MIN_RELATIVE_PENALTY,
     ) -> None:
-        super().__init__(scaling, theta1, penalty0)
+        super().__init__(theta1, penalty0)
         self._min_relative_penalty = min_relative_penalty
 
-    def _tentative_value(self, multipliers: Array) -> float:
+    def _tentative_value(self, multipliers: Array, scaling: Scaling) -> float:
         """The largest of the target, the retained part of the previous π, and the lower bound."""
-        objective_scale = self.scaling.objective_scale
-        constraint_scale = self.scaling.constraint_scale
+        objective_scale = scaling.objective_scale
+        constraint_scale = scaling.constraint_scale
         lower_bound = self._min_relative_penalty * objective_scale
         if self.penalty0 is not None and constraint_scale.size:
             lower_bound = max(lower_bound, self.penalty0 * float(constraint_scale.min()))

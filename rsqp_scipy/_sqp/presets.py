@@ -1,19 +1,15 @@
 """The settings of a solve, and the two sets of components from which Algorithm 1 is built.
 
 ``preset="paper"`` selects the components of the experiments in the paper's section 4. The default components
-add scaling, and adapt H, Δ, π and the line search to the problem.
+adapt H, Δ, π and the line search to the problem.
 """
 
 from typing import NamedTuple
 
-import numpy as np
-
-from .._arrays import Array
-from .._problem.points import Domain, Iterate
+from .._problem.points import Domain
 from .hessian import DampedBFGS, SkippingBFGS
 from .line_search import HalvingLineSearch, InterpolatingLineSearch
 from .penalty import AdaptivePenalty, MonotonePenalty
-from .scaling import AutomaticScaling, Scaling
 from .subproblems import Subproblems
 
 
@@ -30,7 +26,7 @@ class Settings(NamedTuple):
     """The user's options that control the algorithm."""
 
     parameters: AlgorithmParameters
-    preset: str | None  # a key of PRESETS
+    preset: str | None  # "paper", or None for the default settings
     diff_scheme: str  # how derivatives that the user does not supply are obtained
     ftol: float | None  # the relative accuracy wanted in f, if the user gave one
     maxiter: int  # the iteration limit, for all models together
@@ -40,48 +36,31 @@ class Settings(NamedTuple):
 
 
 class Components(NamedTuple):
-    """The stateful parts of Algorithm 1. They refer to one `scaling` and one `hessian`."""
+    """The parts of Algorithm 1 that keep state from one iteration to the next."""
 
-    scaling: Scaling  # the scales of the variables, the objective and the constraints
     hessian: SkippingBFGS  # H, updated in step 6
     subproblems: Subproblems  # steps 2 and 3
     penalty: MonotonePenalty  # step 4
     line_search: HalvingLineSearch  # step 5
 
 
-def default_components(
-    domain: Domain, first: Iterate, hessian_diagonal: Array | None, parameters: AlgorithmParameters
-) -> Components:
-    """The default components at the first iterate. `hessian_diagonal` is as in `DampedBFGS.reset`."""
-    scaling = AutomaticScaling(first)
-    hessian = DampedBFGS(domain, scaling, first, hessian_diagonal)
-    subproblems = Subproblems(domain, scaling, hessian, parameters.delta, adaptive=True)
+def default_components(domain: Domain, parameters: AlgorithmParameters) -> Components:
+    """The components that adapt H, Δ, π and the line search to the problem."""
+    subproblems = Subproblems(domain, parameters.delta, adaptive=True)
     return Components(
-        scaling=scaling,
-        hessian=hessian,
+        hessian=DampedBFGS(domain),
         subproblems=subproblems,
-        penalty=AdaptivePenalty(scaling, parameters.theta1, parameters.penalty0),
+        penalty=AdaptivePenalty(parameters.theta1, parameters.penalty0),
         line_search=InterpolatingLineSearch(subproblems, parameters.theta2),
     )
 
 
-def paper_components(
-    domain: Domain, first: Iterate, hessian_diagonal: Array | None, parameters: AlgorithmParameters
-) -> Components:
-    """The paper's components: all scales are 1, Δ is fixed, and H₀ = I, so `hessian_diagonal` is ignored."""
-    scaling = Scaling(
-        x_scale=np.ones(first.x.size), objective_scale=1.0, constraint_scale=np.ones(first.c.size)
-    )
-    hessian = SkippingBFGS(domain, scaling, first)
-    subproblems = Subproblems(domain, scaling, hessian, parameters.delta, adaptive=False)
+def paper_components(domain: Domain, parameters: AlgorithmParameters) -> Components:
+    """The paper's components, with a fixed Δ and H₀ = I."""
+    subproblems = Subproblems(domain, parameters.delta, adaptive=False)
     return Components(
-        scaling=scaling,
-        hessian=hessian,
+        hessian=SkippingBFGS(domain),
         subproblems=subproblems,
-        penalty=MonotonePenalty(scaling, parameters.theta1, parameters.penalty0),
+        penalty=MonotonePenalty(parameters.theta1, parameters.penalty0),
         line_search=HalvingLineSearch(subproblems, parameters.theta2),
     )
-
-
-# The function that builds the components, for each value of the option `preset`.
-PRESETS = {None: default_components, "paper": paper_components}

@@ -13,6 +13,16 @@ from typing import NamedTuple
 
 from .._arrays import Array, Indices
 from .._linalg.projection import DEFAULT_PERTURBATION
+from .._problem.points import Iterate
+from .scaling import Scaling
+
+
+class QuadraticModel(NamedTuple):
+    """The data of steps 2 and 3 at one iterate."""
+
+    iterate: Iterate  # f, c, g and J
+    scaling: Scaling
+    inverse_factor: Array  # M, where H⁻¹ = M·Mᵀ
 
 
 class QPFormulation(NamedTuple):
@@ -28,16 +38,23 @@ class QPFormulation(NamedTuple):
 class Step(NamedTuple):
     """The solution of the QP at an iterate x."""
 
+    model: QuadraticModel  # from which the step was computed
     d: Array  # the search direction, in the user's units
     u: Array  # M⁻¹d, where H⁻¹ = M·Mᵀ
     multipliers: Array  # λ, for each entry of c; an equality has one signed multiplier, in its first entry
-    active_bounds: Indices  # the variables whose bound has a nonzero multiplier
+    bound_multipliers: Array  # for each variable: positive at an active upper bound, negative at a lower one
     formulation: QPFormulation
     scaled_length: float  # the scaled length max_j |d_j|/x_scale_j
     violation: float  # v(x) = l_v(0)
     psi_v: float  # ψ_v = l_v(0) − l_v(d). The paper's ψ_v has the LP's step in place of d
     directional_derivative: float  # gᵀd
     curvature: float  # dᵀHd
+    solves_qp: bool = True  # False if every QP has failed, so that d is the LP's step
+
+    @property
+    def active_bounds(self) -> Indices:
+        """The variables whose bound has a nonzero multiplier."""
+        return self.bound_multipliers.nonzero()[0]
 
     @property
     def psi_o(self) -> float:

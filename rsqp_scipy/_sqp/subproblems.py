@@ -24,11 +24,9 @@ import numpy as np
 from .._arrays import EPS, Array, Indices, max_or_zero
 from .._linalg.projection import DEFAULT_PERTURBATION, project
 from .._linalg.qr import independent_rows
-from .._problem.points import LINEAR_FEASIBILITY_TOLERANCE, Domain, Iterate
-from .hessian import SkippingBFGS
+from .._problem.points import LINEAR_FEASIBILITY_TOLERANCE, Domain
 from .relaxation import RelaxationLP
-from .scaling import Scaling
-from .step import QPFormulation, Step
+from .step import QPFormulation, QuadraticModel, Step
 
 # A step to an active bound is lengthened by this factor, so that x + d passes the bound in spite of rounding,
 # and clipping then puts the variable exactly on it.
@@ -88,12 +86,8 @@ class Subproblems:
     without regard to their noise.
     """
 
-    def __init__(
-        self, domain: Domain, scaling: Scaling, hessian: SkippingBFGS, delta: float, adaptive: bool
-    ) -> None:
+    def __init__(self, domain: Domain, delta: float, adaptive: bool) -> None:
         self.domain = domain
-        self.scaling = scaling
-        self.hessian = hessian
         self.delta = delta  # Δ
         self._max_delta = delta
         self._adaptive = adaptive
@@ -112,39 +106,41 @@ class Subproblems:
         # For warm starts: the multipliers of the last QP with each number of constraints, bounds included.
         self._previous_multipliers: dict[int, Array] = {}
 
-    def solve(self, iterate: Iterate) -> Step:
+    def solve(self, model: QuadraticModel) -> Step:
         """Steps 2 and 3 at the iterate. There is always a result, though its d may be zero.
 
         Constraints that would be dependent without noise, such as two opposite inequalities, confine d to
         where their noisy linearizations happen to intersect, and have huge multipliers. When the multipliers
         show this, the QP is solved again with a slack for the noise of each constraint.
         """
-        violation = self.scaling.violation(iterate.c)
-        step = self._solve_with_relaxation(iterate, violation)
+        iterate = model.iterate
+        violation = model.scaling.violation(iterate.c)
+        step = self._solve_with_relaxation(model, violation)
         if not (self._adaptive and iterate.noisy):
             return step
-        error = self._multiplier_term_error(iterate, step)
+        error = self._multiplier_term_error(model, step)
         if error > MAX_MULTIPLIER_TERM_ERROR:
-            step_with_slack = self._solve_with_noise_slack(iterate, step)
+            step_with_slack = self._solve_with_noise_slack(model, step)
             if step_with_slack is not None:
-                error_with_slack = self._multiplier_term_error(iterate, step_with_slack)
+                error_with_slack = self._multiplier_term_error(model, step_with_slack)
                 if error_with_slack < NOISE_SLACK_ERROR_REDUCTION * error:
                     return step_with_slack
         return step
 
-    def second_order_correction(self, iterate: Iterate, corrected_c: Array, step: Step) -> Step | None:
+    def second_order_correction(self, step: Step, corrected_c: Array) -> Step | None:
         """Solve the QP that gave `step` again, with `corrected_c` in place of c. Return None if it fails."""
-        return self._solve_qp(iterate, corrected_c, step.violation, step.formulation)
+        return self._solve_qp(step.model, corrected_c, step.violation, step.formulation)
 
-    def solve_relaxation_lp(self, iterate: Iterate, delta: float) -> tuple[float, Array]:
+    def solve_relaxation_lp(self, model: QuadraticModel, delta: float) -> tuple[float, Array]:
         """The LP's optimum ρ for Δ = `delta`, and its step d in the user's units."""
-        x_scale = self.scaling.x_scale
-        constraint_scale = self.scaling.constraint_scale
+        iterate = model.iterate
+        x_scale = model.scaling.x_scale
+        constraint_scale = model.scaling.constraint_scale
         scaled_c = iterate.c / constraint_scale
         scaled_J = iterate.J * x_scale / constraint_scale[:, None]
         lower = np.maximum((self.domain.lower - iterate.x) / x_scale, -delta)
         upper = np.minimum((self.domain.upper - iterate.x) / x_scale, delta)
-        rho, scaled_d = self._lp.solve(scaled_c, scaled_J, lower, upper, self._unrelaxable(iterate))
+        rho, scaled_d = self._lp.solve(scaled_c, scaled_J, lower, upper, self._unrelaxable(model))
         return rho, scaled_d * x_scale
 
     def update_delta(self, step: Step, alpha: float) -> None:
@@ -159,18 +155,17 @@ class Subproblems:
             delta = DELTA_GROWTH * self.delta
         self.delta = min(delta, self._max_delta)
 
-    def restart(self, iterate: Iterate, hessian_diagonal: Array | None) -> None:
-        """Reset Δ to its initial value, and H as in `DampedBFGS.reset`."""
-        self.hessian.reset(iterate, hessian_diagonal)
+    def reset_delta(self) -> None:
+        """Return to the initial Δ."""
         self.delta = self._max_delta
 
-    def _solve_with_relaxation(self, iterate: Iterate, violation: float) -> Step:
+    def _solve_with_relaxation(self, model: QuadraticModel, violation: float) -> Step:
         """Solve the QP with r = 0 if ρ is zero, and otherwise with an r slightly above ρ."""
         # If x is feasible, or the solution for r = 0 lies in the Δ box, then ρ = 0 is known without the LP.
-        step = self._solve_unrelaxed(iterate, violation)
+        step = self._solve_unrelaxed(model, violation)
         if step is not None and (step.scaled_length <= self.delta or violation == 0):
             return step
-        rho, lp_step = self.solve_relaxation_lp(iterate, self.delta)
+        rho, lp_step = self.solve_relaxation_lp(model, self.delta)
         if step is not None and rho <= NEGLIGIBLE_RHO_FRACTION * violation:
             return step
 
@@ -179,70 +174,75 @@ class Subproblems:
             formulation = QPFormulation(
                 constraints=slice(None), n_equalities=0, relaxation=r, perturbation=perturbation
             )
-            step = self._solve_qp(iterate, iterate.c, violation, formulation)
+            step = self._solve_qp(model, model.iterate.c, violation, formulation)
             if step is not None:
                 return step
             r += RELAXATION_RETRY_FRACTION * (violation - r)
-        return self._step_from_lp(iterate, violation, formulation, lp_step)
+        return self._step_from_lp(model, violation, formulation, lp_step)
 
-    def _step_from_lp(self, iterate: Iterate, violation: float, formulation: QPFormulation, d: Array) -> Step:
+    def _step_from_lp(
+        self, model: QuadraticModel, violation: float, formulation: QPFormulation, d: Array
+    ) -> Step:
         """The LP's step d with zero multipliers. It is feasible for the QP, and is used if every QP fails."""
-        M = self.hessian.inverse_factor
+        M = model.inverse_factor
         u: Array = np.zeros(d.size)
         if np.isfinite(M).all() and d.any():
             u = np.linalg.lstsq(M, d, rcond=None)[0]
-        multipliers = np.zeros(iterate.c.size)
-        active_bounds = np.zeros(0, dtype=np.intp)
-        return self._make_step(iterate, violation, formulation, d, u, multipliers, active_bounds)
+        multipliers = np.zeros(model.iterate.c.size)
+        step = self._make_step(model, violation, formulation, d, u, multipliers, np.zeros(d.size))
+        return step._replace(solves_qp=False)
 
-    def _solve_unrelaxed(self, iterate: Iterate, violation: float) -> Step | None:
+    def _solve_unrelaxed(self, model: QuadraticModel, violation: float) -> Step | None:
         """Solve the QP with r = 0, without linearly dependent equalities. Return None if it has no solution.
 
         Exactly dependent equalities can make the QP solver fail, so with an exact Jacobian the rank test is
         needed only after a failure. Equalities that are independent only through the errors of J cause no
         failure but a meaningless step, so with an inexact Jacobian the rank test comes first.
         """
+        iterate = model.iterate
         n_equalities = self.domain.n_equalities
         test_rank_first = self._adaptive and n_equalities > 0 and iterate.jacobian_error is not None
         if not test_rank_first:
-            step = self._solve_qp(iterate, iterate.c, violation, self._unrelaxed_formulation)
+            step = self._solve_qp(model, iterate.c, violation, self._unrelaxed_formulation)
             if step is not None or n_equalities == 0 or iterate.x.size == 0:
                 return step
-        independent = self._independent_equalities(iterate)
+        independent = self._independent_equalities(model)
         if independent.size < n_equalities:
-            return self._solve_with_equality_subset(iterate, violation, independent)
+            return self._solve_with_equality_subset(model, violation, independent)
         if test_rank_first:
-            return self._solve_qp(iterate, iterate.c, violation, self._unrelaxed_formulation)
+            return self._solve_qp(model, iterate.c, violation, self._unrelaxed_formulation)
         return None
 
-    def _independent_equalities(self, iterate: Iterate) -> Indices:
+    def _independent_equalities(self, model: QuadraticModel) -> Indices:
         """A subset of the equalities whose scaled gradients are independent by more than their errors."""
+        iterate = model.iterate
         n_equalities = self.domain.n_equalities
-        x_scale = self.scaling.x_scale
+        x_scale = model.scaling.x_scale
         entry_errors = None
         if iterate.jacobian_error is not None:
             entry_errors = iterate.jacobian_error[1 : n_equalities + 1] * x_scale * self._noise_weight
         return independent_rows(iterate.J[:n_equalities] * x_scale, entry_errors)
 
     def _solve_with_equality_subset(
-        self, iterate: Iterate, violation: float, equalities: Indices
+        self, model: QuadraticModel, violation: float, equalities: Indices
     ) -> Step | None:
         """Solve the QP with r = 0, all the inequalities, and only the given equalities.
 
         Return None if it fails, or if its step violates the dropped equalities by more than their errors can
         explain. They are then inconsistent with the others, and the QP must be relaxed.
         """
+        iterate = model.iterate
         inequalities = np.arange(self.domain.n_equalities, self.domain.n_distinct)
         formulation = QPFormulation(
             constraints=np.concatenate((equalities, inequalities)), n_equalities=equalities.size
         )
-        step = self._solve_qp(iterate, iterate.c, violation, formulation)
+        step = self._solve_qp(model, iterate.c, violation, formulation)
         if step is None:
             return None
         has_zero_gradient = ~iterate.J.any(axis=1)
         noise_allowance = DROPPED_EQUALITY_NOISE_FACTOR * iterate.noise.c * self._noise_weight
         allowance = noise_allowance + ZERO_GRADIENT_ROUNDING_ALLOWANCE * has_zero_gradient
-        remaining_violation = self.scaling.violation(iterate.c + iterate.J @ step.d - allowance)
+        remaining_violation = model.scaling.violation(iterate.c + iterate.J @ step.d - allowance)
         tolerance = (
             DROPPED_EQUALITY_VIOLATION_FRACTION * violation
             + DROPPED_EQUALITY_STEP_FRACTION * step.scaled_length
@@ -250,44 +250,46 @@ class Subproblems:
         )
         return step if remaining_violation <= tolerance else None
 
-    def _solve_with_noise_slack(self, iterate: Iterate, step: Step) -> Step | None:
+    def _solve_with_noise_slack(self, model: QuadraticModel, step: Step) -> Step | None:
         """Solve the QP with the r of `step`, and with each constraint loosened by the error of c + J·d.
 
         That slack is ε_c + min(E·|d|, MAX_JACOBIAN_SLACK_FRACTION·v·w), where ε_c is the noise level of c,
         E bounds the error of each entry of J, and d is the direction of `step`.
         """
+        iterate = model.iterate
         noise_slack = iterate.noise.c
         if iterate.jacobian_error is not None:
             jacobian_slack = iterate.jacobian_error[1:] @ np.abs(step.d)
-            max_jacobian_slack = MAX_JACOBIAN_SLACK_FRACTION * step.violation * self.scaling.constraint_scale
+            max_jacobian_slack = MAX_JACOBIAN_SLACK_FRACTION * step.violation * model.scaling.constraint_scale
             noise_slack = noise_slack + np.minimum(jacobian_slack, max_jacobian_slack)
         formulation = QPFormulation(
             constraints=slice(None), n_equalities=0, relaxation=step.relaxation, noise_slack=noise_slack
         )
-        return self._solve_qp(iterate, iterate.c, step.violation, formulation)
+        return self._solve_qp(model, iterate.c, step.violation, formulation)
 
-    def _multiplier_term_error(self, iterate: Iterate, step: Step) -> float:
+    def _multiplier_term_error(self, model: QuadraticModel, step: Step) -> float:
         """The error bound of Jᵀλ relative to the magnitude of g, both in the scaled 2-norm.
 
         At a value of 1 or more, the errors of J alone could cancel g, so the multipliers are meaningless.
         """
+        iterate = model.iterate
         if iterate.jacobian_error is None:
             return 0.0
-        x_scale = self.scaling.x_scale
+        x_scale = model.scaling.x_scale
         error = np.linalg.norm((np.abs(step.multipliers) @ iterate.jacobian_error[1:]) * x_scale)
         gradient_bound = np.abs(iterate.g) + REFERENCE_GRADIENT_ERROR_FACTOR * iterate.jacobian_error[0]
         gradient_norm = np.linalg.norm(gradient_bound * x_scale)
-        return float(error / (gradient_norm + MIN_REFERENCE_GRADIENT * self.scaling.objective_scale))
+        return float(error / (gradient_norm + MIN_REFERENCE_GRADIENT * model.scaling.objective_scale))
 
-    def _unrelaxable(self, iterate: Iterate) -> Indices:
+    def _unrelaxable(self, model: QuadraticModel) -> Indices:
         """The indices in c of the linear constraints that the iterate satisfies to within a tolerance."""
         linear = self.domain.linear
-        c = iterate.c[linear]
+        c = model.iterate.c[linear]
         is_equality = (linear < self.domain.n_equalities) | (linear >= self.domain.n_distinct)
         violations = np.where(is_equality, np.abs(c), c)
-        return linear[violations <= LINEAR_FEASIBILITY_TOLERANCE * self.scaling.constraint_scale[linear]]
+        return linear[violations <= LINEAR_FEASIBILITY_TOLERANCE * model.scaling.constraint_scale[linear]]
 
-    def _relaxed_values(self, iterate: Iterate, c: Array, formulation: QPFormulation) -> Array:
+    def _relaxed_values(self, model: QuadraticModel, c: Array, formulation: QPFormulation) -> Array:
         """c − r·w − noise_slack, the constant terms of the QP's constraints.
 
         For an unrelaxable constraint, r is replaced by c_i/w_i, clipped to a range of tiny positive numbers.
@@ -295,8 +297,8 @@ class Subproblems:
         """
         if formulation.relaxation == 0 and formulation.noise_slack is None:
             return c
-        constraint_scale = self.scaling.constraint_scale
-        unrelaxable = self._unrelaxable(iterate)
+        constraint_scale = model.scaling.constraint_scale
+        unrelaxable = self._unrelaxable(model)
         relaxation = np.full(c.size, formulation.relaxation)
         relaxation[unrelaxable] = np.clip(
             c[unrelaxable] / constraint_scale[unrelaxable],
@@ -309,7 +311,7 @@ class Subproblems:
         return relaxed_c - formulation.noise_slack
 
     def _solve_qp(
-        self, iterate: Iterate, c: Array, violation: float, formulation: QPFormulation
+        self, model: QuadraticModel, c: Array, violation: float, formulation: QPFormulation
     ) -> Step | None:
         """Solve one QP with the constraint values c, as a projection. Return None if that fails.
 
@@ -317,8 +319,9 @@ class Subproblems:
         become J·M·p ≥ c − r·w, and the bounds have the same form. So p is the projection of Mᵀg onto a
         polyhedron, and the multipliers of the projection are those of the QP.
         """
-        M = self.hessian.inverse_factor
-        rhs = self._relaxed_values(iterate, c, formulation)[formulation.constraints]
+        iterate = model.iterate
+        M = model.inverse_factor
+        rhs = self._relaxed_values(model, c, formulation)[formulation.constraints]
         normals = iterate.J[formulation.constraints].dot(M)
         n_constraints = rhs.size
         has_bounds = self._bound_variable.size > 0
@@ -337,37 +340,41 @@ class Subproblems:
         u = -p
         d = M.dot(u)
 
+        bound_multipliers = np.zeros(d.size)
         active = all_multipliers[n_constraints:].nonzero()[0]
-        active_bounds = self._bound_variable[active]
         if active.size:
-            d[active_bounds] = step_to_bound[active] * ACTIVE_BOUND_OVERSHOOT
+            variables = self._bound_variable[active]
+            d[variables] = step_to_bound[active] * ACTIVE_BOUND_OVERSHOOT
+            bound_multipliers[variables] = self._bound_sign[active] * all_multipliers[n_constraints + active]
         multipliers: Array = np.zeros(c.size)
         multipliers[formulation.constraints] = all_multipliers[:n_constraints]
         if n_constraints > self.domain.n_distinct:  # each equality was imposed as two inequalities
             multipliers = self.domain.merge_equality_multipliers(multipliers)
-        return self._make_step(iterate, violation, formulation, d, u, multipliers, active_bounds)
+        return self._make_step(model, violation, formulation, d, u, multipliers, bound_multipliers)
 
     def _make_step(
         self,
-        iterate: Iterate,
+        model: QuadraticModel,
         violation: float,
         formulation: QPFormulation,
         d: Array,
         u: Array,
         multipliers: Array,
-        active_bounds: Indices,
+        bound_multipliers: Array,
     ) -> Step:
         """The `Step` for d = M·u, with the predictions of the models at the iterate."""
+        iterate = model.iterate
         linear_change = iterate.jacobian.dot(d)  # gᵀd, and then J·d
         return Step(
+            model=model,
             d=d,
             u=u,
             multipliers=multipliers,
-            active_bounds=active_bounds,
+            bound_multipliers=bound_multipliers,
             formulation=formulation,
-            scaled_length=max_or_zero(np.abs(d) / self.scaling.x_scale),
+            scaled_length=max_or_zero(np.abs(d) / model.scaling.x_scale),
             violation=violation,
-            psi_v=violation - self.scaling.violation(iterate.c + linear_change[1:]),
+            psi_v=violation - model.scaling.violation(iterate.c + linear_change[1:]),
             directional_derivative=float(linear_change[0]),
             curvature=float(u.dot(u)),
         )

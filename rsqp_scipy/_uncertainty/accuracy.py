@@ -11,8 +11,9 @@ from .._models.protocol import SolveContext
 from .._models.surrogate.builder import SurrogateBuilder
 from .._models.surrogate.initial_model import add_stored_evaluations, initial_model
 from .._models.surrogate.model import SurrogateModel
+from .._models.surrogate.restart import INITIAL_RADIUS
 from .._models.surrogate.subproblem import SurrogateSubproblem
-from .._models.surrogate.trust_region import INITIAL_RADIUS
+from .._models.surrogate.variation import model_scaling
 from .._noise.line_estimate import SIGMAS_PER_LEVEL
 from .._sqp.history import IterationRecord
 from .._sqp.status import Stop, Termination
@@ -88,8 +89,9 @@ class SolutionAccuracy:
             return self._error_bars_without_model(n)
 
         # A new subproblem solver is used because it does not check the time limit.
-        step = SurrogateSubproblem(improvement.scaling).solve(improvement.model, INITIAL_RADIUS)
-        x_error = x_error_bars(improvement.model, step, improvement.scaling)
+        model = improvement.model
+        step = SurrogateSubproblem(model.iterate.c.size).solve(model, model_scaling(model), INITIAL_RADIUS)
+        x_error = x_error_bars(model, step)
         return ErrorBars(x=x_error, fun=_objective_error_bar(improvement))
 
     def _error_bars_without_model(self, n: int) -> ErrorBars:

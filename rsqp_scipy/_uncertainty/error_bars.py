@@ -23,7 +23,6 @@ from .._models.surrogate.decrease_bound import (
 from .._models.surrogate.model import SurrogateModel
 from .._models.surrogate.posterior import Posterior
 from .._models.surrogate.subproblem import SurrogateStep
-from .._sqp.scaling import Scaling
 
 # The half-width of a 95% interval of the normal distribution, in standard deviations.
 Z95 = 1.96
@@ -57,7 +56,7 @@ def fitted_value_deviations(model: SurrogateModel, selected: Mask) -> Array:
     return deviations
 
 
-def x_error_bars(model: SurrogateModel, step: SurrogateStep, scaling: Scaling) -> Array:
+def x_error_bars(model: SurrogateModel, step: SurrogateStep) -> Array:
     """The error bars of the model's iterate, in the user's units. `step` leads to the model's solution.
 
     To first order, errors δ(∇L) in the gradient and δc in the active constraints move the solution by
@@ -75,7 +74,7 @@ def x_error_bars(model: SurrogateModel, step: SurrogateStep, scaling: Scaling) -
     """
     lagrangian_weights = np.concatenate(([1.0], step.multipliers))
     step = drop_insignificant_multipliers(model, step)
-    directions = feasible_directions(model, step, scaling)
+    directions = feasible_directions(model, step)
     posterior = model.posterior(lagrangian_weights)
     lagrangian_noise = float(np.linalg.norm(lagrangian_weights * model.noise))
 

@@ -17,14 +17,16 @@ from .._models.surrogate.certify import multipliers_are_reliable
 from .._models.surrogate.model import SurrogateModel
 from .._models.surrogate.noise_levels import confirmed_sigma
 from .._models.surrogate.noise_measurement import replicate
+from .._models.surrogate.prediction import predict, surrogate_penalty_rule
+from .._models.surrogate.restart import INITIAL_RADIUS
 from .._models.surrogate.restoration import (
     MARGIN_OVERSHOOT,
     estimated_constraints,
     make_certificate,
     restore_feasibility,
 )
-from .._models.surrogate.subproblem import SurrogateStep
-from .._models.surrogate.trust_region import INITIAL_RADIUS, predict, surrogate_components
+from .._models.surrogate.subproblem import SurrogateStep, SurrogateSubproblem
+from .._models.surrogate.variation import model_scaling
 from .._problem.points import Iterate
 from .._sqp.restoration import MAX_RESTORATION_STEPS
 from .._sqp.status import Criterion, Stop, Termination
@@ -86,10 +88,8 @@ class SolutionImprovement:
         # The levels under which the point was certified, which its remaining decrease is relative to.
         self._noise = context.problem.noise
         self._confidence = context.settings.confidence
-        self._components = surrogate_components(
-            model, context.settings.parameters, context.problem.functions.check_time
-        )
-        self.scaling = self._components.scaling
+        self._subproblem = SurrogateSubproblem(model.iterate.c.size, context.problem.functions.check_time)
+        self._penalty_rule = surrogate_penalty_rule(context.settings.parameters)
         self.model = model  # at the point that the solve would return now
         self.margins_hold = False  # whether that point has been shown to satisfy the margins
         self.has_fitted_values = False  # whether that point is reported with the model's values
@@ -125,7 +125,7 @@ class SolutionImprovement:
     def refine(self, max_calls: int) -> None:
         """Spend up to `max_calls` calls of the objective on rounds of growing size, each with one step."""
         problem = self._problem
-        refinement = Refinement(problem, self._builder, self.scaling)
+        refinement = Refinement(problem, self._builder)
         calls_at_start = problem.calls
         call_limit = calls_at_start + max_calls
         n_replicates = FIRST_ROUND_REPLICATES
@@ -159,12 +159,11 @@ class SolutionImprovement:
 
     def _solve_subproblem(self, model: SurrogateModel, radius: float = INITIAL_RADIUS) -> SurrogateStep:
         """The step for the constraints c + MARGIN_OVERSHOOT·margins ≤ 0. Its `value` has no margins."""
-        self.scaling.update_from(model)
         tightening = np.append(0.0, MARGIN_OVERSHOOT * self._margins(model))
         # The subproblem may loosen a constraint by its noise level, which would undo the margin.
         noise = np.where(tightening > 0, 0.0, model.noise)
         tightened = model._replace(value=model.value + tightening, noise=noise)
-        step = self._components.subproblems.solve(tightened, radius)
+        step = self._subproblem.solve(tightened, model_scaling(model), radius)
         return step._replace(value=model.value_at(step.s))
 
     def _try_step(self, model: SurrogateModel, step: SurrogateStep) -> SurrogateModel:
@@ -173,7 +172,7 @@ class SolutionImprovement:
         The predicted reduction of the merit function may be negative, since the margins cost some of f. The
         actual reduction is then compared with the whole prediction, and not with a fraction of it.
         """
-        prediction = predict(model, step, self._components.penalty, tolerance=0.0)
+        prediction = predict(model, step, self._penalty_rule, tolerance=0.0)
         trial = self._builder.evaluate_steps(model, step.s[None])
         predicted = prediction.predicted_reduction
         required = min(predicted, FINAL_STEP_REDUCTION_FRACTION * predicted)
@@ -183,7 +182,7 @@ class SolutionImprovement:
 
     def _restore(self, model: SurrogateModel, step: SurrogateStep, max_steps: int) -> SurrogateModel:
         return restore_feasibility(
-            self._context.termination_test, self._builder, model, step, self.scaling, self._margins, max_steps
+            self._context.termination_test, self._builder, model, step, self._margins, max_steps
         )
 
     def _test(self, model: SurrogateModel, step: SurrogateStep) -> Stop:
@@ -200,7 +199,7 @@ class SolutionImprovement:
         excess = max(float(increase - SIGNIFICANT_INCREASE_NOISE_LEVELS * noise_level), 0.0)
         certificate = make_certificate(
             model,
-            self.scaling,
+            step.scaling,
             objective_scale=certified.objective_scale,
             constraint_weights=np.maximum(certified.constraint_weights, step.multipliers),
             remaining_decrease=certified.remaining_decrease + excess,
@@ -224,7 +223,7 @@ class SolutionImprovement:
 
         self._context.history.accept_step(iterate, 1.0)
         multipliers = model.domain.merge_equality_multipliers(step.multipliers)
-        merit = predict(model, step, self._components.penalty, tolerance=0.0).merit
+        merit = predict(model, step, self._penalty_rule, tolerance=0.0).merit
         self._context.history.record(iterate, multipliers, merit)
 
     def _margin_failure(self, model: SurrogateModel) -> Stop:
@@ -234,14 +233,12 @@ class SolutionImprovement:
         Otherwise the solve has stalled.
         """
         margins = self._margins(model)
-        worst = int(np.argmax((model.value[1:] + margins) / self.scaling.constraint_scale))
         step = self._solve_subproblem(model, MARGIN_FEASIBILITY_RADIUS)
+        worst = int(np.argmax((model.value[1:] + margins) / step.scaling.constraint_scale))
 
         # Errors of the model may open a gap between opposing constraints, with unreliable multipliers.
         misses_a_margin = ((margins > 0) & (step.value[1:] + margins > 0)).any()
-        is_infeasible = (
-            step.relaxation > 0 or misses_a_margin or not multipliers_are_reliable(model, step, self.scaling)
-        )
+        is_infeasible = step.relaxation > 0 or misses_a_margin or not multipliers_are_reliable(model, step)
         return Stop(
             Termination.INFEASIBLE if is_infeasible else Termination.STALLED,
             measured=model.value[1 + worst] + margins[worst],

@@ -28,7 +28,6 @@ from .._models.surrogate.regression import Regression
 from .._models.surrogate.subproblem import SurrogateStep
 from .._noise.failed_evaluations import consistent_replicates
 from .._oracle.noisy_problem import NoisyProblem
-from .._sqp.scaling import Scaling
 
 # The values in this module were chosen by trial on the benchmarks.
 
@@ -76,9 +75,8 @@ EXTRA_REGRESSION_POINTS_PER_ROUND = 2
 class Refinement:
     """Plans and evaluates the rounds of one refinement."""
 
-    def __init__(self, problem: NoisyProblem, builder: SurrogateBuilder, scaling: Scaling) -> None:
+    def __init__(self, problem: NoisyProblem, builder: SurrogateBuilder) -> None:
         self._builder = builder
-        self._scaling = scaling
         self._noise_estimator = problem.noise_estimator
         self._rng = problem.rng
         self._max_sigma = MAX_REFINED_SIGMA_GROWTH * problem.noise_estimate.deviation.sigma  # for each output
@@ -99,9 +97,9 @@ class Refinement:
         The plan may be longer than `max_evaluations`, which only limits the number of design points.
         """
         n = step.s.size
-        weights = function_weights(model, step, self._scaling)
+        weights = function_weights(model, step)
         step = drop_insignificant_multipliers(model, step)
-        directions = feasible_directions(model, step, self._scaling)
+        directions = feasible_directions(model, step)
         n_null = len(directions.null_space)
         has_noisy_active_constraint = (directions.active & model.noisy[1:]).any()
         if n_null == 0:
@@ -160,7 +158,7 @@ class Refinement:
         regression = model.regression
         coordinates = model.coordinates
         n = step.s.size
-        weights = function_weights(model, step, self._scaling)
+        weights = function_weights(model, step)
         output_weights = model.weights_on_outputs(np.abs(weights * model.sign))
 
         scattered = self._scatter(model, plan, output_weights)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from parts import AnalyticOracle, make_components
+from parts import AnalyticOracle, make_components, solve_subproblems
 from problems import derivative
 
 from rsqp_scipy._sqp.multipliers import least_squares_multipliers
@@ -19,14 +19,14 @@ def dense_hessian(hessian):
 def hessians(matrix, preset, steps, **options):
     """H before and after each of these steps on f = xᵀ·matrix·x/2, and the number of skipped updates."""
     oracle = AnalyticOracle(lambda x: x @ matrix @ x / 2, lambda x: matrix @ x, [1.0, 1.0, 1.0], **options)
-    components = make_components(oracle, preset)
+    components, scaling = make_components(oracle, preset)
     hessian = components.hessian
     old = oracle.first
     skips = 0
     matrices = [dense_hessian(hessian)]
     for s in steps:
         new = oracle.at(old.x + s)
-        step = components.subproblems.solve(old)
+        step = solve_subproblems(components, scaling, old)
         u = np.linalg.solve(hessian.inverse_factor, s)
         if not hessian.update(old, new, step, u):
             skips += 1
@@ -70,9 +70,9 @@ def test_damping_keeps_h_definite_under_negative_curvature():
 
 def test_h_does_not_vanish_where_the_objective_is_linear():
     oracle = AnalyticOracle(np.sum, np.ones_like, [1.0, 1.0, 1.0])
-    components = make_components(oracle, None)
+    components, scaling = make_components(oracle, None)
     for _ in range(40):
-        step = components.subproblems.solve(oracle.first)
+        step = solve_subproblems(components, scaling, oracle.first)
         moved = oracle.at(oracle.first.x + step.d / step.scaled_length)
         components.hessian.update(oracle.first, moved, step, step.u / step.scaled_length)
     assert 1e3 < step.scaled_length < 1e10
@@ -86,6 +86,6 @@ def test_least_squares_multipliers():
         np.prod, derivative(np.prod), [1.0, 2.0, 0.5], constraints, derivative(constraints), equalities=2
     )
     iterate = oracle.first
-    step = make_components(oracle, "paper").subproblems.solve(iterate)
+    step = solve_subproblems(*make_components(oracle, "paper"), iterate)
     multipliers = least_squares_multipliers(iterate, step, 2, np.ones(3))
     assert multipliers[:2] == pytest.approx(np.linalg.lstsq(iterate.J[:2].T, -iterate.g, rcond=None)[0])

@@ -1,13 +1,13 @@
 """The paper's lemmas, as properties of single steps on random noisy problems.
 
-The notation is that of `rsqp_scipy/_sqp/loop.py`. The components have θ₁ = 0.1 and θ₂ = 0.01.
+The notation is that of `rsqp_scipy/_solver/loop.py`. The components have θ₁ = 0.1 and θ₂ = 0.01.
 """
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from parts import AnalyticOracle, make_components
+from parts import AnalyticOracle, make_components, solve_subproblems
 from problems import derivative, noisy
 
 from rsqp_scipy._sqp.merit import Merit
@@ -54,10 +54,10 @@ def random_oracle(seed, level, add_noise=noisy):
 @given(seeds, levels, st.sampled_from([0.01, 1.0, 1e3]))
 def test_the_qp_is_feasible_whatever_the_noise(seed, level, delta):
     oracle = random_oracle(seed, level)
-    components = make_components(oracle, "paper", delta)
+    components, scaling = make_components(oracle, "paper", delta)
     iterate = oracle.first
-    step = components.subproblems.solve(iterate)
-    rho, _ = components.subproblems.solve_relaxation_lp(iterate, delta)
+    step = solve_subproblems(components, scaling, iterate)
+    rho, _ = components.subproblems.solve_relaxation_lp(step.model, delta)
     # d reduces l_v as much as the LP's step does, except for the 1% that gives the QP an interior.
     assert step.psi_v >= 0.989 * (step.violation - rho) - 1e-9
     assert (iterate.c + iterate.J @ step.d <= step.relaxation + 1e-9).all()
@@ -67,9 +67,9 @@ def test_the_qp_is_feasible_whatever_the_noise(seed, level, delta):
 @given(seeds, levels)
 def test_the_step_is_stationary_for_the_qp(seed, level):
     oracle = random_oracle(seed, level)
-    components = make_components(oracle, "paper")
+    components, scaling = make_components(oracle, "paper")
     iterate = oracle.first
-    step = components.subproblems.solve(iterate)
+    step = solve_subproblems(components, scaling, iterate)
     residual = iterate.g + step.d + step.multipliers @ iterate.J  # H is I at the start
     tolerance = 1e-8 * (1 + np.abs(step.multipliers).sum())
     assert np.delete(residual, step.active_bounds) == pytest.approx(0, abs=tolerance)
@@ -80,11 +80,11 @@ def test_the_step_is_stationary_for_the_qp(seed, level):
 @given(seeds, levels, st.floats(-3, 3))
 def test_the_penalty_grows_no_more_than_step_4_requires(seed, level, exponent):
     oracle = random_oracle(seed, level)
-    components = make_components(oracle, "paper")
-    step = components.subproblems.solve(oracle.first)
+    components, scaling = make_components(oracle, "paper")
+    step = solve_subproblems(components, scaling, oracle.first)
     old = 10.0**exponent
     components.penalty.value = old
-    new = components.penalty.update(step.psi_o, step.psi_v, step.multipliers)
+    new = components.penalty.update(step.psi_o, step.psi_v, step.multipliers, scaling)
 
     def margin(penalty):
         """q(0) − q(d) − θ₁·π·ψ_v, which step 4 makes nonnegative."""
@@ -121,11 +121,11 @@ def worst_case(function, level):
 @given(seeds, st.sampled_from([1e-4, 1e-2, 1.0]))
 def test_the_line_search_ends_for_any_noise_inside_the_bounds(preset, add_noise, seed, level):
     oracle = random_oracle(seed, level, add_noise)
-    components = make_components(oracle, preset)
-    step = components.subproblems.solve(oracle.first)
-    penalty = components.penalty.update(step.psi_o, step.psi_v, step.multipliers)
-    merit = Merit(penalty=penalty, constraint_scale=components.scaling.constraint_scale)
-    accepted = components.line_search.search(oracle, oracle.first, step, merit, 1.0)
+    components, scaling = make_components(oracle, preset)
+    step = solve_subproblems(components, scaling, oracle.first)
+    penalty = components.penalty.update(step.psi_o, step.psi_v, step.multipliers, scaling)
+    merit = Merit(penalty=penalty, constraint_scale=scaling.constraint_scale)
+    accepted = components.line_search.search(oracle, step, merit)
     # The default search may fail early, and the stopping rule then attempts a recovery.
     assert accepted is not None or preset is None
     assert oracle.calls < 35

@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-from parts import exact_model
+from parts import exact_model, step_on
 from problems import DISC, equality, inequality
 from scipy.linalg import null_space
 
 from rsqp_scipy._models.surrogate.convexify import convexified_inverse_factor
-from rsqp_scipy._models.surrogate.subproblem import SurrogateSubproblem
-from rsqp_scipy._models.surrogate.trust_region import SurrogateScaling
 
 pytestmark = pytest.mark.usefixtures("silent_numpy")
 
@@ -16,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("silent_numpy")
 def take_step(fun, x0, radius=3.0, **problem):
     """The point that a step on an exact model leads to, and the step."""
     model = exact_model(fun, x0, **problem)
-    step = SurrogateSubproblem(SurrogateScaling(model)).solve(model, radius)
+    step = step_on(model, radius)
     assert step.solved and step.relative_length <= 1 + 1e-9
     assert step.value == pytest.approx(model.value_at(step.s), abs=1e-6)
     return model.coordinates.to_points(step.s), step

@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-from parts import exact_model, make_surrogate
+from parts import exact_model, make_surrogate, step_on
 from problems import DISC, inequality, noisy, solve
 
-from rsqp_scipy._models.surrogate import inner_sqp
 from rsqp_scipy._models.surrogate.decrease_bound import bound_decrease, feasible_directions
 from rsqp_scipy._models.surrogate.restoration import restore_feasibility
-from rsqp_scipy._models.surrogate.subproblem import SurrogateSubproblem
-from rsqp_scipy._models.surrogate.trust_region import SurrogateScaling
+from rsqp_scipy._sqp import subproblems
 from rsqp_scipy._sqp.restoration import least_norm_step
 from rsqp_scipy._termination.criteria import TerminationTest
 
@@ -18,17 +16,12 @@ pytestmark = pytest.mark.usefixtures("silent_numpy")
 SIGMA = 1e-4
 
 
-def step_on(model):
-    scaling = SurrogateScaling(model)
-    return SurrogateSubproblem(scaling).solve(model, 0.3), scaling
-
-
 def test_null_space_directions_keep_the_active_set_and_each_inward_direction_leaves_one_member():
     x = np.array([*DISC.x, 1.0])
     constraints = inequality(lambda x: [DISC.ineq(x[:2]), 5 - x[0]])
     bounds = [(None, None), (None, None), (1, None)]
     model = exact_model(lambda x: DISC.fun(x) + x[2], x, constraints=constraints, bounds=bounds)
-    directions = feasible_directions(model, *step_on(model))
+    directions = feasible_directions(model, step_on(model))
     normals = np.array([model.jacobian[1], [0, 0, -1]])
     assert directions.active.tolist() == [True, False]
     assert directions.null_space @ normals.T == pytest.approx(np.zeros((1, 2)), abs=1e-9)
@@ -43,9 +36,9 @@ def test_a_decrease_is_ruled_out_only_where_the_data_show_an_increase(spread):
     model = make_surrogate(lambda x: np.sum((x - 1) ** 2) + SIGMA * rng.normal(), [1.0, 1.0], points, SIGMA)[
         1
     ]
-    step, scaling = step_on(model)
+    step = step_on(model)
     noise_level = model.noise[0]
-    directions = feasible_directions(model, step, scaling)
+    directions = feasible_directions(model, step)
     posterior = model.posterior(np.ones(1), 1.0)
     bound = bound_decrease(model, step, directions, posterior, noise_level, noise_level)
     sampled = np.abs(directions.all[:, 0]) > 0.99 if spread[1] < 0.3 else np.ones(4, dtype=bool)
@@ -60,7 +53,7 @@ def test_restoration_satisfies_an_exact_constraint_in_a_few_calls():
     points = x + np.random.default_rng(0).uniform(-0.2, 0.2, (12, 2))
     builder, model = make_surrogate(DISC.fun, x, points, constraints=inequality(DISC.ineq))
     last = restore_feasibility(
-        TerminationTest(None, model.iterate, np.zeros(1)), builder, model, *step_on(model)
+        TerminationTest(None, model.iterate, np.zeros(1)), builder, model, step_on(model)
     )
     assert DISC.ineq(last.iterate.x) > -1e-8
     assert last.iterate.x == pytest.approx(DISC.x, abs=0.02)
@@ -77,6 +70,6 @@ def test_restoration_takes_no_long_step_for_constraints_that_are_parallel_within
 
 
 def test_a_failed_qp_does_not_cause_a_false_success(monkeypatch):
-    monkeypatch.setattr(inner_sqp, "project", lambda *arguments: None)
+    monkeypatch.setattr(subproblems, "project", lambda *arguments: None)
     result = solve(noisy(DISC.fun, SIGMA), DISC.x0, constraints=inequality(DISC.ineq))
     assert not result.success or result.x == pytest.approx(DISC.x, abs=0.02)

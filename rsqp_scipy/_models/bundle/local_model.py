@@ -25,6 +25,7 @@ from ..._sqp.merit import Merit
 from ..._sqp.penalty import AdaptivePenalty
 from ..._sqp.scaling import Scaling
 from ..._sqp.status import Criterion, Stop, Termination
+from ..._sqp.trust_region import GOOD_STEP_RATIO, RADIUS_CHANGE_FACTOR, TrustRegion, is_acceptable
 from ..._termination.criteria import (
     DECREASE_NOISE_FACTOR,
     VIOLATION_NOISE_FACTOR,
@@ -38,18 +39,10 @@ from .sampling import Sampler, stack_values
 
 # The values of the constants in this module were chosen by trial on the benchmarks.
 
-# The first and the largest trust-region radius Δ.
+# The first trust-region radius Δ.
 INITIAL_BUNDLE_RADIUS = 0.03
-MAX_BUNDLE_RADIUS = 2.0
-# Ratios of the actual to the predicted reduction. Above the first, Δ may double. Below the second it is
-# halved, unless the new cut corrects the model. At the third or below, it is halved even then.
-GOOD_BUNDLE_RATIO = 0.5
-POOR_BUNDLE_RATIO = 0.1
+# A step whose ratio of actual to predicted reduction is at most this shrinks Δ even if its cut is useful.
 VERY_POOR_BUNDLE_RATIO = -3
-# A step has reached the boundary of the trust region if ‖d‖∞ is above this fraction of Δ.
-BUNDLE_BOUNDARY_FRACTION = 0.9
-# After a trial point that gave no cut, Δ is ‖d‖∞ divided by this.
-RADIUS_DIVISOR_WITHOUT_CUT = 4
 # A second-order correction is tried only if its 2-norm is below this fraction of the step's.
 MAX_BUNDLE_CORRECTION = 0.5
 
@@ -105,17 +98,16 @@ class BundleLocalModel:
         self._sampler = sampler
         self._generator = generator
         self._point = start
-        self._radius = INITIAL_BUNDLE_RADIUS
+        self._trust_region = TrustRegion(INITIAL_BUNDLE_RADIUS)
         self._planes = generator.planes(start, self._radius)
 
-        objective_scale, constraint_scale = _initial_scales(self._planes, generator.noise, start)
+        variation = np.abs(self._planes.gradients).sum(axis=2).max(axis=0)
+        self._scaling = Scaling.from_variation(sampler.x_scale, variation, start, context.problem.noise)
+        objective_scale = self._scaling.objective_scale
         self._initial_objective_scale = objective_scale
         self._regularization = objective_scale  # the QP's R
-        self._scaling = Scaling(sampler.x_scale, objective_scale, constraint_scale)
-        self._penalty = AdaptivePenalty(
-            self._scaling, parameters.theta1, parameters.penalty0, MIN_BUNDLE_PENALTY
-        )
-        self._merit = Merit(penalty=objective_scale, constraint_scale=constraint_scale)
+        self._penalty = AdaptivePenalty(parameters.theta1, parameters.penalty0, MIN_BUNDLE_PENALTY)
+        self._merit = Merit(penalty=objective_scale, constraint_scale=self._scaling.constraint_scale)
         self._lagrangian_weights = np.append(1.0, np.zeros(start.c.size))  # (1, λ), from the last QP
         # The variables in which every partial derivative has been zero so far.
         self._is_flat = ~self._planes.gradients.any(axis=(0, 1))
@@ -208,7 +200,7 @@ class BundleLocalModel:
         cut = None if np.isnan(point.f) else self._generator.add_trial(point, step)
         if cut is not None:
             self._is_flat &= ~cut.gradients[0].any(axis=0)
-            if merit(self._point) - merit(point) < GOOD_BUNDLE_RATIO * step.predicted_reduction:
+            if merit(self._point) - merit(point) < GOOD_STEP_RATIO * step.predicted_reduction:
                 point = self._second_order_correction(point, cut.gradients[0], step)
         return Trial(point=point, actual_reduction=merit(self._point) - merit(point), cut=cut)
 
@@ -219,22 +211,13 @@ class BundleLocalModel:
         self._regularization = max(
             REGULARIZATION_PER_REDUCTION * predicted, REGULARIZATION_DECAY * self._regularization
         )
-        if self._must_step:
-            # Without certifying planes, the next ones must come from a smaller region.
-            factor = 0.5 if self._test_step is None else 2.0
-            self._radius = min(factor * self._radius, MAX_BUNDLE_RADIUS)
-        elif trial.cut is None:
-            self._radius = length / RADIUS_DIVISOR_WITHOUT_CUT
-        else:
-            self._update_radius(step, length, trial.actual_reduction, trial.cut)
+        self._trust_region = self._next_trust_region(step, length, trial)
         self._must_step = False
 
-        if (
-            trial.actual_reduction + 2 * self._epsilon_r()
-            > self._context.settings.parameters.theta2 * predicted
-        ):
+        theta2 = self._context.settings.parameters.theta2
+        if is_acceptable(predicted, trial.actual_reduction, self._epsilon_r(), theta2):
             self._point = trial.point
-            is_good = trial.actual_reduction > GOOD_BUNDLE_RATIO * predicted
+            is_good = trial.actual_reduction > GOOD_STEP_RATIO * predicted
             self._generator.accept_trial(overestimated_curvature=is_good and length < self._radius / 2)
             self._context.history.accept_step(trial.point, 1.0)
         self._planes = self._generator.planes(self._point, self._radius)
@@ -247,6 +230,11 @@ class BundleLocalModel:
         """Record the certified point with the convex combination of gradients that certifies it."""
         if certificate is not None and self._test_step is not None:
             self._context.history.record(certificate.point, self._multipliers(self._test_step), self._merit)
+
+    @property
+    def _radius(self) -> float:
+        """Δ."""
+        return self._trust_region.radius
 
     @property
     def _is_stalled(self) -> bool:
@@ -277,7 +265,8 @@ class BundleLocalModel:
 
         objective_gradient_norms = np.abs(self._planes.gradients[:, 0]).sum(axis=1)
         mean_norm = float(step.plane_multipliers[:, 0] @ objective_gradient_norms)
-        scaling.objective_scale = max(mean_norm, MIN_BUNDLE_SCALE_FRACTION * self._initial_objective_scale)
+        min_variation = MIN_BUNDLE_SCALE_FRACTION * self._initial_objective_scale
+        self._scaling = scaling.with_objective_variation(max(mean_norm, min_variation))
 
         self._lagrangian_weights = step.plane_multipliers.sum(axis=0)
         multipliers = np.abs(self._sampler.domain.merge_equality_multipliers(self._lagrangian_weights[1:]))
@@ -287,7 +276,7 @@ class BundleLocalModel:
             multipliers = multipliers / QP_PENALTY_FACTOR
 
         psi_o, psi_v = self._model_reductions(step)
-        penalty = self._penalty.update(psi_o, psi_v, multipliers)
+        penalty = self._penalty.update(psi_o, psi_v, multipliers, self._scaling)
         self._merit = Merit(penalty=penalty, constraint_scale=scaling.constraint_scale)
         return step._replace(predicted_reduction=psi_o + penalty * psi_v)
 
@@ -312,24 +301,33 @@ class BundleLocalModel:
         psi_o = step.predicted_reduction - qp_penalty * psi_v
         return psi_o, psi_v
 
-    def _update_radius(self, step: BundleStep, length: float, actual: float, cut: CuttingPlanes) -> None:
-        """Update Δ after a step with ‖d‖∞ = length and this actual reduction, whose trial gave `cut`.
+    def _next_trust_region(self, step: BundleStep, length: float, trial: Trial) -> TrustRegion:
+        """The trust region after a step with ‖d‖∞ = length.
 
-        A poor step does not shrink Δ if the new cut removes at least half of its predicted reduction, since
-        the next QP will then give a different step.
+        It stays as it is if the new cut removes at least half of the predicted reduction, since the next QP
+        will then give a different step. A trial that gave no cut counts as a failed evaluation.
         """
-        merit = self._merit
+        region = self._trust_region
         predicted = step.predicted_reduction
-        cut_values = cut.value_at(step.d)
+        if self._must_step:
+            # Without certifying planes, the next ones must come from a smaller region.
+            return (
+                TrustRegion(region.radius / RADIUS_CHANGE_FACTOR)
+                if self._test_step is None
+                else region.enlarged()
+            )
+        if trial.cut is None:
+            return region.after_step(length, predicted, -np.inf, self._epsilon_r())
+        merit = self._merit
+        cut_values = trial.cut.value_at(step.d)
         cut_merit = float(cut_values[0]) + merit.penalty * merit.violation(cut_values[1:])
         cut_corrects_model = cut_merit >= merit(self._point) - predicted / 2
-        is_excused = cut_corrects_model and actual > VERY_POOR_BUNDLE_RATIO * predicted
-        is_good = actual > GOOD_BUNDLE_RATIO * predicted
-        is_poor = actual + 2 * self._epsilon_r() < POOR_BUNDLE_RATIO * predicted
-        if is_good and length > BUNDLE_BOUNDARY_FRACTION * self._radius:
-            self._radius = min(2 * self._radius, MAX_BUNDLE_RADIUS)
-        elif is_poor and not is_excused:
-            self._radius /= 2
+        is_moderately_poor = (
+            VERY_POOR_BUNDLE_RATIO * predicted < trial.actual_reduction < GOOD_STEP_RATIO * predicted
+        )
+        if cut_corrects_model and is_moderately_poor:
+            return region
+        return region.after_step(length, predicted, trial.actual_reduction, self._epsilon_r())
 
     def _second_order_correction(self, trial: Point, trial_jacobian: Array, step: BundleStep) -> Point:
         """Move the trial point back onto a curved kink or constraint. Return `trial` if that is no better.
@@ -448,18 +446,3 @@ class BundleLocalModel:
         n_linear = np.count_nonzero(sampler.is_linear)
         multipliers[sampler.is_linear] += step.polyhedron_multipliers[:n_linear]
         return sampler.domain.merge_equality_multipliers(multipliers[1:])
-
-
-def _initial_scales(planes: CuttingPlanes, noise: Array, start: Point) -> tuple[float, Array]:
-    """The objective scale and the constraint scale: max_k ‖g_ki‖₁ + ε_i for function i.
-
-    Where that is zero, a constraint gets max(|c_i|, 1), and the objective gets |f|, or 1 if f is zero too.
-    """
-    scales = np.abs(planes.gradients).sum(axis=2).max(axis=0) + noise
-    constraint_scale = np.where(scales[1:] > 0, scales[1:], np.maximum(np.abs(start.c), 1.0))
-    objective_scale = float(scales[0])
-    if objective_scale == 0:
-        objective_scale = abs(start.f)
-    if objective_scale == 0:
-        objective_scale = 1.0
-    return objective_scale, constraint_scale

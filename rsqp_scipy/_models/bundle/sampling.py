@@ -79,10 +79,6 @@ class Sampler:
         d = length * self.rng.uniform(-1, 1, x.size)
         return max(self.project_step(x, d), self.project_step(x, -d), key=lambda step: float(step @ step))
 
-    def two_sided_step(self, x: Array, length: float) -> Array:
-        """A random step d for which −d satisfies the unrelaxable constraints, and d nearly does."""
-        return -self.project_step(x, -self.random_step(x, length))
-
     def evaluate(self, x: Array) -> Point:
         """The values at x. f is NaN if the evaluation has failed."""
         return self._problem.evaluate(x)

@@ -18,7 +18,12 @@ import numpy as np
 from ..._arrays import EPS, TINY, Array, all_true, max_or_zero
 from ..._oracle.differences import SQRT_EPS
 from ..._problem.points import Point
-from ..._sqp.hessian import DAMPING_THRESHOLD, QUADRATIC_TOLERANCE
+from ..._sqp.hessian import (
+    DAMPING_THRESHOLD,
+    bfgs_update,
+    clip_singular_values,
+    is_quadratic_along_step,
+)
 from .model import BundleStep, CuttingPlanes
 from .sampling import Sampler, stack_values
 
@@ -158,9 +163,8 @@ class TangentCuts:
         """M, after its singular values have been limited to MAX_INVERSE_FACTOR_GROWTH/√curvature."""
         if not self._inverse_factor.size:
             self._inverse_factor = np.eye(self._iterate.x.size) / curvature**0.5
-        left_vectors, singular_values, _ = np.linalg.svd(self._inverse_factor)
         max_singular_value = MAX_INVERSE_FACTOR_GROWTH / curvature**0.5
-        self._inverse_factor = left_vectors * np.minimum(singular_values, max_singular_value)
+        self._inverse_factor = clip_singular_values(self._inverse_factor, 0.0, max_singular_value)
         return self._inverse_factor
 
     def add_trial(self, trial: Point, step: BundleStep) -> CuttingPlanes | None:
@@ -188,10 +192,8 @@ class TangentCuts:
         """The BFGS update from the iterate's cut to this one. Return whether it was made.
 
         Let L be the sum of (f, c) with these weights, s the step between the cuts, and y the change of ∇L.
-        With u = M⁻¹s, the update is M ← M + s·(u/√(uᵀu·yᵀs) − Mᵀy/yᵀs)ᵀ.
-
-        It is skipped if yᵀs is small beside sᵀHs = uᵀu. It is also skipped unless L was quadratic along the
-        step, L(x + s) − L(x) − ∇L(x)ᵀs ≈ yᵀs/2, because a kink would be taken for a huge curvature.
+        The update is skipped if yᵀs is small beside sᵀHs = uᵀu, where u = M⁻¹s. It is also skipped unless L
+        was quadratic along the step, because a kink would be taken for a huge curvature.
         """
         old = self._iterate_cut
         M = self._inverse_factor
@@ -200,11 +202,11 @@ class TangentCuts:
         u = np.linalg.lstsq(M, s, rcond=None)[0]
         curvature = float(y @ s)
         nonlinear_change = weights @ (cut.values - old.values - old.jacobian @ s)
-        is_quadratic = abs(nonlinear_change - curvature / 2) < QUADRATIC_TOLERANCE * curvature
+        is_quadratic = is_quadratic_along_step(float(nonlinear_change), curvature)
         has_enough_curvature = curvature > DAMPING_THRESHOLD * (u @ u) > 0
         if not (is_quadratic and has_enough_curvature):
             return False
-        self._inverse_factor += np.outer(s, u / (u @ u * curvature) ** 0.5 - y @ M / curvature)
+        self._inverse_factor = bfgs_update(M, u, y @ M)
         return True
 
 

@@ -15,8 +15,8 @@ from ..._arrays import EPS, TINY, Array, all_true
 from ..._problem.points import Iterate, Point
 from ..._sqp.line_search import AcceptedStep
 from ..._sqp.multipliers import constraint_weights
+from ..._sqp.presets import default_components
 from ..._sqp.restoration import RESTORABLE_VIOLATION
-from ..._sqp.scaling import AutomaticScaling
 from ..._sqp.status import Criterion, Stop, Termination
 from ..._sqp.step import Step
 from ..._termination.active_set import Candidate
@@ -27,7 +27,8 @@ from .certify import certify_iterate
 from .line_search_model import LineSearchModel
 from .noise_schedule import NoiseSchedule
 from .progress import Progress
-from .recovery import Recovery
+from .recovery import Recovery, Restart
+from .variation import scaling_after_step, scaling_at
 
 # The values of these constants were chosen by trial on the benchmarks.
 
@@ -71,20 +72,18 @@ class QuasiNewtonLocalModel(LineSearchModel):
         context.derivatives.use_conjugate(None)
         self._schedule = NoiseSchedule(context, alternatives)
         first = self._schedule.first_iterate(start, is_first)
-        super().__init__(context, first)
-        scaling = self._components.scaling
-        assert isinstance(scaling, AutomaticScaling)
-        self._scaling = scaling
+        components = default_components(context.problem.domain, context.settings.parameters)
+        super().__init__(context, first, scaling_at(first), components)
         self._bundle_is_available = ModelKind.BUNDLE in alternatives
         self._progress = Progress(first)
         self._recovery = Recovery(context, self._schedule, self._components, self._progress)
-        self._initial_objective_scale = max(scaling.objective_scale, EPS)
+        self._initial_objective_scale = max(self._scaling.objective_scale, EPS)
         self._check_tolerances = float(FIRST_CHECK_TOLERANCES)
         self._line_search_failed = False
         # Set after a check that did not move x, so that a step is tried before the next one.
         self._must_step = False
         if is_first and self._adopt_curvature_as_scale(self._schedule.first_curvature):
-            self._recovery.reset_hessian(first, None)
+            self._reset_hessian(None)
 
     def propose_step(self) -> Proposal[Step]:
         iterate = self._iterate
@@ -134,7 +133,7 @@ class QuasiNewtonLocalModel(LineSearchModel):
         )
         if is_stalled or (iterate.x.size > 0 and not check_reveals_noise):
             thorough = is_stalled and (check is None or bool(derivatives.supplied_adapters))
-            if self._go_on_from(self._recovery.reestimate_noise(iterate, self._weights(proposal), thorough)):
+            if self._reestimate_noise(proposal, thorough):
                 return None
             if (
                 not np.array_equal(self._context.problem.noise.c, iterate.noise.c)
@@ -144,23 +143,21 @@ class QuasiNewtonLocalModel(LineSearchModel):
                 check = self._prepare_check(iterate, proposal.step)
 
         if check is None or derivatives.uses_wrong_derivative:
-            return no_certificate(iterate, self._scaling.objective_scale, self._scaling.function_scales[1:])
+            return no_certificate(iterate, self._scaling.objective_scale, self._scaling.variation[1:])
         return self._run_check(check, iterate, proposal)
 
     def recover(self, proposal: Proposal[Step], refusal: Stop) -> None:
         """Try each kind of recovery in turn, and fail if none applies."""
         iterate = self._iterate
-        weights = self._weights(proposal)
-        recovery = self._recovery
         saw_kink = refusal.criterion is Criterion.KINK
         self._must_step = True
         if self._is_feasible(iterate, RESTORABLE_VIOLATION):
             self._progress.count_refusal()
         if iterate.x.size > 0 and self._progress.checks_without_progress <= MAX_CHECKS_WITHOUT_PROGRESS:
-            if self._go_on_from(recovery.reestimate_noise(iterate, weights, thorough=True)):
+            if self._reestimate_noise(proposal, thorough=True):
                 return
             # At a kink, neither other derivatives nor another H would help.
-            if not saw_kink and self._go_on_from(self._restart(proposal)):
+            if not saw_kink and self._go_on_from(self._restart(proposal), self._weights(proposal)):
                 return
         stop = refusal if self._is_feasible(iterate) else self._stop_at_infeasible_iterate(iterate)
         raise ModelFailure(Symptom.KINK if saw_kink else Symptom.NO_PROGRESS, stop, iterate)
@@ -183,7 +180,7 @@ class QuasiNewtonLocalModel(LineSearchModel):
         if new.noisy and was_good_step and _accuracy_ratio(proposal) > FORWARD_DIFFERENCE_RATIO:
             self._context.derivatives.use_central(False)
         self._schedule.inspect_step(old, new, was_shortened)
-        self._scaling.update(old, new)
+        self._scaling = scaling_after_step(self._scaling, old, new)
 
     def describe_stall(self) -> ModelFailure:
         """If no iterate was feasible, the least violated one tells whether the problem is infeasible."""
@@ -236,7 +233,7 @@ class QuasiNewtonLocalModel(LineSearchModel):
             multipliers=step.multipliers,
             active_bounds=step.active_bounds,
             inverse_factor=self._components.hessian.inverse_factor,
-            function_scales=self._scaling.function_scales,
+            function_scales=self._scaling.variation,
             gradient_confirmed=not self._schedule.values_contradict_gradient(iterate),
         )
         return SecondOrderCheck(context.termination_test, context.problem, context.derivatives, candidate)
@@ -247,12 +244,10 @@ class QuasiNewtonLocalModel(LineSearchModel):
         """The check's certificate, or None after a move to a better point, with the measured curvature."""
         context = self._context
         weights = self._weights(proposal)
-        found = certify_iterate(context.derivatives, check, old, self._scaling.function_scales[1:], weights)
+        found = certify_iterate(context.derivatives, check, old, self._scaling.variation[1:], weights)
         self._check_tolerances = min(self._check_tolerances * CHECK_TOLERANCES_DECAY, 1.0)
         # The termination test reads only the noise estimate, so noise that the check saw must enter that.
-        if check.found_unexpected_noise and self._go_on_from(
-            self._recovery.reestimate_noise(old, weights, thorough=True)
-        ):
+        if check.found_unexpected_noise and self._reestimate_noise(proposal, thorough=True):
             return None
         if isinstance(found, Certificate):
             return found
@@ -271,32 +266,47 @@ class QuasiNewtonLocalModel(LineSearchModel):
         if self._progress.checks_without_progress > MAX_CHECKS_WITHOUT_PROGRESS:
             raise ModelFailure(Symptom.NO_PROGRESS, stall, found)
         context.termination_test.record_iterate(found.x, found.f, found.x_scale)
-        self._scaling.update(old, found)
+        self._scaling = scaling_after_step(self._scaling, old, found)
         self._components.hessian.set_inverse_factor(check.inverse_factor)
         self._iterate = found
         if check.gradient_was_inaccurate:
-            self._go_on_from(self._recovery.use_more_accurate_derivatives(found, weights))
+            self._go_on_from(self._recovery.use_more_accurate_derivatives(found, weights), weights)
         return None
 
-    def _restart(self, proposal: Proposal[Step]) -> Iterate | None:
+    def _restart(self, proposal: Proposal[Step]) -> Restart | None:
         """More accurate derivatives, or else a new H, or else another point if the iterate is infeasible."""
         iterate = self._iterate
         weights = self._weights(proposal)
         recovery = self._recovery
-        new = recovery.use_more_accurate_derivatives(iterate, weights)
-        if new is None:
+        restart = recovery.use_more_accurate_derivatives(iterate, weights)
+        if restart is None:
             threshold = proposal.resolution + _directional_derivative_error(proposal)
-            new = recovery.restart_hessian(iterate, weights, proposal.merit, threshold)
-        if new is None and not self._is_feasible(iterate):
-            new = recovery.restart_from_other_point(iterate, weights, proposal.merit)
-        return new
+            restart = recovery.restart_hessian(iterate, proposal.merit, threshold)
+        if restart is None and not self._is_feasible(iterate):
+            restart = recovery.restart_from_other_point(iterate, weights, proposal.merit)
+        return restart
 
-    def _go_on_from(self, iterate: Iterate | None) -> bool:
+    def _go_on_from(self, restart: Restart | None, weights: Array) -> bool:
         """Adopt the result of a recovery, and return whether there was one."""
-        if iterate is None:
+        if restart is None:
             return False
-        self._iterate = iterate
+        self._iterate = restart.iterate
+        if restart.resets_scaling:
+            self._scaling = scaling_at(restart.iterate)
+        if restart.resets_hessian:
+            self._reset_hessian(weights)
         return True
+
+    def _reset_hessian(self, weights: Array | None) -> None:
+        """Start Δ and H anew, with any diagonal of H that central differences have measured."""
+        diagonal = self._context.derivatives.hessian_diagonal(weights)
+        self._components.hessian.reset(self._iterate, self._scaling, diagonal)
+        self._components.subproblems.reset_delta()
+
+    def _reestimate_noise(self, proposal: Proposal[Step], thorough: bool) -> bool:
+        """Test the noise levels and the supplied derivatives. Return whether the iterate has changed."""
+        weights = self._weights(proposal)
+        return self._go_on_from(self._recovery.reestimate_noise(self._iterate, weights, thorough), weights)
 
     def _stop_at_infeasible_iterate(self, iterate: Iterate) -> Stop:
         """INFEASIBLE if the violation is significant and stationary, and otherwise STALLED.
@@ -308,10 +318,11 @@ class QuasiNewtonLocalModel(LineSearchModel):
             self._progress.least_violated
         )
         excess = self._scaling.violation(iterate.c) - 2 * self._scaling.violation(iterate.noise.c)
+        model = self._quadratic_model(iterate)
         is_infeasible = not may_be_feasible and termination_test.is_locally_infeasible(
-            excess, lambda radius: self._components.subproblems.solve_relaxation_lp(iterate, radius)[0]
+            excess, lambda radius: self._components.subproblems.solve_relaxation_lp(model, radius)[0]
         )
-        tolerance = termination_test.feasibility_tolerance(self._scaling.function_scales[1:], iterate.noise.c)
+        tolerance = termination_test.feasibility_tolerance(self._scaling.variation[1:], iterate.noise.c)
         return stop_for_violation(
             Termination.INFEASIBLE if is_infeasible else Termination.STALLED, iterate.c, tolerance
         )
@@ -320,9 +331,7 @@ class QuasiNewtonLocalModel(LineSearchModel):
         """Whether each constraint holds to its tolerance, or to this fraction of its scale if larger."""
         termination_test = self._context.termination_test
         ctol = max(min_ctol, termination_test.ctol)
-        tolerance = termination_test.feasibility_tolerance(
-            self._scaling.function_scales[1:], iterate.noise.c, ctol
-        )
+        tolerance = termination_test.feasibility_tolerance(self._scaling.variation[1:], iterate.noise.c, ctol)
         return all_true(iterate.c <= tolerance)
 
     def _tolerance(self, iterate: Iterate) -> float:
@@ -342,7 +351,7 @@ class QuasiNewtonLocalModel(LineSearchModel):
         is_early = self._progress.n_steps <= CURVATURE_SCALING_STEPS
         if not (is_early and CURVATURE_TO_REPLACE_SCALE * self._scaling.objective_scale < curvature < np.inf):
             return False
-        self._scaling.set_objective_scale(curvature)
+        self._scaling = self._scaling.with_objective_variation(curvature)
         return True
 
 

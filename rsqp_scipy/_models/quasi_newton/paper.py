@@ -7,6 +7,8 @@ import numpy as np
 
 from ..._problem.points import Iterate, Point
 from ..._sqp.line_search import AcceptedStep
+from ..._sqp.presets import paper_components
+from ..._sqp.scaling import Scaling
 from ..._sqp.status import Criterion, Stop, Termination
 from ..._sqp.step import Step
 from ..._termination.criteria import PAPER_STEP_TOLERANCE, Basis, Certificate
@@ -21,7 +23,9 @@ class PaperLocalModel(LineSearchModel):
     def __init__(self, context: SolveContext, start: Point | Iterate) -> None:
         """The noise levels that the user has not stated are estimated at the start."""
         schedule = NoiseSchedule(context, alternatives=frozenset())
-        super().__init__(context, schedule.first_iterate(start, is_first_model=True))
+        first = schedule.first_iterate(start, is_first_model=True)
+        components = paper_components(context.problem.domain, context.settings.parameters)
+        super().__init__(context, first, Scaling.identity(first.x.size, first.c.size), components)
 
     def propose_step(self) -> Proposal[Step]:
         step, merit = self._solve_subproblems(self._iterate)
@@ -39,7 +43,7 @@ class PaperLocalModel(LineSearchModel):
 
     def certify(self, proposal: Proposal[Step]) -> Certificate:
         iterate = proposal.iterate
-        scaling = self._components.scaling
+        scaling = self._scaling
         return Certificate(
             point=iterate,
             f=iterate.f,

@@ -1,8 +1,10 @@
 """What the quasi-Newton model tries when it cannot take a useful step, before it fails.
 
-Each kind of recovery returns the iterate from which to go on, or None if it has nothing to change. `weights`
+Each kind of recovery returns a `Restart`, or None if it has nothing to change. The `weights`
 always say how much the accuracy of each constraint's gradient matters (see `constraint_weights`).
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +31,14 @@ MAX_LEAST_VIOLATED_RESTARTS = 4
 RESTART_MAX_STEP_FACTOR = 0.3
 
 
+class Restart(NamedTuple):
+    """The iterate from which to go on, and what is out of date there."""
+
+    iterate: Iterate
+    resets_hessian: bool = False
+    resets_scaling: bool = False  # true if the scales came from other derivatives or from a distant point
+
+
 class Recovery:
     """The kinds of recovery, and the count of those that may be used only a few times."""
 
@@ -44,7 +54,7 @@ class Recovery:
         self._n_least_violated_restarts = 0
         self._tried_random_step = False
 
-    def reestimate_noise(self, iterate: Iterate, weights: Array, thorough: bool) -> Iterate | None:
+    def reestimate_noise(self, iterate: Iterate, weights: Array, thorough: bool) -> Restart | None:
         """Test the noise levels and the supplied derivatives, and differentiate again if they have changed.
 
         If noise has appeared or vanished, or a derivative has proved wrong, H and the scaling are reset too.
@@ -55,11 +65,11 @@ class Recovery:
         if not self._schedule.reassess(iterate, thorough):
             return None
         new = derivatives.differentiate(iterate, weights)
-        if derivatives.uses_conjugate or before == (derivatives.noisy, len(derivatives.wrong_derivatives)):
-            return new
-        return self._reset_scaling_and_hessian(new, weights)
+        after = derivatives.noisy, len(derivatives.wrong_derivatives)
+        is_out_of_date = before != after and not derivatives.uses_conjugate
+        return Restart(new, resets_hessian=is_out_of_date, resets_scaling=is_out_of_date)
 
-    def use_more_accurate_derivatives(self, iterate: Iterate, weights: Array) -> Iterate | None:
+    def use_more_accurate_derivatives(self, iterate: Iterate, weights: Array) -> Restart | None:
         """Switch to the first of three sources of derivatives that applies and is not yet in use.
 
         They are differences along the conjugate directions of H, central differences, and central differences
@@ -71,18 +81,18 @@ class Recovery:
         )
         if derivatives.differenced_adapters and can_use_conjugate:
             derivatives.use_conjugate(lambda: self._components.hessian.inverse_factor)
-            return derivatives.differentiate(iterate, weights)
+            return Restart(derivatives.differentiate(iterate, weights))
         if derivatives.can_use_central:
             derivatives.use_central(True)
-            return derivatives.differentiate(iterate, weights)
+            return Restart(derivatives.differentiate(iterate, weights))
         if derivatives.can_replace_noisy:
             derivatives.replace_noisy()
-            return self._reset_scaling_and_hessian(derivatives.differentiate(iterate, weights), weights)
+            return Restart(
+                derivatives.differentiate(iterate, weights), resets_hessian=True, resets_scaling=True
+            )
         return None
 
-    def restart_hessian(
-        self, iterate: Iterate, weights: Array, merit: Merit, threshold: float
-    ) -> Iterate | None:
+    def restart_hessian(self, iterate: Iterate, merit: Merit, threshold: float) -> Restart | None:
         """Reset H, unless the last restart has lowered φ by little more than the noise and `threshold`."""
         if len(self._hessian_restarts) >= MAX_HESSIAN_RESTARTS:
             return None
@@ -91,9 +101,9 @@ class Recovery:
             if not decrease > HESSIAN_RESTART_NOISE_FACTOR * merit(iterate.noise) + threshold:
                 return None
         self._hessian_restarts.append(iterate)
-        return self.reset_hessian(iterate, weights)
+        return Restart(iterate, resets_hessian=True)
 
-    def restart_from_other_point(self, iterate: Iterate, weights: Array, merit: Merit) -> Iterate | None:
+    def restart_from_other_point(self, iterate: Iterate, weights: Array, merit: Merit) -> Restart | None:
         """Leave an infeasible iterate at which the violation v no longer falls.
 
         If an earlier iterate had less than half the violation, restart from it with shorter steps. Otherwise
@@ -114,14 +124,4 @@ class Recovery:
             return None
         self._progress.reset_references(new)
         self._hessian_restarts.clear()
-        return self._reset_scaling_and_hessian(new, weights)
-
-    def reset_hessian(self, iterate: Iterate, weights: Array | None) -> Iterate:
-        """Start H anew, with any diagonal that central differences have measured. Return `iterate`."""
-        self._components.subproblems.restart(iterate, self._derivatives.hessian_diagonal(weights))
-        return iterate
-
-    def _reset_scaling_and_hessian(self, iterate: Iterate, weights: Array) -> Iterate:
-        """Also discard the scales of (f, c), which came from the old derivatives."""
-        self._components.scaling.update(None, iterate)
-        return self.reset_hessian(iterate, weights)
+        return Restart(new, resets_hessian=True, resets_scaling=True)

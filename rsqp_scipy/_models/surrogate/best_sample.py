@@ -4,7 +4,6 @@ import numpy as np
 
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._sqp.history import FEASIBILITY_TOLERANCE, LOOSE_FEASIBILITY_TOLERANCE
-from ..._sqp.scaling import Scaling
 from .builder import SurrogateBuilder
 from .model import SurrogateModel
 from .subproblem import NOISE_EXPLAINED_VIOLATION, SurrogateStep
@@ -17,7 +16,7 @@ MIN_BEST_POINT_MULTIPLIER = 0.3
 
 
 def model_at_best_point(
-    problem: NoisyProblem, builder: SurrogateBuilder, step: SurrogateStep, scaling: Scaling
+    problem: NoisyProblem, builder: SurrogateBuilder, step: SurrogateStep
 ) -> SurrogateModel:
     """The model at the best sample point that is feasible within the noise, or at the iterate if none is.
 
@@ -41,13 +40,13 @@ def model_at_best_point(
     )
     feasible = (
         values[:, 1:]
-        <= NOISE_EXPLAINED_VIOLATION * model.noise[1:] + relative_tolerance * scaling.constraint_scale
+        <= NOISE_EXPLAINED_VIOLATION * model.noise[1:] + relative_tolerance * step.scaling.constraint_scale
     ).all(axis=1)
     if not feasible.any():
         return model
     multipliers = np.zeros_like(step.multipliers) if step.relaxation > 0 else step.multipliers
     penalty_weights = np.maximum(
-        multipliers, MIN_BEST_POINT_MULTIPLIER * scaling.objective_scale / scaling.constraint_scale
+        multipliers, MIN_BEST_POINT_MULTIPLIER * step.scaling.objective_scale / step.scaling.constraint_scale
     )
     merit = values[:, 0] + BEST_POINT_PENALTY_FACTOR * np.maximum(values[:, 1:], 0) @ penalty_weights
     merit[(sample_set.x[index] == model.coordinates.x).all(axis=1)] -= (

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import max_or_zero
-from ..._sqp.scaling import Scaling
 from ..._termination.criteria import Basis, Certificate, no_certificate
 from ..._termination.reduced_quadratic import MAX_AXIS_LENGTH
 from ..._termination.second_order_check import SecondOrderCheck
@@ -58,14 +57,13 @@ class CheckOutcome(NamedTuple):
 class Certifier:
     """Makes the certificates of the builder's models.
 
-    The methods take `objective_scale` as an argument because it may exceed that of `scaling`: it also allows
-    for the curvature of f.
+    The methods take `objective_scale` as an argument because it may exceed that of the step's
+    scaling: it also allows for the curvature of f.
     """
 
-    def __init__(self, context: SolveContext, builder: SurrogateBuilder, scaling: Scaling) -> None:
+    def __init__(self, context: SolveContext, builder: SurrogateBuilder) -> None:
         self._context = context
         self._builder = builder
-        self._scaling = scaling
 
     def by_posterior(
         self,
@@ -76,12 +74,12 @@ class Certifier:
         objective_scale: float,
     ) -> Certificate:
         """The certificate for a `remaining_decrease` that the caller has bounded over this radius."""
-        if not (step.solved and multipliers_are_reliable(model, step, self._scaling)):
-            return no_certificate(model.iterate, objective_scale, self._scaling.constraint_scale)
-        weights = function_weights(model, step, self._scaling)[1:]
+        if not (step.solved and multipliers_are_reliable(model, step)):
+            return no_certificate(model.iterate, objective_scale, step.scaling.constraint_scale)
+        weights = function_weights(model, step)[1:]
         model = self._restore(model, step)
         certificate = make_certificate(
-            model, self._scaling, objective_scale, weights, remaining_decrease, radius, Basis.POSTERIOR
+            model, step.scaling, objective_scale, weights, remaining_decrease, radius, Basis.POSTERIOR
         )
         suspects_kink = self._misfit_exceeds_noise(model, step)
         self.share_noise_levels(model)
@@ -94,7 +92,7 @@ class Certifier:
         builder = self._builder
         context = self._context
         model = self._restore(model, step)
-        candidate = make_candidate(model, step, self._scaling, objective_scale)
+        candidate = make_candidate(model, step, objective_scale)
         check = SecondOrderCheck(context.termination_test, context.problem, context.derivatives, candidate)
 
         store = context.problem.functions.store
@@ -104,12 +102,12 @@ class Certifier:
         add_evaluations(context.problem, builder, model.iterate, evaluations.x, evaluations.values)
 
         if result.found_kink:
-            unknown = no_certificate(model.iterate, objective_scale, self._scaling.constraint_scale)
+            unknown = no_certificate(model.iterate, objective_scale, step.scaling.constraint_scale)
             return CheckOutcome(unknown._replace(suspects_kink=True))
         if result.point is not None and result.has_restart_point:
             builder.model_after_step(model, builder.accept(result.point))
             return CheckOutcome(found_better_point=True)
-        if result.point is None or not multipliers_are_reliable(model, step, self._scaling):
+        if result.point is None or not multipliers_are_reliable(model, step):
             builder.model_after_step(model, None)
             return CheckOutcome()
 
@@ -120,7 +118,7 @@ class Certifier:
         weights = np.abs(check.multipliers)
         certificate = make_certificate(
             model,
-            self._scaling,
+            step.scaling,
             objective_scale,
             weights,
             result.remaining_decrease,
@@ -140,7 +138,7 @@ class Certifier:
         self._context.derivatives.reset_steps()
 
     def _restore(self, model: SurrogateModel, step: SurrogateStep) -> SurrogateModel:
-        return restore_feasibility(self._context.termination_test, self._builder, model, step, self._scaling)
+        return restore_feasibility(self._context.termination_test, self._builder, model, step)
 
     def _misfit_exceeds_noise(self, model: SurrogateModel, step: SurrogateStep) -> bool:
         """Whether the model misses its data by far more than the measured noise, as it does across a kink.
@@ -158,14 +156,14 @@ class Certifier:
         return bool(fitted > KINK_MISFIT_RATIO * measured)
 
 
-def multipliers_are_reliable(model: SurrogateModel, step: SurrogateStep, scaling: Scaling) -> bool:
+def multipliers_are_reliable(model: SurrogateModel, step: SurrogateStep) -> bool:
     """Whether g + Jᵀλ ≈ 0 in the model is evidence of a KKT point.
 
     It is not if errors in J, or a wrong supplied derivative, could produce that balance for any g.
     """
     return not (
         _jacobian_error_dominates(model, step)
-        or _active_gradients_may_be_dependent(model, step, scaling)
+        or _active_gradients_may_be_dependent(model, step)
         or _supplied_gradient_disagrees(model)
     )
 
@@ -190,15 +188,15 @@ def _jacobian_error_dominates(model: SurrogateModel, step: SurrogateStep) -> boo
     return bool(constraint_variance > max_variance)
 
 
-def _active_gradients_may_be_dependent(model: SurrogateModel, step: SurrogateStep, scaling: Scaling) -> bool:
+def _active_gradients_may_be_dependent(model: SurrogateModel, step: SurrogateStep) -> bool:
     """Whether the multipliers are huge and the active Jacobian is rank deficient to within its error.
 
     A is the Jacobian of the scaled active constraints in the free variables. Its smallest singular value is
     ‖Aᵀu‖ for a left singular vector u, and is compared with the posterior standard deviation of Aᵀu. The
     result is False if A has more rows than columns.
     """
-    constraint_scale = scaling.constraint_scale
-    if step.multipliers.dot(constraint_scale) <= CANCELLING_MULTIPLIER_RATIO * scaling.objective_scale:
+    constraint_scale = step.scaling.constraint_scale
+    if step.multipliers.dot(constraint_scale) <= CANCELLING_MULTIPLIER_RATIO * step.scaling.objective_scale:
         return False
     active = step.multipliers > 0
     is_free = step.bound_multipliers == 0

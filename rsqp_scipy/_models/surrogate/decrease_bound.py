@@ -19,7 +19,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import TINY, Array, Indices, Mask
-from ..._sqp.scaling import Scaling
 from .model import SurrogateModel
 from .posterior import Posterior
 from .subproblem import SurrogateStep
@@ -96,7 +95,7 @@ class FeasibleDirections(NamedTuple):
         return np.einsum("ij,ij->i", unit_vectors @ self.H, unit_vectors)
 
 
-def feasible_directions(model: SurrogateModel, step: SurrogateStep, scaling: Scaling) -> FeasibleDirections:
+def feasible_directions(model: SurrogateModel, step: SurrogateStep) -> FeasibleDirections:
     """The directions at the iterate, for the active set of `step`.
 
     The rows of N are the outward normals of the active constraints and bounds. That of a constraint is
@@ -105,7 +104,7 @@ def feasible_directions(model: SurrogateModel, step: SurrogateStep, scaling: Sca
     p_i/‖p_i‖ is μ_i/‖p_i‖.
     """
     n = model.coordinates.x.size
-    scaled_multipliers = _scaled_multipliers(model, step, scaling)
+    scaled_multipliers = _scaled_multipliers(model, step)
     active = scaled_multipliers > 0
     active_bounds = step.bound_multipliers.nonzero()[0]
     H = model.hessian(np.zeros(n), step.multipliers)
@@ -141,7 +140,7 @@ def feasible_directions(model: SurrogateModel, step: SurrogateStep, scaling: Sca
     inward_norms = np.linalg.norm(inward, axis=1)
     kept = inward_norms > MIN_INWARD_DIRECTION_NORM
 
-    constraint_mu = (scaled_multipliers / scaling.constraint_scale)[active] * gradient_norms
+    constraint_mu = (scaled_multipliers / step.scaling.constraint_scale)[active] * gradient_norms
     mu = np.concatenate((constraint_mu, np.abs(step.bound_multipliers[active_bounds])))
     return FeasibleDirections(
         null_space=null_space,
@@ -153,13 +152,13 @@ def feasible_directions(model: SurrogateModel, step: SurrogateStep, scaling: Sca
     )
 
 
-def _scaled_multipliers(model: SurrogateModel, step: SurrogateStep, scaling: Scaling) -> Array:
+def _scaled_multipliers(model: SurrogateModel, step: SurrogateStep) -> Array:
     """λ_i·constraint_scale_i, with the two copies of each equality merged in the first and kept positive."""
     equalities = slice(model.domain.n_equalities)
     second_copies = slice(model.domain.n_distinct, None)
-    scaled = step.multipliers * scaling.constraint_scale
+    scaled = step.multipliers * step.scaling.constraint_scale
     scaled[equalities] += scaled[second_copies]
-    floor = MIN_EQUALITY_WEIGHT * (scaling.objective_scale + scaled.sum())
+    floor = MIN_EQUALITY_WEIGHT * (step.scaling.objective_scale + scaled.sum())
     scaled[equalities] = np.maximum(scaled[equalities], floor)
     scaled[second_copies] = 0
     return scaled
@@ -187,16 +186,16 @@ def drop_insignificant_multipliers(model: SurrogateModel, step: SurrogateStep) -
     )
 
 
-def function_weights(model: SurrogateModel, step: SurrogateStep, scaling: Scaling) -> Array:
+def function_weights(model: SurrogateModel, step: SurrogateStep) -> Array:
     """How much an error in each entry of (f, c) matters: the weights (1, λ) of L, with a small addition.
 
     A nearly active constraint may become active. So each of the k such constraints gets the extra weight
     NEARLY_ACTIVE_TOTAL_WEIGHT·(objective_scale + λᵀ·constraint_scale)/(k·constraint_scale_i).
     """
-    nearly_active = model.value[1:] > -NEARLY_ACTIVE_FRACTION * scaling.constraint_scale
-    lagrangian_scale = scaling.objective_scale + step.multipliers.dot(scaling.constraint_scale)
+    nearly_active = model.value[1:] > -NEARLY_ACTIVE_FRACTION * step.scaling.constraint_scale
+    lagrangian_scale = step.scaling.objective_scale + step.multipliers.dot(step.scaling.constraint_scale)
     extra_weight = NEARLY_ACTIVE_TOTAL_WEIGHT * lagrangian_scale / max(nearly_active.sum(), 1)
-    constraint_weights = step.multipliers + nearly_active * extra_weight / scaling.constraint_scale
+    constraint_weights = step.multipliers + nearly_active * extra_weight / step.scaling.constraint_scale
     return np.concatenate(([1.0], constraint_weights))
 
 

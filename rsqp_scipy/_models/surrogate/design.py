@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import TINY, Array, max_or_zero
-from ..._sqp.scaling import Scaling
 from .decrease_bound import DecreaseBound, FeasibleDirections, feasible_directions, function_weights
 from .model import SurrogateModel
 from .posterior import Posterior
@@ -72,7 +71,6 @@ class _Design(NamedTuple):
 def around_iterate(
     model: SurrogateModel,
     step: SurrogateStep,
-    scaling: Scaling,
     radius: float,
     predicted_reduction: float,
     count: int,
@@ -82,8 +80,8 @@ def around_iterate(
     The result is empty if the weighted posterior standard deviation at every target is small compared with
     the predicted reduction.
     """
-    directions = feasible_directions(model, step, scaling)
-    posterior = model.posterior(function_weights(model, step, scaling))
+    directions = feasible_directions(model, step)
+    posterior = model.posterior(function_weights(model, step))
     design = _axial_design(model, directions, radius)
     no_steps = design.candidates[:0]
     if len(design.candidates) == 0:
@@ -96,15 +94,13 @@ def around_iterate(
     return design.candidates[posterior.choose_points(targets, design.weights, design.candidates, count)]
 
 
-def around_step(
-    model: SurrogateModel, step: SurrogateStep, scaling: Scaling, min_length: float, count: int
-) -> Array:
+def around_step(model: SurrogateModel, step: SurrogateStep, min_length: float, count: int) -> Array:
     """A batch of up to `count` steps: first step.s, and then those that best improve the model near it.
 
     The size of the design is proportional to max(‖s‖∞, `min_length`).
     """
-    directions = feasible_directions(model, step, scaling)
-    posterior = model.posterior(function_weights(model, step, scaling))
+    directions = feasible_directions(model, step)
+    posterior = model.posterior(function_weights(model, step))
 
     # The model is shifted to the trial point only so that the design is clipped from there.
     domain = model.domain

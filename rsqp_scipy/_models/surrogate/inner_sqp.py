@@ -1,24 +1,15 @@
-"""A few iterations of line-search SQP on a surrogate model. They cost no evaluation of the user's functions.
+"""A few iterations of Algorithm 1 on a surrogate model. They cost no evaluation of the user's functions.
 
 The unknown is the scaled step s from the iterate, and f(s) and c(s) are the values of the surrogate model.
 The problem is
 
-    min f(s)  subject to  ĉ(s) ≤ r,  lower ≤ s ≤ upper,  aᵀs ≤ b.
+    min f(s)  subject to  c(s) ≤ noise_slack,  lower ≤ s ≤ upper,  aᵀs ≤ b.
 
-Here ĉ = (c − noise_slack)/constraint_scale are the scaled constraints, and the box is the intersection of the
-bounds with the trust region ‖s‖∞ ≤ radius. The last constraint is present only if the model has a hidden
-constraint, that is, a hyperplane beyond which evaluations have failed.
+The box is the intersection of the bounds with the trust region ‖s‖∞ ≤ radius. The last constraint is present
+only if the model has a hidden constraint, that is, a hyperplane beyond which evaluations have failed.
 
-Each iteration follows steps 2 to 5 of the paper's Algorithm 1. It uses the convexified Hessian of the model's
-Lagrangian, and the merit function φ = f + π·v with v = max(0, max_i ĉ_i). The relaxation r starts at 0.
-It is computed by the LP of step 2 only when a QP has no solution, and then keeps that value.
-
-The *duals* are the multipliers of the QP, all nonnegative, in this order: the m scaled constraints, the n
-upper sides of the box, its n lower sides, and the hidden constraint if there is one.
-
-c lists the equalities, then the inequalities up to the index `n_distinct`, and then the equalities again with
-the opposite sign. The objective scale and the constraint scales estimate how much each function changes when
-every variable moves by its variable scale.
+The model serves as an exact oracle for the subproblems, the penalty rule and the line search of `_sqp`. Its
+Hessian is known, so the convexified Hessian of its Lagrangian takes the place of a quasi-Newton matrix.
 """
 
 from collections.abc import Callable
@@ -26,12 +17,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Mask, max_or_zero
-from ..._linalg.projection import DEFAULT_PERTURBATION, project
-from ..._problem.points import Domain
+from ..._arrays import Array, max_or_zero
+from ..._problem.points import Domain, Iterate, NoiseBounds, Point
+from ..._sqp.line_search import InterpolatingLineSearch
+from ..._sqp.merit import Merit
 from ..._sqp.penalty import AdaptivePenalty
-from ..._sqp.relaxation import RelaxationLP
 from ..._sqp.scaling import Scaling
+from ..._sqp.step import QuadraticModel, Step
+from ..._sqp.subproblems import Subproblems
 from .convexify import MIN_RELATIVE_CURVATURE, convexified_inverse_factor
 from .model import SurrogateModel
 
@@ -39,40 +32,20 @@ from .model import SurrogateModel
 
 # The limit on the iterations. Two or three are usually enough.
 MAX_INNER_ITERATIONS = 8
-
 # The iteration ends once ‖d‖∞ < INNER_STEP_TOLERANCE·‖s‖∞, where d is the solution of the last QP.
 INNER_STEP_TOLERANCE = 0.02
-
 # It also ends once the reduction that the last QP predicted is below this fraction of φ(0) − φ(s) + ε_L,
-# where ε_L = ε_f + λᵀε_c is the noise level of the Lagrangian.
+# where ε_L = ε_f + |λ|ᵀε_c is the noise level of the Lagrangian.
 INNER_REDUCTION_TOLERANCE = 0.003
-
-# The paper's θ₁, for the penalty update. The user's value applies only to the outer iteration.
+# The paper's θ₁ and θ₂. The user's values apply only to the outer iteration.
 INNER_THETA1 = 0.1
-
-# The paper's θ₂, for the line search. The user's value applies only to the outer iteration.
 INNER_THETA2 = 0.01
-
-# The step lengths α that are tried, with a second-order correction, after the full step has failed.
-INNER_STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01, 0.001)
-
 # After a step with α < 1, the next QP has the limit ‖d‖∞ ≤ INNER_STEP_GROWTH·α·‖previous d‖∞. Each step with
 # α = 1 multiplies the limit by the same factor.
 INNER_STEP_GROWTH = 2
-
-# With the LP's optimum ρ and the current violation v, r = ρ + INNER_RELAXATION_MARGIN·(v − ρ). At r = ρ
-# the feasible set of the QP would have no interior.
-INNER_RELAXATION_MARGIN = 0.05
-
-# If ρ ≤ MIN_RELAXATION_FRACTION·v, the linearized constraints are consistent, and r exceeds ρ by only that
-# amount.
-MIN_RELAXATION_FRACTION = 1e-9
-
-# The perturbation of the QP's inequalities (see `project`) in a last attempt, after the default has failed.
-INNER_QP_LOOSE_PERTURBATION = 1e-9
-
-# While r > 0, the duals are scaled down so that those of ĉ sum to at most this many objective scales. The
-# duals depend on the Hessian and the next Hessian depends on them, so both could otherwise keep growing.
+# The multipliers of a relaxed QP are scaled down so that Σ|λ_i|·constraint_scale_i is at most this many
+# objective scales. They depend on the Hessian and the next Hessian depends on them, so both could otherwise
+# keep growing.
 MAX_RELAXED_MULTIPLIER_RATIO = 1e3
 
 
@@ -80,278 +53,154 @@ class InnerSolution(NamedTuple):
     """The last iterate of the inner SQP method."""
 
     s: Array  # the scaled step, shape (n,)
-    value: Array  # the model's (f, c) at s, in the user's units
-    multipliers: Array  # of c, in the user's units, shape (m,)
-    box_multipliers: Array  # shape (2, n): those of the upper sides of the box, and of the lower sides
-    relaxation: float  # r
+    multipliers: Array  # λ ≥ 0 for each entry of c
+    box_multipliers: Array  # for each variable: positive at the upper side of the box, negative at the lower
+    relaxation: float  # r of the last QP
     solved: bool  # whether at least one QP was solved
 
 
-class _ModelPoint(NamedTuple):
-    """A step with the values of the surrogate model there."""
-
-    s: Array
-    value: Array  # (f, c)
-    scaled_c: Array  # ĉ
-
-    def merit(self, penalty: float) -> float:
-        """φ = f + π·v."""
-        return self.value[0] + penalty * max_or_zero(self.scaled_c)
-
-
-class _InnerQP(NamedTuple):
-    """min gᵀd + dᵀBd/2 subject to ĉ + J·d ≤ r and to the box and the hidden constraint.
-
-    B is the convexified H, with B⁻¹ = M·Mᵀ. Write all constraints as offsets + N·d ≤ 0. Substituting d = −M·u
-    turns the QP into the projection min ‖u − Mᵀg‖²/2 subject to N·M·u ≥ offsets, with the same multipliers.
-    """
-
-    g: Array
-    J: Array  # the Jacobian of ĉ
-    H: Array  # the Hessian of the Lagrangian, before it is convexified
-    inverse_factor: Array  # M
-    target: Array  # Mᵀg
-    normals: Array  # N·M, with its rows in the order of the duals
-    linear_offsets: Array  # the offsets of the box and the hidden constraint
-    domain: Domain  # says which entries of ĉ belong to equalities
-    relaxation: float  # r
-    with_equalities: bool  # whether an equality is imposed as such, and not as two inequalities
-
-    def solve(
-        self, scaled_c: Array, perturbation: float = DEFAULT_PERTURBATION
-    ) -> tuple[Array, Array] | None:
-        """The step d and the duals for these values of ĉ, or None if no solution is found."""
-        offsets = np.concatenate((scaled_c - self.relaxation, self.linear_offsets))
-        if self.with_equalities and self.domain.n_equalities > 0:
-            solution = self._project_with_equalities(offsets, perturbation)
-        else:
-            solution = project(self.target, self.normals.copy(), offsets, 0, None, perturbation)
-        if solution is None:
-            return None
-        u, duals = solution
-        return -self.inverse_factor.dot(u), duals
-
-    def _project_with_equalities(self, offsets: Array, perturbation: float) -> tuple[Array, Array] | None:
-        """u and the duals, with each equality imposed once.
-
-        c lists an equality twice: among its first entries, and with the other sign among its last. The second
-        copy is left out of the projection, and afterwards takes the multiplier if that is negative.
-        """
-        n_equalities = self.domain.n_equalities
-        kept: Mask = np.ones(offsets.size, dtype=bool)
-        kept[self.domain.n_distinct : len(self.J)] = False
-        solution = project(self.target, self.normals[kept], offsets[kept], n_equalities, None, perturbation)
-        if solution is None:
-            return None
-        u, signed_duals = solution
-        duals = np.zeros(offsets.size)
-        duals[kept] = signed_duals
-        duals[~kept] = -signed_duals[:n_equalities]
-        return u, np.maximum(duals, 0)
-
-
 class _InnerProblem:
-    """The problem in the module's docstring. Without `noise_slack`, the slack is zero."""
+    """The problem in the module's docstring, as an `Oracle`.
+
+    Its constraints are those of the model, in the same order, with any hidden constraint inserted after the
+    inequalities. With a slack, the two halves of an equality are separate inequalities.
+    """
 
     def __init__(
         self, model: SurrogateModel, scaling: Scaling, radius: float, noise_slack: Array | None
     ) -> None:
+        domain = model.domain
+        if noise_slack is not None:
+            domain = domain._replace(n_equalities=0, n_distinct=noise_slack.size)
         self._model = model
-        self._objective_scale = scaling.objective_scale
-        self._constraint_scale = scaling.constraint_scale
+        self._slack = 0.0 if noise_slack is None else noise_slack
+        self._hidden_index = domain.n_distinct
         self._radius = radius
-        self._has_slack = noise_slack is not None
-        self._slack = 0 * scaling.constraint_scale if noise_slack is None else noise_slack
-        self._lower = np.maximum(model.domain.lower, -radius)
-        self._upper = np.minimum(model.domain.upper, radius)
 
-        n = model.coordinates.x.size
-        self._box_normals = np.concatenate((np.eye(n), -np.eye(n)))
-        self._hidden_normals: Array = np.zeros((0, n))  # aᵀ as a matrix of one row, or of none
-        self._hidden_distance = 0.0  # b
+        constraint_scale = scaling.constraint_scale
         if model.hidden_constraint is not None:
-            normal, self._hidden_distance = model.hidden_constraint
-            self._hidden_normals = normal[None]
+            # It is linear and holds at s = 0, so it is never relaxed. Its normal has unit length.
+            linear = domain.linear + (domain.linear >= self._hidden_index)
+            domain = domain._replace(
+                n_distinct=domain.n_distinct + 1, linear=np.append(linear, self._hidden_index)
+            )
+            constraint_scale = np.insert(constraint_scale, self._hidden_index, 1.0)
+        self.domain = domain._replace(
+            lower=np.maximum(domain.lower, -radius), upper=np.minimum(domain.upper, radius)
+        )
+        self.scaling = scaling._replace(x_scale=np.ones(domain.lower.size), constraint_scale=constraint_scale)
 
-    def start(self) -> _ModelPoint:
-        """The point s = 0."""
-        return self._point(0 * self._lower, self._model.value)
+    def evaluate(self, s: Array, origin: Iterate | None = None) -> Point:
+        value = self._model.value_at(s)
+        c = value[1:] - self._slack
+        hidden = self._model.hidden_constraint
+        if hidden is not None:
+            c = np.insert(c, self._hidden_index, hidden.normal.dot(s) - hidden.offset)
+        return Point(x=s, f=float(value[0]), c=c, outputs=value)
 
-    def initial_duals(self, multipliers: Array) -> Array:
-        """The duals that correspond to these multipliers of c, with all other constraints inactive."""
-        n_linear = len(self._box_normals) + len(self._hidden_normals)
-        return np.concatenate((multipliers * self._constraint_scale, np.zeros(n_linear)))
+    def accept(self, point: Point, origin: Iterate | None = None) -> Point:
+        return point
 
-    def evaluate(self, s: Array) -> _ModelPoint:
-        return self._point(s, self._model.value_at(s))
+    def linearize(self, point: Point, weights: Array | None = None) -> Iterate:
+        jacobian = self._model.jacobian_at(point.x)
+        hidden = self._model.hidden_constraint
+        if hidden is not None:
+            jacobian = np.insert(jacobian, 1 + self._hidden_index, hidden.normal, axis=0)
+        return Iterate(
+            x=point.x,
+            f=point.f,
+            c=point.c,
+            jacobian=jacobian,
+            jacobian_error=None,
+            noise=NoiseBounds(f=0.0, c=np.zeros(point.c.size)),
+            noisy=False,
+            x_scale=self.scaling.x_scale,
+            wide_x_scale=self.scaling.x_scale,
+        )
 
-    def clip_to_box(self, point: _ModelPoint) -> _ModelPoint:
-        """The point with s inside the box, which a QP's solution may miss slightly. Its values are kept."""
-        return point._replace(s=np.minimum(np.maximum(point.s, self._lower), self._upper))
+    def model_multipliers(self, step: Step) -> Array:
+        """The multipliers of a QP for the model's own constraints, in the form in which λ ≥ 0."""
+        multipliers = self.domain.split_equality_multipliers(step.multipliers)
+        if step.relaxation > 0:
+            max_norm = MAX_RELAXED_MULTIPLIER_RATIO * self.scaling.objective_scale
+            multipliers /= max(multipliers.dot(self.scaling.constraint_scale) / max_norm, 1.0)
+        if self._model.hidden_constraint is None:
+            return multipliers
+        return np.delete(multipliers, self._hidden_index)
 
-    def make_qp(
-        self, s: Array, jacobian: Array, duals: Array, max_step: float, relaxation: float
-    ) -> _InnerQP:
-        """The QP at s, with the further limit ‖d‖∞ ≤ `max_step`.
+    def quadratic_model(self, point: Point, multipliers: Array, previous: Step | None) -> QuadraticModel:
+        """The data of the QP at the point. H is convexified for the active set of the `previous` QP.
 
-        `jacobian` is that of (f, c) at s. The previous `duals` give the Lagrangian and the active set for
-        which its Hessian is convexified.
+        `multipliers` are those of the model's own constraints. They give the active set of the first QP.
         """
-        constraint_duals = duals[: self._constraint_scale.size]
-        g = jacobian[0]
-        J = jacobian[1:] / self._constraint_scale[:, None]
-        H = self._model.hessian(s, constraint_duals / self._constraint_scale)
-
-        normals = np.concatenate((J, self._box_normals, self._hidden_normals))
-        box_offsets = np.maximum(np.concatenate((s - self._upper, self._lower - s)), -max_step)
-        hidden_offsets = self._hidden_normals @ s - self._hidden_distance
-
-        lagrangian_scale = self._objective_scale + constraint_duals.sum()
+        iterate = self.linearize(point)
+        if previous is None:
+            active_normals = self._model.jacobian[1:][multipliers > 0]
+        else:
+            bound_normals = np.eye(point.x.size)[previous.active_bounds]
+            active_normals = np.concatenate((iterate.J[previous.multipliers != 0], bound_normals))
+        constraint_scale = self.scaling.constraint_scale
+        if self._model.hidden_constraint is not None:
+            constraint_scale = np.delete(constraint_scale, self._hidden_index)
+        lagrangian_scale = self.scaling.objective_scale + multipliers.dot(constraint_scale)
         min_curvature = MIN_RELATIVE_CURVATURE * lagrangian_scale / self._radius
-        inverse_factor = convexified_inverse_factor(H, normals[duals > 0], min_curvature)
-        return _InnerQP(
-            g=g,
-            J=J,
-            H=H,
-            inverse_factor=inverse_factor,
-            target=g.dot(inverse_factor),
-            normals=normals.dot(inverse_factor),
-            linear_offsets=np.concatenate((box_offsets, hidden_offsets)),
-            domain=self._model.domain,
-            relaxation=relaxation,
-            with_equalities=not self._has_slack and relaxation == 0,
+        H = self._model.hessian(point.x, multipliers)
+        return QuadraticModel(
+            iterate, self.scaling, convexified_inverse_factor(H, active_normals, min_curvature)
         )
 
-    def _point(self, s: Array, value: Array) -> _ModelPoint:
-        return _ModelPoint(s=s, value=value, scaled_c=(value[1:] - self._slack) / self._constraint_scale)
-
-
-class InnerSQP:
-    """Solves the problem in the module's docstring approximately. `check_time` may raise an exception."""
-
-    def __init__(self, scaling: Scaling, check_time: Callable[[], None]) -> None:
-        self._scaling = scaling
-        self._check_time = check_time
-        self._lp = RelaxationLP()
-
-    def solve(
-        self, model: SurrogateModel, radius: float, multipliers: Array, noise_slack: Array | None = None
-    ) -> InnerSolution:
-        """Iterate from s = 0. `multipliers`, those of c in the user's units, give the first Hessian."""
-        constraint_scale = self._scaling.constraint_scale
-        m = constraint_scale.size
-        problem = _InnerProblem(model, self._scaling, radius, noise_slack)
-        penalty_rule = AdaptivePenalty(self._scaling, INNER_THETA1, None)
-        point = problem.start()
-        initial_violation = max_or_zero(point.scaled_c)
-        jacobian = model.jacobian
-        duals = problem.initial_duals(multipliers)
-        relaxation = 0.0
-        max_step = np.inf
-        solved = False
-
-        for _ in range(MAX_INNER_ITERATIONS):
-            self._check_time()
-
-            # Steps 2 and 3: the relaxation and the direction.
-            qp = problem.make_qp(point.s, jacobian, duals, max_step, relaxation)
-            qp, solution = self._solve_or_relax(qp, point.scaled_c)
-            relaxation = qp.relaxation
-            if solution is None:
-                break
-            d, duals = solution
-            solved = True
-
-            # Step 4: the penalty parameter. ψ_v and ψ_o are the reductions in the QP's models of v and of f.
-            linear_change = qp.J.dot(d)
-            psi_v = max_or_zero(point.scaled_c) - max_or_zero(point.scaled_c + linear_change)
-            psi_o = -qp.g.dot(d) - max(d.dot(qp.H).dot(d), 0) / 2
-            penalty = penalty_rule.update(psi_o, psi_v, duals[:m] / constraint_scale)
-            predicted_reduction = psi_o + penalty * psi_v
-            if relaxation > 0:
-                max_dual_sum = MAX_RELAXED_MULTIPLIER_RATIO * self._scaling.objective_scale
-                duals = duals / max(duals[:m].sum() / max_dual_sum, 1.0)
-
-            # Step 5: the line search.
-            accepted = _line_search(problem, qp, point, d, linear_change, penalty, predicted_reduction)
-            if accepted is None:
-                break
-            alpha, trial = accepted
-            point = problem.clip_to_box(trial)
-            d_norm = max_or_zero(np.abs(d))
-            max_step = INNER_STEP_GROWTH * (max_step if alpha == 1 else alpha * d_norm)
-
-            if d_norm < INNER_STEP_TOLERANCE * max_or_zero(np.abs(point.s)):
-                break
-            violation_reduction = initial_violation - max_or_zero(point.scaled_c)
-            total_reduction = model.value[0] - point.value[0] + penalty * violation_reduction
-            lagrangian_noise = model.noise[0] + duals[:m].dot(model.noise[1:] / constraint_scale)
-            if predicted_reduction < INNER_REDUCTION_TOLERANCE * (total_reduction + lagrangian_noise):
-                break
-            jacobian = model.jacobian_at(point.s)
-
-        n = point.s.size
-        return InnerSolution(
-            s=point.s,
-            value=point.value,
-            multipliers=duals[:m] / constraint_scale,
-            box_multipliers=duals[m : m + 2 * n].reshape(2, n),
-            relaxation=relaxation,
-            solved=solved,
+    def domain_around(self, s: Array, max_step: float) -> Domain:
+        """The domain with the further limit ‖d‖∞ ≤ `max_step` on a step d from s."""
+        domain = self.domain
+        return domain._replace(
+            lower=np.maximum(domain.lower, s - max_step), upper=np.minimum(domain.upper, s + max_step)
         )
 
-    def _solve_or_relax(self, qp: _InnerQP, scaled_c: Array) -> tuple[_InnerQP, tuple[Array, Array] | None]:
-        """The QP, with a new r if it had no solution, and the result of its `solve`."""
-        solution = qp.solve(scaled_c)
-        if solution is not None:
-            return qp, solution
-        qp = qp._replace(relaxation=self._relaxation(qp, scaled_c), with_equalities=False)
-        solution = qp.solve(scaled_c)
-        if solution is None:
-            solution = qp.solve(scaled_c, INNER_QP_LOOSE_PERTURBATION)
-        return qp, solution
 
-    def _relaxation(self, qp: _InnerQP, scaled_c: Array) -> float:
-        """An r slightly above the smallest ρ ≥ 0 for which ĉ + J·d ≤ ρ has a solution in the QP's box."""
-        n = qp.g.size
-        lower = qp.linear_offsets[n : 2 * n]
-        upper = -qp.linear_offsets[:n]
-        rho, _ = self._lp.solve(scaled_c, qp.J, lower, upper)
-        violation = max_or_zero(scaled_c)
-        min_relaxation = MIN_RELAXATION_FRACTION * violation
-        if rho > min_relaxation:
-            return rho + INNER_RELAXATION_MARGIN * (violation - rho)
-        return rho + min_relaxation
+def solve_on_model(
+    model: SurrogateModel,
+    scaling: Scaling,
+    radius: float,
+    multipliers: Array,
+    check_time: Callable[[], None],
+    noise_slack: Array | None = None,
+) -> InnerSolution:
+    """Iterate from s = 0. `multipliers` give the first Hessian. `check_time` may raise an exception."""
+    problem = _InnerProblem(model, scaling, radius, noise_slack)
+    penalty_rule = AdaptivePenalty(INNER_THETA1, None)
+    start = problem.evaluate(np.zeros(model.coordinates.x.size))
+    point = start
+    step = None
+    max_step = np.inf
+    for _ in range(MAX_INNER_ITERATIONS):
+        check_time()
 
+        # Steps 2 and 3. The box already bounds the LP, so Δ is not needed.
+        subproblems = Subproblems(problem.domain_around(point.x, max_step), delta=np.inf, adaptive=False)
+        new_step = subproblems.solve(problem.quadratic_model(point, multipliers, step))
+        if not new_step.solves_qp:
+            break
+        step = new_step
+        multipliers = problem.model_multipliers(step)
 
-def _line_search(
-    problem: _InnerProblem,
-    qp: _InnerQP,
-    point: _ModelPoint,
-    d: Array,
-    linear_change: Array,
-    penalty: float,
-    predicted_reduction: float,
-) -> tuple[float, _ModelPoint] | None:
-    """The first α and trial point with φ(trial) ≤ φ(s) − θ₂·α·`predicted_reduction`, or None.
+        # Steps 4 and 5.
+        penalty = penalty_rule.update(step.psi_o, step.psi_v, step.multipliers, problem.scaling)
+        merit = Merit(penalty=penalty, constraint_scale=problem.scaling.constraint_scale)
+        accepted = InterpolatingLineSearch(subproblems, INNER_THETA2).search(problem, step, merit)
+        if accepted is None:
+            break
+        point = accepted.point
+        max_step = INNER_STEP_GROWTH * (
+            max_step if accepted.alpha == 1 else accepted.alpha * step.scaled_length
+        )
 
-    The first trial is s + d. The others lie on the arc s + α·d + α²·(d̂ − d). The second-order correction d̂
-    solves the same QP with ĉ(s + d) − J·d in place of ĉ(s). `linear_change` is J·d.
-    """
-    merit = point.merit(penalty)
-    trial = problem.evaluate(point.s + d)
-    if trial.merit(penalty) <= merit - INNER_THETA2 * predicted_reduction:
-        return 1.0, trial
+        if step.scaled_length < INNER_STEP_TOLERANCE * max_or_zero(np.abs(point.x)):
+            break
+        lagrangian_noise = model.noise[0] + multipliers.dot(model.noise[1:])
+        negligible_reduction = INNER_REDUCTION_TOLERANCE * (merit(start) - merit(point) + lagrangian_noise)
+        if step.psi_o + penalty * step.psi_v < negligible_reduction:
+            break
 
-    correction = 0 * d
-    if linear_change.size > 0:
-        solution = qp.solve(trial.scaled_c - linear_change)
-        if solution is not None:
-            corrected_d, _ = solution
-            correction = corrected_d - d
-
-    for alpha in INNER_STEP_LENGTHS:
-        trial = problem.evaluate(point.s + alpha * d + alpha**2 * correction)
-        if trial.merit(penalty) <= merit - INNER_THETA2 * alpha * predicted_reduction:
-            return alpha, trial
-    return None
+    if step is None:
+        return InnerSolution(start.x, multipliers, np.zeros(start.x.size), relaxation=0.0, solved=False)
+    return InnerSolution(point.x, multipliers, step.bound_multipliers, step.relaxation, solved=True)

@@ -24,6 +24,7 @@ from ..._noise.estimate import LEVEL_AGREEMENT_FACTOR
 from ..._problem.points import Iterate, Point
 from ..._sqp.scaling import Scaling
 from ..._sqp.status import Criterion, Stop, Termination
+from ..._sqp.trust_region import BOUNDARY_STEP_FRACTION, TrustRegion, is_acceptable
 from ..._termination.criteria import DECREASE_NOISE_FACTOR, Certificate
 from ..protocol import ModelFailure, Proposal, SolveContext, Symptom
 from .best_sample import model_at_best_point
@@ -41,10 +42,11 @@ from .initial_model import initial_model, model_with_journal_points, update_vari
 from .model import SurrogateModel
 from .noise_schedule import NoiseSchedule
 from .posterior import Posterior
-from .restart import RestartPolicy
+from .prediction import Prediction, predict, surrogate_penalty_rule
+from .restart import INITIAL_RADIUS, RestartPolicy
 from .restoration import is_restorable
-from .subproblem import SurrogateStep
-from .trust_region import Prediction, predict, surrogate_components
+from .subproblem import SurrogateStep, SurrogateSubproblem
+from .variation import lagged_scaling, model_scaling
 
 # The values of the constants in this module were chosen by trial on the benchmarks.
 
@@ -72,6 +74,8 @@ POSTERIOR_CURVATURE_ALLOWANCE = 1.0
 POOR_STEPS_BEFORE_MEASUREMENT = (3, 6)
 # Below this radius, two poor steps call for both measurements.
 SUSPECTED_KINK_RADIUS = 3e-3
+# After new information has made the failed steps irrelevant, the radius is at least this.
+MIN_RESTART_RADIUS = 0.03
 # Below this radius, the model fails.
 MIN_SURROGATE_RADIUS = 1e-10
 # Noise does not explain the failure of a step whose predicted reduction is above this multiple of ε_R.
@@ -149,8 +153,7 @@ class ModelStep:
     model: SurrogateModel
     step: SurrogateStep
     prediction: Prediction
-    scaling: Scaling
-    objective_scale: float  # that of `scaling`, or the curvature of f if that is larger
+    objective_scale: float  # that of the step's scaling, or the curvature of f if that is larger
     tolerance: float
     tighter_target: float  # an aim for the bound on the decrease under dominant noise, or inf
 
@@ -168,8 +171,8 @@ class ModelStep:
     @cached_property
     def posterior_bound(self) -> _PosteriorBound:
         model = self.model
-        weights = function_weights(model, self.step, self.scaling)
-        directions = feasible_directions(model, self.step, self.scaling)
+        weights = function_weights(model, self.step)
+        directions = feasible_directions(model, self.step)
         posterior = model.posterior(weights, POSTERIOR_CURVATURE_ALLOWANCE)
         # Only noise that a measurement has confirmed may raise the threshold of the termination test.
         lagrangian_noise = float(np.linalg.norm(weights * model.noise * model.noisy))
@@ -208,33 +211,33 @@ class SurrogateLocalModel:
         self.builder = SurrogateBuilder(problem, context.derivatives, quantile)
         first = initial_model(problem, self.builder, start)
         self._context = context
-        self._components = surrogate_components(first, settings.parameters, problem.functions.check_time)
+        self._subproblem = SurrogateSubproblem(first.iterate.c.size, problem.functions.check_time)
+        self._penalty_rule = surrogate_penalty_rule(settings.parameters)
+        self._trust_region = TrustRegion(INITIAL_RADIUS)
+        self._may_widen = True  # False after the trust region has been widened, and after a poor step
         self._noise_schedule = NoiseSchedule(problem, self.builder)
-        self._restart_policy = RestartPolicy(problem, self.builder, self._components.trust_region, first)
-        self._certifier = Certifier(context, self.builder, self._components.scaling)
+        self._restart_policy = RestartPolicy(problem, self.builder, first)
+        self._certifier = Certifier(context, self.builder)
         self._idle = _SinceProgress()
         self._n_steps = 0
         self._n_accepted = 0
         self._just_sampled = False  # whether the last evaluations were made only to improve the model
         self._start_is_unexplored = np.array_equal(first.coordinates.x, problem.start.x)
-        self._last_step: SurrogateStep | None = None
+        self._last: ModelStep | None = None  # the latest proposal
 
     def propose_step(self) -> Proposal[ModelStep]:
         model = self.builder.model
-        components = self._components
         termination_test = self._context.termination_test
         termination_test.record_iterate(model.coordinates.x, model.iterate.f, model.coordinates.x_scale)
-        while True:
-            components.scaling.update_from(model)
-            objective_scale = max(components.scaling.objective_scale, model.objective_curvature)
-            tolerance = termination_test.objective_tolerance(
-                model.value[0], objective_scale, bool(model.noisy.any())
-            )
-            step = components.subproblems.solve(model, components.trust_region.radius)
-            prediction = predict(model, step, components.penalty, tolerance)
-            if not components.trust_region.widen(step, prediction):
-                break
-        self._last_step = step
+        last = self._last
+        scaling = (
+            model_scaling(model) if last is None else lagged_scaling(model, last.model, last.step.scaling)
+        )
+        objective_scale = max(scaling.objective_scale, model.objective_curvature)
+        tolerance = termination_test.objective_tolerance(
+            model.value[0], objective_scale, bool(model.noisy.any())
+        )
+        step, prediction = self._solve_subproblem(model, scaling, tolerance)
         if not step.relaxation:  # the multipliers of a relaxed step do not say how much the noise matters
             is_large = prediction.epsilon_r > DOMINANT_NOISE_FRACTION * objective_scale
             self.builder.set_noise_dominates(bool(is_large and model.noisy.any()))
@@ -242,11 +245,11 @@ class SurrogateLocalModel:
             model=model,
             step=step,
             prediction=prediction,
-            scaling=components.scaling,
             objective_scale=objective_scale,
             tolerance=tolerance,
             tighter_target=self._tighter_target(model),
         )
+        self._last = model_step
         multipliers = model.domain.merge_equality_multipliers(step.multipliers)
         return Proposal(model.iterate, model_step, multipliers, prediction.merit, prediction.epsilon_r)
 
@@ -257,7 +260,9 @@ class SurrogateLocalModel:
         update_variable_scales(problem, current.model)
         if model_with_journal_points(problem, self.builder, current.model) is not None:
             return True
-        if self._restart_policy.restart_if_due(current.model, current.prediction) is not None:
+        restarted = self._restart_policy.restart_if_due(current.model, current.prediction)
+        if restarted is not None:
+            self._trust_region = restarted
             return True
         if self._is_exhausted(current):
             raise self._failure(current)
@@ -286,7 +291,7 @@ class SurrogateLocalModel:
         return (
             current.lagrangian_change <= MAX_FINAL_STEP_DECREASE * current.posterior_bound.resolution
             and objective_change <= current.prediction.epsilon_r / FINAL_STEP_NOISE_DIVISOR
-            and is_restorable(current.model, current.scaling)
+            and is_restorable(current.model, current.step.scaling)
         )
 
     def certify(self, proposal: Proposal[ModelStep]) -> Certificate | None:
@@ -308,7 +313,7 @@ class SurrogateLocalModel:
         outcome = self._certifier.by_second_order_check(model, current.step, current.objective_scale)
         if outcome.found_better_point:
             self._record_progress()
-            self._components.trust_region.restart()
+            self._restart_trust_region()
         return outcome.certificate
 
     def recover(self, proposal: Proposal[ModelStep], refusal: Stop) -> None:
@@ -324,23 +329,25 @@ class SurrogateLocalModel:
     def try_step(self, proposal: Proposal[ModelStep]) -> Trial:
         """Evaluate the step, with other points that fill its batch, and test it against the prediction."""
         current = proposal.step
-        trust_region = self._components.trust_region
+        trust_region = self._trust_region
         if current.is_at_noise_floor and current.posterior_bound.is_small:
             self._idle.final_steps += 1
         S = current.step.s[None]
         if self._batch_size > 1:
             min_spread = MIN_INFORMATIVE_STEP * trust_region.radius
-            S = around_step(current.model, current.step, current.scaling, min_spread, self._batch_size)
+            S = around_step(current.model, current.step, min_spread, self._batch_size)
         point = self.builder.evaluate_steps(current.model, S)
         actual_reduction = current.prediction.actual_reduction(point)
-        if not trust_region.accepts(current.prediction, actual_reduction):
+        prediction = current.prediction
+        theta2 = self._context.settings.parameters.theta2
+        if not is_acceptable(prediction.predicted_reduction, actual_reduction, prediction.epsilon_r, theta2):
             return Trial(accepted=None, actual_reduction=-np.inf)
         return Trial(accepted=self.builder.accept(point), actual_reduction=actual_reduction)
 
     def update(self, proposal: Proposal[ModelStep], trial: Trial) -> None:
         """Fit the next model. It stays at the iterate if it shows the accepted point to be a wrong value."""
         current = proposal.step
-        trust_region = self._components.trust_region
+        trust_region = self._trust_region
         model = self.builder.model_after_step(current.model, trial.accepted, trust_region.radius)
         actual_reduction = -np.inf
         if trial.accepted is not None and np.array_equal(model.iterate.x, trial.accepted.x):
@@ -349,13 +356,18 @@ class SurrogateLocalModel:
             if self._n_accepted % steps_per_iteration == 0:
                 self._context.history.accept_step(trial.accepted, 1.0)
             self._n_accepted += 1
-        trust_region.update(current.step, current.prediction, actual_reduction)
-        self._restart_policy.after_step(current.step)
+        prediction = current.prediction
+        length = max_or_zero(np.abs(current.step.s))
+        self._trust_region = trust_region.after_step(
+            length, prediction.predicted_reduction, actual_reduction, prediction.epsilon_r
+        )
+        self._may_widen = self._trust_region.n_poor_steps == 0
+        self._restart_policy.after_step(current.step, self._trust_region.radius)
         self._just_sampled = False
         self._n_steps += 1
         self._idle.steps += 1
         factor = DOMINANT_NOISE_PROGRESS_FACTOR if self.builder.noise_dominates else SURROGATE_PROGRESS_FACTOR
-        if actual_reduction > factor * current.prediction.epsilon_r and not current.prediction.blocked:
+        if actual_reduction > factor * prediction.epsilon_r and not prediction.blocked:
             self._record_progress()
 
     def describe_stall(self) -> ModelFailure:
@@ -363,12 +375,12 @@ class SurrogateLocalModel:
         return ModelFailure(self._symptom_of_stall(), stop, self.builder.model.iterate)
 
     def finish(self, certificate: Certificate | None) -> None:
-        step = self._last_step
-        if step is None:
+        if self._last is None:
             return
+        step = self._last.step
         model = self.builder.model
         if certificate is None:
-            model = model_at_best_point(self._context.problem, self.builder, step, self._components.scaling)
+            model = model_at_best_point(self._context.problem, self.builder, step)
             self._certifier.share_noise_levels(model)
         iterate = model.iterate if certificate is None else certificate.point
         self._context.history.prefer_iterate(
@@ -391,8 +403,24 @@ class SurrogateLocalModel:
 
     @property
     def _fails_at_small_radius(self) -> bool:
-        trust_region = self._components.trust_region
+        trust_region = self._trust_region
         return trust_region.n_poor_steps > 1 and trust_region.radius < SUSPECTED_KINK_RADIUS
+
+    def _solve_subproblem(
+        self, model: SurrogateModel, scaling: Scaling, tolerance: float
+    ) -> tuple[SurrogateStep, Prediction]:
+        """Steps 2 to 4. A trust region that limits the step to a reduction within the noise is widened."""
+        while True:
+            step = self._subproblem.solve(model, scaling, self._trust_region.radius)
+            prediction = predict(model, step, self._penalty_rule, tolerance)
+            is_at_boundary = step.relative_length > BOUNDARY_STEP_FRACTION
+            if not (self._may_widen and prediction.within_noise and is_at_boundary):
+                return step, prediction
+            self._trust_region = self._trust_region.enlarged()
+            self._may_widen = False
+
+    def _restart_trust_region(self) -> None:
+        self._trust_region = TrustRegion(max(self._trust_region.radius, MIN_RESTART_RADIUS))
 
     def _record_progress(self) -> None:
         self._idle = _SinceProgress()
@@ -430,7 +458,7 @@ class SurrogateLocalModel:
             self._n_steps * min(self._batch_size, MAX_COUNTED_BATCH) > max_trials
             or (is_infeasible and self._idle.steps > max_infeasible_steps)
             or self._idle.attempts > MAX_CERTIFICATION_ATTEMPTS
-            or self._components.trust_region.radius < MIN_SURROGATE_RADIUS
+            or self._trust_region.radius < MIN_SURROGATE_RADIUS
             or self._context.termination_test.may_be_diverging(x)
             or not np.isfinite(
                 prediction.predicted_reduction + prediction.epsilon_r + current.step.multipliers.sum()
@@ -461,14 +489,14 @@ class SurrogateLocalModel:
     def _symptom_of_stall(self) -> Symptom:
         if self.builder.has_frequent_outliers:
             return Symptom.OUTLIERS
-        is_relaxed = self._last_step is not None and self._last_step.relaxation > 0
+        is_relaxed = self._last is not None and self._last.step.relaxation > 0
         if self.builder.noise_dominates and not is_relaxed:
             return Symptom.DOMINANT_NOISE
         return Symptom.NO_PROGRESS
 
     def _measure_noise(self, current: ModelStep) -> bool:
         """Measure the noise if due, after poor steps or before a certificate. Return whether it was."""
-        trust_region = self._components.trust_region
+        trust_region = self._trust_region
         check_is_due = self._check_is_due(current)
         # 1 calls for replicates, and 2 for a line as well.
         failure_level = len(
@@ -479,13 +507,13 @@ class SurrogateLocalModel:
         if not (failure_level > 0 or check_is_due or current.prediction.within_noise):
             return False
         model = current.model
-        weights = function_weights(model, current.step, current.scaling)
+        weights = function_weights(model, current.step)
         tolerance = 0.0 if check_is_due else current.tolerance
         new_model = self._noise_schedule.measure(model, weights, tolerance, failure_level)
         if new_model is None:
             return False
         if weights @ new_model.noise > LEVEL_AGREEMENT_FACTOR * (weights @ model.noise + current.tolerance):
-            trust_region.restart()  # the steps that shrank it failed only because of the noise
+            self._restart_trust_region()  # the steps that shrank it failed only because of the noise
         return True
 
     def _sample_for_bound(self, current: ModelStep) -> bool:
@@ -518,20 +546,18 @@ class SurrogateLocalModel:
         )
         self._idle.averaging_points += len(S)
         self.builder.widen_window(len(S))
-        self._components.trust_region.allow_widening()
+        self._may_widen = True  # the distant points make the model valid further out
         self._add_sample_points(model, S)
         return True
 
     def _sample_around_iterate(self, current: ModelStep) -> bool:
         """After a poor step or before a short one, add points if the model's error could explain that."""
-        trust_region = self._components.trust_region
+        trust_region = self._trust_region
         is_short = current.step.relative_length < MIN_INFORMATIVE_STEP or current.prediction.within_noise
         if self._just_sampled or not (is_short or trust_region.n_poor_steps > 0):
             return False
         predicted = current.prediction.predicted_reduction
-        S = around_iterate(
-            current.model, current.step, current.scaling, trust_region.radius, predicted, self._batch_size
-        )
+        S = around_iterate(current.model, current.step, trust_region.radius, predicted, self._batch_size)
         if len(S) == 0:
             return False
         self._add_sample_points(current.model, S)
@@ -541,4 +567,4 @@ class SurrogateLocalModel:
         """Evaluate at the scaled steps in the rows of S, and fit a new model at the same iterate."""
         self._just_sampled = True
         self.builder.evaluate_steps(model, S)
-        self.builder.model_after_step(model, None, self._components.trust_region.radius)
+        self.builder.model_after_step(model, None, self._trust_region.radius)

@@ -19,12 +19,16 @@ import numpy as np
 from ..._arrays import TINY
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._problem.points import Point
+from ..._sqp.trust_region import TrustRegion
 from .builder import SurrogateBuilder
 from .model import SurrogateModel
+from .prediction import Prediction
 from .subproblem import SurrogateStep
-from .trust_region import INITIAL_RADIUS, Prediction, TrustRegion
 
 # The values in this module were chosen by trial on the benchmarks.
+
+# The radius of the first trust region, in variable scales.
+INITIAL_RADIUS = 0.3
 
 # A relaxed step counts toward a restart if it leaves the radius below this value.
 RELAXED_STEP_RESTART_RADIUS = INITIAL_RADIUS / 2
@@ -49,36 +53,34 @@ class RestartPolicy:
         self,
         problem: NoisyProblem,
         builder: SurrogateBuilder,
-        trust_region: TrustRegion,
         first_model: SurrogateModel,
     ) -> None:
         self._problem = problem
         self._builder = builder
-        self._trust_region = trust_region
         self._n_restarts = 0
         self._n_relaxed_steps = 0  # consecutive ones, in a small trust region
         # The lowest feasible iterate so far, and the upper estimate of f there (see `_point_before_drift`).
         self._lowest_model = first_model
         self._lowest_f = np.inf
 
-    def after_step(self, step: SurrogateStep) -> None:
-        """Take note of a step that was tried, after the radius has been updated."""
-        if step.is_relaxed and self._trust_region.radius < RELAXED_STEP_RESTART_RADIUS:
+    def after_step(self, step: SurrogateStep, radius: float) -> None:
+        """Take note of a step that was tried, and of the radius that follows it."""
+        if step.is_relaxed and radius < RELAXED_STEP_RESTART_RADIUS:
             self._n_relaxed_steps += 1
         else:
             self._n_relaxed_steps = 0
 
-    def restart_if_due(self, model: SurrogateModel, prediction: Prediction) -> SurrogateModel | None:
-        """Restart if there is a reason to, and return the model at the restart point. Otherwise None."""
+    def restart_if_due(self, model: SurrogateModel, prediction: Prediction) -> TrustRegion | None:
+        """If there is a reason to, fit a model at the restart point and return its trust region."""
         point = self._restart_point(model, prediction)
         if point is None:
             return None
         self._n_restarts += 1
         # Distant sample points have flattened the model, so the regression returns to its usual number.
         self._builder.reset_window()
-        n_halvings = min(self._n_restarts, MAX_RESTARTS_FROM_EARLIER_POINTS)
-        self._trust_region.restart(INITIAL_RADIUS / 2**n_halvings)
-        return self._builder.model_after_step(model, self._builder.accept(point), self._trust_region.radius)
+        radius = INITIAL_RADIUS / 2 ** min(self._n_restarts, MAX_RESTARTS_FROM_EARLIER_POINTS)
+        self._builder.model_after_step(model, self._builder.accept(point), radius)
+        return TrustRegion(radius)
 
     def _restart_point(self, model: SurrogateModel, prediction: Prediction) -> Point | None:
         """Test the three reasons in their order, and return the point that the first to apply calls for."""

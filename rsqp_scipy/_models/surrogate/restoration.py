@@ -64,7 +64,6 @@ def restore_feasibility(
     builder: SurrogateBuilder,
     model: SurrogateModel,
     step: SurrogateStep,
-    scaling: Scaling,
     margins_at: Callable[[SurrogateModel], Array] | None = None,
     max_steps: int = MAX_RESTORATION_STEPS,
 ) -> SurrogateModel:
@@ -77,11 +76,11 @@ def restore_feasibility(
     constraint a small reduction of the violation may take a long step.
     """
     ctol = termination_test.ctol
-    max_objective = _max_objective(model, step, scaling, ctol) if margins_at is None else np.inf
+    max_objective = _max_objective(model, step, ctol) if margins_at is None else np.inf
 
     def linearize(current: SurrogateModel) -> LinearizedConstraints:
         margins = 0.0 if margins_at is None else margins_at(current)
-        return _linearized_constraints(current, step, scaling, ctol, margins)
+        return _linearized_constraints(current, step, ctol, margins)
 
     def take_step(current: SurrogateModel, s: Array) -> SurrogateModel | None:
         if current.value_at(s)[0] > max_objective:
@@ -91,21 +90,23 @@ def restore_feasibility(
         return builder.model_after_step(current, accepted)
 
     # A constraint that is active at the end of `step` may still be far from active at the iterate.
-    nearly_active = model.value[1:] > -NEARLY_ACTIVE_FRACTION * scaling.constraint_scale
-    active = feasible_directions(model, step, scaling).active & nearly_active
+    nearly_active = model.value[1:] > -NEARLY_ACTIVE_FRACTION * step.scaling.constraint_scale
+    active = feasible_directions(model, step).active & nearly_active
     return Restoration(linearize, take_step).restore(model, active[: model.domain.n_distinct], max_steps)
 
 
-def _max_objective(model: SurrogateModel, step: SurrogateStep, scaling: Scaling, ctol: float) -> float:
+def _max_objective(model: SurrogateModel, step: SurrogateStep, ctol: float) -> float:
     """f + RESTORATION_COST_FACTOR·(ε_f + λᵀ(ε_c + max(c, 0)) + ctol·objective_scale), at the iterate."""
     lagrangian_weights = np.append(1.0, step.multipliers)
     violations = np.append(0.0, np.maximum(model.value[1:], 0))
     explained_increase = lagrangian_weights @ (model.noise + violations)
-    return model.value[0] + RESTORATION_COST_FACTOR * (explained_increase + ctol * scaling.objective_scale)
+    return model.value[0] + RESTORATION_COST_FACTOR * (
+        explained_increase + ctol * step.scaling.objective_scale
+    )
 
 
 def _linearized_constraints(
-    model: SurrogateModel, step: SurrogateStep, scaling: Scaling, ctol: float, margins: Array | float
+    model: SurrogateModel, step: SurrogateStep, ctol: float, margins: Array | float
 ) -> LinearizedConstraints:
     """The constraints at the model's iterate, in constraint scales, with each equality listed once.
 
@@ -115,7 +116,8 @@ def _linearized_constraints(
     """
     noise = _measured_noise(model)[1:]
     tolerance = (
-        _fitted_constraint_noise(model) + SURROGATE_RESTORATION_TOLERANCE * ctol * scaling.constraint_scale
+        _fitted_constraint_noise(model)
+        + SURROGATE_RESTORATION_TOLERANCE * ctol * step.scaling.constraint_scale
     )
     upper_target = np.where(margins > 0, (MARGIN_OVERSHOOT - 1) * margins, tolerance)
     is_equality = np.arange(upper_target.size) < model.domain.n_equalities
@@ -123,7 +125,7 @@ def _linearized_constraints(
     c = estimated_constraints(model) + MARGIN_OVERSHOOT * margins
 
     distinct = slice(model.domain.n_distinct)
-    scale = scaling.constraint_scale[distinct]
+    scale = step.scaling.constraint_scale[distinct]
     is_free = step.bound_multipliers == 0
     return LinearizedConstraints(
         c=c[distinct] / scale,
@@ -135,9 +137,7 @@ def _linearized_constraints(
     )
 
 
-def make_candidate(
-    model: SurrogateModel, step: SurrogateStep, scaling: Scaling, objective_scale: float
-) -> Candidate:
+def make_candidate(model: SurrogateModel, step: SurrogateStep, objective_scale: float) -> Candidate:
     """The iterate, with its measured noise, as the input of a second-order check.
 
     The check takes its first sampling directions from the model's convexified Hessian of the Lagrangian. The
@@ -156,7 +156,7 @@ def make_candidate(
         multipliers=model.domain.merge_equality_multipliers(step.multipliers),
         active_bounds=active_bounds,
         inverse_factor=model.coordinates.x_scale[:, None] * inverse_factor,
-        function_scales=np.append(objective_scale, scaling.constraint_scale),
+        function_scales=np.append(objective_scale, step.scaling.constraint_scale),
     )
 
 

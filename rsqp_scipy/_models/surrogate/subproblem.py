@@ -10,9 +10,8 @@ never relaxed. c lists the equalities, then the inequalities up to the index `n_
 equalities again with the opposite sign. The objective scale and the constraint scales estimate how much each
 function changes over a step with ‖s‖∞ = 1, and so are about the 1-norms of the gradients.
 
-`InnerSQP` solves this problem. The relaxation r is 0 until one of its QPs has no solution. Then
-r = ρ + INNER_RELAXATION_MARGIN·(v − ρ), where v is the scaled violation at that inner iterate, and ρ is the
-smallest violation of the constraints linearized there.
+`solve_on_model` solves this problem. The relaxation r is that of its last QP, and is 0 if the linearized
+constraints of that QP have a solution in the trust region.
 
 This module decides how the constraints are posed. Inequalities that the iterate violates are tightened to
 c + t ≤ 0. If the solution may be an artefact of noise, all constraints are loosened by their noise levels
@@ -26,7 +25,7 @@ import numpy as np
 
 from ..._arrays import Array, max_or_zero
 from ..._sqp.scaling import Scaling
-from .inner_sqp import InnerSolution, InnerSQP
+from .inner_sqp import InnerSolution, solve_on_model
 from .model import SurrogateModel
 
 # The values in this module were chosen by trial on the benchmarks.
@@ -67,6 +66,7 @@ class SurrogateStep(NamedTuple):
     value: Array  # the model's (f, c) at s
     relaxation: float  # r, in constraint scales
     relative_length: float  # ‖s‖∞/radius
+    scaling: Scaling  # with which the subproblem was posed
     solved: bool = True  # False if no QP was solved. Then s says nothing about the model's minimizer
 
     @property
@@ -77,35 +77,24 @@ class SurrogateStep(NamedTuple):
 class SurrogateSubproblem:
     """Solves successive subproblems. The multipliers of each are the first estimate for the next."""
 
-    def __init__(self, scaling: Scaling, check_time: Callable[[], None] = lambda: None) -> None:
-        self._scaling = scaling
-        self._inner_sqp = InnerSQP(scaling, check_time)
-        self._multipliers: Array = np.zeros(scaling.constraint_scale.size)
+    def __init__(self, n_constraints: int, check_time: Callable[[], None] = lambda: None) -> None:
+        self._check_time = check_time
+        self._multipliers: Array = np.zeros(n_constraints)
 
-    def solve(self, model: SurrogateModel, radius: float) -> SurrogateStep:
+    def solve(self, model: SurrogateModel, scaling: Scaling, radius: float) -> SurrogateStep:
         """The step, with violated inequalities tightened if the subproblem then has r = 0.
 
         Without the tightening, every step might end slightly outside a curved constraint, and there would be
         no feasible point to return.
         """
-        tightening = self._tightening(model)
+        tightening = _tightening(model, scaling)
         if tightening.any():
-            step = self._solve_with_fallbacks(model._replace(value=model.value + tightening), radius)
+            step = self._solve_with_fallbacks(model._replace(value=model.value + tightening), scaling, radius)
             if not step.is_relaxed:
-                return step._replace(value=step.value - tightening)
-        return self._solve_with_fallbacks(model, radius)
+                return step._replace(value=model.value_at(step.s))
+        return self._solve_with_fallbacks(model, scaling, radius)
 
-    def _tightening(self, model: SurrogateModel) -> Array:
-        """What is added to (f, c). It is zero except for nonlinear inequalities with c_i > ε_i."""
-        inequalities = slice(1 + model.domain.n_equalities, 1 + model.domain.n_distinct)
-        is_nonlinear = model.sign != 0  # the model marks a linear constraint by the sign 0
-        excess = np.maximum((model.value - model.noise) * is_nonlinear, 0)
-        tightening = 0 * model.value
-        tightening[inequalities] = TIGHTENING_FRACTION * excess[inequalities]
-        tightening[1:] = np.minimum(tightening[1:], MAX_RELATIVE_TIGHTENING * self._scaling.constraint_scale)
-        return tightening
-
-    def _solve_with_fallbacks(self, model: SurrogateModel, radius: float) -> SurrogateStep:
+    def _solve_with_fallbacks(self, model: SurrogateModel, scaling: Scaling, radius: float) -> SurrogateStep:
         """Solve the subproblem, and solve it again in another form if the result is unusable.
 
         If no QP can be solved, the hidden constraint is dropped, since it is only an estimate.
@@ -115,57 +104,66 @@ class SurrogateSubproblem:
         subproblem is solved with c ≤ ε_c as well. That solution is taken if its λᵀε_c is much smaller, or if
         the first attempt solved no QP.
         """
-        solution = self._inner_sqp.solve(model, radius, self._multipliers)
+        solution = solve_on_model(model, scaling, radius, self._multipliers, self._check_time)
         if not solution.solved and model.hidden_constraint is not None:
-            return self._solve_with_fallbacks(model._replace(hidden_constraint=None), radius)
+            return self._solve_with_fallbacks(model._replace(hidden_constraint=None), scaling, radius)
 
         noise = model.noise[1:]
-        if self._noise_may_determine(solution, noise, radius):
-            loosened = self._inner_sqp.solve(model, radius, multipliers=0 * noise, noise_slack=noise)
+        if _noise_may_determine(solution, scaling, noise, radius):
+            loosened = solve_on_model(model, scaling, radius, 0 * noise, self._check_time, noise_slack=noise)
             spurious_below = SPURIOUS_MULTIPLIER_FRACTION * solution.multipliers.dot(noise)
             was_spurious = loosened.solved and loosened.multipliers.dot(noise) < spurious_below
             if was_spurious or not solution.solved:
                 solution = loosened
         self._multipliers = solution.multipliers
-        return _make_step(model, solution, radius)
-
-    def _noise_may_determine(self, solution: InnerSolution, noise: Array, radius: float) -> bool:
-        """Whether the solution may be an artefact of errors in c. `noise` is ε_c.
-
-        One sign of that is enough: significant noise, cancelling multipliers, r > 0, or no solved QP. But
-        noise must also explain the relaxation: r < NOISE_EXPLAINED_VIOLATION·max_i ε_i/constraint_scale_i.
-        """
-        scaling = self._scaling
-        multipliers = solution.multipliers
-        noise_is_significant = (
-            multipliers.dot(noise) > SIGNIFICANT_CONSTRAINT_NOISE * scaling.objective_scale * radius
-        )
-        multipliers_cancel = (
-            multipliers.dot(scaling.constraint_scale) > CANCELLING_MULTIPLIER_RATIO * scaling.objective_scale
-        )
-        looks_inconsistent = solution.relaxation > 0 or not solution.solved
-        if not (noise_is_significant or multipliers_cancel or looks_inconsistent):
-            return False
-        return solution.relaxation < NOISE_EXPLAINED_VIOLATION * scaling.violation(noise)
+        return _make_step(model, solution, scaling, radius)
 
 
-def _make_step(model: SurrogateModel, solution: InnerSolution, radius: float) -> SurrogateStep:
-    """The step, placed exactly on those bounds that it is on and that have a positive multiplier.
+def _tightening(model: SurrogateModel, scaling: Scaling) -> Array:
+    """What is added to (f, c). It is zero except for nonlinear inequalities with c_i > ε_i."""
+    inequalities = slice(1 + model.domain.n_equalities, 1 + model.domain.n_distinct)
+    is_nonlinear = model.sign != 0  # the model marks a linear constraint by the sign 0
+    excess = np.maximum((model.value - model.noise) * is_nonlinear, 0)
+    tightening = 0 * model.value
+    tightening[inequalities] = TIGHTENING_FRACTION * excess[inequalities]
+    tightening[1:] = np.minimum(tightening[1:], MAX_RELATIVE_TIGHTENING * scaling.constraint_scale)
+    return tightening
 
-    `model.domain` has the bounds on s. `box_multipliers` has shape (2, n), with the upper sides first, and
-    belongs to the intersection of the bounds with the trust region. Those of the trust region are dropped.
+
+def _noise_may_determine(solution: InnerSolution, scaling: Scaling, noise: Array, radius: float) -> bool:
+    """Whether the solution may be an artefact of errors in c. `noise` is ε_c.
+
+    One sign of that is enough: significant noise, cancelling multipliers, r > 0, or no solved QP. But
+    noise must also explain the relaxation: r < NOISE_EXPLAINED_VIOLATION·max_i ε_i/constraint_scale_i.
     """
-    lower = model.domain.lower
-    upper = model.domain.upper
-    is_on_bound = np.abs(solution.s - (upper, lower)) < STEP_ON_BOUND_TOLERANCE * radius
-    upper_multipliers, lower_multipliers = solution.box_multipliers * is_on_bound
-    s = np.where(upper_multipliers > 0, upper, np.where(lower_multipliers > 0, lower, solution.s))
+    multipliers = solution.multipliers
+    noise_is_significant = (
+        multipliers.dot(noise) > SIGNIFICANT_CONSTRAINT_NOISE * scaling.objective_scale * radius
+    )
+    multipliers_cancel = (
+        multipliers.dot(scaling.constraint_scale) > CANCELLING_MULTIPLIER_RATIO * scaling.objective_scale
+    )
+    looks_inconsistent = solution.relaxation > 0 or not solution.solved
+    if not (noise_is_significant or multipliers_cancel or looks_inconsistent):
+        return False
+    return solution.relaxation < NOISE_EXPLAINED_VIOLATION * scaling.violation(noise)
+
+
+def _make_step(
+    model: SurrogateModel, solution: InnerSolution, scaling: Scaling, radius: float
+) -> SurrogateStep:
+    """The step, placed exactly on its active bounds. The multipliers of the trust region are dropped."""
+    bound = np.where(solution.box_multipliers > 0, model.domain.upper, model.domain.lower)
+    is_on_bound = np.abs(solution.s - bound) < STEP_ON_BOUND_TOLERANCE * radius
+    bound_multipliers = solution.box_multipliers * is_on_bound
+    s = np.where(bound_multipliers != 0, bound, solution.s)
     return SurrogateStep(
         s=s,
         multipliers=solution.multipliers,
-        bound_multipliers=upper_multipliers - lower_multipliers,
-        value=solution.value,
+        bound_multipliers=bound_multipliers,
+        value=model.value_at(s),
         relaxation=solution.relaxation,
         relative_length=max_or_zero(np.abs(s)) / radius,
+        scaling=scaling,
         solved=solution.solved,
     )
