@@ -39,6 +39,9 @@ QUADPROG_BOX = 4.0
 
 # The remaining values have no derivation, and were chosen by trial.
 
+# The perturbations that are tried in turn on a problem that is known to be feasible, but has little interior.
+RETRY_PERTURBATIONS = (DEFAULT_PERTURBATION, 1e-12, 1e-10, 1e-7)
+
 # A solution with ‖u‖ below this fraction of the data scale is computed again from a magnified problem.
 SHORT_PROJECTION_NORM = 1e-7
 # The unit of length of the magnified problem is ‖u‖, but at least this fraction of the data scale.
@@ -114,6 +117,15 @@ def project(
             magnified_u, _ = magnified
             u = magnified_u * unit
     return u * data_scale, multipliers * (data_scale / row_norms)
+
+
+def project_onto_inequalities(target: Array, normals: Array, rhs: Array) -> tuple[Array, Array] | None:
+    """`project` without equalities, with ever larger perturbations until it succeeds. `normals` is kept."""
+    for perturbation in RETRY_PERTURBATIONS:
+        solution = project(target, normals.copy(), rhs, 0, None, perturbation)
+        if solution is not None:
+            return solution
+    return None
 
 
 def _has_unsatisfiable_zero_row(is_zero_row: Mask, rhs: Array, n_equalities: int) -> bool:

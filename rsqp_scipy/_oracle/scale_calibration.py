@@ -91,7 +91,7 @@ def shrink_by_curvature(problem: NoisyProblem, iterate: Iterate) -> bool:
     min_quadratic_per_value = np.where(
         variable_scales.is_guessed, MIN_QUADRATIC_PER_VALUE_IF_GUESSED, MIN_QUADRATIC_PER_VALUE
     )
-    inward = _toward_further_bound(problem, x)
+    inward = problem.polyhedron.toward_farther_bound(x)
     any_shrunk = False
     for _ in range(MAX_SCALE_SHRINK_ROUNDS):
         can_shrink = variable_scales.initial > MIN_SCALE_SHRINK_FACTOR * min_scale
@@ -156,7 +156,7 @@ def undo_enlargement(problem: NoisyProblem, iterate: Iterate) -> bool:
     if not tested.size:
         return False
 
-    step = DEFAULT_SPAN * np.abs(x) * _toward_further_bound(problem, x)
+    step = DEFAULT_SPAN * np.abs(x) * problem.polyhedron.toward_farther_bound(x)
     steps = problem.project_samples(x, x + np.diag(step)[tested]) - x
     changes = functions.values(x + steps, functions.all_adapters) - iterate.outputs
     quadratic = np.abs(changes - steps @ jacobian.T)
@@ -170,12 +170,6 @@ def undo_enlargement(problem: NoisyProblem, iterate: Iterate) -> bool:
     is_too_large = new_scale < variable_scales.initial / 2
     variable_scales.shrink(is_too_large, new_scale, from_start=False)
     return bool(is_too_large.any())
-
-
-def _toward_further_bound(problem: NoisyProblem, x: Array) -> Array:
-    """+1 or −1 for each variable: the direction in which it can move further."""
-    functions = problem.functions
-    return np.where(functions.upper - x >= x - functions.lower, 1.0, -1.0)
 
 
 def calibrate_by_effect(

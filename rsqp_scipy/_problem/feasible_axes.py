@@ -19,7 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Indices, Mask
-from .polyhedron import NORMALS_RANK_TOLERANCE, Polyhedron
+from .inequalities import Inequalities
+from .polyhedron import Polyhedron
 
 # These thresholds were chosen by trial on the benchmarks.
 
@@ -48,14 +49,6 @@ class FeasibleAxes(NamedTuple):
     max_step_in_bounds: Array  # the same for the bounds alone
 
 
-class _ScaledConstraints(NamedTuple):
-    """The constraints normals·s ≤ slacks on the scaled step s: n upper bounds, n lower bounds, the rest."""
-
-    normals: Array  # rows of unit length
-    slacks: Array  # nonnegative, and zero for an equality
-    is_equality: Mask
-
-
 class _PivotedBasis(NamedTuple):
     """Axes for scaled steps. An axis that is in neither mask is assigned to an equality."""
 
@@ -75,19 +68,20 @@ def feasible_axes_at(polyhedron: Polyhedron, x: Array, x_scale: Array, step: Arr
         return None
     n = x.size
     scaled_step = step / x_scale
-    constraints = _scaled_constraints(polyhedron, x, x_scale, unrelaxable)
-    normals, slacks = constraints.normals, constraints.slacks
+    constraints, is_equality = _unrelaxable_steps(polyhedron, x, x_scale, unrelaxable)
 
     # The distance to each constraint, in steps. The equalities get −1, so that they are assigned first.
-    change_per_step = (np.abs(normals) * scaled_step).max(axis=1)
-    distance = np.where(constraints.is_equality, -1.0, slacks / change_per_step)
+    change_per_step = (np.abs(constraints.normals) * scaled_step).max(axis=1)
+    distance = np.where(is_equality, -1.0, constraints.slack / change_per_step)
     order = np.argsort(distance, kind="stable")
     nearly_active = order[distance[order] < 1]
     is_near_bound = distance[: 2 * n].reshape(2, n).min(axis=0) < 1
-    basis = _pivot(constraints, nearly_active, np.where(is_near_bound, NEAR_BOUND_PIVOT_WEIGHT, 1.0))
+    basis = _pivot(
+        constraints.normals, is_equality, nearly_active, np.where(is_near_bound, NEAR_BOUND_PIVOT_WEIGHT, 1.0)
+    )
 
     axes = basis.axes
-    longer_side = _ratio_test(normals, slacks, axes).max(axis=0)
+    longer_side = _max_steps(constraints, axes).max(axis=0)
     blocked = basis.leaves_inequality & (longer_side < BLOCKED_AXIS_FRACTION * scaled_step)
     if blocked.any():
         inward = _inward_step(polyhedron, x, x_scale, unrelaxable, basis, scaled_step)
@@ -98,31 +92,33 @@ def feasible_axes_at(polyhedron: Polyhedron, x: Array, x_scale: Array, step: Arr
     return FeasibleAxes(
         axes=axes * unscaling,
         inverse=np.linalg.pinv(axes) * unscaling,
-        max_step=_ratio_test(normals, slacks, axes) * x_scale,
-        max_step_in_bounds=_ratio_test(normals[: 2 * n], slacks[: 2 * n], axes) * x_scale,
+        max_step=_max_steps(constraints, axes) * x_scale,
+        max_step_in_bounds=_max_steps(constraints.rows(slice(2 * n)), axes) * x_scale,
     )
 
 
-def _scaled_constraints(
+def _unrelaxable_steps(
     polyhedron: Polyhedron, x: Array, x_scale: Array, unrelaxable: Mask
-) -> _ScaledConstraints:
-    """The bounds and the unrelaxable linear constraints, as constraints on the scaled step from x."""
-    n = x.size
-    scaled_A = polyhedron.A[unrelaxable] * x_scale
-    norms = np.linalg.norm(scaled_A, axis=1)
-    upper_slacks = (polyhedron.upper - x) / x_scale
-    lower_slacks = (x - polyhedron.lower) / x_scale
-    linear_slacks = (polyhedron.b - polyhedron.A @ x)[unrelaxable] / norms
-    slacks = np.concatenate((upper_slacks, lower_slacks, linear_slacks))
-    is_equality = np.concatenate((np.zeros(2 * n, dtype=bool), polyhedron.is_equality[unrelaxable]))
-    return _ScaledConstraints(
-        normals=np.concatenate((np.eye(n), -np.eye(n), scaled_A / norms[:, None])),
-        slacks=np.where(is_equality, 0.0, np.maximum(slacks, 0)),
-        is_equality=is_equality,
-    )
+) -> tuple[Inequalities, Mask]:
+    """The unrelaxable constraints on the scaled step from x, and which of them belong to equalities.
+
+    The bounds come first. The normals have unit length, and the slack of an equality is zero.
+    """
+    all_bounds = np.ones(2 * x.size, dtype=bool)
+    normals, slack = polyhedron.scaled_steps_from(x, x_scale).rows(np.concatenate((all_bounds, unrelaxable)))
+    is_equality = np.concatenate((~all_bounds, polyhedron.is_equality[unrelaxable]))
+    norms = np.linalg.norm(normals, axis=1)
+    return Inequalities(
+        normals=normals / norms[:, None], slack=np.where(is_equality, 0.0, slack / norms)
+    ), is_equality
 
 
-def _pivot(constraints: _ScaledConstraints, nearly_active: Indices, pivot_weights: Array) -> _PivotedBasis:
+def _max_steps(constraints: Inequalities, axes: Array) -> Array:
+    """For each axis v, the largest feasible multiple of v in row 0, and that of −v in row 1."""
+    return constraints.max_multiple(np.concatenate((axes.T, -axes.T))).reshape(2, -1)
+
+
+def _pivot(normals: Array, is_equality: Mask, nearly_active: Indices, pivot_weights: Array) -> _PivotedBasis:
     """Assign the nearly active constraints to axes in the given order, by Gauss-Jordan elimination.
 
     The axes v start as the coordinate axes. A constraint with normal a takes the unassigned axis j with the
@@ -136,7 +132,7 @@ def _pivot(constraints: _ScaledConstraints, nearly_active: Indices, pivot_weight
     for i in nearly_active:
         if not is_unassigned.any():
             break
-        rates = constraints.normals[i] @ axes
+        rates = normals[i] @ axes
         is_eligible = is_unassigned & (np.abs(rates) > MIN_AXIS_PIVOT)
         j = int(np.argmax(np.abs(rates) * pivot_weights * is_eligible))
         if not is_eligible[j]:
@@ -145,7 +141,7 @@ def _pivot(constraints: _ScaledConstraints, nearly_active: Indices, pivot_weight
         axes[:, others] -= axes[:, [j]] * (rates[others] / rates[j])
         axes[:, j] *= -np.sign(rates[j])
         is_unassigned[j] = False
-        leaves_inequality[j] = not constraints.is_equality[i]
+        leaves_inequality[j] = not is_equality[i]
     return _PivotedBasis(
         axes=axes / np.abs(axes).max(axis=0), is_unassigned=is_unassigned, leaves_inequality=leaves_inequality
     )
@@ -174,26 +170,15 @@ def _inward_step(
 
 
 def _tilt_blocked_axes(
-    constraints: _ScaledConstraints, axes: Array, blocked: Mask, inward: Array, scaled_step: Array
+    constraints: Inequalities, axes: Array, blocked: Mask, inward: Array, scaled_step: Array
 ) -> Array:
     """Replace each blocked axis v_j by the feasible direction inward + t_j·v_j, and normalize the axes.
 
     Axes are blocked at a degenerate point, where a nearly active constraint has no axis of its own. t_j is
     the maximum feasible step along v_j from the end of the step `inward`, and at most scaled_step[j].
     """
-    inner_slacks = np.maximum(constraints.slacks - constraints.normals @ inward, 0)
-    max_forward_step = _ratio_test(constraints.normals, inner_slacks, axes)[0]
-    t = np.minimum(max_forward_step, scaled_step)
+    t = np.minimum(constraints.from_point(inward).max_multiple(axes.T), scaled_step)
     to_tilt = blocked & (t > MIN_TILTED_STEP_FRACTION * scaled_step.min())
     tilted = axes.copy()
     tilted[:, to_tilt] = inward[:, None] + (axes * t)[:, to_tilt]
     return tilted / np.abs(tilted).max(axis=0)
-
-
-def _ratio_test(normals: Array, slacks: Array, axes: Array) -> Array:
-    """For each axis v, the largest t with normals·(t·v) ≤ slacks in row 0, and the same for −v in row 1."""
-    rates = normals @ axes
-    ratios = slacks[:, None] / np.maximum(np.abs(rates), NORMALS_RANK_TOLERANCE)
-    forward = np.where(rates > NORMALS_RANK_TOLERANCE, ratios, np.inf).min(axis=0)
-    backward = np.where(rates < -NORMALS_RANK_TOLERANCE, ratios, np.inf).min(axis=0)
-    return np.array([forward, backward])

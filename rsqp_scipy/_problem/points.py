@@ -11,12 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Indices
+from .._arrays import Array, Indices, Mask
 
 # An iterate satisfies the linear constraint aᵀx ≤ b if aᵀx − b ≤ LINEAR_FEASIBILITY_TOLERANCE·|a|ᵀx_scale.
 # The constraint is then unrelaxable: steps and sample points must satisfy it too. Chosen by trial on the
 # benchmarks.
 LINEAR_FEASIBILITY_TOLERANCE = 1e-7
+
+
+def is_unrelaxable(residual: Array, is_equality: Mask, scale: Array) -> Mask:
+    """Which linear constraints an iterate satisfies, given aᵀx − b and |a|ᵀx_scale for each.
+
+    The two halves of an equality count only together.
+    """
+    return np.where(is_equality, np.abs(residual), residual) <= LINEAR_FEASIBILITY_TOLERANCE * scale
 
 
 class Domain(NamedTuple):

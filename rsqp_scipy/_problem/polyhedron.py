@@ -8,9 +8,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from .._arrays import EPS, Array, Indices, Mask, all_true
-from .._linalg.projection import DEFAULT_PERTURBATION, project
+from .._linalg.projection import project_onto_inequalities
 from .constraints import ConstraintMap
-from .points import LINEAR_FEASIBILITY_TOLERANCE
+from .inequalities import Inequalities
+from .points import is_unrelaxable
 
 # These tolerances allow for rounding error. Their values were chosen by trial on the benchmarks.
 
@@ -20,11 +21,8 @@ MEMBERSHIP_TOLERANCE = 1e-10
 RESIDUAL_ROUNDING_ERROR = 4 * EPS
 # A computed projection is accepted if aᵀx − b ≤ PROJECTED_POINT_TOLERANCE·|a|ᵀ(|x| + x_scale).
 PROJECTED_POINT_TOLERANCE = 10 * MEMBERSHIP_TOLERANCE
-# For constraint normals of unit length, smaller relative singular values and inner products count as zero.
+# For constraint normals of unit length, smaller relative singular values and projections count as zero.
 NORMALS_RANK_TOLERANCE = 1e-10
-# The QP solver loosens each inequality by a tiny perturbation. If it finds no solution with its default
-# perturbation, it tries again with this one.
-FALLBACK_PERTURBATION = 1e-10
 # Two constraints with unit normals form an equality if their coefficients cancel to this accuracy.
 OPPOSITE_CONSTRAINT_TOLERANCE = 8 * EPS
 
@@ -55,13 +53,18 @@ class Polyhedron:
         return self.A @ x - self.b <= MEMBERSHIP_TOLERANCE * (np.abs(self.A) @ (np.abs(x) + np.abs(self._x0)))
 
     def unrelaxable_at(self, x: Array, x_scale: Array) -> Mask:
-        """Which linear constraints the iterate x satisfies. The sample points around x must satisfy them too.
+        """Which linear constraints the iterate x satisfies. Sample points around x must satisfy them too."""
+        return is_unrelaxable(self.A @ x - self.b, self.is_equality, np.abs(self.A) @ x_scale)
 
-        The two rows of an equality count only together.
-        """
-        residual = self.A @ x - self.b
-        violation = np.where(self.is_equality, np.abs(residual), residual)
-        return violation <= LINEAR_FEASIBILITY_TOLERANCE * (np.abs(self.A) @ x_scale)
+    def scaled_steps_from(self, x: Array, x_scale: Array, radius: float = np.inf) -> Inequalities:
+        """The scaled steps s with ‖s‖∞ ≤ radius that keep the bounds and add to no linear violation."""
+        lower = np.maximum((self.lower - x) / x_scale, -radius)
+        upper = np.minimum((self.upper - x) / x_scale, radius)
+        return Inequalities.linearized(self.A @ x - self.b, self.A * x_scale, lower, upper)
+
+    def toward_farther_bound(self, x: Array) -> Array:
+        """+1 or −1 for each variable: the direction in which it can move further."""
+        return np.where(self.upper - x >= x - self.lower, 1.0, -1.0)
 
     def project(self, points: Array, x_scale: Array, enforced: Mask | None = None) -> Array:
         """The projections of `points`, which has one point in each row.
@@ -112,11 +115,13 @@ class Polyhedron:
         normals, limits = normals[kept], limits[kept]
 
         projections = {}
+        origin = np.zeros(directions.shape[1])
         for k in indices:
             x = points[k] + pseudo_inverse @ (b[is_equality] - A[is_equality] @ points[k])
-            u = _shortest_feasible_step(x, directions, normals, limits)
-            if u is None:
+            solution = project_onto_inequalities(origin, -normals @ directions, normals @ x - limits)
+            if solution is None:
                 continue
+            u, _ = solution
             x = np.clip(x + directions @ u, self.lower, self.upper)
             if all_true(A @ x - b <= (PROJECTED_POINT_TOLERANCE * np.abs(A)) @ (np.abs(x) + x_scale)):
                 projections[int(k)] = x
@@ -132,18 +137,6 @@ class Polyhedron:
         if not len(normals):
             return None
         return null_space(normals / np.linalg.norm(normals, axis=1)[:, None], NORMALS_RANK_TOLERANCE)
-
-
-def _shortest_feasible_step(x: Array, directions: Array, normals: Array, limits: Array) -> Array | None:
-    """The u that minimizes ‖u‖₂ subject to normals·(x + directions·u) ≤ limits, or None if none is found."""
-    origin = np.zeros(directions.shape[1])
-    for perturbation in (DEFAULT_PERTURBATION, FALLBACK_PERTURBATION):
-        # `project` overwrites its matrix, so each attempt forms it again.
-        solution = project(origin, -normals @ directions, normals @ x - limits, 0, None, perturbation)
-        if solution is not None:
-            u, _ = solution
-            return u
-    return None
 
 
 def _has_opposite(A: Array, b: Array) -> Mask:

@@ -1,13 +1,10 @@
-"""The records of the iterates of a solve, and the choice of the best one under noise.
+"""The records of the iterates of a solve.
 
 All models write to one history. Its records supply the printed log, the callback, the progress bar, the
 user's history and the result.
 
-The constraints are c ≤ 0, and λ is the vector of multipliers. φ = f + π·v is the merit function, with the
-penalty parameter π and the scaled violation v. ε_f and ε_c are the noise levels, which bound the errors of f
-and c, and ε_R is the resulting noise level of φ. Two values that each have an error of up to ε cannot be told
-apart unless they differ by more than 2ε. The smallest of many noisy values is probably too low by chance, so
-among the records that cannot be told from the smallest, the latest is chosen.
+The constraints are c ≤ 0, and λ is the vector of multipliers. π is the penalty parameter. ε_f and ε_c are the
+noise levels, which bound the errors of f and c.
 """
 
 from collections.abc import Callable
@@ -15,22 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array, all_true, max_or_zero
+from .._arrays import Array, max_or_zero
 from .._problem.points import Iterate, NoiseBounds, Point
+from .feasibility import FEASIBILITY_TOLERANCE, PointOrder, feasibility_tolerance
 from .merit import Merit
 from .status import Stop, Termination
-
-# These values were chosen by trial on the benchmarks.
-
-# A record is feasible if each c_i is at most this fraction of its constraint scale ...
-FEASIBILITY_TOLERANCE = 1e-7
-# ... plus this many noise levels ...
-RECORD_VIOLATION_NOISE_FACTOR = 3
-# ... plus this allowance for rounding errors.
-RECORD_VIOLATION_ROUNDING = 100 * EPS
-# A looser alternative to FEASIBILITY_TOLERANCE. Iterates often approach active constraints from outside, and
-# one that is this close to them is usually a better result than an earlier, strictly feasible one.
-LOOSE_FEASIBILITY_TOLERANCE = 1e-4
 
 # When the records together have more entries of x and c than this, those that are not needed are discarded.
 MAX_HISTORY_ENTRIES = 500
@@ -51,27 +37,30 @@ class IterationRecord(NamedTuple):
     lagrangian_gradient: Array  # g + Jᵀλ, without the multipliers of the bounds
     penalty: float  # π/min_i constraint_scale_i: the largest weight in φ of an unscaled constraint
     noise: NoiseBounds  # the noise levels as estimated at the time
-    constraint_scale: Array | float = 0.0  # zero if the scales are not known
+    constraint_scale: Array  # zero if the scales are not known
 
     @property
     def maxcv(self) -> float:
         """The largest unscaled constraint violation."""
         return abs(max_or_zero(self.c))  # abs turns −0.0 into 0.0
 
-    def feasibility_tolerance(
-        self, noise: NoiseBounds, relative_tolerance: float = FEASIBILITY_TOLERANCE
-    ) -> Array:
-        """The largest value of each c_i at which a solve without success still treats a point as feasible."""
-        return (
-            relative_tolerance * self.constraint_scale
-            + RECORD_VIOLATION_NOISE_FACTOR * noise.c
-            + RECORD_VIOLATION_ROUNDING
-        )
-
     def moved_to(self, x: Array, f: float, c: Array) -> "IterationRecord":
         """A copy of this record for another point, whose derivatives are not known."""
         unknown = np.full(x.size, np.nan)
         return self._replace(x=x, f=f, c=c, g=unknown, supplied_gradient=None, lagrangian_gradient=unknown)
+
+    def order(self, noise: NoiseBounds, relative_tolerance: float = FEASIBILITY_TOLERANCE) -> PointOrder:
+        """The order of points by the scales and multipliers of this record, under these noise levels.
+
+        Two costs that each have an error of up to ε_f + |λ|ᵀε_c are tied unless they differ by twice that.
+        """
+        weights = np.nan_to_num(np.abs(self.multipliers), posinf=0.0)
+        return PointOrder(
+            tolerance=feasibility_tolerance(self.constraint_scale, noise.c, relative_tolerance),
+            constraint_scale=self.constraint_scale,
+            weights=weights,
+            margin=2 * float(noise.f + weights @ noise.c),
+        )
 
 
 class IterationHistory:
@@ -97,6 +86,7 @@ class IterationHistory:
         self._maxiter = maxiter
         self._n_recent = n_recent
         self._pending_point: Point | Iterate | None = first
+        self._has_recorded_pending_point = False
         self._alpha = 0.0  # of the last accepted step
         self._step_norm = 0.0  # of the last accepted step
 
@@ -120,6 +110,7 @@ class IterationHistory:
         if self.records and self.is_at_iteration_limit:
             return
         self._pending_point = point
+        self._has_recorded_pending_point = False
         self._alpha = alpha
         self._step_norm = 0.0
         if self.records:
@@ -173,27 +164,12 @@ class IterationHistory:
         best. The record takes λ, π and the scales from the one before, and does not count as an iteration.
         """
         point = self._pending_point
-        if point is None:
+        if point is None or self._has_recorded_pending_point:
             return
-        last = self.records[-1] if self.records else None
-        unknown_gradient = np.full(point.x.size, np.nan)
-        self.records.append(
-            IterationRecord(
-                nit=self.nit,
-                x=point.x,
-                f=point.f,
-                c=point.c,
-                alpha=self._alpha,
-                step_norm=self._step_norm,
-                g=unknown_gradient,
-                supplied_gradient=None,
-                multipliers=np.full(point.c.size, np.nan) if last is None else last.multipliers,
-                lagrangian_gradient=unknown_gradient,
-                penalty=np.nan if last is None else last.penalty,
-                noise=noise,
-                constraint_scale=0.0 if last is None else last.constraint_scale,
-            )
-        )
+        last = self.records[-1] if self.records else _record_before_first_step(point, noise)
+        record = last.moved_to(point.x, point.f, point.c)
+        self.records.append(record._replace(alpha=self._alpha, step_norm=self._step_norm, noise=noise))
+        self._has_recorded_pending_point = True
 
     def prefer_iterate(self, iterate: Iterate, multipliers: Array) -> None:
         """Record the iterate of a surrogate model without counting an iteration, and keep only that record.
@@ -211,80 +187,46 @@ class IterationHistory:
         self.preferred_record = record
         self._pending_point = None
 
-    def best_by_merit(self, noise: NoiseBounds) -> IterationRecord:
-        """The latest record whose φ is within 2ε_R of the smallest."""
-        return self.records[self._candidates_by_merit(noise)[-1]]
+    def best(self, noise: NoiseBounds, relative_tolerance: float = FEASIBILITY_TOLERANCE) -> IterationRecord:
+        """The best record, by the latest multipliers. Each is feasible or not by its own scales."""
+        return self.records[self._best_index(noise, relative_tolerance, allow_ties=True)]
 
-    def best_feasible(
-        self, noise: NoiseBounds, relative_tolerance: float = FEASIBILITY_TOLERANCE
-    ) -> IterationRecord | None:
-        """The latest feasible record whose objective is within the noise of the smallest, if there is one."""
-        candidates = self._feasible_candidates(noise, relative_tolerance)
-        if not candidates:
-            return None
-        return self.records[candidates[-1]]
-
-    def _candidates_by_merit(self, noise: NoiseBounds) -> list[int]:
-        """The indices of the record with the smallest φ, and of the latest record within 2ε_R of it.
-
-        φ is the latest merit function. If there is none yet, or its values are not finite, the result is the
-        index of the last record.
-        """
-        last_index = len(self.records) - 1
-        merit = self.merit
-        if merit is None:
-            return [last_index]
-        violations = np.array([merit.violation(record.c) for record in self.records])
-        values = np.array([record.f for record in self.records]) + merit.penalty * violations
-        # π was chosen for the last iterate, and may be too small to rule out a point with a larger violation.
-        is_more_violated = violations > violations[-1] + 2 * merit.violation(noise.c)
-        values[is_more_violated] = np.inf
-        candidates = argmin_and_latest_tie(values, 2 * merit(noise))
-        if not candidates:
-            return [last_index]
-        return candidates
-
-    def _feasible_candidates(self, noise: NoiseBounds, relative_tolerance: float) -> list[int]:
-        """The indices of the best feasible record, and of the latest one that cannot be told from it.
-
-        The records are compared by f + Σ|λ_i|·max(c_i, 0), with the latest multipliers. By f alone, the
-        record that uses most of the feasibility tolerance would tend to be best. Differences up to
-        margin = 2·(ε_f + Σ|λ_i|·ε_c,i) may be noise. The value of the preferred record is lowered by twice
-        that margin. The list is empty if no record is feasible.
-        """
-        weights = np.abs(self.records[-1].multipliers)
-        weights[np.isnan(weights)] = 0
-        margin = 2 * float(noise.f + weights @ noise.c)
-        if not margin < np.inf:
-            return []
-        values = np.full(len(self.records), np.inf)
-        for index, record in enumerate(self.records):
-            if all_true(record.c <= record.feasibility_tolerance(noise, relative_tolerance)):
-                values[index] = record.f + weights @ np.maximum(record.c, 0)
-                if record is self.preferred_record:
-                    values[index] -= 2 * margin
-        return argmin_and_latest_tie(values, margin)
+    def _best_index(self, noise: NoiseBounds, relative_tolerance: float, allow_ties: bool) -> int:
+        """The cost of the preferred record is lowered by twice the margin within which costs are tied."""
+        records = self.records
+        order = records[-1].order(noise)
+        scales = np.array([record.constraint_scale for record in records])
+        order = order._replace(tolerance=feasibility_tolerance(scales, noise.c, relative_tolerance))
+        is_preferred = np.array([record is self.preferred_record for record in records])
+        f = np.array([record.f for record in records]) - 2 * order.margin * is_preferred
+        if not allow_ties:
+            order = order._replace(margin=0.0)
+        return order.best(f, np.array([record.c for record in records]))
 
     def _discard_unneeded_records(self, noise: NoiseBounds) -> None:
-        """Keep only the recent records, and the candidates of `best_by_merit` and `best_feasible`."""
-        candidates = self._candidates_by_merit(noise) + self._feasible_candidates(
-            noise, FEASIBILITY_TOLERANCE
-        )
+        """Keep only the recent records, the lowest one, and the latest that is tied with it."""
+        kept = [self._best_index(noise, FEASIBILITY_TOLERANCE, allow_ties) for allow_ties in (False, True)]
         first_recent = len(self.records) - self._n_recent
         self.records = [
-            record
-            for index, record in enumerate(self.records)
-            if index >= first_recent or index in candidates
+            record for index, record in enumerate(self.records) if index >= first_recent or index in kept
         ]
 
 
-def argmin_and_latest_tie(values: Array, margin: float) -> list[int]:
-    """The index of the smallest value, and the last index whose value is within `margin` of it.
-
-    A value of +inf is never chosen. The list is empty if there is no other value, or if any value is NaN.
-    """
-    is_near_minimum = (values <= values.min(initial=np.inf) + margin) & (values < np.inf)
-    near_minimum = is_near_minimum.nonzero()[0]
-    if not near_minimum.size:
-        return []
-    return [int(values.argmin()), int(near_minimum[-1])]
+def _record_before_first_step(point: Point | Iterate, noise: NoiseBounds) -> IterationRecord:
+    """The record of x0 if the solve ends before it has any derivatives."""
+    unknown_gradient = np.full(point.x.size, np.nan)
+    return IterationRecord(
+        nit=0,
+        x=point.x,
+        f=point.f,
+        c=point.c,
+        alpha=0.0,
+        step_norm=0.0,
+        g=unknown_gradient,
+        supplied_gradient=None,
+        multipliers=np.full(point.c.size, np.nan),
+        lagrangian_gradient=unknown_gradient,
+        penalty=np.nan,
+        noise=noise,
+        constraint_scale=np.zeros(point.c.size),
+    )

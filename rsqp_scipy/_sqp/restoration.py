@@ -17,8 +17,6 @@ from .._arrays import Array, Mask, all_true, max_or_zero
 
 # These values were chosen by trial on the benchmarks.
 
-# The largest scaled violation that a model may leave for the restoration to remove.
-RESTORABLE_VIOLATION = 1e-3
 # The default limit on the number of steps.
 MAX_RESTORATION_STEPS = 8
 # A step with a larger ‖s‖∞ is not taken, and ends the restoration.

@@ -22,9 +22,9 @@ H is given by a factor M of its inverse, H⁻¹ = M·Mᵀ. λ is the vector of t
 import numpy as np
 
 from .._arrays import EPS, Array, Indices, max_or_zero
-from .._linalg.projection import DEFAULT_PERTURBATION, project
+from .._linalg.projection import RETRY_PERTURBATIONS, project
 from .._linalg.qr import independent_rows
-from .._problem.points import LINEAR_FEASIBILITY_TOLERANCE, Domain
+from .._problem.points import LINEAR_FEASIBILITY_TOLERANCE, Domain, is_unrelaxable
 from .relaxation import RelaxationLP
 from .step import QPFormulation, QuadraticModel, Step
 
@@ -38,9 +38,8 @@ ACTIVE_BOUND_OVERSHOOT = 1 + 4 * EPS
 NEGLIGIBLE_RHO_FRACTION = 1e-9
 # r = ρ + (this fraction)·(v − ρ). At r = ρ the feasible set has no interior, and the QP solver may fail.
 RELAXATION_INTERIOR_FRACTION = 0.01
-# The perturbations (see `project`) with which the relaxed QP is tried in turn, until it is solved.
-RELAXED_QP_PERTURBATIONS = (DEFAULT_PERTURBATION, 1e-12, 1e-10, 1e-7)
-# After each failure, r also moves this fraction of the way to v.
+# After each failure of the relaxed QP, its perturbation (see `project`) grows, and r moves this fraction of
+# the way to v.
 RELAXATION_RETRY_FRACTION = 0.1
 # In a relaxed QP even an unrelaxable constraint gets this relaxation, so that the two inequalities of a
 # linear equality have points strictly between them.
@@ -170,7 +169,7 @@ class Subproblems:
             return step
 
         r = rho + RELAXATION_INTERIOR_FRACTION * (violation - rho)
-        for perturbation in RELAXED_QP_PERTURBATIONS:
+        for perturbation in RETRY_PERTURBATIONS:
             formulation = QPFormulation(
                 constraints=slice(None), n_equalities=0, relaxation=r, perturbation=perturbation
             )
@@ -286,8 +285,7 @@ class Subproblems:
         linear = self.domain.linear
         c = model.iterate.c[linear]
         is_equality = (linear < self.domain.n_equalities) | (linear >= self.domain.n_distinct)
-        violations = np.where(is_equality, np.abs(c), c)
-        return linear[violations <= LINEAR_FEASIBILITY_TOLERANCE * model.scaling.constraint_scale[linear]]
+        return linear[is_unrelaxable(c, is_equality, model.scaling.constraint_scale[linear])]
 
     def _relaxed_values(self, model: QuadraticModel, c: Array, formulation: QPFormulation) -> Array:
         """c − r·w − noise_slack, the constant terms of the QP's constraints.

@@ -24,8 +24,8 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from .._arrays import EPS, Array, Indices, Mask, all_true
-from .._linalg.projection import project
 from .._linalg.qr import complete_qr, independent_rows
+from .._problem.inequalities import Inequalities
 from .._problem.points import Domain, Iterate
 
 # Inequality i is strongly active if λᵢ² > margin·τ·κᵢ. Chosen by trial on the benchmarks, like the next two.
@@ -38,37 +38,6 @@ MAX_MULTIPLIER_INFLATION = 2
 BOUND_STEP_OVERSHOOT = 1 + 4 * EPS
 # The relative rounding error that is assumed for each term of J·Z.
 REDUCED_JACOBIAN_ROUNDING = 1e3 * EPS
-
-
-class Inequalities(NamedTuple):
-    """The polyhedron normals·u ≤ slack, which contains u = 0."""
-
-    normals: Array  # one row for each inequality
-    slack: Array  # not negative
-
-    def in_basis(self, basis: Array) -> "Inequalities":
-        """The same inequalities for the coordinates w of u = basis·w."""
-        return Inequalities(normals=self.normals @ basis, slack=self.slack)
-
-    def contains(self, steps: Array) -> Mask:
-        """Whether a step satisfies all inequalities. For a matrix, whether each of its rows does."""
-        return np.asarray((self.slack >= steps @ self.normals.T).all(axis=-1))
-
-    def project(self, step: Array) -> Array:
-        """The point of the polyhedron that is nearest to `step` in the 2-norm, or zero if the QP fails."""
-        if all_true(self.normals @ step <= self.slack):
-            return step
-        solution = project(step, -self.normals, -self.slack, 0, None)
-        if solution is None:
-            return 0 * step
-        projection, _ = solution
-        return projection
-
-    def project_either_sign(self, step: Array) -> Array:
-        """`step` if it is feasible, and otherwise the longer of the projections of −step and step."""
-        if all_true(self.normals @ step <= self.slack):
-            return step
-        return max(self.project(-step), self.project(step), key=lambda u: float(u @ u))
 
 
 class Candidate(NamedTuple):
@@ -264,9 +233,10 @@ def _reduced_inequalities(
     active. The bounds and the linear constraints are unrelaxable.
     """
     x = iterate.x
-    reduced_jacobian = iterate.J @ null_space
-    normals = np.concatenate((null_space, -null_space, reduced_jacobian))
-    slack = np.concatenate((domain.upper - x, x - domain.lower, np.maximum(-iterate.c, 0)))
+    reduced = Inequalities.linearized(iterate.c, iterate.J, domain.lower - x, domain.upper - x).in_basis(
+        null_space
+    )
+    reduced_jacobian = reduced.normals[2 * x.size :]
 
     # If a constraint is constant on the null space, its row of J·Z consists of errors and must be left out.
     jacobian_error = REDUCED_JACOBIAN_ROUNDING * np.abs(iterate.J)
@@ -275,12 +245,9 @@ def _reduced_inequalities(
     constraint_varies = (np.abs(reduced_jacobian) > jacobian_error @ np.abs(null_space)).any(axis=1)
     variable_varies = null_space.any(axis=1)
     restricts = np.concatenate((variable_varies, variable_varies, constraint_varies & ~strongly_active))
-    restricts &= slack < np.inf
+    restricts &= reduced.slack < np.inf
 
     is_linear = np.zeros(iterate.c.size, dtype=bool)
     is_linear[domain.linear] = True
-    is_unrelaxable = restricts & np.concatenate((np.ones(2 * x.size, dtype=bool), is_linear))
-    return (
-        Inequalities(normals=normals[is_unrelaxable], slack=slack[is_unrelaxable]),
-        Inequalities(normals=normals[restricts], slack=slack[restricts]),
-    )
+    is_bound_or_linear = np.concatenate((np.ones(2 * x.size, dtype=bool), is_linear))
+    return reduced.rows(restricts & is_bound_or_linear), reduced.rows(restricts)

@@ -147,6 +147,6 @@ def _rescaling_factor(
 
     scaled_steps = lagrangian.scaled_steps(steps.T)
     lengths = np.linalg.norm(scaled_steps, axis=0)
-    max_factor = np.minimum(lagrangian.max_multiple(steps), MAX_AXIS_LENGTH / lengths)
+    max_factor = np.minimum(lagrangian.unrelaxable.max_multiple(steps), MAX_AXIS_LENGTH / lengths)
     min_factor = lagrangian.min_length(scaled_steps / lengths) / lengths
     return np.maximum(np.minimum(factor, max_factor), min_factor)

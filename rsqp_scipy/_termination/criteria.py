@@ -22,14 +22,13 @@ import numpy as np
 
 from .._arrays import EPS, Array, all_true, max_or_zero
 from .._problem.points import Iterate, NoiseBounds, Point
+from .._sqp.feasibility import MIN_CTOL, feasibility_tolerance
 from .._sqp.status import Criterion, Stop, Termination
 
 # The default ftol without noise, which is that of SLSQP.
 DEFAULT_FTOL = 1e-6
 # The default ftol with noise. It is so small that the noise term decides the termination threshold.
 NOISY_DEFAULT_FTOL = 1e-10
-# A relative tolerance on a constraint is at least this, so that rounding errors cannot exceed it.
-MIN_CTOL = 100 * EPS
 # The rounding term of the feasibility test is this times |lb| or |ub| of the user's constraint, because
 # cᵢ is the difference between an output and that number.
 CONSTRAINT_LIMIT_ROUNDING = 10 * EPS
@@ -55,8 +54,6 @@ OBJECTIVE_SCALE_FRACTION = 1e-4
 DECREASE_NOISE_FACTOR = 2
 # The resolution counts up to the default tolerance, 1e-7·max(|f|, 1), plus this times the objective scale.
 MAX_RELATIVE_RESOLUTION = 1e4 * EPS
-# The factor of εᵢ in the feasibility test.
-VIOLATION_NOISE_FACTOR = 3
 
 # A scaled violation up to this is no evidence of infeasibility: a kink or a vanishing gradient can leave it.
 MIN_INFEASIBLE_VIOLATION = 1e-6
@@ -211,9 +208,7 @@ class TerminationTest:
         """The largest cᵢ that counts as satisfied, ctol·sᵢ + rounding + 3·εᵢ. `ctol` replaces `self.ctol`."""
         if ctol is None:
             ctol = self.ctol
-        # A constraint that depends on no free variable has scale zero. It may err by the rounding near 1.
-        scale_term = np.where(constraint_scale == 0, MIN_CTOL, max(ctol, MIN_CTOL) * constraint_scale)
-        return scale_term + self._constraint_rounding + VIOLATION_NOISE_FACTOR * constraint_noise
+        return feasibility_tolerance(constraint_scale, constraint_noise, ctol) + self._constraint_rounding
 
     def record_iterate(self, x: Array, f: float, x_scale: Array) -> None:
         """Make the iterate a checkpoint if it is more than one variable scale from the last checkpoint.

@@ -15,12 +15,13 @@ from itertools import chain
 
 import numpy as np
 
-from .._arrays import TINY, Array, Mask, all_true, max_or_zero
+from .._arrays import Array, Mask, all_true
 from .._noise.failed_evaluations import MIN_SENTINEL
 from .._noise.line_estimate import half_grid_spacing, rounding_unit
 from .._oracle.derivatives import DerivativeOracle
 from .._oracle.noisy_problem import NoisyProblem
-from .._problem.points import NoiseBounds, Point
+from .._problem.points import Point
+from .._sqp.feasibility import FEASIBILITY_TOLERANCE, PointOrder, feasibility_tolerance
 from .._sqp.history import IterationHistory, IterationRecord
 from .._sqp.status import Stop, Termination
 
@@ -148,7 +149,7 @@ def _two_valued_constraints(
     """The two-valued constraints that are violated near enough to the best point to have caused `stop`."""
     constraint_map = problem.constraint_map
     output_index = constraint_map.output_index[1:]
-    tolerance = best.feasibility_tolerance(NoiseBounds(f=0.0, c=0 * best.c))
+    tolerance = feasibility_tolerance(best.constraint_scale, 0 * best.c, FEASIBILITY_TOLERANCE)
     model_failed = stop.termination in (Termination.STALLED, Termination.INFEASIBLE)
 
     # If all derivatives are supplied, only the suspect constraints are examined. Linear ones never are.
@@ -179,7 +180,7 @@ def _two_valued_constraints(
 
 
 class _PlateauSearch:
-    """The state of one search. Of two points, the better has the smaller violation, or else the lower f."""
+    """The state of one search."""
 
     def __init__(
         self, stop: Stop, best: IterationRecord, problem: NoisyProblem, two_valued: Mask, may_restart: bool
@@ -188,9 +189,11 @@ class _PlateauSearch:
         self._problem = problem
         self._two_valued = two_valued
         self._may_restart = may_restart
-        self._constraint_scale = best.constraint_scale
         # The noise level of a two-valued constraint comes from its jump, and must not excuse a violation.
-        self._tolerance = best.feasibility_tolerance(NoiseBounds(f=0.0, c=problem.noise.c * ~two_valued))
+        tolerance = feasibility_tolerance(
+            best.constraint_scale, problem.noise.c * ~two_valued, FEASIBILITY_TOLERANCE
+        )
+        self._order = PointOrder(tolerance, best.constraint_scale)
         self._restart_point: Point | None = None  # a point with a lower f, at which f is not flat
         self.point = Point(x=best.x, f=best.f, c=best.c, outputs=np.empty(0))  # the best point so far
         self.has_moved = False  # whether `point` has been replaced
@@ -347,12 +350,11 @@ class _PlateauSearch:
 
     def _violation(self, point: Point) -> float:
         """The largest violation beyond the feasibility tolerance, in constraint scales."""
-        return max_or_zero((point.c - self._tolerance) / (self._constraint_scale + TINY))
+        return float(self._order.violation(point.c))
 
     def _keep_if_better(self, point: Point) -> bool:
         """Make this the best point if it is better and has not failed. Return whether it was kept."""
-        is_better = (self._violation(point), point.f) < (self._violation(self.point), self.point.f)
-        if not is_better or not all_true(np.isfinite(point.outputs)):
+        if not (all_true(np.isfinite(point.outputs)) and self._order.prefers(point, self.point)):
             return False
         self.point = point
         self.has_moved = True

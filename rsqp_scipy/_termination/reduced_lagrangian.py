@@ -29,8 +29,9 @@ from .._noise.line_estimate import NODES
 from .._oracle.derivatives import DerivativeOracle
 from .._oracle.differences import SQRT_EPS
 from .._oracle.noisy_problem import NoisyProblem
+from .._problem.inequalities import Inequalities
 from .._problem.points import Iterate, Point
-from .active_set import ActiveSet, Inequalities
+from .active_set import ActiveSet
 
 # This is added to ε_L, so that it is positive and can be divided by.
 MIN_LAGRANGIAN_NOISE = 1e-200
@@ -98,11 +99,6 @@ class ReducedLagrangian:
     def min_length(self, directions: Array) -> Array:
         """The shortest length that the rounding of x allows, along each column of unit scaled steps."""
         return MIN_RELATIVE_SAMPLE_STEP * (self._scaled_abs_x @ np.abs(directions))
-
-    def max_multiple(self, steps: Array) -> Array:
-        """For each step u, the largest t for which t·u satisfies the unrelaxable constraints."""
-        rates = steps @ self.unrelaxable.normals.T
-        return np.where(rates > 0, self.unrelaxable.slack / rates, np.inf).min(axis=1, initial=np.inf)
 
     def points(self, steps: Array, shift: Array | float = 0.0) -> Array:
         """The points x + Z·u + shift, projected onto the unrelaxable constraints, one in each row."""

@@ -67,5 +67,7 @@ def cannot_be_doubled(lagrangian: ReducedLagrangian, axes: Array) -> Mask:
     if max_or_zero(np.abs(axes).ravel()) == 0:
         return np.ones(axes.shape[1], dtype=bool)
     lengths = np.linalg.norm(lagrangian.scaled_steps(axes), axis=0)
-    max_multiple = np.maximum(lagrangian.max_multiple(axes.T), lagrangian.max_multiple(-axes.T))
+    max_multiple = np.maximum(
+        lagrangian.unrelaxable.max_multiple(axes.T), lagrangian.unrelaxable.max_multiple(-axes.T)
+    )
     return (lengths > MAX_AXIS_LENGTH / 2) | (max_multiple < 2)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from rsqp_scipy._models.bundle.model import CuttingPlanes, StepPolyhedron, solve_bundle_subproblem
+from rsqp_scipy._models.bundle.model import CuttingPlanes, solve_bundle_subproblem
 from rsqp_scipy._models.bundle.tangent_cuts import Bundle, Cut
+from rsqp_scipy._problem.inequalities import Inequalities
 
 
 def solve_qp(gradients, errors=0.0, c=(), penalty_weights=(), active_normals=None):
@@ -19,7 +20,7 @@ def solve_qp(gradients, errors=0.0, c=(), penalty_weights=(), active_normals=Non
     planes = CuttingPlanes(
         values=np.append(0.0, c), errors=errors + np.zeros(gradients.shape[:2]), gradients=gradients
     )
-    polyhedron = StepPolyhedron(A=normals, b=np.zeros(len(normals)))
+    polyhedron = Inequalities(A=normals, b=np.zeros(len(normals)))
     return solve_bundle_subproblem(planes, np.array(penalty_weights), polyhedron, np.eye(n), 1e6)
 
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from rsqp_scipy import Termination
 from rsqp_scipy._problem.points import NoiseBounds, Point
+from rsqp_scipy._sqp.feasibility import VIOLATION_NOISE_FACTOR
 from rsqp_scipy._sqp.restoration import least_norm_step
 from rsqp_scipy._sqp.status import Criterion
 from rsqp_scipy._termination.criteria import (
@@ -18,7 +19,6 @@ from rsqp_scipy._termination.criteria import (
     OBJECTIVE_FTOL_FRACTION,
     PAPER_STEP_TOLERANCE,
     PAPER_VIOLATION_TOLERANCE,
-    VIOLATION_NOISE_FACTOR,
     Basis,
     Certificate,
     TerminationTest,

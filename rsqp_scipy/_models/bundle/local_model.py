@@ -21,18 +21,13 @@ import numpy as np
 
 from ..._arrays import EPS, Array, all_true, max_or_zero
 from ..._problem.points import Iterate, Point
+from ..._sqp.feasibility import VIOLATION_NOISE_FACTOR
 from ..._sqp.merit import Merit
 from ..._sqp.penalty import AdaptivePenalty
 from ..._sqp.scaling import Scaling
 from ..._sqp.status import Criterion, Stop, Termination
 from ..._sqp.trust_region import GOOD_STEP_RATIO, RADIUS_CHANGE_FACTOR, TrustRegion, is_acceptable
-from ..._termination.criteria import (
-    DECREASE_NOISE_FACTOR,
-    VIOLATION_NOISE_FACTOR,
-    Basis,
-    Certificate,
-    no_certificate,
-)
+from ..._termination.criteria import DECREASE_NOISE_FACTOR, Basis, Certificate, no_certificate
 from ..protocol import ModelFailure, Proposal, SolveContext, Symptom
 from .model import BundleStep, CutGenerator, CuttingPlanes, solve_bundle_subproblem
 from .sampling import Sampler, stack_values
@@ -288,8 +283,9 @@ class BundleLocalModel:
         A linear constraint that the iterate satisfies gets w_i = 0, since the polyhedron enforces it.
         """
         constraint_scale = self._merit.constraint_scale
-        is_satisfied = self._point.c <= BUNDLE_LINEAR_TOLERANCE * constraint_scale
-        is_penalized = ~(self._sampler.is_linear[1:] & is_satisfied)
+        linear = self._sampler.domain.linear
+        is_penalized = np.ones(constraint_scale.size, dtype=bool)
+        is_penalized[linear] = self._point.c[linear] > BUNDLE_LINEAR_TOLERANCE * constraint_scale[linear]
         penalty_weights = QP_PENALTY_FACTOR * self._merit.penalty / constraint_scale * is_penalized
         polyhedron = self._sampler.polyhedron(self._point.x, radius)
         return solve_bundle_subproblem(planes, penalty_weights, polyhedron, inverse_factor, regularization)
@@ -441,8 +437,7 @@ class BundleLocalModel:
 
     def _multipliers(self, step: BundleStep) -> Array:
         """λ of a QP, including those of the linear constraints that its polyhedron enforces."""
-        sampler = self._sampler
-        multipliers = step.plane_multipliers.sum(axis=0)
-        n_linear = np.count_nonzero(sampler.is_linear)
-        multipliers[sampler.is_linear] += step.polyhedron_multipliers[:n_linear]
-        return sampler.domain.merge_equality_multipliers(multipliers[1:])
+        domain = self._sampler.domain
+        multipliers = step.plane_multipliers.sum(axis=0)[1:]
+        multipliers[domain.linear] += step.polyhedron_multipliers[2 * step.d.size :]
+        return domain.merge_equality_multipliers(multipliers)

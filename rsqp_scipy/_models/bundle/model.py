@@ -16,15 +16,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..._arrays import Array, Mask, max_or_zero
-from ..._linalg.projection import DEFAULT_PERTURBATION, project
+from ..._arrays import Array, max_or_zero
+from ..._linalg.projection import project_onto_inequalities
+from ..._problem.inequalities import Inequalities
 from ..._problem.points import Point
 
 # The QP's R is `regularization` plus this multiple of the penalty term at x. R must be far above the
 # reduction of the model, and one step may remove the whole penalty term. Chosen by trial on the benchmarks.
 REGULARIZATION_PER_PENALTY_TERM = 100
-# The perturbations of the QP's constraints (see `project`), which are tried in turn until it is solved.
-BUNDLE_QP_PERTURBATIONS = (DEFAULT_PERTURBATION, 1e-11, 1e-8)
 # The QP leaves out constraints that are further than this multiple of √R from the origin. They cannot be
 # active: the origin is feasible, so the solution is no longer than the projected vector, of norm √(2R).
 BUNDLE_QP_SCREENING_DISTANCE = 3
@@ -40,13 +39,6 @@ class CuttingPlanes(NamedTuple):
     def value_at(self, d: Array) -> Array:
         """m_i(d) for each function."""
         return self.values + (self.gradients @ d - self.errors).max(axis=0)
-
-
-class StepPolyhedron(NamedTuple):
-    """The constraints A·d ≤ b on a scaled step, which are never relaxed. b ≥ 0, so d = 0 satisfies them."""
-
-    A: Array
-    b: Array
 
 
 class BundleStep(NamedTuple):
@@ -107,11 +99,11 @@ class CutGenerator(Protocol):
 def solve_bundle_subproblem(
     planes: CuttingPlanes,
     penalty_weights: Array,
-    polyhedron: StepPolyhedron,
+    polyhedron: Inequalities,
     inverse_factor: Array,
     regularization: float,
 ) -> BundleStep | None:
-    """Minimize m_0(d) + P(d) + dᵀHd/2 over the polyhedron, where H⁻¹ = M·Mᵀ. None if the QP solver fails.
+    """Minimize m_0(d) + P(d) + dᵀHd/2 over the polyhedron A·d ≤ b, where H⁻¹ = M·Mᵀ. None if that fails.
 
     `penalty_weights` are w_1, ..., w_m, and a constraint with w_i = 0 is left out. Let P₀ be the penalty term
     of the values at x. With d = M·u, the change t of the objective and the change p of the penalty term, the
@@ -144,8 +136,8 @@ def solve_bundle_subproblem(
     # The QP has one row for each plane, cut by cut, then the row of −p ≤ P₀, and then those of A.
     objective_rows = slice(0, n_planes, n_functions)
     plane_slacks = errors + np.append(0.0, initial_penalty_term - values[1:])
-    slacks = np.concatenate((plane_slacks.ravel(), [initial_penalty_term], polyhedron.b))
-    d_coefficients = np.concatenate((gradients.reshape(-1, n), np.zeros((1, n)), polyhedron.A))
+    slacks = np.concatenate((plane_slacks.ravel(), [initial_penalty_term], polyhedron.slack))
+    d_coefficients = np.concatenate((gradients.reshape(-1, n), np.zeros((1, n)), polyhedron.normals))
     t_and_p_coefficients = np.zeros((slacks.size, 2))
     t_and_p_coefficients[: n_planes + 1, 1] = sqrt_r
     t_and_p_coefficients[objective_rows] = (sqrt_r, 0)
@@ -154,10 +146,11 @@ def solve_bundle_subproblem(
     may_be_active = slacks < BUNDLE_QP_SCREENING_DISTANCE * sqrt_r * np.linalg.norm(normals, axis=1)
     may_be_active[:n_planes] &= np.tile(weights > 0, n_cuts)
     target = np.append(np.zeros(n), [-sqrt_r, -sqrt_r])
-    solution = _project_on_rows(target, normals, slacks, may_be_active)
+    solution = project_onto_inequalities(target, normals[may_be_active], -slacks[may_be_active])
     if solution is None:
         return None
-    z, multipliers = solution
+    multipliers = np.zeros(slacks.size)
+    z, multipliers[may_be_active] = solution
     mu = multipliers[objective_rows].sum()
     if not mu > 0:
         return None
@@ -165,7 +158,7 @@ def solve_bundle_subproblem(
 
     d = inverse_factor @ z[:n]
     aggregate_gradient = multipliers @ d_coefficients
-    aggregate_error = float(multipliers @ slacks)
+    aggregate_error = float(multipliers[may_be_active] @ slacks[may_be_active])
     planes_at_d = values - errors + gradients @ d
     return BundleStep(
         d=d,
@@ -175,19 +168,3 @@ def solve_bundle_subproblem(
         predicted_reduction=float(mu * np.sum((aggregate_gradient @ inverse_factor) ** 2) + aggregate_error),
         penalty_term=max_or_zero(planes_at_d[:, 1:].ravel()),
     )
-
-
-def _project_on_rows(target: Array, normals: Array, slacks: Array, rows: Mask) -> tuple[Array, Array] | None:
-    """The nearest z to `target` that satisfies the selected `rows` of normals·z ≥ −slacks.
-
-    Return z and the multipliers of all rows, which are zero for those left out. None if no z is found.
-    """
-    for perturbation in BUNDLE_QP_PERTURBATIONS:
-        # `project` overwrites its matrix, so each attempt selects the rows again.
-        solution = project(target, normals[rows], -slacks[rows], 0, None, perturbation)
-        if solution is not None:
-            z, selected_multipliers = solution
-            multipliers = np.zeros(slacks.size)
-            multipliers[rows] = selected_multipliers
-            return z, multipliers
-    return None

@@ -3,17 +3,16 @@
 A scaled step d leads from x to x + d·x_scale. The variable scale is fixed when the model starts.
 
 The outputs F are the stacked values that the user's functions return, and `constraint_map` turns them into
-(f, c). Its `output_index` gives the output of each entry of (f, c), and numbers the linear constraints after
-the outputs.
+(f, c).
 """
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._oracle.noisy_problem import NoisyProblem
+from ..._problem.inequalities import Inequalities
 from ..._problem.points import Point
 from ..._sqp.merit import HasValues
-from .model import StepPolyhedron
 
 # A stored point counts as within a radius up to this factor, lest rounding exclude those on the boundary.
 RADIUS_ROUNDING_FACTOR = 1 + 1e-6
@@ -40,29 +39,17 @@ class Sampler:
         self.domain = problem.domain
         self.rng = problem.rng
         self.x_scale = problem.variable_scales.at(x)
-        # Which of (f, c) come from a LinearConstraint. They do not depend on the outputs F(x).
-        self.is_linear = self.constraint_map.output_index >= self.functions.n_outputs
-        zero_output_jacobian = np.zeros((self.functions.n_outputs, x.size))
-        linear_gradients = self.constraint_map.jacobian(zero_output_jacobian)[self.is_linear] * self.x_scale
-        self._normals = np.concatenate((linear_gradients, np.eye(x.size), -np.eye(x.size)))
 
     def move(self, x: Array, d: Array) -> Array:
         """x + d·x_scale, clipped to the bounds. `d` may hold several steps, one in each row."""
         return np.clip(x + d * self.x_scale, self.domain.lower, self.domain.upper)
 
-    def polyhedron(self, x: Array, radius: float) -> StepPolyhedron:
+    def polyhedron(self, x: Array, radius: float) -> Inequalities:
         """The steps from x with ‖d‖∞ ≤ radius that keep the bounds and add to no linear violation.
 
-        Each linear constraint gives the row ∇c_iᵀd ≤ max(−c_i(x), 0). These rows come first.
+        The rows after the first 2n belong to the entries `domain.linear` of c.
         """
-        zero_outputs = np.zeros(self.functions.n_outputs)
-        linear_slacks = np.maximum(-self.constraint_map.values(x, zero_outputs)[self.is_linear], 0)
-        to_upper = (self.domain.upper - x) / self.x_scale
-        to_lower = (x - self.domain.lower) / self.x_scale
-        box_slacks = np.minimum(np.concatenate((to_upper, to_lower)), radius)
-        slacks = np.concatenate((linear_slacks, box_slacks))
-        is_finite = slacks < np.inf
-        return StepPolyhedron(A=self._normals[is_finite], b=slacks[is_finite])
+        return self._problem.polyhedron.scaled_steps_from(x, self.x_scale, radius)
 
     def project_points(self, x: Array, points: Array) -> Array:
         """The nearest points, one in each row, that satisfy the constraints that are unrelaxable at x."""

@@ -13,10 +13,10 @@ import numpy as np
 
 from ..._arrays import EPS, TINY, Array, all_true
 from ..._problem.points import Iterate, Point
+from ..._sqp.feasibility import RESTORABLE_VIOLATION
 from ..._sqp.line_search import AcceptedStep
 from ..._sqp.multipliers import constraint_weights
 from ..._sqp.presets import default_components
-from ..._sqp.restoration import RESTORABLE_VIOLATION
 from ..._sqp.status import Criterion, Stop, Termination
 from ..._sqp.step import Step
 from ..._termination.active_set import Candidate

@@ -7,6 +7,7 @@ progress, by more than the noise 2ε_R and the rounding of f. A *pause* is an it
 from collections import deque
 
 from ..._problem.points import Iterate
+from ..._sqp.feasibility import PointOrder
 from ..._sqp.merit import Merit
 from ..._sqp.step import Step
 
@@ -36,8 +37,8 @@ class Progress:
 
     def update_least_violated(self, iterate: Iterate, merit: Merit) -> None:
         """Keep the iterate if it has the smallest violation so far. The lower f breaks a tie."""
-        best = self.least_violated
-        if (merit.violation(iterate.c), iterate.f) < (merit.violation(best.c), best.f):
+        order = PointOrder(tolerance=0 * iterate.c, constraint_scale=merit.constraint_scale)
+        if iterate.c.size > 0 and order.prefers(iterate, self.least_violated):
             self.least_violated = iterate
 
     def record_step(self, new: Iterate, step: Step, merit: Merit, alpha: float) -> None:

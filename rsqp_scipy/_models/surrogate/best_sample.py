@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._oracle.noisy_problem import NoisyProblem
-from ..._sqp.history import FEASIBILITY_TOLERANCE, LOOSE_FEASIBILITY_TOLERANCE
+from ..._sqp.feasibility import FEASIBILITY_TOLERANCE, LOOSE_FEASIBILITY_TOLERANCE, PointOrder
 from .builder import SurrogateBuilder
 from .model import SurrogateModel
 from .subproblem import NOISE_EXPLAINED_VIOLATION, SurrogateStep
@@ -38,21 +38,20 @@ def model_at_best_point(
         FEASIBILITY_TOLERANCE,
         LOOSE_FEASIBILITY_TOLERANCE,
     )
-    feasible = (
-        values[:, 1:]
-        <= NOISE_EXPLAINED_VIOLATION * model.noise[1:] + relative_tolerance * step.scaling.constraint_scale
-    ).all(axis=1)
-    if not feasible.any():
-        return model
+    scaling = step.scaling
     multipliers = np.zeros_like(step.multipliers) if step.relaxation > 0 else step.multipliers
-    penalty_weights = np.maximum(
-        multipliers, MIN_BEST_POINT_MULTIPLIER * step.scaling.objective_scale / step.scaling.constraint_scale
+    min_multipliers = MIN_BEST_POINT_MULTIPLIER * scaling.objective_scale / scaling.constraint_scale
+    order = PointOrder(
+        tolerance=NOISE_EXPLAINED_VIOLATION * model.noise[1:] + relative_tolerance * scaling.constraint_scale,
+        constraint_scale=scaling.constraint_scale,
+        weights=BEST_POINT_PENALTY_FACTOR * np.maximum(multipliers, min_multipliers),
     )
-    merit = values[:, 0] + BEST_POINT_PENALTY_FACTOR * np.maximum(values[:, 1:], 0) @ penalty_weights
-    merit[(sample_set.x[index] == model.coordinates.x).all(axis=1)] -= (
-        model.noise[0] + multipliers @ model.noise[1:]
-    )
-    best = index[np.where(feasible, merit, np.inf).argmin()]
+    lagrangian_noise = model.noise[0] + multipliers @ model.noise[1:]
+    is_iterate = sample_set.is_at(model.coordinates.x)[index]
+    k = order.best(values[:, 0] - lagrangian_noise * is_iterate, values[:, 1:])
+    if order.violation(values[k, 1:]) > 0:
+        return model
+    best = index[k]
     if np.array_equal(sample_set.x[best], model.coordinates.x):
         return model
     return builder.fit(problem.make_point(sample_set.x[best], sample_set.values[best]))

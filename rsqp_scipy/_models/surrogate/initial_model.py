@@ -8,14 +8,16 @@ s = d/x_scale. F is the vector of outputs, and σ̂ is the measured standard dev
 import numpy as np
 from scipy.linalg import orth
 
-from ..._arrays import TINY, Array, Mask
+from ..._arrays import Array, Mask
 from ..._evaluation.functions import NotFinite
 from ..._noise.failed_evaluations import is_sentinel
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._oracle.scale_calibration import INITIAL_SAMPLE_STEP, VISIBLE_CHANGE_SIGMAS, calibrate_by_effect
 from ..._problem.points import Iterate, Point
+from ..._sqp.feasibility import PointOrder
 from .builder import MAX_WINDOW, STORED_WINDOWS, SurrogateBuilder
 from .model import Coordinates, SurrogateModel
+from .variation import model_scaling
 
 # The most evaluations that are taken from the store, or from the journal: what the sample set would keep.
 MAX_REUSED_EVALUATIONS = STORED_WINDOWS * MAX_WINDOW
@@ -54,9 +56,6 @@ LOG_VARIABLE_BOUND_RATIO = 10
 # Its value must also be over this many times its lower bound.
 LOG_VARIABLE_VALUE_RATIO = 2
 
-# In the comparison of sample points, the scale of a function includes this fraction of its value, so that a
-# function with a zero gradient has a scale too.
-COMPARISON_SCALE_PER_VALUE = 1e-3
 # A better sample point replaces the iterate only if its ‖s‖∞ exceeds this, twice the usual new step.
 MIN_BETTER_POINT_DISTANCE = 2 * INITIAL_SAMPLE_STEP
 
@@ -142,33 +141,30 @@ def _find_better_point(
 ) -> Point | None:
     """A distant sample point that is clearly better than the iterate, or None.
 
-    It may come from another solve, or from before this one stepped onto a plateau. We compare the points by
-
-        merit = f/(w₀ + range of f) + maxᵢ max(cᵢ − εᵢ, 0)/(wᵢ·INITIAL_SAMPLE_STEP),
-
-    where ε is the noise level, and the scale w of a function is ‖gradient‖₁ + ε + a fraction of |value|, all
-    from the model. The merit must be lower than the iterate's by VISIBLE_CHANGE_SIGMAS·ε₀/w₀.
+    It may come from another solve, or from before this one stepped onto a plateau. The solve goes on from
+    there, so it need not be feasible. A violation of INITIAL_SAMPLE_STEP constraint scales, beyond the noise,
+    costs as much as the objective scale and the whole range of f together.
     """
     sample_set = builder.sample_set
-    # The iterate is compared even if the regression has rejected it, or any other point would win.
-    is_compared = ~sample_set.is_outlier | sample_set.is_at(model.coordinates.x)
-    x = sample_set.x[is_compared]
-    outputs = sample_set.values[is_compared]
+    is_distant = np.abs(model.coordinates.to_steps(sample_set.x)).max(axis=1) > MIN_BETTER_POINT_DISTANCE
+    candidates = (is_distant & ~sample_set.is_outlier).nonzero()[0]
+    # The iterate comes last, so that it wins a tie.
+    x = np.vstack((sample_set.x[candidates], model.iterate.x))
+    outputs = np.vstack((sample_set.values[candidates], model.iterate.outputs))
     values = problem.constraint_map.values_at_points(x, outputs)
-    f = values[:, 0]
-    c = values[:, 1:]
-    gradient_norms = np.abs(model.jacobian).sum(axis=1)
-    scales = gradient_norms + model.noise + COMPARISON_SCALE_PER_VALUE * np.abs(model.value) + TINY
-    violation = np.maximum((c - model.noise[1:]) / scales[1:], 0).max(axis=1, initial=0.0)
-    merit = f / (scales[0] + np.ptp(f)) + violation / INITIAL_SAMPLE_STEP
 
-    is_iterate = (x == model.coordinates.x).all(axis=1)
-    merit_to_beat = merit[is_iterate].min(initial=np.inf) - VISIBLE_CHANGE_SIGMAS * model.noise[0] / scales[0]
-    is_distant = np.abs(model.coordinates.to_steps(x)).max(axis=1) > MIN_BETTER_POINT_DISTANCE
-    best = np.where(is_distant, merit, np.inf).argmin()
-    if is_distant[best] and merit[best] < merit_to_beat:
-        return builder.accept(problem.make_point(x[best], outputs[best]))
-    return None
+    scaling = model_scaling(model)
+    objective_range = scaling.objective_scale + np.ptp(values[:, 0])
+    order = PointOrder(
+        tolerance=np.full(scaling.constraint_scale.size, np.inf),
+        constraint_scale=scaling.constraint_scale,
+        weights=objective_range / (INITIAL_SAMPLE_STEP * scaling.constraint_scale),
+        margin=VISIBLE_CHANGE_SIGMAS * model.noise[0],
+    )
+    best = order.best(values[:, 0], values[:, 1:] - model.noise[1:])
+    if best == candidates.size:
+        return None
+    return builder.accept(problem.make_point(x[best], outputs[best]))
 
 
 def _complete_and_fit(

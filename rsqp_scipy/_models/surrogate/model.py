@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import TINY, Array, Indices, Mask
+from ..._arrays import Array, Indices, Mask
+from ..._problem.inequalities import Inequalities
 from ..._problem.points import Domain, Iterate
 from .hidden_constraint import Hyperplane
 from .posterior import Posterior
@@ -27,9 +28,6 @@ from .transform import Transform
 # A sample step covers at most this fraction of the distance to a bound, as many functions are singular on
 # their bounds. Chosen by trial on the benchmarks.
 SAMPLE_FRACTION_TO_BOUND = 0.7
-# A step s that crosses a linear constraint by less than this fraction of ‖s‖∞ is parallel to it, but for
-# rounding errors, and is not shortened.
-PARALLEL_STEP_TOLERANCE = 1e-9
 
 
 class Coordinates(NamedTuple):
@@ -138,21 +136,8 @@ class SurrogateModel(NamedTuple):
         """
         lower = SAMPLE_FRACTION_TO_BOUND * self.domain.lower
         upper = SAMPLE_FRACTION_TO_BOUND * self.domain.upper
-        linear = (self.sign == 0).nonzero()[0]
-        if linear.size:
-            S = S * self._ratio_test(S, linear, lower, upper)
+        is_linear = self.sign == 0
+        if is_linear.any():
+            feasible = Inequalities.linearized(self.value[is_linear], self.jacobian[is_linear], lower, upper)
+            S = S * np.minimum(feasible.max_multiple(S), 1.0)[:, None]
         return np.minimum(np.maximum(S, lower), upper)
-
-    def _ratio_test(self, S: Array, linear: Indices, lower: Array, upper: Array) -> Array:
-        """For each row s of S, the largest t ≤ 1 with lower ≤ t·s ≤ upper and Jᵢ·t·s ≤ max(−cᵢ, 0).
-
-        i ranges over the functions in `linear`. The result is a column.
-        """
-        J = self.jacobian[linear]
-        norms = np.linalg.norm(J, axis=1) + TINY
-        identity = np.eye(lower.size)
-        normals = np.concatenate((J / norms[:, None], identity, -identity))
-        slack = np.concatenate((np.maximum(-self.value[linear], 0) / norms, upper, -lower))
-        increase = S @ normals.T
-        is_blocking = increase > slack + PARALLEL_STEP_TOLERANCE * np.abs(S).max(axis=1, keepdims=True)
-        return np.where(is_blocking, slack / increase, 1.0).min(axis=1, keepdims=True)

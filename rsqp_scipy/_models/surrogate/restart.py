@@ -19,6 +19,7 @@ import numpy as np
 from ..._arrays import TINY
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._problem.points import Point
+from ..._sqp.feasibility import PointOrder
 from ..._sqp.trust_region import TrustRegion
 from .builder import SurrogateBuilder
 from .model import SurrogateModel
@@ -107,20 +108,20 @@ class RestartPolicy:
         """
         sample_set = self._builder.sample_set
         values = self._problem.constraint_map.values_at_points(sample_set.x, sample_set.values)
-        excess = values[:, 1:] - model.noise[1:]
-        violations = np.maximum(excess, 0) / (np.ptp(excess, axis=0) + TINY)
+        c = values[:, 1:]
+        order = PointOrder(tolerance=model.noise[1:], constraint_scale=np.ptp(c, axis=0))
 
-        is_excluded = sample_set.is_outlier
+        is_candidate = ~sample_set.is_outlier
         if avoid_worst_constraint:
-            distances = np.abs(model.coordinates.to_steps(sample_set.x)).max(axis=1)
-            at_iterate = violations[distances.argmin()]
-            is_excluded = is_excluded | (violations[:, at_iterate.argmax()] > at_iterate.max() / 2)
-
-        max_violations = np.where(is_excluded, np.inf, violations.max(axis=1, initial=0.0))
-        best = np.lexsort((sample_set.values[:, 0], max_violations))[0]
-        if max_violations[best] < np.inf:
-            return self._problem.make_point(sample_set.x[best], sample_set.values[best])
-        return None
+            nearest = np.abs(model.coordinates.to_steps(sample_set.x)).max(axis=1).argmin()
+            violations = np.maximum(c - order.tolerance, 0) / (order.constraint_scale + TINY)
+            worst = violations[nearest].argmax()
+            is_candidate &= violations[:, worst] <= violations[nearest, worst] / 2
+        candidates = is_candidate.nonzero()[0]
+        if not candidates.size:
+            return None
+        best = candidates[order.best(values[candidates, 0], c[candidates])]
+        return self._problem.make_point(sample_set.x[best], sample_set.values[best])
 
     def _point_before_drift(self, model: SurrogateModel, epsilon_r: float) -> Point | None:
         """Keep track of the lowest feasible iterate, and return it if f has since drifted upward.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Array, all_true
 from ..._problem.points import NoiseBounds
-from ..._sqp.history import LOOSE_FEASIBILITY_TOLERANCE
+from ..._sqp.feasibility import LOOSE_FEASIBILITY_TOLERANCE
 from ..._sqp.restoration import MAX_RESTORATION_STEPS, LinearizedConstraints, Restoration
 from ..._sqp.scaling import Scaling
 from ..._termination.active_set import Candidate
