@@ -1,1 +1,1 @@
-"""Dense linear algebra: QR factorizations, and the projection that solves every QP."""
+"""Dense linear algebra: QR factorizations, the axes of an ellipsoid, and the projection that solves QPs."""

@@ -51,13 +51,12 @@ class DerivativeOracle:
         self._functions = problem.functions
         self._noise_estimator = problem.noise_estimator
         self._constraint_map = problem.constraint_map
-        self._variable_scales = problem.variable_scales
         self._failure_detector = problem.failure_detector
         self.evaluate = problem.evaluate
         self.domain = problem.domain
         self.trust_jac = trust_jac
 
-        self.differences = FiniteDifferences(problem.functions, problem.variable_scales, options)
+        self.differences = FiniteDifferences(problem, options)
         self.uses_central = options.scheme == "3-point"
         self._may_choose_scheme = options.scheme in ("auto", "fit")
         # Returns the current M, where H⁻¹ = M·Mᵀ. It is None unless conjugate differences are in use.
@@ -203,7 +202,7 @@ class DerivativeOracle:
         estimate = self._noise_estimator.current
         if not estimate.has_noisy_values:
             return jacobian
-        variation = np.abs(jacobian) @ self._variable_scales.at(x)
+        variation = np.abs(jacobian) @ self._problem.variable_scales.at(x)
         is_rounding = variation < ROUNDING_ONLY_NOISE_LEVELS * estimate.value_levels
         is_rounding &= variation < ROUNDING_ONLY_VARIATION_FRACTION * max_or_zero(variation[1:])
         is_rounding[0] = False
@@ -222,8 +221,8 @@ class DerivativeOracle:
             jacobian_error=None if error is None else self._constraint_map.error_bounds(error),
             noise=self._problem.noise,
             noisy=self.noisy,
-            x_scale=self._variable_scales.at(point.x),
-            wide_x_scale=self._variable_scales.wide_at(point.x),
+            x_scale=self._problem.variable_scales.at(point.x),
+            wide_x_scale=self._problem.variable_scales.wide_at(point.x),
             supplied_gradient=supplied_gradient,
             outputs=point.outputs,
             output_jacobian=jacobian,
@@ -252,7 +251,7 @@ class DerivativeOracle:
             noisy=self.noisy_values,
             noise_levels=self._noise_estimator.current.value_levels * is_differenced,
             weights=self._output_weights(weights) * is_differenced,
-            x_scale=self._variable_scales.at(point.x),
+            x_scale=self._problem.variable_scales.at(point.x),
             max_plausible_change=FAILURE_RATIO * magnitude,
             check_base_point=check_base_point,
         )
@@ -290,8 +289,8 @@ class DerivativeOracle:
         return iterate._replace(
             noise=self._problem.noise,
             noisy=self.noisy,
-            x_scale=self._variable_scales.at(iterate.x),
-            wide_x_scale=self._variable_scales.wide_at(iterate.x),
+            x_scale=self._problem.variable_scales.at(iterate.x),
+            wide_x_scale=self._problem.variable_scales.wide_at(iterate.x),
         )
 
     def hessian_diagonal(self, weights: Array | None) -> Array | None:
@@ -311,7 +310,9 @@ class DerivativeOracle:
         estimate = self._noise_estimator.current
         failing_adapter = None
         if x is not None:
-            failing_adapter = self._failure_detector.failing_adapter_near(x, self._variable_scales.at(x))
+            failing_adapter = self._failure_detector.failing_adapter_near(
+                x, self._problem.variable_scales.at(x)
+            )
         return FunctionSummary(
             noise=estimate.value_levels * estimate.is_noisy,
             derivative_noise=estimate.derivative_levels.max(axis=1, initial=0.0),
@@ -398,7 +399,8 @@ class DerivativeOracle:
             self.reset_steps()
 
         if changed and noise_estimator.last_span > MAX_NOISE_SPAN_FOR_VALID_SCALES:
-            self._variable_scales.widen(iterate.x, np.abs(line.offset(noise_estimator.last_span)))
+            line_lengths = np.abs(line.offset(noise_estimator.last_span))
+            self._problem.rescale(self._problem.variable_scales.widened(iterate.x, line_lengths))
             self.reset_steps()
         return changed
 

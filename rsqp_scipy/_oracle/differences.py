@@ -25,11 +25,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array, Mask, all_true, max_or_zero
-from .._evaluation.functions import Functions
+from .._linalg.ellipsoid import semi_axes
 from .._linalg.qr import complete_qr
 from .._problem.feasible_axes import FeasibleAxes, feasible_axes_at
 from .._problem.polyhedron import Polyhedron
-from .._problem.variable_scales import VariableScales
+from .noisy_problem import NoisyProblem
 from .stencils import DifferenceRequest, Parabolas, Stencils
 
 DifferenceScheme = Callable[[DifferenceRequest], tuple[Array, Array]]
@@ -91,11 +91,10 @@ class _CentralDifferences(NamedTuple):
 class FiniteDifferences:
     """The forward, central and conjugate schemes, and the steps that they carry from one x to the next."""
 
-    def __init__(
-        self, functions: Functions, variable_scales: VariableScales, options: DifferenceOptions
-    ) -> None:
+    def __init__(self, problem: NoisyProblem, options: DifferenceOptions) -> None:
+        functions = problem.functions
+        self._problem = problem
         self._functions = functions
-        self._variable_scales = variable_scales
         self._options = options
         self._stencils = Stencils(functions)
         self._all_axes = np.arange(functions.x0.size)
@@ -110,7 +109,9 @@ class FiniteDifferences:
         self._last_central = None
         if noisy:
             min_step = self.user_step_or(self._functions.x0, np.zeros(self._all_axes.size))
-            self._step = np.maximum(INITIAL_NOISY_DIFFERENCE_STEP * self._variable_scales.initial, min_step)
+            self._step = np.maximum(
+                INITIAL_NOISY_DIFFERENCE_STEP * self._problem.variable_scales.initial, min_step
+            )
         else:
             self._step = None
 
@@ -153,7 +154,7 @@ class FiniteDifferences:
         if self._step is None or self._last_central is None:
             return self.central(request)
         central_x = self._last_central.request.x
-        x_scale = np.minimum(request.x_scale, self._variable_scales.at(central_x))
+        x_scale = np.minimum(request.x_scale, self._problem.variable_scales.at(central_x))
         distance = float((np.abs(x - central_x) / x_scale).max())
         # With the other options, the caller switches to central differences when the error bound is large.
         if distance > 1 and self._options.scheme == "2-point":
@@ -197,7 +198,7 @@ class FiniteDifferences:
 
         It assumes that F′ and F″ change by their own magnitude over the distance s.
         """
-        wide_x_scale = self._variable_scales.wide_at(x)
+        wide_x_scale = self._problem.variable_scales.wide_at(x)
         return (np.abs(curvature) + np.abs(derivative) / wide_x_scale) / wide_x_scale
 
     def _optimal_step(self, request: DifferenceRequest, parabolas: Parabolas) -> Array:
@@ -215,7 +216,7 @@ class FiniteDifferences:
         step = np.cbrt(3 * value_error / third_derivative)
         step = np.where(np.isnan(step), parabolas.step, step)
 
-        scales = self._variable_scales
+        scales = self._problem.variable_scales
         max_step = np.minimum(MAX_DIFFERENCE_STEP * scales.wide_at(request.x), scales.bound_width / 2)
         min_step = self.user_step_or(request.x, MIN_DIFFERENCE_STEP * request.x_scale)
         return np.maximum(np.minimum(step, max_step), min_step)
@@ -286,10 +287,9 @@ class FiniteDifferences:
                 Q, _ = complete_qr(inverse_factor[is_near_bound].T)
                 factor = inverse_factor @ Q[:, n_near_bound:]
             scaled_factor = factor[is_interior] / x_scale[is_interior, None]
-            directions, singular_values, _ = np.linalg.svd(scaled_factor, full_matrices=False)
-            semi_axes = (2 * target_increase) ** 0.5 * singular_values
-            lengths = np.clip(semi_axes, MIN_DIFFERENCE_STEP, MAX_CONJUGATE_STEP)
-            steps[np.ix_(is_interior, is_interior)] = directions * lengths * x_scale[is_interior, None]
+            axes = semi_axes(scaled_factor, target_increase)
+            lengths = np.clip(axes.lengths, MIN_DIFFERENCE_STEP, MAX_CONJUGATE_STEP)
+            steps[np.ix_(is_interior, is_interior)] = axes.directions * lengths * x_scale[is_interior, None]
         coordinate_steps = np.clip(extent, MIN_DIFFERENCE_STEP * x_scale, CBRT_EPS * x_scale)
         steps[is_near_bound, is_near_bound] = coordinate_steps[is_near_bound]
         return steps, is_near_bound
@@ -348,7 +348,7 @@ class FiniteDifferences:
         self, polyhedron: Polyhedron, x: Array, adapters: Sequence[int]
     ) -> tuple[Array, Array]:
         """The first point of noise-free forward differences at x, and F there, ahead of the other points."""
-        x_scale = self._variable_scales.at(x)
+        x_scale = self._problem.variable_scales.at(x)
         step = self.user_step_or(x, SQRT_EPS * x_scale)
         crossing_step = self._max_crossing_step(x, x_scale)
         if _crosses_too_far(polyhedron, x, step, crossing_step):

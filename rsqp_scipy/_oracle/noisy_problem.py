@@ -48,7 +48,7 @@ class NoisyProblem:
             n_distinct=constraint_map.n_distinct,
             linear=self.polyhedron.constraint_index,
         )
-        self.variable_scales = VariableScales(functions.x0, functions.lower, functions.upper)
+        self.variable_scales = VariableScales.from_start(functions.x0, functions.lower, functions.upper)
         self.failure_detector = FailureDetector(functions, self.polyhedron, rng)
         self.start = self.make_point(functions.x0, functions.outputs_at_x0)
         # The cache of `noise`, and the estimate from which it was computed.
@@ -74,6 +74,10 @@ class NoisyProblem:
             self._cached_noise = NoiseBounds(f=float(bounds[0]), c=bounds[1:])
             self._cached_estimate = estimate
         return self._cached_noise
+
+    def rescale(self, variable_scales: VariableScales) -> None:
+        """Use these variable scales from now on."""
+        self.variable_scales = variable_scales
 
     def make_point(self, x: Array, outputs: Array) -> Point:
         """The point x with its values (f, c), given F(x). Nothing is evaluated."""

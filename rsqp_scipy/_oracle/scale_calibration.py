@@ -94,6 +94,7 @@ def shrink_by_curvature(problem: NoisyProblem, iterate: Iterate) -> bool:
     inward = problem.polyhedron.toward_farther_bound(x)
     any_shrunk = False
     for _ in range(MAX_SCALE_SHRINK_ROUNDS):
+        variable_scales = problem.variable_scales
         can_shrink = variable_scales.initial > MIN_SCALE_SHRINK_FACTOR * min_scale
         tested = (is_candidate & can_shrink).nonzero()[0]
         if not tested.size:
@@ -106,7 +107,7 @@ def shrink_by_curvature(problem: NoisyProblem, iterate: Iterate) -> bool:
         new_scale = np.zeros(x.size)
         new_scale[tested] = lengths * np.abs(step)
         is_candidate = new_scale > 0
-        variable_scales.shrink(is_candidate, np.maximum(new_scale, min_scale))
+        problem.rescale(variable_scales.shrunk(is_candidate, np.maximum(new_scale, min_scale)))
         if is_candidate.any():
             any_shrunk = True
         min_quadratic_per_value[:] = MIN_QUADRATIC_PER_VALUE
@@ -168,7 +169,7 @@ def undo_enlargement(problem: NoisyProblem, iterate: Iterate) -> bool:
     new_scale = np.full(x.size, np.inf)
     new_scale[tested] = scale_per_start * np.abs(x[tested])
     is_too_large = new_scale < variable_scales.initial / 2
-    variable_scales.shrink(is_too_large, new_scale, from_start=False)
+    problem.rescale(variable_scales.shrunk(is_too_large, new_scale, from_start=False))
     return bool(is_too_large.any())
 
 
@@ -239,14 +240,15 @@ def calibrate_by_effect(
         keep_samples(new_points[is_kept], new_changes[is_kept] + point.outputs, x_scale)
         points[tested[is_adopted]] = new_points[is_adopted]
         changes[tested[is_adopted]] = new_changes[is_adopted]
-        variable_scales.widen(x, np.where(may_be_too_small, trial_scale, 0.0))
-        variable_scales.shrink(may_be_too_large, trial_scale)
+        variable_scales = variable_scales.widened(x, np.where(may_be_too_small, trial_scale, 0.0))
+        variable_scales = variable_scales.shrunk(may_be_too_large, trial_scale)
+        problem.rescale(variable_scales)
 
     if variable_scales.may_be_too_small:
         # Estimate |∂F/∂x_j| from above, since the noise can hide any change that is not visible.
         step_lengths = np.abs(points - x).sum(axis=1)
         abs_derivatives = np.nan_to_num(np.maximum(np.abs(changes), visible_change) / step_lengths[:, None])
-        variable_scales.enlarge_by_influence(point.outputs, abs_derivatives.T)
+        problem.rescale(variable_scales.enlarged_by_influence(point.outputs, abs_derivatives.T))
 
 
 def _has_grown(short_step_changes: Array, long_step_changes: Array, visible_change: Array) -> Mask:

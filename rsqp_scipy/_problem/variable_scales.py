@@ -6,8 +6,8 @@ distance between its bounds. At a point x the scale is, entry by entry,
     x_scale(x) = min(max(min(|x − origin|, |x|), min_scale), upper − lower).
 
 At first, origin = 0 and min_scale = min(initial scale, 1). So the scale follows |x|, but does not vanish as
-x passes through zero. The methods of `VariableScales` correct the initial scale, the origin and min_scale
-when evaluations show that they are far off.
+x passes through zero. `VariableScales` is an immutable value. Its methods return one with another initial
+scale, origin or min_scale, for when evaluations show that they are far off.
 """
 
 from typing import NamedTuple
@@ -24,56 +24,55 @@ ZERO_START_TOLERANCE = 1e-100
 MAX_WIDE_SCALE_RATIO = 100
 # An initial scale counts as enlarged if it exceeds this multiple of |x0|.
 ENLARGED_SCALE_RATIO = 3
-# In `follow_effects`, a variable's minimum scale is halved if its relative effect is above this.
+# In `following_effects`, a variable's minimum scale is halved if its relative effect is above this.
 DOMINANT_RELATIVE_EFFECT = 0.6
 # It is doubled if the relative effect is at most this.
 WEAK_RELATIVE_EFFECT = 0.2
 
 
-class SavedScales(NamedTuple):
-    """The state of `VariableScales`, in the terms of the module's docstring."""
+class VariableScales(NamedTuple):
+    """The scales of the n free variables. All vectors have shape (n,)."""
 
-    origin: Array | float
+    x0: Array
+    bound_width: Array
+    origin: Array  # x0 for a variable whose start is an offset, as a date is, and otherwise zero
     initial: Array
     min_scale: Array
 
+    @classmethod
+    def from_start(cls, x0: Array, lower: Array, upper: Array) -> "VariableScales":
+        """The scales before any evaluation."""
+        width = upper - lower
+        initial = np.minimum(np.where(np.abs(x0) <= ZERO_START_TOLERANCE, 1.0, np.abs(x0)), width)
+        return cls(x0, width, origin=np.zeros(x0.size), initial=initial, min_scale=np.minimum(initial, 1.0))
 
-class VariableScales:
-    """The scales of the n free variables. All vectors have shape (n,)."""
+    @property
+    def default(self) -> Array:
+        """The initial scale of a variable that starts at zero."""
+        return np.minimum(self.bound_width, 1.0)
 
-    def __init__(self, x0: Array, lower: Array, upper: Array) -> None:
-        self._x0 = x0
-        self.bound_width = upper - lower
-        self.default = np.minimum(self.bound_width, 1.0)  # the initial scale of a variable that starts at 0
-        self.is_guessed = np.abs(x0) <= ZERO_START_TOLERANCE  # the variables that start at 0
-        self._origin: Array | float = 0.0  # x0 for a variable whose start is an offset, as a date is
-        self.initial: Array
-        self._min_scale: Array
-        self._cached_x: Array | None  # the latest argument of `at`
-        self._cached_scale: Array  # and its result
-        self._set(np.where(self.is_guessed, self.default, np.abs(x0)))
+    @property
+    def is_guessed(self) -> Mask:
+        """The variables that start at zero."""
+        return np.abs(self.x0) <= ZERO_START_TOLERANCE
 
-    def _set(self, initial: Array, min_scale: Array | float = 1.0) -> None:
-        """Set the initial scales, up to the width of the bounds, and the minimum scales, up to those."""
-        self.initial = np.minimum(initial, self.bound_width)
-        self._min_scale = np.minimum(self.initial, min_scale)
-        self._cached_x = None
+    def _with_initial(self, initial: Array, min_scale: Array | float = 1.0) -> "VariableScales":
+        """New initial scales, up to the width of the bounds, and new minimum scales, up to those."""
+        initial = np.minimum(initial, self.bound_width)
+        return self._replace(initial=initial, min_scale=np.minimum(initial, min_scale))
 
     def at(self, x: Array) -> Array:
         """x_scale(x). A large |x0| has no lasting effect on it, since x0 may only have been a poor guess."""
-        if x is not self._cached_x:  # the identity test only guards the cache
-            magnitude = np.minimum(np.abs(x - self._origin), np.abs(x))
-            self._cached_scale = np.minimum(np.maximum(magnitude, self._min_scale), self.bound_width)
-            self._cached_x = x
-        return self._cached_scale
+        magnitude = np.minimum(np.abs(x - self.origin), np.abs(x))
+        return np.minimum(np.maximum(magnitude, self.min_scale), self.bound_width)
 
     def wide_at(self, x: Array) -> Array:
         """The initial scales, clipped to between x_scale(x) and MAX_WIDE_SCALE_RATIO·x_scale(x)."""
         x_scale = self.at(x)
         return np.maximum(x_scale, np.minimum(self.initial, MAX_WIDE_SCALE_RATIO * x_scale))
 
-    def enlarge_by_influence(self, values: Array, abs_jacobian: Array) -> float:
-        """Enlarge the initial scales that are too small to affect any function. Return the largest factor.
+    def enlarged_by_influence(self, values: Array, abs_jacobian: Array) -> "VariableScales":
+        """Enlarge the initial scales that are too small to affect any function.
 
         A user may start a variable at 1e-8, say, only to avoid zero. `values` has the values y of some
         functions, and `abs_jacobian` has |∂y_i/∂x_j|. With the initial scales s, the magnitude of function i
@@ -84,38 +83,27 @@ class VariableScales:
         magnitudes = np.maximum(np.abs(values), (abs_jacobian * self.initial).max(axis=1))
         influence = (abs_jacobian / np.where(magnitudes > 0, magnitudes, 1.0)[:, None]).max(axis=0)
         enlarged = np.maximum(self.initial, np.minimum(1 / influence, self.default))
-        growth = float((enlarged / self.initial).max())
-        self._set(enlarged)
-        return growth
+        return self._with_initial(enlarged)
 
     @property
     def may_be_too_small(self) -> bool:
-        """Whether some initial scale is below its default, so that `enlarge_by_influence` could raise it."""
+        """Whether some initial scale is below its default, so that `enlarged_by_influence` could raise it."""
         return bool((self.initial < self.default).any())
 
     @property
     def is_enlarged(self) -> Mask:
         """The variables with a nonzero start whose initial scale has been raised well above |x0|."""
-        return ~self.is_guessed & (self.initial > ENLARGED_SCALE_RATIO * np.abs(self._x0))
+        return ~self.is_guessed & (self.initial > ENLARGED_SCALE_RATIO * np.abs(self.x0))
 
-    def save(self) -> SavedScales:
-        return SavedScales(origin=self._origin, initial=self.initial, min_scale=self._min_scale)
-
-    def restore(self, saved: SavedScales) -> None:
-        """Undo all changes since `save` returned this state."""
-        self._origin = saved.origin
-        self._set(saved.initial, saved.min_scale)
-
-    def shrink(self, variables: Mask, new_scale: Array, from_start: bool = True) -> None:
+    def shrunk(self, variables: Mask, new_scale: Array, from_start: bool = True) -> "VariableScales":
         """Lower the initial scale of these variables to `new_scale`, and reset all minimum scales.
 
         With `from_start`, their origin moves to x0. Otherwise x_scale(x) would still be at least |x|.
         """
-        if from_start:
-            self._origin = np.where(variables, self._x0, self._origin)
-        self._set(np.where(variables, new_scale, self.initial))
+        origin = np.where(variables & from_start, self.x0, self.origin)
+        return self._replace(origin=origin)._with_initial(np.where(variables, new_scale, self.initial))
 
-    def follow_effects(self, x: Array, effects: Array) -> None:
+    def following_effects(self, x: Array, effects: Array) -> "VariableScales":
         """Adapt the minimum scales so that no variable's effect becomes small enough for noise to hide it.
 
         That could happen when a variable with a large scale passes through zero and its scale follows |x|.
@@ -128,13 +116,14 @@ class VariableScales:
         is_dominant = relative_effect > DOMINANT_RELATIVE_EFFECT
         is_weak = relative_effect <= WEAK_RELATIVE_EFFECT
         target = self.at(x) * np.where(is_dominant, 0.5, np.where(is_weak, 2.0, 1.0))
-        self._set(self.initial, np.maximum(target, np.minimum(self._min_scale, 1.0)))
+        return self._with_initial(self.initial, np.maximum(target, np.minimum(self.min_scale, 1.0)))
 
-    def widen(self, x: Array, new_scale: Array) -> None:
+    def widened(self, x: Array, new_scale: Array) -> "VariableScales":
         """Set the initial and the minimum scale to `new_scale` where that exceeds `wide_at(x)`.
 
         The caller has found that noise hides the change of the functions over shorter distances.
         """
         wider = new_scale > self.wide_at(x)
-        if wider.any():
-            self._set(np.where(wider, new_scale, self.initial), np.where(wider, new_scale, self._min_scale))
+        return self._with_initial(
+            np.where(wider, new_scale, self.initial), np.where(wider, new_scale, self.min_scale)
+        )

@@ -3,9 +3,9 @@
 Each step is the minimum-norm solution s of J_A·s = −c_A, where A is the set of active and violated
 constraints. The objective plays no part. The steps end when every c_i lies in its target interval.
 
-Everything here is scaled: c_i is divided by its constraint scale, and s is the scaled step d/x_scale. The
-caller supplies the linearization and the evaluation, so that the same iteration serves for iterates with
-derivatives and for surrogate models.
+The norm is that of the scaled step s = d/x_scale, and each c_i is divided by its constraint scale. The caller
+supplies the linearization and the evaluation, so that the same iteration serves for iterates with derivatives
+and for surrogate models.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._arrays import Array, Mask, all_true, max_or_zero
+from .._arrays import Array, Indices, Mask, max_or_zero
+from .._problem.points import Domain
 
 # These values were chosen by trial on the benchmarks.
 
@@ -35,23 +36,14 @@ State = TypeVar("State")
 
 
 class LinearizedConstraints(NamedTuple):
-    """The m scaled constraints at a point. An equality appears once, with a target interval around zero."""
+    """The m constraints at a point, in their own units. An equality is two opposite inequalities."""
 
-    c: Array  # shape (m,)
-    J: Array  # shape (m, n), with respect to s; the columns of variables at an active bound are zero
+    c: Array  # the best estimate of their values
+    J: Array  # shape (m, n), with respect to s
     noise: Array  # the noise level of each c_i
-    lower_target: Array  # the goal is lower_target ≤ c ≤ upper_target
-    upper_target: Array
+    upper_target: Array  # the goal is lower_target ≤ c ≤ upper_target
+    lower_target: Array | float
     step_bounds: Array  # shape (2, n): the lower and the upper bounds on s, from the bounds on x
-
-    @property
-    def is_within_target(self) -> bool:
-        return all_true((self.lower_target <= self.c) & (self.c <= self.upper_target))
-
-    @property
-    def distance_from_target(self) -> float:
-        """The largest distance of a c_i from its target interval."""
-        return max_or_zero(np.maximum(self.c - self.upper_target, self.lower_target - self.c))
 
 
 class Restoration(Generic[State]):
@@ -65,53 +57,73 @@ class Restoration(Generic[State]):
         self,
         linearize: Callable[[State], LinearizedConstraints],
         move: Callable[[State, Array], State | None],
+        domain: Domain,
+        constraint_scale: Array,
+        active_bounds: Indices,
     ) -> None:
+        """The variables in `active_bounds` do not move."""
         self._linearize = linearize
         self._move = move
+        self._domain = domain
+        self._scale = np.where(constraint_scale > 0, constraint_scale, 1.0)
+        self._active_bounds = active_bounds
 
     def restore(self, state: State, active: Mask, max_steps: int = MAX_RESTORATION_STEPS) -> State:
         """Take Newton steps from `state`, and return the last state. The caller must test its feasibility.
 
-        `active` marks the constraints that are driven to zero. A constraint that is found violated joins
-        them for all later steps.
+        `active` marks the entries of c that are driven to zero, besides the equalities. A constraint that is
+        found violated joins them for all later steps.
         """
         constraints = self._linearize(state)
+        distance = self._distance_from_target(constraints)
         n_slow_steps = 0
         for _ in range(max_steps):
-            if constraints.is_within_target:
+            if distance == 0:
                 break
             active = active | (constraints.c > 0)
-            s = _newton_step(constraints, active)
+            s = self._newton_step(constraints, active)
             if not 0 < max_or_zero(np.abs(s)) <= MAX_RESTORATION_STEP_LENGTH:
                 break
             new_state = self._move(state, s)
             if new_state is None:
                 break
-            previous_distance = constraints.distance_from_target
             state = new_state
             constraints = self._linearize(state)
-            if not constraints.distance_from_target < RESTORATION_CONTRACTION * previous_distance:
+            previous_distance = distance
+            distance = self._distance_from_target(constraints)
+            if not distance < RESTORATION_CONTRACTION * previous_distance:
                 n_slow_steps += 1
             if n_slow_steps > MAX_SLOW_RESTORATION_STEPS:
                 break
         return state
 
+    def _distance_from_target(self, constraints: LinearizedConstraints) -> float:
+        """The largest scaled distance of a c_i from its target interval."""
+        excess = np.maximum(
+            constraints.c - constraints.upper_target, constraints.lower_target - constraints.c
+        )
+        return max_or_zero(excess / self._scale)
 
-def _newton_step(constraints: LinearizedConstraints, active: Mask) -> Array:
-    """The minimum-norm step onto the active constraints.
+    def _newton_step(self, constraints: LinearizedConstraints, active: Mask) -> Array:
+        """The minimum-norm step onto the active constraints, with each equality taken once.
 
-    If it crosses bounds, it is computed once more with those variables fixed. That second step may still
-    cross other bounds.
-    """
-    J = constraints.J[active]
-    c = constraints.c[active]
-    noise = constraints.noise[active]
-    s = least_norm_step(J, c, noise)
-    lower, upper = constraints.step_bounds
-    crosses_bound = (s < lower) | (s > upper)
-    if crosses_bound.any():
-        s = least_norm_step(J * ~crosses_bound, c, noise)
-    return s
+        If it crosses bounds, it is computed once more with those variables fixed. That second step may still
+        cross other bounds.
+        """
+        is_used = active[: self._domain.n_distinct].copy()
+        is_used[: self._domain.n_equalities] = True
+        used = is_used.nonzero()[0]
+        scale = self._scale[used]
+        J = constraints.J[used] / scale[:, None]
+        J[:, self._active_bounds] = 0
+        c = constraints.c[used] / scale
+        noise = constraints.noise[used] / scale
+        s = least_norm_step(J, c, noise)
+        lower, upper = constraints.step_bounds
+        crosses_bound = (s < lower) | (s > upper)
+        if crosses_bound.any():
+            s = least_norm_step(J * ~crosses_bound, c, noise)
+        return s
 
 
 def least_norm_step(J: Array, c: Array, noise: Array) -> Array:

@@ -21,12 +21,11 @@ the opposite sign.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 
 from .._arrays import EPS, Array, Indices, Mask, all_true
-from .._linalg.qr import complete_qr, independent_rows
 from .._problem.inequalities import Inequalities
 from .._problem.points import Domain, Iterate
+from .._sqp.working_set import NullSpaceBases, WorkingSet
 
 # Inequality i is strongly active if λᵢ² > margin·τ·κᵢ. Chosen by trial on the benchmarks, like the next two.
 STRONG_ACTIVITY_MARGIN = 20
@@ -45,7 +44,7 @@ class Candidate(NamedTuple):
 
     iterate: Iterate
     multipliers: Array  # of the last QP, one for each entry of c; an equality has a single, signed one
-    active_bounds: Indices  # the variables whose bound was active in that QP
+    bound_multipliers: Array  # of that QP: positive at an active upper bound, negative at a lower one
     inverse_factor: Array  # M, where H⁻¹ = M·Mᵀ
     function_scales: Array  # the scales of (f, c); zero for a function that has not been seen to change
     # False if nearby values contradict the derivatives. Then no inequality or bound is strongly active.
@@ -66,23 +65,12 @@ class ActiveSet(NamedTuple):
     inequalities: Inequalities  # on u: those, and the linearizations of the other nonlinear constraints
 
 
-class _WorkingSet(NamedTuple):
-    """The active bounds followed by the active constraints, each linearized as value + normal·d ≤ 0."""
-
-    variables: Indices  # the variable of each bound
-    bound_limits: Array  # the lower or upper bound of that variable, whichever is nearer
-    constraints: Indices  # the index in c of each constraint
-    normals: Array  # one row for each bound and constraint
-    values: Array  # zero for a constraint whose |cᵢ| is within its feasibility tolerance
-    is_equality: Mask
-
-
 class _EqualityQP(NamedTuple):
-    """The solution of: minimize gᵀw + ‖w‖²/2 subject to c + A·w = 0, where Aᵀ = Q₁·R has full rank."""
+    """The solution of: minimize gᵀw + ‖w‖²/2 subject to c + A·w = 0, where Aᵀ = Y·R has full rank."""
 
-    Q: Array  # the orthogonal matrix [Q₁ Q₂]
-    range_step: Array  # Q₁ᵀw = −R⁻ᵀc
-    multipliers: Array  # λ = −R⁻¹·(Q₁ᵀg + Q₁ᵀw)
+    bases: NullSpaceBases
+    range_step: Array  # Yᵀw = −R⁻ᵀc
+    multipliers: Array  # λ = −R⁻¹·(Yᵀg + Yᵀw)
     leaving_curvature: Array  # κ, the diagonal of (A·Aᵀ)⁻¹
 
 
@@ -95,13 +83,15 @@ def identify_active_set(
     """
     iterate = candidate.iterate
     M = candidate.inverse_factor
-    working = _working_set(candidate, domain, feasibility_tolerance)
+    working = WorkingSet.of(iterate.J, candidate.multipliers, candidate.bound_multipliers, domain)
+    values = _member_values(working, iterate, domain, feasibility_tolerance)
 
     def solve_qp(members: Indices) -> _EqualityQP:
         """The QP on these members of the working set, in the variables w of d = M·w."""
-        return _solve_equality_qp(working.normals[members] @ M, working.values[members], iterate.g @ M)
+        return _solve_equality_qp(working.normals[members] @ M, values[members], iterate.g @ M)
 
-    independent = _independent_members(working, iterate)
+    jacobian_error = None if iterate.jacobian_error is None else iterate.jacobian_error[1:]
+    independent = working.independent_members(iterate.x_scale, jacobian_error)
     qp = solve_qp(independent)
     multipliers = _estimate_multipliers(working, independent, qp.multipliers, iterate)
 
@@ -123,12 +113,12 @@ def identify_active_set(
     strongly_active[: domain.n_equalities] = True
     strongly_active[domain.n_distinct :] = True
 
-    range_space = M @ qp.Q[:, : strong.size]
-    null_space = M @ qp.Q[:, strong.size :]
+    range_space = M @ qp.bases.range_space
+    null_space = M @ qp.bases.null_space
     normal_step = range_space @ qp.range_step
     # Remove the rounding errors in the variables that an active bound fixes.
     null_space[active_bounds] = 0
-    distance_to_bounds = working.bound_limits[strong_bounds] - iterate.x[active_bounds]
+    distance_to_bounds = -values[strong_bounds] * working.normals[strong_bounds, active_bounds]
     normal_step[active_bounds] = distance_to_bounds * BOUND_STEP_OVERSHOOT
 
     unrelaxable, inequalities = _reduced_inequalities(iterate, domain, null_space, strongly_active)
@@ -145,64 +135,32 @@ def identify_active_set(
     )
 
 
-def _working_set(candidate: Candidate, domain: Domain, feasibility_tolerance: Array) -> _WorkingSet:
-    """The active bounds, the equalities, and the inequalities that have a nonzero multiplier."""
-    iterate = candidate.iterate
-    x = iterate.x
-
-    # The bound on variable j reads sign·(xⱼ − limit) ≤ 0.
-    variables = candidate.active_bounds
-    at_upper = (domain.upper - x <= x - domain.lower)[variables]
-    sign = np.where(at_upper, 1.0, -1.0)
-    bound_limits = np.where(at_upper, domain.upper[variables], domain.lower[variables])
-    bound_values = sign * (x[variables] - bound_limits)
-    bound_normals = np.zeros((variables.size, x.size))
-    bound_normals[np.arange(variables.size), variables] = sign
-
-    is_active = candidate.multipliers != 0
-    is_active[: domain.n_equalities] = True
-    constraints = is_active.nonzero()[0]
-    c = iterate.c[constraints]
-    constraint_values = c * (np.abs(c) > feasibility_tolerance[constraints])
-
-    return _WorkingSet(
-        variables=variables,
-        bound_limits=bound_limits,
-        constraints=constraints,
-        normals=np.concatenate((bound_normals, iterate.J[constraints])),
-        values=np.concatenate((bound_values, constraint_values)),
-        is_equality=np.concatenate((np.zeros(variables.size, dtype=bool), constraints < domain.n_equalities)),
+def _member_values(
+    working: WorkingSet, iterate: Iterate, domain: Domain, feasibility_tolerance: Array
+) -> Array:
+    """The value of each member, linearized as value + normal·d ≤ 0. It is 0 if |cᵢ| is within tolerance."""
+    variables = working.variables
+    is_upper = working.normals[: variables.size].sum(axis=1) > 0
+    bound_values = np.where(
+        is_upper, (iterate.x - domain.upper)[variables], (domain.lower - iterate.x)[variables]
     )
-
-
-def _independent_members(working: _WorkingSet, iterate: Iterate) -> Indices:
-    """Positions in the working set whose normals are linearly independent by more than their errors."""
-    if not working.normals.size:
-        return np.zeros(0, dtype=np.intp)
-    errors = None
-    if iterate.jacobian_error is not None:
-        errors = iterate.jacobian_error[1 + working.constraints] * iterate.x_scale
-    return independent_rows(working.normals * iterate.x_scale, errors, working.variables.size)
+    c = iterate.c[working.constraints]
+    return np.concatenate((bound_values, c * (np.abs(c) > feasibility_tolerance[working.constraints])))
 
 
 def _solve_equality_qp(A: Array, c: Array, g: Array) -> _EqualityQP:
-    if c.size:
-        Q, R = complete_qr(A.T)
-        R_inverse, _ = dtrtri(np.triu(R))
-    else:
-        Q = np.eye(g.size)
-        R_inverse = np.zeros((0, 0))
-    range_step = -c @ R_inverse
+    bases = NullSpaceBases.of(A)
+    range_step = -c @ bases.R_inverse
     return _EqualityQP(
-        Q=Q,
+        bases=bases,
         range_step=range_step,
-        multipliers=-R_inverse @ (g @ Q[:, : c.size] + range_step),
-        leaving_curvature=(R_inverse * R_inverse).sum(axis=1),
+        multipliers=-bases.R_inverse @ (g @ bases.range_space + range_step),
+        leaving_curvature=(bases.R_inverse**2).sum(axis=1),
     )
 
 
 def _estimate_multipliers(
-    working: _WorkingSet, independent: Indices, qp_multipliers: Array, iterate: Iterate
+    working: WorkingSet, independent: Indices, qp_multipliers: Array, iterate: Iterate
 ) -> Array:
     """λ for the whole working set: zero for a dependent member, and not negative for an inequality.
 
@@ -214,12 +172,12 @@ def _estimate_multipliers(
     if working.constraints.size and independent.size < iterate.x.size:
         normals = working.normals[independent]
         least_squares = _solve_equality_qp(
-            normals * iterate.x_scale, 0 * working.values[independent], iterate.g * iterate.x_scale
+            normals * iterate.x_scale, np.zeros(independent.size), iterate.g * iterate.x_scale
         ).multipliers
         lengths = np.abs(normals) @ iterate.x_scale
         if np.abs(qp_multipliers) @ lengths > MAX_MULTIPLIER_INFLATION * np.abs(least_squares) @ lengths:
             estimate = least_squares
-    multipliers = np.zeros(working.values.size)
+    multipliers = np.zeros(len(working.normals))
     multipliers[independent] = np.where(working.is_equality[independent], estimate, np.maximum(estimate, 0))
     return multipliers
 

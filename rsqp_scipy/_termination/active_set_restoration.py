@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import TINY, Array, Mask, all_true, max_or_zero
+from .._arrays import TINY, Array, all_true, max_or_zero
 from .._oracle.noisy_problem import NoisyProblem
 from .._problem.feasible_axes import feasible_axes_at
 from .._problem.points import Iterate, Point
@@ -23,11 +23,6 @@ from .criteria import TerminationTest
 
 # These constants were chosen by trial on the benchmarks.
 
-# The final restoration aims at the feasibility tolerance for this fraction of ctol. That takes an evaluation
-# or two more, and makes the result insensitive to a poor constraint scale.
-FINAL_CTOL_FRACTION = 1e-3
-# The noise levels in that tolerance are reduced to this fraction.
-FINAL_NOISE_FRACTION = 0.1
 
 # The constraints are averaged if a noisy one has cᵢ > −AVERAGING_NOISE_LEVELS·εᵢ.
 AVERAGING_NOISE_LEVELS = 4
@@ -97,15 +92,15 @@ class ActiveSetRestoration:
 
         test = self._termination_test
         weights = np.abs(self._active_set.multipliers) * self._active_set.strongly_active
-        upper_target = test.feasibility_tolerance(
-            self._constraint_scale, FINAL_NOISE_FRACTION * noise, FINAL_CTOL_FRACTION * test.ctol
+        upper_target = test.restoration_target(self._constraint_scale, noise)
+        max_slack = np.where(
+            weights > 0, max_slack_decrease / (2 * np.count_nonzero(weights) * weights), np.inf
         )
-        max_slack = max_slack_decrease / (2 * np.count_nonzero(weights) * weights)
         lower_target = -np.maximum(max_slack, upper_target)
         restoration = self._make_restoration(
             lower_target, upper_target, PLAUSIBLE_SCALE_FRACTION * objective_scale
         )
-        end = restoration.restore(_RestorationPoint(iterate=iterate, c=c), self._initial_active_mask())
+        end = restoration.restore(_RestorationPoint(iterate=iterate, c=c), self._active_set.strongly_active)
 
         tolerance = test.feasibility_tolerance(self._constraint_scale, noise)
         if not all_true(end.c <= tolerance) and all_true(iterate.c <= tolerance):
@@ -124,11 +119,10 @@ class ActiveSetRestoration:
         if all_true(point.c <= upper_target):
             return point
 
-        lower_target = np.full(upper_target.size, -np.inf)
-        restoration = self._make_restoration(lower_target, upper_target, extra_f_change=np.inf)
+        restoration = self._make_restoration(-np.inf, upper_target, extra_f_change=np.inf)
         start = _RestorationPoint(iterate=with_values_of(point, iterate), c=point.c)
         max_steps = 1
-        corrected = restoration.restore(start, self._initial_active_mask(), max_steps).iterate
+        corrected = restoration.restore(start, self._active_set.strongly_active, max_steps).iterate
 
         scale = self._constraint_scale + TINY
         violation_before = max_or_zero((point.c - upper_target) / scale)
@@ -137,41 +131,29 @@ class ActiveSetRestoration:
             return Point(x=corrected.x, f=corrected.f, c=corrected.c, outputs=corrected.outputs)
         return None
 
-    def _initial_active_mask(self) -> Mask:
-        """The strongly active constraints, with each equality listed once."""
-        return self._active_set.strongly_active[: self._problem.domain.n_distinct].copy()
-
     def _make_restoration(
-        self, lower_target: Array, upper_target: Array, extra_f_change: float
+        self, lower_target: Array | float, upper_target: Array, extra_f_change: float
     ) -> Restoration[_RestorationPoint]:
-        """A restoration that ends when lower_target ≤ c ≤ upper_target.
-
-        A lower target of NaN means none. The interval of an equality is made symmetric about zero.
-        `extra_f_change` is passed on to `_take_step`.
-        """
+        """A restoration that ends when lower_target ≤ c ≤ upper_target."""
         domain = self._problem.domain
-        distinct = slice(domain.n_distinct)
-        scale = np.where(self._constraint_scale > 0, self._constraint_scale, 1.0)[distinct]
-        lower_target = np.where(np.isnan(lower_target), -np.inf, lower_target)
-        lower_target[: domain.n_equalities] = -upper_target[: domain.n_equalities]
 
         def linearize(current: _RestorationPoint) -> LinearizedConstraints:
             iterate = current.iterate
-            J = iterate.J[distinct] * iterate.x_scale / scale[:, None]
-            J[:, self._active_set.active_bounds] = 0
             return LinearizedConstraints(
-                c=current.c[distinct] / scale,
-                J=J,
-                noise=iterate.noise.c[distinct] / scale,
-                lower_target=lower_target[distinct] / scale,
-                upper_target=upper_target[distinct] / scale,
+                c=current.c,
+                J=iterate.J * iterate.x_scale,
+                noise=iterate.noise.c,
+                upper_target=upper_target,
+                lower_target=lower_target,
                 step_bounds=(np.array((domain.lower, domain.upper)) - iterate.x) / iterate.x_scale,
             )
 
         def take_step(current: _RestorationPoint, scaled_step: Array) -> _RestorationPoint | None:
             return self._take_step(current, scaled_step, extra_f_change)
 
-        return Restoration(linearize, take_step)
+        return Restoration(
+            linearize, take_step, domain, self._constraint_scale, self._active_set.active_bounds
+        )
 
     def _take_step(
         self, current: _RestorationPoint, scaled_step: Array, extra_f_change: float

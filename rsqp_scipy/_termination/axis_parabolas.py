@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import TINY, Array, Mask
+from .._arrays import Array, Mask
+from .._linalg.ellipsoid import length_for_increase
 from .reduced_lagrangian import ReducedLagrangian
 from .reduced_quadratic import CURVATURE_MISMATCH_FACTOR, MAX_AXIS_LENGTH, negligible_curvature
 
@@ -139,7 +140,7 @@ def _rescaling_factor(
     previous_factor: Array,
 ) -> Array:
     """The factor √(2ρ/|κ|) for each row of `steps`, damped and kept within the limits on its length."""
-    ideal_factor = np.sqrt(2 * target_increase / (abs_curvature + TINY))
+    ideal_factor = length_for_increase(target_increase, abs_curvature)
     factor = np.where(np.isnan(abs_curvature), FAILED_AXIS_FACTOR, ideal_factor)
     # If ℓ grows faster than a parabola, as t⁴ does, the length would oscillate. So a reversal is damped.
     reverses = (factor - 1) * (previous_factor - 1) < 0

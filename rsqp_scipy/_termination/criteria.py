@@ -54,6 +54,11 @@ OBJECTIVE_SCALE_FRACTION = 1e-4
 DECREASE_NOISE_FACTOR = 2
 # The resolution counts up to the default tolerance, 1e-7·max(|f|, 1), plus this times the objective scale.
 MAX_RELATIVE_RESOLUTION = 1e4 * EPS
+# The restoration aims at the feasibility tolerance for this fraction of ctol. That takes an evaluation or two
+# more, and makes the result insensitive to a poor constraint scale.
+RESTORED_CTOL_FRACTION = 0.01
+# The noise levels in that tolerance are reduced to this fraction.
+RESTORED_NOISE_FRACTION = 0.11
 
 # A scaled violation up to this is no evidence of infeasibility: a kink or a vanishing gradient can leave it.
 MIN_INFEASIBLE_VIOLATION = 1e-6
@@ -209,6 +214,11 @@ class TerminationTest:
         if ctol is None:
             ctol = self.ctol
         return feasibility_tolerance(constraint_scale, constraint_noise, ctol) + self._constraint_rounding
+
+    def restoration_target(self, constraint_scale: Array, constraint_noise: Array) -> Array:
+        """The cᵢ at which the restoration before a certificate ends. It is well inside the tolerance."""
+        noise = RESTORED_NOISE_FRACTION * constraint_noise
+        return self.feasibility_tolerance(constraint_scale, noise, RESTORED_CTOL_FRACTION * self.ctol)
 
     def record_iterate(self, x: Array, f: float, x_scale: Array) -> None:
         """Make the iterate a checkpoint if it is more than one variable scale from the last checkpoint.

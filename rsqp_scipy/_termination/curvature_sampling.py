@@ -19,6 +19,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
 from .._arrays import TINY, Array
+from .._linalg.ellipsoid import semi_axes
 from .axis_parabolas import AxisParabolas, fit_axis_parabolas
 from .lanczos import HessianProduct, lanczos_model
 from .reduced_lagrangian import ReducedLagrangian
@@ -89,14 +90,11 @@ def _initial_axes(
 ) -> Array:
     """The axes, one in each column, along which the present estimate of ∇²ℓ predicts an increase of ρ.
 
-    With the singular value decomposition Z·M/x_scale = U·Σ·Vᵀ, they are the columns of √(2ρ)·M·V. They are
-    conjugate for the estimate and orthogonal in the scaled variables. Their lengths √(2ρ)·Σ are clipped.
+    They are conjugate for that estimate, and orthogonal in the scaled variables. Their lengths are clipped.
     """
-    scaled_factor = lagrangian.scaled_steps(reduced_inverse_factor)
-    U, singular_values, Vt = np.linalg.svd(scaled_factor, full_matrices=False)
-    lengths = np.maximum((2 * target_increase) ** 0.5 * singular_values, lagrangian.min_length(U))
-    lengths = np.minimum(lengths, MAX_AXIS_LENGTH)
-    return reduced_inverse_factor @ Vt.T * (lengths / np.maximum(singular_values, TINY))
+    axes = semi_axes(lagrangian.scaled_steps(reduced_inverse_factor), target_increase)
+    lengths = np.minimum(np.maximum(axes.lengths, lagrangian.min_length(axes.directions)), MAX_AXIS_LENGTH)
+    return reduced_inverse_factor @ axes.coordinates * lengths
 
 
 def _model_from_gradients(

@@ -22,7 +22,7 @@ def test_null_space_directions_keep_the_active_set_and_each_inward_direction_lea
     bounds = [(None, None), (None, None), (1, None)]
     model = exact_model(lambda x: DISC.fun(x) + x[2], x, constraints=constraints, bounds=bounds)
     directions = feasible_directions(model, step_on(model))
-    normals = np.array([model.jacobian[1], [0, 0, -1]])
+    normals = np.array([[0, 0, -1], model.jacobian[1]])
     assert directions.active.tolist() == [True, False]
     assert directions.null_space @ normals.T == pytest.approx(np.zeros((1, 2)), abs=1e-9)
     assert np.sign((directions.inward @ normals.T).round(9)).tolist() == [[-1, 0], [0, -1]]

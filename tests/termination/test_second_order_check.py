@@ -20,7 +20,7 @@ def run_check(fun, x, derivatives, **arguments):
     candidate = Candidate(
         iterate=iterate,
         multipliers=np.zeros(0),
-        active_bounds=np.zeros(0, dtype=int),
+        bound_multipliers=np.zeros(len(x)),
         inverse_factor=np.eye(len(x)),
         function_scales=np.ones(1),
     )

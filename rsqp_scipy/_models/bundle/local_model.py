@@ -24,6 +24,7 @@ from ..._problem.points import Iterate, Point
 from ..._sqp.feasibility import VIOLATION_NOISE_FACTOR
 from ..._sqp.merit import Merit
 from ..._sqp.penalty import AdaptivePenalty
+from ..._sqp.restoration import least_norm_step
 from ..._sqp.scaling import Scaling
 from ..._sqp.status import Criterion, Stop, Termination
 from ..._sqp.trust_region import GOOD_STEP_RATIO, RADIUS_CHANGE_FACTOR, TrustRegion, is_acceptable
@@ -329,8 +330,9 @@ class BundleLocalModel:
         """Move the trial point back onto a curved kink or constraint. Return `trial` if that is no better.
 
         Let a be the gradient of φ at the trial point less the QP's aggregate gradient. It is about normal to
-        the kink. If φ exceeds its model by δ at the trial point, the correction is −δ·a/‖a‖², projected onto
-        the bounds and linear constraints. The corrected point must also reduce φ by θ₂·predicted reduction.
+        the kink. If φ exceeds its model by δ at the trial point, the correction is the restoration step
+        −δ·a/‖a‖², projected onto the bounds and linear constraints. The corrected point must also reduce φ
+        by θ₂·predicted reduction.
         """
         sampler = self._sampler
         merit = self._merit
@@ -340,7 +342,8 @@ class BundleLocalModel:
             most_violated = np.argmax(penalty_weights * trial.c)
             normal = normal + penalty_weights[most_violated] * trial_jacobian[1 + most_violated]
         excess = merit(trial) - merit(self._point) + step.predicted_reduction
-        correction = sampler.project_step(trial.x, -excess * normal / (normal @ normal))
+        newton_step = least_norm_step(normal[None], np.array([excess]), noise=np.zeros(1))
+        correction = sampler.project_step(trial.x, newton_step)
         if not 0 < np.linalg.norm(correction) < MAX_BUNDLE_CORRECTION * np.linalg.norm(step.d):
             return trial
         corrected = sampler.evaluate(sampler.move(trial.x, correction))

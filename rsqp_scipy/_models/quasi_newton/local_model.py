@@ -231,7 +231,7 @@ class QuasiNewtonLocalModel(LineSearchModel):
         candidate = Candidate(
             iterate=iterate,
             multipliers=step.multipliers,
-            active_bounds=step.active_bounds,
+            bound_multipliers=step.bound_multipliers,
             inverse_factor=self._components.hessian.inverse_factor,
             function_scales=self._scaling.variation,
             gradient_confirmed=not self._schedule.values_contradict_gradient(iterate),

@@ -222,7 +222,7 @@ class NoiseSchedule:
         `original` has the derivatives from before the scales were enlarged.
         """
         problem = self._problem
-        saved_scales = problem.variable_scales.save()
+        saved_scales = problem.variable_scales
         have_shrunk = undo_enlargement(problem, original)
         if is_oversized:
             have_shrunk |= shrink_by_curvature(problem, iterate)
@@ -231,7 +231,7 @@ class NoiseSchedule:
         rescaled = self._derivatives.differentiate(iterate, None)
         probe = probe_smoothness(problem, self._derivatives, rescaled, problem.random_line(rescaled.x))
         if not probe.agrees:
-            problem.variable_scales.restore(saved_scales)
+            problem.rescale(saved_scales)
             return None
         self.first_curvature = probe.curvature
         return rescaled
@@ -288,7 +288,9 @@ class NoiseSchedule:
         abs_jacobian = np.abs(iterate.jacobian)
         if iterate.jacobian_error is not None:
             abs_jacobian = np.maximum(abs_jacobian - iterate.jacobian_error, 0)
-        growth = variable_scales.enlarge_by_influence(np.append(iterate.f, iterate.c), abs_jacobian)
+        enlarged = variable_scales.enlarged_by_influence(np.append(iterate.f, iterate.c), abs_jacobian)
+        self._problem.rescale(enlarged)
+        growth = (enlarged.initial / variable_scales.initial).max()
         if growth > SCALE_GROWTH_FOR_NEW_DIFFERENCES and derivatives.differenced_adapters:
             derivatives.reset_steps()
             return derivatives.differentiate(iterate, None)

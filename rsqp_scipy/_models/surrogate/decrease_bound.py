@@ -19,20 +19,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import TINY, Array, Indices, Mask
+from ..._linalg.ellipsoid import length_for_increase
+from ..._sqp.working_set import NullSpaceBases, WorkingSet
 from .model import SurrogateModel
 from .posterior import Posterior
 from .subproblem import SurrogateStep
 
 # The values in this module were chosen by trial on the benchmarks.
 
-# Singular values of the matrix of normalized active gradients count as zero up to this value.
-FITTED_NORMALS_RANK_TOLERANCE = 1e-3
+# In the test for linear dependence, a fitted gradient errs by this fraction of max(‖∇c_i‖, ε_i).
+FITTED_NORMAL_RELATIVE_ERROR = 1e-3
 
-# An inward direction is dropped if its length before normalization is at most this value.
+# An inward direction is dropped if the linear equalities leave at most this fraction of its length.
 MIN_INWARD_DIRECTION_NORM = 1e-6
 
 # The scaled multiplier |λ_i|·constraint_scale_i of an equality counts as at least this fraction of the scale
-# of L. An equality is thus always active: Newton's method needs its gradient whatever its multiplier is.
+# of L. Its gradient is then sampled whatever its multiplier is, because Newton's method needs it.
 MIN_EQUALITY_WEIGHT = 0.1
 
 # A multiplier is significant if it exceeds this many of its standard deviations.
@@ -79,7 +81,7 @@ class FeasibleDirections(NamedTuple):
     # Nonlinear equalities have such a direction too, along which their gradients can be sampled.
     inward: Array
     inward_derivative: Array  # the derivative of f along each inward direction, from the multipliers
-    active: Mask  # for each entry of c. An equality is active in its first copy only
+    active: Mask  # for each entry of c. Of dependent constraints, only an independent subset is marked
     # Shape (n, active constraints). It maps changes of those constraints to the shortest step that makes them
     # and keeps the active bounds.
     pseudo_inverse: Array
@@ -96,72 +98,54 @@ class FeasibleDirections(NamedTuple):
 
 
 def feasible_directions(model: SurrogateModel, step: SurrogateStep) -> FeasibleDirections:
-    """The directions at the iterate, for the active set of `step`.
+    """The directions at the iterate, for the working set of `step`.
 
-    The rows of N are the outward normals of the active constraints and bounds. That of a constraint is
-    ∇c_i/max(‖∇c_i‖, ε_i), so that a gradient far below the noise adds nothing to the rank. The inward
-    directions are the normalized columns p_i of −N⁺. If ∇f = −Nᵀμ, the derivative of f along the unit vector
-    p_i/‖p_i‖ is μ_i/‖p_i‖.
+    The rows of N are the outward normals of its independent members. The inward directions are the
+    normalized columns p_i of −N⁺. If ∇f = −Nᵀμ, the derivative of f along p_i/‖p_i‖ is μ_i/‖p_i‖.
     """
-    n = model.coordinates.x.size
-    scaled_multipliers = _scaled_multipliers(model, step)
-    active = scaled_multipliers > 0
-    active_bounds = step.bound_multipliers.nonzero()[0]
-    H = model.hessian(np.zeros(n), step.multipliers)
+    J = model.jacobian[1:]
+    working = WorkingSet.of(J, step.multipliers, step.bound_multipliers, model.domain)
+    error_norms = FITTED_NORMAL_RELATIVE_ERROR * np.maximum(np.linalg.norm(J, axis=1), model.noise[1:])
+    members = working.independent_members(1.0, error_norms[:, None])
+    bases = NullSpaceBases.of(working.normals[members])
+    pseudo_inverse = bases.pseudo_inverse
 
-    J = model.jacobian[1:][active]
-    gradient_norms = np.maximum(np.linalg.norm(J, axis=1), model.noise[1:][active]) + TINY
-    bound_normals = np.eye(n)[active_bounds] * np.sign(step.bound_multipliers[active_bounds, None])
-    normals = np.concatenate((J / gradient_norms[:, None], bound_normals))
-    if len(normals) == 0:
-        _, eigenvectors = np.linalg.eigh(H)
-        return FeasibleDirections(
-            null_space=eigenvectors.T,
-            inward=normals,
-            inward_derivative=np.zeros(0),
-            active=active,
-            pseudo_inverse=normals.T,
-            H=H,
-        )
+    H = model.hessian(np.zeros(step.s.size), step.multipliers)
+    _, eigenvectors = np.linalg.eigh(bases.null_space.T @ H @ bases.null_space)
 
-    U, singular_values, Vt = np.linalg.svd(normals)
-    rank = np.count_nonzero(singular_values > FITTED_NORMALS_RANK_TOLERANCE)
-    inverse_transposed = (U[:, :rank] / singular_values[:rank]) @ Vt[:rank]  # (N⁺)ᵀ
-    null_space = Vt[rank:]
-    if len(null_space) > 0:
-        _, eigenvectors = np.linalg.eigh(null_space @ H @ null_space.T)
-        null_space = eigenvectors.T @ null_space
-
-    inward = -inverse_transposed
+    inward = -pseudo_inverse.T
+    full_norms = np.linalg.norm(inward, axis=1)
     basis = model.regression.basis
     if basis is not None:
         # Sample points must satisfy the linear equalities, so project onto their null space.
         inward = inward @ basis @ basis.T
     inward_norms = np.linalg.norm(inward, axis=1)
-    kept = inward_norms > MIN_INWARD_DIRECTION_NORM
+    kept = inward_norms > MIN_INWARD_DIRECTION_NORM * full_norms
 
-    constraint_mu = (scaled_multipliers / step.scaling.constraint_scale)[active] * gradient_norms
-    mu = np.concatenate((constraint_mu, np.abs(step.bound_multipliers[active_bounds])))
+    constraint_mu = _multipliers_with_floor(model, step)[working.constraints]
+    mu = np.concatenate((np.abs(step.bound_multipliers[working.variables]), constraint_mu))[members]
+    is_constraint = members >= working.variables.size
+    active = np.zeros(len(J), dtype=bool)
+    active[working.constraints[members[is_constraint] - working.variables.size]] = True
     return FeasibleDirections(
-        null_space=null_space,
+        null_space=(bases.null_space @ eigenvectors).T,
         inward=inward[kept] / inward_norms[kept, None],
         inward_derivative=mu[kept] / inward_norms[kept],
         active=active,
-        pseudo_inverse=inverse_transposed[: len(J)].T / gradient_norms,
+        pseudo_inverse=pseudo_inverse[:, is_constraint],
         H=H,
     )
 
 
-def _scaled_multipliers(model: SurrogateModel, step: SurrogateStep) -> Array:
-    """λ_i·constraint_scale_i, with the two copies of each equality merged in the first and kept positive."""
+def _multipliers_with_floor(model: SurrogateModel, step: SurrogateStep) -> Array:
+    """|λ_i|, with the two halves of each equality merged in the first, and raised to a positive floor."""
+    scaling = step.scaling
+    multipliers = np.abs(model.domain.merge_equality_multipliers(step.multipliers))
+    lagrangian_scale = scaling.objective_scale + multipliers @ scaling.constraint_scale
     equalities = slice(model.domain.n_equalities)
-    second_copies = slice(model.domain.n_distinct, None)
-    scaled = step.multipliers * step.scaling.constraint_scale
-    scaled[equalities] += scaled[second_copies]
-    floor = MIN_EQUALITY_WEIGHT * (step.scaling.objective_scale + scaled.sum())
-    scaled[equalities] = np.maximum(scaled[equalities], floor)
-    scaled[second_copies] = 0
-    return scaled
+    floor = MIN_EQUALITY_WEIGHT * lagrangian_scale / scaling.constraint_scale[equalities]
+    multipliers[equalities] = np.maximum(multipliers[equalities], floor)
+    return multipliers
 
 
 def drop_insignificant_multipliers(model: SurrogateModel, step: SurrogateStep) -> SurrogateStep:
@@ -246,7 +230,7 @@ def bound_decrease(
         lengths.shape
     )
     has_increased = expected - uncertainty > noise_level
-    is_blocked = _blocked_steps(model, directions.active, steps, lengths)
+    is_blocked = _blocked_steps(model, step, steps, lengths)
     is_past_end = np.logical_or.accumulate(has_increased | is_blocked, axis=1)
     possible_decrease = np.where(is_past_end, 0, np.maximum(uncertainty - expected, 0))
 
@@ -272,7 +256,7 @@ def _step_lengths(curvature: Array, trusted_derivative: Array, noise_level: floa
     With curvature κ, trusted derivative δ and noise level ε, the base length of a direction is
     min(√(2ε/κ), MAX_BASE_LINEAR_INCREASE·ε/δ, MAX_GRID_BASE_LENGTH). At the first of these, κt²/2 = ε.
     """
-    by_curvature = np.sqrt(2 * noise_level / (curvature + TINY))
+    by_curvature = length_for_increase(noise_level, curvature)
     by_derivative = MAX_BASE_LINEAR_INCREASE * noise_level / (trusted_derivative + TINY)
     base_length = np.minimum(np.minimum(by_curvature, by_derivative), MAX_GRID_BASE_LENGTH)
     return np.minimum(base_length[:, None] * STEP_LENGTH_GRID, MAX_GRID_STEP_LENGTH)
@@ -304,13 +288,15 @@ def _expected_change(
     return TRUSTED_CURVATURE_FRACTION * np.maximum(nonlinear_term, 0) + inward_term + null_space_term
 
 
-def _blocked_steps(model: SurrogateModel, active: Mask, steps: Array, lengths: Array) -> Mask:
+def _blocked_steps(model: SurrogateModel, step: SurrogateStep, steps: Array, lengths: Array) -> Mask:
     """Which of `steps` lie beyond an inactive constraint, in the shape of their step `lengths`.
 
     A step does if the previous one on the grid is longer than MIN_BLOCKING_STEP_LENGTH and violates the
     linearization of an inactive constraint by more than its noise level.
     """
-    inactive = 1 + (~active[: model.domain.n_distinct]).nonzero()[0]  # as indices of (f, c)
+    is_inactive = step.multipliers[: model.domain.n_distinct] == 0
+    is_inactive[: model.domain.n_equalities] = False
+    inactive = 1 + is_inactive.nonzero()[0]  # as indices of (f, c)
     linearized = model.value + steps @ model.jacobian.T
     violates_any = (linearized[:, inactive] > model.noise[inactive]).any(axis=1)
     is_violated = np.reshape(violates_any, lengths.shape)

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import TINY, Array, max_or_zero
+from ..._arrays import Array, max_or_zero
+from ..._linalg.ellipsoid import length_for_increase
 from .decrease_bound import DecreaseBound, FeasibleDirections, feasible_directions, function_weights
 from .model import SurrogateModel
 from .posterior import Posterior
@@ -152,8 +153,8 @@ def validation_step(
     unrelaxable constraints.
     """
     null_space = directions.null_space
-    curvature = np.abs(directions.curvature_along(null_space)) + TINY
-    lengths = np.minimum(np.sqrt(2 * VALIDATION_INCREASE * noise_level / curvature), MAX_VALIDATION_DISTANCE)
+    lengths = length_for_increase(VALIDATION_INCREASE * noise_level, directions.curvature_along(null_space))
+    lengths = np.minimum(lengths, MAX_VALIDATION_DISTANCE)
     signs = rng.choice((-1, 1), len(null_space))
     s = (lengths * signs) @ null_space
     forward = model.clip_steps(s[None])

@@ -292,4 +292,4 @@ def update_variable_scales(problem: NoisyProblem, model: SurrogateModel) -> None
         return
     effects = np.abs(model.regression.jacobian)
     effects[0] += np.abs(model.regression.objective_hessian.diagonal())
-    problem.variable_scales.follow_effects(model.coordinates.x, effects)
+    problem.rescale(problem.variable_scales.following_effects(model.coordinates.x, effects))

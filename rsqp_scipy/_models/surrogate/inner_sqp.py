@@ -25,6 +25,7 @@ from ..._sqp.penalty import AdaptivePenalty
 from ..._sqp.scaling import Scaling
 from ..._sqp.step import QuadraticModel, Step
 from ..._sqp.subproblems import Subproblems
+from ..._sqp.working_set import WorkingSet
 from .convexify import MIN_RELATIVE_CURVATURE, convexified_inverse_factor
 from .model import SurrogateModel
 
@@ -137,8 +138,9 @@ class _InnerProblem:
         if previous is None:
             active_normals = self._model.jacobian[1:][multipliers > 0]
         else:
-            bound_normals = np.eye(point.x.size)[previous.active_bounds]
-            active_normals = np.concatenate((iterate.J[previous.multipliers != 0], bound_normals))
+            active_normals = WorkingSet.of(
+                iterate.J, previous.multipliers, previous.bound_multipliers, self.domain
+            ).normals
         constraint_scale = self.scaling.constraint_scale
         if self._model.hidden_constraint is not None:
             constraint_scale = np.delete(constraint_scale, self._hidden_index)

@@ -14,25 +14,24 @@ from ..._problem.points import NoiseBounds
 from ..._sqp.feasibility import LOOSE_FEASIBILITY_TOLERANCE
 from ..._sqp.restoration import MAX_RESTORATION_STEPS, LinearizedConstraints, Restoration
 from ..._sqp.scaling import Scaling
+from ..._sqp.working_set import WorkingSet
 from ..._termination.active_set import Candidate
 from ..._termination.criteria import Basis, Certificate, TerminationTest
 from .builder import SurrogateBuilder
 from .convexify import MIN_RELATIVE_CURVATURE, convexified_inverse_factor
-from .decrease_bound import NEARLY_ACTIVE_FRACTION, feasible_directions
+from .decrease_bound import NEARLY_ACTIVE_FRACTION
 from .model import SurrogateModel
 from .subproblem import SurrogateStep
 
 # The values in this module were chosen by trial on the benchmarks.
 
 # The noise level of a fitted constraint value, as a fraction of the noise level of one evaluation. The
-# regression averages several evaluations. Restoration tolerates a violation of this size.
+# regression averages several evaluations.
 FITTED_VALUE_NOISE_FRACTION = 0.35
 
 # The estimate of a noisy constraint differs from its evaluation at the iterate by at most this many ε.
 MAX_SMOOTHING_NOISE_LEVELS = 2
 
-# Apart from noise, restoration tolerates this fraction of the violation that the termination test allows.
-SURROGATE_RESTORATION_TOLERANCE = 0.03
 
 # Restoration may increase f by this many times the amount that the multipliers and the noise explain.
 RESTORATION_COST_FACTOR = 5.0
@@ -70,17 +69,26 @@ def restore_feasibility(
     """The model at the last point of the restoration. The caller must test whether that point is feasible.
 
     `step` gives the multipliers and the active set. `margins_at` returns a margin for each entry of c, and
-    the aim is then c + margin ≤ 0.
+    the aim is then c + margin ≤ 0. The steps aim a little further, at a zero of c + MARGIN_OVERSHOOT·margin.
 
     Without `margins_at`, the increase of f is limited by `_max_objective`, because near a degenerate
     constraint a small reduction of the violation may take a long step.
     """
-    ctol = termination_test.ctol
-    max_objective = _max_objective(model, step, ctol) if margins_at is None else np.inf
+    constraint_scale = step.scaling.constraint_scale
+    max_objective = _max_objective(model, step, termination_test.ctol) if margins_at is None else np.inf
 
     def linearize(current: SurrogateModel) -> LinearizedConstraints:
         margins = 0.0 if margins_at is None else margins_at(current)
-        return _linearized_constraints(current, step, ctol, margins)
+        noise = _measured_noise(current)[1:]
+        target = termination_test.restoration_target(constraint_scale, noise)
+        return LinearizedConstraints(
+            c=estimated_constraints(current) + MARGIN_OVERSHOOT * margins,
+            J=current.jacobian[1:],
+            noise=noise,
+            upper_target=np.where(margins > 0, (MARGIN_OVERSHOOT - 1) * margins, target),
+            lower_target=-np.inf,
+            step_bounds=np.array((current.domain.lower, current.domain.upper)),
+        )
 
     def take_step(current: SurrogateModel, s: Array) -> SurrogateModel | None:
         if current.value_at(s)[0] > max_objective:
@@ -90,9 +98,10 @@ def restore_feasibility(
         return builder.model_after_step(current, accepted)
 
     # A constraint that is active at the end of `step` may still be far from active at the iterate.
-    nearly_active = model.value[1:] > -NEARLY_ACTIVE_FRACTION * step.scaling.constraint_scale
-    active = feasible_directions(model, step).active & nearly_active
-    return Restoration(linearize, take_step).restore(model, active[: model.domain.n_distinct], max_steps)
+    active = (step.multipliers > 0) & (model.value[1:] > -NEARLY_ACTIVE_FRACTION * constraint_scale)
+    active_bounds = step.bound_multipliers.nonzero()[0]
+    restoration = Restoration(linearize, take_step, model.domain, constraint_scale, active_bounds)
+    return restoration.restore(model, active, max_steps)
 
 
 def _max_objective(model: SurrogateModel, step: SurrogateStep, ctol: float) -> float:
@@ -105,47 +114,15 @@ def _max_objective(model: SurrogateModel, step: SurrogateStep, ctol: float) -> f
     )
 
 
-def _linearized_constraints(
-    model: SurrogateModel, step: SurrogateStep, ctol: float, margins: Array | float
-) -> LinearizedConstraints:
-    """The constraints at the model's iterate, in constraint scales, with each equality listed once.
-
-    The Newton steps aim at a zero of c + MARGIN_OVERSHOOT·margins, and leave the variables at active bounds
-    unchanged. A constraint with a margin is within its target once c_i + margin_i ≤ 0. Any other is once its
-    violation is within the noise of the fitted value, plus a fraction of ctol·constraint_scale_i.
-    """
-    noise = _measured_noise(model)[1:]
-    tolerance = (
-        _fitted_constraint_noise(model)
-        + SURROGATE_RESTORATION_TOLERANCE * ctol * step.scaling.constraint_scale
-    )
-    upper_target = np.where(margins > 0, (MARGIN_OVERSHOOT - 1) * margins, tolerance)
-    is_equality = np.arange(upper_target.size) < model.domain.n_equalities
-    lower_target = np.where(is_equality, -upper_target, -np.inf)
-    c = estimated_constraints(model) + MARGIN_OVERSHOOT * margins
-
-    distinct = slice(model.domain.n_distinct)
-    scale = step.scaling.constraint_scale[distinct]
-    is_free = step.bound_multipliers == 0
-    return LinearizedConstraints(
-        c=c[distinct] / scale,
-        J=model.jacobian[1:][distinct] * is_free / scale[:, None],
-        noise=noise[distinct] / scale,
-        lower_target=lower_target[distinct] / scale,
-        upper_target=upper_target[distinct] / scale,
-        step_bounds=np.array((model.domain.lower, model.domain.upper)),
-    )
-
-
 def make_candidate(model: SurrogateModel, step: SurrogateStep, objective_scale: float) -> Candidate:
     """The iterate, with its measured noise, as the input of a second-order check.
 
     The check takes its first sampling directions from the model's convexified Hessian of the Lagrangian. The
     factor of its inverse is converted from scaled steps to the user's variables.
     """
-    active_bounds = step.bound_multipliers.nonzero()[0]
-    active_gradients = model.jacobian[1:][step.multipliers > 0]
-    active_normals = np.concatenate((active_gradients, np.eye(step.s.size)[active_bounds]))
+    active_normals = WorkingSet.of(
+        model.jacobian[1:], step.multipliers, step.bound_multipliers, model.domain
+    ).normals
     H = model.hessian(0 * step.s, step.multipliers)
     inverse_factor = convexified_inverse_factor(H, active_normals, MIN_RELATIVE_CURVATURE * objective_scale)
 
@@ -154,7 +131,7 @@ def make_candidate(model: SurrogateModel, step: SurrogateStep, objective_scale: 
     return Candidate(
         iterate=model.iterate._replace(noise=noise_bounds, noisy=bool(noise.any())),
         multipliers=model.domain.merge_equality_multipliers(step.multipliers),
-        active_bounds=active_bounds,
+        bound_multipliers=step.bound_multipliers,
         inverse_factor=model.coordinates.x_scale[:, None] * inverse_factor,
         function_scales=np.append(objective_scale, step.scaling.constraint_scale),
     )
