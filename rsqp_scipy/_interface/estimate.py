@@ -92,7 +92,7 @@ def _levels_on_random_line(functions: Functions, rng: np.random.Generator) -> Ar
     x = functions.x0  # only the variables that the bounds do not fix
     if x.size == 0:
         return np.full(functions.n_outputs, np.nan)
-    x_scale = VariableScales(x, functions.lower, functions.upper).at(x)
+    x_scale = VariableScales.from_start(x, functions.lower, functions.upper).at(x)
     line = Line(x, x_scale, functions.lower, functions.upper, rng)
 
     def evaluate_on_line(span: float, nodes: Array, wanted: Mask) -> Array:

@@ -19,7 +19,7 @@ Stochastic noise spoils y′. A kink under such noise is found from second diffe
 
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -49,8 +49,11 @@ CONFIRMATIONS = 2
 OSCILLATION_INTERVALS = 2
 # The noise may be stochastic if y(t + h) − y(t) differs between a and b by the noise level over this.
 STOCHASTIC_INCREMENT_DIVISOR = 3
-# It is stochastic if y also changes over this fraction of h, which is too short for a steep function.
-STOCHASTIC_TEST_STEP_FRACTION = 1e-4
+# A change is tested for stochastic noise at this fraction of its step. A smooth change shrinks at least by
+# that factor, and noise does not shrink.
+NEARER_POINT_FRACTION = 1e-4
+# It is noise if the change at the nearer point is above this fraction of it.
+MIN_PERSISTING_FRACTION = 0.01
 
 # The spacings of the second differences, as fractions of the longest. Each is a quarter of the next.
 KINK_TEST_RATIOS = np.array((1 / 16, 1 / 4, 1.0))
@@ -60,6 +63,7 @@ KINK_TEST_MARGIN = 0.4
 # There, the noise level ε is at least this fraction of the largest absolute value on the line.
 KINK_TEST_MIN_NOISE = 1e-9
 
+Values = TypeVar("Values", float, Array)
 Sampler = Callable[[Array], Array]
 
 
@@ -169,12 +173,17 @@ def _classify_interval(sample: Sampler, interval: _Interval, level: float, negli
     return Behaviour.OSCILLATION if n_irregular >= OSCILLATION_INTERVALS else Behaviour.SMOOTH
 
 
+def persists_at_nearer_point(nearer_change: Array, change: Array | float) -> Mask:
+    """Whether a change is stochastic noise, given the change over NEARER_POINT_FRACTION of its step."""
+    return np.abs(nearer_change) > MIN_PERSISTING_FRACTION * np.abs(change)
+
+
 def _is_stochastic(sample: Sampler, interval: _Interval, level: float) -> bool:
     """Whether the noise shows at any spacing. It costs two evaluations if the derivatives suggest so."""
     if interval.derivative_change * interval.h < level / STOCHASTIC_INCREMENT_DIVISOR:
         return False
-    changes = sample(interval.t + STOCHASTIC_TEST_STEP_FRACTION * interval.h) - interval.y
-    return not np.abs(changes).max() < NEGLIGIBLE_LEVEL_FRACTION * level
+    changes = sample(interval.t + NEARER_POINT_FRACTION * interval.h) - interval.y
+    return bool(np.isnan(changes).any() or persists_at_nearer_point(changes, level).any())
 
 
 def _bisect(sample: Sampler, interval: _Interval) -> list[_Interval]:
@@ -197,6 +206,10 @@ def second_differences_show_kink(centre: Array, values: Array, levels: Array) ->
     D = values.reshape(2, KINK_TEST_RATIOS.size, -1).sum(axis=0) - 2 * centre
     D = D * np.sign(D[-1])
     levels = np.maximum(levels, KINK_TEST_MIN_NOISE * np.abs(values).max(axis=0))
-    excess = D[:-1] - D[1:] / 16
     allowed = KINK_TEST_NOISE_LEVELS * levels + KINK_TEST_MARGIN * np.abs(D[:-1])
-    return np.asarray(((excess > allowed) & (D[1:] > D[:-1])).any(axis=0))
+    return np.asarray(((excess_over_parabola(D[:-1], D[1:]) > allowed) & (D[1:] > D[:-1])).any(axis=0))
+
+
+def excess_over_parabola(inner: Values, outer: Values) -> Values:
+    """D(t) − D(4t)/16, given D(t) and D(4t). It is 0 for a parabola, and 3·D(4t)/16 for a kink at t = 0."""
+    return inner - outer / 16

@@ -64,6 +64,16 @@ JACOBIAN_ENTRIES_PER_BATCH = 4096
 SentinelFilter = Callable[[Array, Array], Array]
 
 
+class Focus(NamedTuple):
+    """What a caller who has replicates and a regression still needs from a line: the other kinds of noise.
+
+    The outputs with stochastic noise are then not measured.
+    """
+
+    may_lengthen: Mask  # the outputs that are worth a longer line if they are flat
+    min_sigma: Array  # a lower limit on each measured σ, since a line may cross no jump of the noise
+
+
 class _UnconfirmedNoise(NamedTuple):
     """A line on which an output looked noisy, and which has not been classified yet."""
 
@@ -129,14 +139,14 @@ class NoiseEstimator:
         """Record that the outputs, or the terms that they sum, have been as large as this."""
         self.current = replace(self.current, magnitude=np.maximum(self.current.magnitude, magnitude))
 
-    def levels_on_line(
+    def _levels_on_line(
         self,
         line: Line,
         outputs_at_x: Array,
         sample: LineSampler,
         span: float,
         max_span: Array,
-        wanted: Mask | None = None,
+        wanted: Mask | None,
     ) -> LineEstimate:
         """Call `estimate_on_line` with these arguments, and keep the line for `classify_levels`.
 
@@ -257,20 +267,36 @@ class NoiseEstimator:
         outputs_at_x: Array,
         supplied_adapters: Sequence[int] = (),
         mask_sentinels: SentinelFilter | None = None,
+        focus: Focus | None = None,
     ) -> bool:
         """Estimate the levels on a line from x, and pool them with the current ones.
 
         The noise in the derivatives of `supplied_adapters`, which are indices of the user's functions, is
         measured too. Return whether some level has changed by more than LEVEL_AGREEMENT_FACTOR. Outputs
-        that are noisy neither before nor after do not count.
+        that are noisy neither before nor after do not count. With a `focus`, all functions are called at
+        every point, so that the points can serve as samples.
         """
-        sampler = _ScreenedSampler(self._functions, line, outputs_at_x, supplied_adapters, mask_sentinels)
+        sampler = _ScreenedSampler(
+            self._functions,
+            line,
+            outputs_at_x,
+            supplied_adapters,
+            mask_sentinels,
+            calls_all=focus is not None,
+        )
         is_objective = np.arange(self._functions.n_outputs) == 0
         max_span = np.minimum(line.max_span, np.where(is_objective, np.inf, MAX_CONSTRAINT_SPAN))
         is_noisy = self.current.is_noisy
         all_noise_is_stochastic = is_noisy.any() and self.current.is_stochastic[is_noisy].all()
         span = STOCHASTIC_NOISE_SPAN if all_noise_is_stochastic else self._starting_span
-        estimate = self.levels_on_line(line, outputs_at_x, sampler.sample, span, max_span)
+        wanted = None
+        min_sigma: Array | float = 0.0
+        if focus is not None:
+            wanted = ~self.current.is_stochastic
+            span = DEFAULT_SPAN
+            max_span = np.where(focus.may_lengthen, min(line.max_span, MAX_CONSTRAINT_SPAN), 0.0)
+            min_sigma = focus.min_sigma
+        estimate = self._levels_on_line(line, outputs_at_x, sampler.sample, span, max_span, wanted)
         self.last_span = estimate.span
         self._starting_span = min(estimate.span, MAX_STARTING_SPAN)
 
@@ -278,7 +304,9 @@ class NoiseEstimator:
         max_magnitude = MAX_MAGNITUDE_RATIO * np.where(local > 0, local, np.inf)
         before = self.current
         self.current = replace(before, magnitude=np.clip(before.magnitude, local, max_magnitude))
-        self.pool(estimate.levels / SIGMAS_PER_LEVEL, LINE_DOF, ~np.isnan(estimate.levels))
+        self.pool(
+            np.maximum(estimate.levels / SIGMAS_PER_LEVEL, min_sigma), LINE_DOF, ~np.isnan(estimate.levels)
+        )
         after = self.current
         # Noise stays stochastic unless its level has risen so far that the old level is a negligible part.
         threshold = STOCHASTIC_LEVEL_FRACTION * after.value_levels
@@ -334,7 +362,9 @@ class _ScreenedSampler:
         outputs_at_x: Array,
         supplied_adapters: Sequence[int],
         mask_sentinels: SentinelFilter | None,
+        calls_all: bool,
     ) -> None:
+        self._calls_all = calls_all
         self._functions = functions
         self._line = line
         self._supplied_adapters = supplied_adapters
@@ -345,7 +375,7 @@ class _ScreenedSampler:
         self.magnitude = np.abs(outputs_at_x)
 
     def sample(self, span: float, nodes: Array, wanted: Mask) -> Array:
-        """A `LineSampler`. It calls the functions that have a wanted output."""
+        """A `LineSampler`. It calls the functions that have a wanted output, or all."""
         functions = self._functions
         line = self._line
         outputs = np.empty((nodes.size, functions.n_outputs))
@@ -357,7 +387,7 @@ class _ScreenedSampler:
                 is_new[k] = False
 
         points = line.points(span, nodes[is_new])
-        adapters = functions.adapters_of(wanted)
+        adapters = functions.all_adapters if self._calls_all else functions.adapters_of(wanted)
         adapters_to_differentiate = () if self.jacobians else self._supplied_adapters
         new_outputs, jacobians = functions.sample(points, adapters, adapters_to_differentiate)
         if self._mask_sentinels is not None:

@@ -1,9 +1,8 @@
 """Detect failed evaluations that return a finite number.
 
 A simulation that fails may return a *sentinel value* such as 1e10, or the result of an iteration that did not
-converge. The size of such a value does not distinguish it from a steep function or from noise, so most tests
-here compare several evaluations. A sentinel value comes back unchanged from a different point. Any other
-failure is contradicted by *replicates*, evaluations at almost the same point, that agree with each other.
+converge. A sentinel value is very large, and comes back unchanged from a different point. This module also
+finds the surprising values at trial points and on lines, which `replicates` then tests.
 
 The outputs F(x) are the stacked values that the user's functions return, and an adapter is the wrapper of one
 of those functions. Arrays of several evaluations have one row for each evaluation and one column for each
@@ -21,12 +20,10 @@ from .._arrays import TINY, Array, Mask, all_true
 from .._evaluation.functions import Functions
 from .._problem.points import Iterate, Point
 from .._problem.polyhedron import Polyhedron
+from .replicates import FAILURE_RATIO, is_wrong_value
 
 # All these constants were chosen by trial on the benchmarks.
 
-# Two differences that are both due to noise are very seldom in this ratio. If one difference is this multiple
-# of another, it has some other cause, such as a failed evaluation.
-FAILURE_RATIO = 1e3
 
 # A sentinel value is at least this large in absolute value. In `is_sentinel`, the change must exceed it.
 MIN_SENTINEL = 999
@@ -37,22 +34,9 @@ SENTINEL_CHANGE_RATIO = 1e6
 
 # The replicates of a suspect trial point differ from it by at most this, in units of the variable scales.
 TRIAL_REPLICATE_DISTANCE = 1e-9
-# The maximum number of those replicates. Two must agree, and one may itself fail.
-MAX_TRIAL_REPLICATES = 3
-# A replicate contradicts a trial point if it differs by more than this fraction of the suspect change.
-CONTRADICTION_FRACTION = 0.1
 
-# With fewer replicates, a failed one cannot be told from the others.
-MIN_REPLICATES_FOR_OUTLIERS = 3
-# A replicate has failed if its distance from the median exceeds this multiple of max(MAD, σ), where MAD is
-# the median absolute deviation of the replicates, and σ is the standard deviation of the noise.
-REPLICATE_OUTLIER_FACTOR = 30
-# With RELIABLE_REPLICATE_COUNT replicates, we take σ to be at most SCATTER_UNDERESTIMATE_FACTOR times their
-# MAD or their standard deviation. For the MAD and Gaussian noise, that is true about nine times in ten.
-RELIABLE_REPLICATE_COUNT = 6
-SCATTER_UNDERESTIMATE_FACTOR = 4.0
 
-# On a line x + t·offset, the replicate of the node t is at t·REPLICATE_NODE_FACTOR.
+# On a line x + t·offset, the first replicate of the node t is at t·REPLICATE_NODE_FACTOR.
 REPLICATE_NODE_FACTOR = 1 - 1e-9
 # Outliers on a line are measured from the cubic that best fits so many of the nodes.
 N_INLIER_NODES = 6
@@ -94,38 +78,21 @@ def is_sentinel(changes: Array, expected: Array) -> Mask:
     return np.asarray((is_huge & (expected > 0)).any(axis=1))
 
 
-def consistent_replicates(replicates: Array, sigma: Array | float) -> Mask:
-    """Which replicates have not failed: all their outputs are finite and close to the median.
-
-    The test is |F − median| ≤ REPLICATE_OUTLIER_FACTOR·max(MAD, σ), where MAD is the median absolute
-    deviation of the replicates. `sigma` is the current estimate of each output's standard deviation σ.
-    Earlier failures may have inflated it, so a positive MAD of enough replicates caps it.
-    """
-    finite = np.isfinite(replicates).all(axis=1)
-    n_finite = np.count_nonzero(finite)
-    if n_finite < MIN_REPLICATES_FOR_OUTLIERS:
-        return np.asarray(finite)
-    deviations = np.abs(replicates - np.median(replicates[finite], axis=0))
-    mad = np.median(deviations[finite], axis=0)
-    if n_finite >= RELIABLE_REPLICATE_COUNT:
-        sigma = np.where(mad > 0, np.minimum(sigma, SCATTER_UNDERESTIMATE_FACTOR * mad), sigma)
-    return np.asarray((deviations <= REPLICATE_OUTLIER_FACTOR * np.maximum(mad, sigma)).all(axis=1))
-
-
 def failed_nodes(nodes: Array, outputs: Array, sample: Callable[[Array], Array]) -> list[int]:
     """The indices of the nodes of a line at which the evaluation has failed, although it is finite.
 
     `outputs` has F at the nodes, which are positions in [0, 1], and `sample` evaluates F at other positions.
-    Each outlier costs one replicate. If the replicate differs from it by more than half its residual, the
-    evaluation has failed. Otherwise the function has a jump.
+    An outlier that a replicate confirms is a jump of the function.
     """
-    failed = []
-    for outlier in _outliers_on_line(nodes, outputs):
-        replicate = sample(nodes[[outlier.node]] * REPLICATE_NODE_FACTOR)[0]
-        difference = replicate[outlier.output] - outputs[outlier.node, outlier.output]
-        if abs(difference) > abs(outlier.residual) / 2:
-            failed.append(outlier.node)
-    return failed
+
+    def has_failed(outlier: _Outlier) -> bool:
+        def replicate(k: int) -> float:
+            return sample(nodes[[outlier.node]] * REPLICATE_NODE_FACTOR ** (k + 1))[0, outlier.output]
+
+        value = outputs[outlier.node, outlier.output]
+        return is_wrong_value(value, value - outlier.residual, replicate, may_be_noise=False)
+
+    return [outlier.node for outlier in _outliers_on_line(nodes, outputs) if has_failed(outlier)]
 
 
 class _Outlier(NamedTuple):
@@ -218,35 +185,17 @@ class FailureDetector:
         is_suspect = _suspiciously_large(iterate, trial.outputs)
         if not is_suspect.any():
             return False
-        change = np.abs(trial.outputs - iterate.outputs)
-        tolerance = np.where(is_suspect, CONTRADICTION_FRACTION * change, np.inf)
-        has_failed = self._replicates_contradict(iterate, trial, tolerance)
+        output = int(is_suspect.argmax())
+
+        def replicate(_: int) -> float:
+            return self._evaluate_replicate(iterate, trial.x)[output]
+
+        has_failed = is_wrong_value(
+            trial.outputs[output], iterate.outputs[output], replicate, may_be_noise=True
+        )
         if has_failed:
             self.functions.discard([trial.x])
         return has_failed
-
-    def _replicates_contradict(self, iterate: Iterate, trial: Point, tolerance: Array) -> bool:
-        """Whether two replicates agree with each other in an output in which they differ from the trial.
-
-        A replicate differs if it is more than `tolerance` away, which is infinite for outputs that are not
-        suspect. The result is also true if no replicate is finite. It is false as soon as one replicate is
-        within the tolerance of the trial without repeating it exactly.
-        """
-        earlier_replicates: list[Array] = []
-        for _ in range(MAX_TRIAL_REPLICATES):
-            replicate = self._evaluate_replicate(iterate, trial.x)
-            difference = np.abs(replicate - trial.outputs)
-            # An exact repetition confirms nothing, since two failures may return the same number.
-            repeats_exactly = not difference[tolerance < np.inf].any()
-            if all_true(difference <= tolerance) and not repeats_exactly:
-                return False
-            for earlier in earlier_replicates:
-                replicates_agree = FAILURE_RATIO * np.abs(replicate - earlier) < difference
-                if (replicates_agree & (difference > tolerance)).any():
-                    return True
-            earlier_replicates.append(replicate)
-        # Finite replicates that decide nothing come from noise, or from an output that is locally constant.
-        return not np.isfinite(earlier_replicates).all(axis=1).any()
 
     def _evaluate_replicate(self, iterate: Iterate, x: Array) -> Array:
         """F at a random point next to x, projected onto the unrelaxable constraints at x.
@@ -255,7 +204,7 @@ class FailureDetector:
         """
         functions = self.functions
         x_scale = iterate.x_scale
-        toward_farther_bound = np.where(functions.upper - x >= x - functions.lower, x_scale, -x_scale)
+        toward_farther_bound = self.polyhedron.toward_farther_bound(x) * x_scale
         nearby = x + TRIAL_REPLICATE_DISTANCE * toward_farther_bound * self.rng.uniform(0.5, 1, x.size)
         points = self.polyhedron.project(nearby[None], x_scale, self.polyhedron.unrelaxable_at(x, x_scale))
         return self.mask_sentinels(iterate, points, functions.values(points, functions.all_adapters))[0]

@@ -19,7 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, TINY, Array, Mask
-from .failed_evaluations import FAILURE_RATIO, REPLICATE_NODE_FACTOR
+from .failed_evaluations import REPLICATE_NODE_FACTOR
+from .replicates import FAILURE_RATIO
 
 # The noise level is ε = SIGMAS_PER_LEVEL·σ.
 SIGMAS_PER_LEVEL = 2.0

@@ -17,8 +17,9 @@ import numpy as np
 
 from .._arrays import Array, all_true, max_or_zero
 from .._evaluation.functions import NotFinite
-from .._noise.failed_evaluations import FAILURE_RATIO, output_magnitude
+from .._noise.failed_evaluations import output_magnitude
 from .._noise.line_estimate import Line
+from .._noise.replicates import FAILURE_RATIO
 from .._problem.points import FunctionSummary, Iterate, Point
 from .differences import DifferenceOptions, DifferenceScheme, FiniteDifferences
 from .noisy_problem import NoisyProblem

@@ -12,9 +12,11 @@ To *pool* σ into that estimate is to average the two variances, or to replace t
 import numpy as np
 
 from .._arrays import TINY, Array, all_true
+from .._noise.classify import NEARER_POINT_FRACTION, persists_at_nearer_point
 from .._noise.estimate import RELATIVE_ROUNDING_LEVEL
-from .._noise.failed_evaluations import FAILURE_RATIO, may_be_sentinel
+from .._noise.failed_evaluations import may_be_sentinel
 from .._noise.line_estimate import DEFAULT_SPAN, NODES, rounding_unit
+from .._noise.replicates import FAILURE_RATIO
 from .._problem.points import Iterate
 from .derivatives import DerivativeOracle
 from .differences import SQRT_EPS
@@ -29,11 +31,6 @@ FIRST_NOISE_ESTIMATE_DOF = 2
 MAX_PLAUSIBLE_RELATIVE_DERIVATIVE = 30
 # Later, it may be noise if |∂F/∂x_j|·x_scale_j exceeds this times the magnitude at the previous iterate.
 MAX_PLAUSIBLE_DERIVATIVE_GROWTH = 1e3
-# The fraction r of the difference step at which noise is confirmed. A smooth change shrinks at least by this
-# factor, and noise does not shrink.
-NEARER_POINT_FRACTION = 1e-4
-# Noise is confirmed if the interpolation error at that point exceeds this times r·|change over the step|.
-NEARER_POINT_NOISE_MARGIN = 100
 
 
 def detect_noise_at_start(problem: NoisyProblem, derivatives: DerivativeOracle) -> bool:
@@ -114,10 +111,7 @@ def _detect_stochastic_noise(
     nearer_outputs = problem.functions.values(nearer_x, derivatives.differenced_adapters)[0]
     change = np.abs(shifted_outputs - outputs)
     error = np.abs(nearer_outputs - outputs - NEARER_POINT_FRACTION * (shifted_outputs - outputs))
-    tolerance = NEARER_POINT_NOISE_MARGIN * NEARER_POINT_FRACTION * change + RELATIVE_ROUNDING_LEVEL * np.abs(
-        outputs
-    )
-    is_noisy = error > tolerance
+    is_noisy = persists_at_nearer_point(error, change) & (error > RELATIVE_ROUNDING_LEVEL * np.abs(outputs))
     if not is_noisy.any() or not all_true(change + error < np.inf):
         return False
 

@@ -6,12 +6,9 @@ point's *offset*, and x_j + a is its *position*, which on a default axis is simp
 
 An evaluation can fail in two ways. If it returns NaN or inf, the point is moved and evaluated again. If it
 returns a wrong number, that shows as an implausibly large change F(x + a·v_j) − F(x). One to three *check
-points* at the offsets θ·a, with |θ| < 1, then tell the causes of a large change apart:
-
-- If F is steep but smooth, the change at a check point is about θ or θ² times as large.
-- If F is noisy, it is of the same order of magnitude.
-- If the evaluation at the stencil point has failed, it is smaller by orders of magnitude.
-- If the evaluation at the base point has failed, it is almost the same at all points.
+points* at the offsets θ·a, with |θ| < 1, then tell whether the stencil point has failed (see
+`is_wrong_change`). If the evaluation at the base point has failed, the change is almost the same at all
+points.
 """
 
 from __future__ import annotations
@@ -21,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Indices
+from .._arrays import Array, Indices, Mask
 from .._evaluation.functions import Functions, NotFinite
-from .._noise.failed_evaluations import FAILURE_RATIO
+from .._noise.replicates import FAILURE_RATIO, is_wrong_change, retry_factors
 
 # The values of these constants were chosen by trial on the benchmarks.
 
@@ -34,12 +31,6 @@ MAX_STENCIL_FRACTION_TO_BOUND = 0.9
 MAX_TWO_SIDED_SHORTENING = 3
 # A point of a forward difference is reused for a central one if the offsets agree to this relative tolerance.
 OFFSET_REUSE_TOLERANCE = 1e-3
-# The factors on the offset of a point at which F is not finite. They alternate sides and approach x.
-STENCIL_RETRY_FACTORS = (-0.7, 0.6, -0.2, 0.15, -0.01, 0.008)
-# The factors θ of the check points, in the order in which they are tried.
-CHECK_POINT_FACTORS = (0.6, -0.7, 0.45)
-# A large change is real if the first check point's change, divided by it, is within this of θ or θ².
-SMOOTH_CHANGE_RATIO_TOLERANCE = 0.02
 # How often one stencil point may be replaced by a check point. A limit is needed because two outputs can jump
 # on opposite sides of x, and then a point on either side makes a point on the other look like a failure.
 MAX_STENCIL_POINT_REPLACEMENTS = 3
@@ -131,10 +122,10 @@ class _StencilPoints(NamedTuple):
     positions: Array  # x_j + offset for each point
     outputs: Array  # F at the points, shape (m, k)
 
-    def unusable(self) -> Indices:
+    def unusable(self) -> Mask:
         """The points at which F is not finite, or which rounding or a bound has put on the base point."""
         is_finite = np.isfinite(self.outputs).all(axis=0)
-        return (~is_finite | (self.positions == self.base_positions)).nonzero()[0]
+        return ~is_finite | (self.positions == self.base_positions)
 
 
 class Stencils:
@@ -245,8 +236,8 @@ class Stencils:
         )
         self._replace_failed_points(request, stencil)
 
-        for factor in STENCIL_RETRY_FACTORS:
-            unusable = stencil.unusable()
+        for factor in retry_factors():
+            unusable = stencil.unusable().nonzero()[0]
             if not unusable.size:
                 return stencil.positions - base_positions, stencil.outputs
             self._move_points(request, stencil, unusable, factor * offsets[unusable])
@@ -278,7 +269,7 @@ class Stencils:
         if not_finite.any():
             functions = self._functions
             name = functions.adapters[functions.adapters_of(not_finite)[0]].name
-            variable = functions.free[stencil.axis_indices[stencil.unusable()[0]]]
+            variable = functions.free[stencil.axis_indices[stencil.unusable().argmax()]]
             raise NotFinite(f"{name} is NaN or inf on every side of x along x[{variable}]")
 
     def _replace_failed_points(self, request: DifferenceRequest, stencil: _StencilPoints) -> None:
@@ -301,49 +292,44 @@ class Stencils:
             excess = np.where(is_implausible, np.abs(changes) / max_changes, 0.0)
             k = int(np.argsort(-excess.max(axis=0))[0])
             output = int(excess[:, k].argmax())
-            replaced = self._check_point(request, stencil, k, output, max_changes[output, k])
+            replaced = self._check_point(request, stencil, k, output)
             if not replaced:
                 return
             n_replacements[k] += 1
             if n_replacements[k] == MAX_STENCIL_POINT_REPLACEMENTS:
                 return
 
-    def _check_point(
-        self, request: DifferenceRequest, stencil: _StencilPoints, k: int, output: int, max_change: float
-    ) -> bool:
-        """Evaluate check points for point k, at which this output has changed by more than `max_change`.
+    def _check_point(self, request: DifferenceRequest, stencil: _StencilPoints, k: int, output: int) -> bool:
+        """Evaluate check points for point k, at which this output has changed implausibly.
 
-        Point k has failed if the change at a check point is at most `max_change`, and is less than its own
-        divided by FAILURE_RATIO. That check point then replaces it. Return whether this happened.
+        If point k has failed, the last check point replaces it. Return whether this happened.
         """
         stencil_changes = stencil.outputs[output] - request.outputs[output]
-        large_change = stencil_changes[k]
         axis = stencil.axis_indices[[k]]
         base_position = stencil.base_positions[k]
-        check_points: list[Array] = []
-        check_changes: list[float] = []
-        for factor in CHECK_POINT_FACTORS:
-            position = base_position + factor * (stencil.positions[[k]] - base_position)
-            is_within_bounds = stencil.lower[k] <= position[0] <= stencil.upper[k]
-            if not is_within_bounds or position[0] == base_position:
-                continue
-            outputs = self._evaluate_positions(request, axis, position)[:, 0]
-            change = outputs[output] - request.outputs[output]
+        positions: list[float] = []  # of the check points
+        outputs: list[Array] = []  # F there
 
-            if FAILURE_RATIO * abs(change) < abs(large_change) and abs(change) <= max_change:
-                self._functions.discard(self._points_at(request, axis, stencil.positions[[k]]))
-                stencil.positions[k] = position[0]
-                stencil.outputs[:, k] = outputs
-                # The earlier check points did not contradict point k, so they may have failed as it did.
-                self._functions.discard(check_points)
-                return True
-            if not check_points and _shrinks_smoothly(change / large_change, factor):
-                return False
-            check_points.append(self._points_at(request, axis, position)[0])
-            check_changes.append(change)
+        def change_at(factor: float) -> float:
+            position = base_position + factor * (stencil.positions[k] - base_position)
+            if position == base_position or not stencil.lower[k] <= position <= stencil.upper[k]:
+                return np.nan
+            positions.append(position)
+            outputs.append(self._evaluate_positions(request, axis, np.array([position]))[:, 0])
+            return outputs[-1][output] - request.outputs[output]
 
-        if request.check_base_point:
-            _raise_if_base_point_failed(stencil_changes, check_points, check_changes)
+        def points_at(on_axis: list[float]) -> Array:
+            return self._points_at(request, axis.repeat(len(on_axis)), np.array(on_axis))
+
+        if is_wrong_change(stencil_changes[k], change_at) and positions:
+            # The earlier check points did not contradict point k, so they may have failed as it did.
+            self._functions.discard(points_at([stencil.positions[k], *positions[:-1]]))
+            stencil.positions[k] = positions[-1]
+            stencil.outputs[:, k] = outputs[-1]
+            return True
+        if request.check_base_point and positions:
+            check_changes = np.array(outputs)[:, output] - request.outputs[output]
+            _raise_if_base_point_failed(stencil_changes, points_at(positions), check_changes)
         return False
 
     def _points_at(self, request: DifferenceRequest, axis_indices: Indices, positions: Array) -> Array:
@@ -379,15 +365,7 @@ class Stencils:
         return self._functions.values(points, request.adapters).T
 
 
-def _shrinks_smoothly(change_ratio: float, factor: float) -> bool:
-    """Whether multiplying the offset by `factor` has scaled the change as a linear or quadratic term does."""
-    smooth_ratios = np.array([factor, factor**2])
-    return bool(np.abs(change_ratio - smooth_ratios).min() < SMOOTH_CHANGE_RATIO_TOLERANCE)
-
-
-def _raise_if_base_point_failed(
-    stencil_changes: Array, check_points: list[Array], check_changes: list[float]
-) -> None:
+def _raise_if_base_point_failed(stencil_changes: Array, check_points: Array, check_changes: Array) -> None:
     """Raise BasePointFailure if one output has almost the same change at a check point and at most points.
 
     Two changes agree if they differ by less than the check point's change divided by FAILURE_RATIO.

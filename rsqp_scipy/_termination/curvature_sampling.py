@@ -20,6 +20,7 @@ from scipy.linalg.lapack import dgeqp3
 
 from .._arrays import TINY, Array
 from .._linalg.ellipsoid import semi_axes
+from .._noise.classify import excess_over_parabola
 from .axis_parabolas import AxisParabolas, fit_axis_parabolas
 from .lanczos import HessianProduct, lanczos_model
 from .reduced_lagrangian import ReducedLagrangian
@@ -291,9 +292,8 @@ def _shape_from_values(
     if is_convex and model_error <= NONQUADRATIC_VALUE_MISFIT * target_increase + noise_margin:
         return Shape.QUADRATIC
 
-    # At a quarter of the distance, a parabola has 1/16 of the increase, but a kink like |t| has 1/4 of it.
     inner, outer = _increase_at_two_distances(lagrangian, steps, gradient, w, value)
-    excess = inner - SHAPE_TEST_FRACTION**2 * outer
+    excess = excess_over_parabola(inner, outer)
     if excess > KINK_VALUE_MISFIT * abs(outer) + noise_margin:
         return Shape.KINK
     if is_convex and abs(excess) <= NONQUADRATIC_VALUE_MISFIT * abs(outer) + noise_margin:

@@ -24,8 +24,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array
-from .._noise.failed_evaluations import consistent_replicates
 from .._noise.line_estimate import NODES
+from .._noise.replicates import consistent_replicates, retry_factors
 from .._oracle.derivatives import DerivativeOracle
 from .._oracle.differences import SQRT_EPS
 from .._oracle.noisy_problem import NoisyProblem
@@ -42,8 +42,8 @@ MIN_RELATIVE_SAMPLE_STEP = 1e4 * EPS
 
 # Noise can explain a difference of up to this many times ε_L between sampled values and a model of them.
 LAGRANGIAN_NOISE_MARGIN = 4
-# After a failed evaluation, these fractions of the step are tried in turn.
-FAILED_STEP_FRACTIONS = (0.8, 0.3)
+# After a failed evaluation, a step is shortened to no less than this fraction. Noise would hide its effect.
+MIN_RETRY_FRACTION = 0.1
 # The scaled length of the line on which the candidate is replicated.
 CANDIDATE_REPLICATE_SPAN = 10 * MIN_RELATIVE_SAMPLE_STEP
 # Two values of a variable count as equal within this many variable scales. The errors of finite differences
@@ -174,7 +174,7 @@ class ReducedLagrangian:
         """
         fractions = np.ones(len(steps))
         values = self.values(steps)
-        for fraction in FAILED_STEP_FRACTIONS:
+        for fraction in retry_factors(MIN_RETRY_FRACTION, may_reverse=False):
             failed = np.isnan(values)
             if failed.any():
                 fractions[failed] = fraction
@@ -280,7 +280,7 @@ class ReducedLagrangian:
 
         Return None if the evaluation fails at every fraction.
         """
-        for fraction in (1.0, *FAILED_STEP_FRACTIONS):
+        for fraction in (1.0, *retry_factors(MIN_RETRY_FRACTION, may_reverse=False)):
             (x,) = self.points(fraction * step[None])
             point = self._problem.evaluate(x, self._iterate)
             if np.isnan(point.f):

@@ -29,7 +29,7 @@ import numpy as np
 
 from .._arrays import EPS, Array, Mask, all_true, max_or_zero
 from .._linalg.qr import complete_qr
-from .._noise.failed_evaluations import FAILURE_RATIO
+from .._noise.replicates import FAILURE_RATIO
 from .._oracle.derivatives import DerivativeOracle
 from .._oracle.noisy_problem import NoisyProblem
 from .._problem.points import Point

@@ -26,7 +26,7 @@ from .._models.surrogate.model import SurrogateModel
 from .._models.surrogate.noise_levels import confirmed_sigma
 from .._models.surrogate.regression import Regression
 from .._models.surrogate.subproblem import SurrogateStep
-from .._noise.failed_evaluations import consistent_replicates
+from .._noise.replicates import consistent_replicates
 from .._oracle.noisy_problem import NoisyProblem
 
 # The values in this module were chosen by trial on the benchmarks.

@@ -10,7 +10,7 @@ import pytest
 from problems import BOWL, DISC, HS43, HS71, ROSENBROCK, Spy, inequality, solve
 from scipy.optimize import LinearConstraint
 
-from rsqp_scipy._noise.failed_evaluations import consistent_replicates
+from rsqp_scipy._noise.replicates import consistent_replicates
 
 with_and_without_derivatives = pytest.mark.parametrize(
     "derivatives", [True, False], ids=["supplied", "differenced"]

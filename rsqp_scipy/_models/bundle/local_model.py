@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import EPS, Array, all_true, max_or_zero
+from ..._noise.validity import MeasurementSite, still_holds
 from ..._problem.points import Iterate, Point
 from ..._sqp.feasibility import VIOLATION_NOISE_FACTOR
 from ..._sqp.merit import Merit
@@ -111,7 +112,7 @@ class BundleLocalModel:
         self._feasible_start_f = start.f if self._is_feasible() else np.inf
         self._reference = start  # the iterate from which progress is measured
         self._trials_without_progress = 0
-        self._noise_is_current = True  # whether φ has not fallen significantly since the noise was measured
+        self._noise_measured_at = MeasurementSite(start.x, start.f)
         # After a refused certificate: the step from its QP, which is tried next, if there was one.
         self._test_step: BundleStep | None = None
         self._must_step = False
@@ -132,14 +133,13 @@ class BundleLocalModel:
         return Proposal(iterate, step, multipliers, self._merit, self._threshold())
 
     def improve(self, proposal: Proposal[BundleStep]) -> bool:
-        """Before a certificate, measure the noise again if f has fallen: noise often shrinks with f."""
-        if (
-            self._noise_is_current
-            or not self._generator.noise.any()
-            or not self.predicts_no_decrease(proposal)
-        ):
+        """Before a certificate, measure the noise again if the last measurement no longer holds."""
+        if not (self._generator.noise.any() and self.predicts_no_decrease(proposal)):
             return False
-        self._noise_is_current = True
+        here = MeasurementSite(self._point.x, self._point.f)
+        if still_holds(self._noise_measured_at, here, self._sampler.x_scale, self._epsilon_r()):
+            return False
+        self._noise_measured_at = here
         problem = self._context.problem
         if not problem.noise_estimator.measure(problem.random_line(self._point.x), self._point.outputs):
             return False
@@ -243,7 +243,6 @@ class BundleLocalModel:
         if decrease > self._threshold():
             self._trials_without_progress = 0
             self._reference = self._point
-            self._noise_is_current = False
         elif decrease < -self._threshold() - 2 * self._epsilon_r():  # as when π has changed
             self._reference = self._point
 

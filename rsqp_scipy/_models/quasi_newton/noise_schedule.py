@@ -9,9 +9,10 @@ A test that finds something which another model handles better raises `ModelFail
 
 import numpy as np
 
-from ..._arrays import TINY, all_true, max_or_zero
+from ..._arrays import TINY, Array, all_true, max_or_zero
 from ..._noise.failed_evaluations import output_magnitude
 from ..._noise.line_estimate import Line
+from ..._noise.validity import MeasurementSite, still_holds
 from ..._oracle.derivative_check import wrong_derivatives
 from ..._oracle.differences import SQRT_EPS
 from ..._oracle.noise_detection import detect_noise_in_difference, variable_with_implausible_derivative
@@ -28,10 +29,8 @@ from ..protocol import ModelFailure, ModelKind, SolveContext, Symptom
 
 # The values of these constants were chosen by trial on the benchmarks.
 
-# The result of a probe or an estimate is taken to hold within this scaled distance, in the ∞-norm.
-NOISE_ESTIMATE_RADIUS = 0.05
-# An estimate also needs f to have changed by at most |f| plus this many noise levels.
-ESTIMATE_CHANGE_NOISE_LEVELS = 10
+# The result of a probe is taken to hold within this scaled distance, in the ∞-norm.
+PROBE_VALIDITY_RADIUS = 0.05
 # With conjugate differences, noise below this fraction of an output's magnitude causes no switch of model.
 CONJUGATE_NOISE_FRACTION = 1e-8
 # A noise level below this fraction of its output hides no more than the default ftol, even if out of date.
@@ -62,7 +61,7 @@ class NoiseSchedule:
         self._classifies_at_once = False  # whether new noise is classified before it is used
         self._n_smooth_suspects = 0  # the steps that seemed to cross a kink or a jump, but proved smooth
         self._n_nonsmooth_steps = 0  # those that did cross one
-        self._estimated_at: Iterate | None = None  # where the noise was last estimated
+        self._estimated_at: MeasurementSite | None = None  # where the noise was last estimated
         self._contradicted_at: Iterate | None = None  # where a probe last disagreed with the Jacobian
         self._confirmed_at: Iterate | None = None  # where a probe or a step last agreed with it
 
@@ -94,10 +93,11 @@ class NoiseSchedule:
         self._classifies_at_once |= not derivatives.noisy
         return derivatives.with_current_estimates(iterate)
 
-    def reassess(self, iterate: Iterate, thorough: bool) -> bool:
+    def reassess(self, iterate: Iterate, weights: Array, thorough: bool) -> bool:
         """Test the noise levels and the supplied derivatives near an iterate. True if anything changed.
 
-        `thorough` is for a stall. An earlier probe nearby is then no reason to skip the test.
+        `weights` are those of the constraints in the Lagrangian. `thorough` is for a stall. An earlier probe
+        nearby is then no reason to skip the test.
         """
         problem = self._problem
         derivatives = self._derivatives
@@ -107,7 +107,9 @@ class NoiseSchedule:
             )
             if failing is not None:
                 raise _failure(Symptom.HIDDEN_CONSTRAINT, iterate)
-        if self._last_estimate_holds(iterate):
+        lagrangian_noise = iterate.noise.f + float(weights @ iterate.noise.c)
+        here = MeasurementSite(iterate.x, iterate.f)
+        if still_holds(self._estimated_at, here, iterate.x_scale, lagrangian_noise):
             return False
         if not thorough:
             levels = problem.noise_estimate.value_levels
@@ -243,7 +245,7 @@ class NoiseSchedule:
         """
         problem = self._problem
         derivatives = self._derivatives
-        self._estimated_at = iterate
+        self._estimated_at = MeasurementSite(iterate.x, iterate.f)
         include_derivatives = thorough or not derivatives.noisy_derivatives
         changed = derivatives.measure_noise(iterate, line, self._classifies_at_once, include_derivatives)
         if derivatives.supplied_adapters and (thorough or not derivatives.noisy_derivatives):
@@ -257,16 +259,6 @@ class NoiseSchedule:
             ):
                 raise _failure(Symptom.NOISE, iterate)
         return changed
-
-    def _last_estimate_holds(self, iterate: Iterate) -> bool:
-        """Whether the noise was estimated nearby, and f has not about halved since."""
-        earlier = self._estimated_at
-        if earlier is None or not _is_near(iterate, earlier):
-            return False
-        return (
-            abs(iterate.f - earlier.f)
-            <= abs(iterate.f) + ESTIMATE_CHANGE_NOISE_LEVELS * self._problem.noise.f
-        )
 
     @property
     def _surrogate_can_take_over(self) -> bool:
@@ -300,7 +292,7 @@ class NoiseSchedule:
 def _is_near(iterate: Iterate, other: Iterate | None) -> bool:
     """Whether there is an `other` iterate, and the result of a test there holds at this one."""
     return other is not None and all_true(
-        np.abs(iterate.x - other.x) <= NOISE_ESTIMATE_RADIUS * iterate.x_scale
+        np.abs(iterate.x - other.x) <= PROBE_VALIDITY_RADIUS * iterate.x_scale
     )
 
 

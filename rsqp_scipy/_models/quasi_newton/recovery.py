@@ -62,7 +62,7 @@ class Recovery:
         """
         derivatives = self._derivatives
         before = derivatives.noisy, len(derivatives.wrong_derivatives)
-        if not self._schedule.reassess(iterate, thorough):
+        if not self._schedule.reassess(iterate, weights, thorough):
             return None
         new = derivatives.differentiate(iterate, weights)
         after = derivatives.noisy, len(derivatives.wrong_derivatives)

@@ -24,6 +24,7 @@ import numpy as np
 from ..._arrays import TINY, Array, Indices, Mask
 from ..._noise.estimate import NoiseDeviation
 from ..._noise.failed_evaluations import MIN_SENTINEL, is_sentinel
+from ..._noise.replicates import is_wrong_value
 from ..._oracle.derivatives import DerivativeOracle
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._problem.points import Iterate, Point
@@ -69,8 +70,6 @@ RETRY_INWARD_FRACTION = 0.2
 OUTLIER_REPLICATE_RADII = 1.0
 # The largest entry of the scaled step from an outlier to its replicate.
 OUTLIER_REPLICATE_SPACING = 1e-7
-# The replicate confirms the outlier if they differ by less than this fraction of the regression's error.
-OUTLIER_CONFIRMATION_FRACTION = 0.3
 # Wrong values are frequent if they exceed this fraction of the evaluations. Fewer can be due to jumps in the
 # noise, and leave most finite-difference gradients intact.
 FREQUENT_OUTLIER_FRACTION = 0.005
@@ -96,7 +95,7 @@ class SurrogateBuilder:
         n = self.functions.free.size
         self.sample_set = SampleSet(n, self.functions.n_outputs)
         self.failed_points: Array = np.empty((0, n))  # those that seem to violate a hidden constraint
-        self.n_sampled = 0  # the number of points that `outputs_at` has evaluated
+        self.n_sampled = 0  # the number of points that `mask_failures` has seen
         self._n_wrong_values = 0  # the number of failed evaluations that returned a plausible value
 
         self.has_model = False
@@ -177,17 +176,19 @@ class SurrogateBuilder:
 
     def outputs_at(self, points: Array) -> Array:
         """F at these points, with a row of NaN for each failed evaluation. The sample set is unchanged."""
-        values = self.functions.values(points, self.functions.all_adapters)
+        return self.mask_failures(points, self.functions.values(points, self.functions.all_adapters))
+
+    def mask_failures(self, points: Array, values: Array) -> Array:
+        """F at newly evaluated points, with a row of NaN for each that is not finite or a sentinel value."""
         failed = ~np.isfinite(values).all(axis=1)
         self.n_sampled += len(points)
         if self.has_model and (np.abs(values) >= MIN_SENTINEL).any():
             S = self.model.coordinates.to_steps(points)
-            errors, plausible_errors = prediction_errors(self.model, S, values)
+            errors, plausible_errors = prediction_errors(self.model, S, self.model.transform(values))
             has_sentinel = is_sentinel(errors, plausible_errors) & ~failed
             self.functions.discard(points[has_sentinel])
             failed |= has_sentinel
-        values[failed] = np.nan
-        return values
+        return np.where(np.reshape(failed, (-1, 1)), np.nan, values)
 
     def evaluate_steps(self, model: SurrogateModel, S: Array) -> Point:
         """Evaluate at the steps in the rows of S, and add the successful points to the sample set.
@@ -402,38 +403,44 @@ class SurrogateBuilder:
         return model, is_outlier
 
     def _replicate_new_outliers(self, model: SurrogateModel) -> bool:
-        """Evaluate a replicate of each new outlier near the iterate, and return whether there was any.
+        """Replicate each new outlier near the iterate, and return whether there was any.
 
-        If the two values agree, the outlier is a real feature of the function, and is used again. If they
-        differ, it was a failed evaluation, and the replicate joins the sample set. Differences are measured
-        by the largest over the outputs, each in units of its fitted σ.
+        It is near if its ‖s‖∞ is not much above that of the other points of the regression.
         """
         if not self._new_outliers.size:
             return False
-        sample_set = self.sample_set
-        regression = model.regression
-        S = model.coordinates.to_steps(sample_set.x[self._new_outliers])
-        median_distance = np.median(np.abs(regression.S).max(axis=1))
+        S = model.coordinates.to_steps(self.sample_set.x[self._new_outliers])
+        median_distance = np.median(np.abs(model.regression.S).max(axis=1))
         is_near = np.abs(S).max(axis=1) <= median_distance + OUTLIER_REPLICATE_RADII * self._radius
-        if not is_near.any():
-            return False
-        outliers = self._new_outliers[is_near]
-        S = S[is_near]
+        for index, s in zip(self._new_outliers[is_near], S[is_near]):
+            self._test_outlier(model, index, s)
+        return bool(is_near.any())
 
-        offsets = OUTLIER_REPLICATE_SPACING * self._problem.rng.uniform(-1, 1, S.shape)
-        points = self.feasible_points(model.coordinates, S + offsets)
-        values = self.outputs_at(points)
-        sigma = regression.sigma + TINY
-        original = model.transform(sample_set.values[outliers])
-        regression_error = (np.abs(original - regression.predict(S)) / sigma).max(axis=1)
-        replicate_difference = (np.abs(original - model.transform(values)) / sigma).max(axis=1)
+    def _test_outlier(self, model: SurrogateModel, index: int, s: Array) -> None:
+        """Replicate the sample point at the step s, in the output whose error is the most fitted σ.
 
-        is_confirmed = replicate_difference < OUTLIER_CONFIRMATION_FRACTION * regression_error
-        sample_set.confirm(outliers[is_confirmed])
-        is_refuted = ~is_confirmed & ~np.isnan(values[:, 0])
-        sample_set.add(points[is_refuted], values[is_refuted])
-        self.record_wrong_values(int(is_refuted.sum()))
-        return True
+        If its value is right, it is a real feature of the function, and is used again. Otherwise the
+        replicate joins the sample set.
+        """
+        sample_set = self.sample_set
+        values = model.transform(sample_set.values[index])
+        predicted = model.regression.predict(s)
+        output = int((np.abs(values - predicted) / (model.regression.sigma + TINY)).argmax())
+        replicates = []
+
+        def replicate(_: int) -> float:
+            offset = OUTLIER_REPLICATE_SPACING * self._problem.rng.uniform(-1, 1, (1, s.size))
+            point = self.feasible_points(model.coordinates, s + offset)
+            replicates.append((point, self.outputs_at(point)))
+            return model.transform(replicates[-1][1])[0, output]
+
+        if not is_wrong_value(values[output], predicted[output], replicate, may_be_noise=False):
+            sample_set.confirm(np.array([index]))
+            return
+        point, outputs = replicates[-1]
+        if np.isfinite(outputs).all():
+            sample_set.add(point, outputs)
+            self.record_wrong_values(1)
 
 
 def _head_for_hidden_constraint(model: SurrogateModel, S: Array) -> bool:

@@ -8,9 +8,10 @@ s = d/x_scale. F is the vector of outputs, and σ̂ is the measured standard dev
 import numpy as np
 from scipy.linalg import orth
 
-from ..._arrays import Array, Mask
+from ..._arrays import Array, Indices, Mask
 from ..._evaluation.functions import NotFinite
 from ..._noise.failed_evaluations import is_sentinel
+from ..._noise.replicates import is_wrong_change, retry_factors
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._oracle.scale_calibration import INITIAL_SAMPLE_STEP, VISIBLE_CHANGE_SIGMAS, calibrate_by_effect
 from ..._problem.points import Iterate, Point
@@ -37,12 +38,8 @@ UNSPANNED_SINGULAR_VALUE = 0.5
 
 # A step is reversed if the constraints leave it less than this fraction of the length of its opposite.
 STEP_REVERSAL_FRACTION = 0.99
-# A step at which the evaluation fails is multiplied by each of these in turn.
-FAILED_STEP_RETRY_FACTORS = (0.7, -0.7, 0.1, -0.1)
-# A huge change of F is no sentinel value if it shrinks like |factor|ᵖ on the retry, with p above this.
-MIN_SMOOTH_CHANGE_EXPONENT = 0.25
-# That exponent p must also be below this.
-MAX_SMOOTH_CHANGE_EXPONENT = 4
+# A step whose evaluation fails is shortened to no less than this fraction. Noise would hide its effect.
+MIN_INITIAL_RETRY_FRACTION = 0.1
 # The quantile of the changes of an output that counts as typical. It is low, as many may be sentinel values.
 TYPICAL_CHANGE_QUANTILE = 0.3
 # The multiple of σ̂ in the expected change of an output, so that noise is not taken for a sentinel value.
@@ -103,7 +100,7 @@ def add_evaluations(
     if basis is not None:
         S = coordinates.to_steps(x)
         usable &= np.abs(S - S @ basis @ basis.T).max(axis=1) < SAMPLE_EQUALITY_TOLERANCE
-    usable[usable] = ~_looks_failed(problem, point, values[usable] - point.outputs)
+    usable[usable] = ~_is_huge(problem, point, values[usable] - point.outputs)
     builder.sample_set.add_distinct(x[usable], values[usable], coordinates.x_scale)
 
 
@@ -247,30 +244,43 @@ def _evaluate_steps(
 
     is_reversed = feasible_lengths(S) < STEP_REVERSAL_FRACTION * feasible_lengths(-S)
     S = np.where(is_reversed[:, None], -S, S)
-    points = builder.feasible_points(coordinates, S)
-    changes = builder.outputs_at(points) - point.outputs
+    points = np.empty(S.shape)
+    changes = np.full((len(S), point.outputs.size), np.nan)
 
-    # A huge change that shrinks with the step comes from a steep function, and is no sentinel value.
-    is_steep = np.zeros(len(S), dtype=bool)
-    for factor in FAILED_STEP_RETRY_FACTORS:
-        retry_points = builder.feasible_points(coordinates, factor * S)
-        can_move = (retry_points != point.x).any(axis=1)
-        retry = _looks_failed(problem, point, changes) & ~is_steep & can_move
-        if not retry.any():
-            continue
-        previous_change = np.abs(changes[retry]).max(axis=1)
-        changes[retry] = builder.outputs_at(retry_points[retry]) - point.outputs
-        points[retry] = retry_points[retry]
-        ratio = np.abs(changes[retry]).max(axis=1) / previous_change
-        min_ratio = abs(factor) ** MAX_SMOOTH_CHANGE_EXPONENT
-        max_ratio = abs(factor) ** MIN_SMOOTH_CHANGE_EXPONENT
-        is_steep[retry] = (min_ratio < ratio) & (ratio < max_ratio)
-    changes[_looks_failed(problem, point, changes) & ~is_steep] = np.nan
+    def evaluate(rows: Indices, factor: float) -> None:
+        """Move these steps to `factor` times their length. One that has no space there counts as failed."""
+        points[rows] = builder.feasible_points(coordinates, factor * S[rows])
+        changes[rows] = np.nan
+        rows = rows[(points[rows] != point.x).any(axis=1)]
+        if rows.size:
+            changes[rows] = builder.outputs_at(points[rows]) - point.outputs
+
+    def check_huge_change(k: int, step_factor: float) -> None:
+        """If the evaluation of step k has failed, its last check point takes its place."""
+        end = points[k].copy()
+        end_changes = changes[k].copy()
+        output = int(np.abs(end_changes).argmax())
+
+        def change_at(factor: float) -> float:
+            evaluate(np.array([k]), factor * step_factor)
+            if changes[k, output] == end_changes[output]:  # a sentinel value comes back unchanged
+                changes[k] = np.nan
+            return changes[k, output]
+
+        if not is_wrong_change(end_changes[output], change_at):
+            points[k] = end
+            changes[k] = end_changes
+
+    for factor in (1.0, *retry_factors(MIN_INITIAL_RETRY_FRACTION)):
+        rows = np.isnan(changes[:, 0]).nonzero()[0]
+        evaluate(rows, factor)
+        for k in rows[_is_huge(problem, point, changes)[rows]]:
+            check_huge_change(k, factor)
     return points, changes
 
 
-def _looks_failed(problem: NoisyProblem, point: Point | Iterate, changes: Array) -> Mask:
-    """For each row of changes of F from `point`, whether it is NaN or as large as a sentinel value.
+def _is_huge(problem: NoisyProblem, point: Point | Iterate, changes: Array) -> Mask:
+    """For each row of changes of F from `point`, whether it is as large as a sentinel value.
 
     There is no model to predict the change. We expect |F| + the typical change + a multiple of σ̂.
     """
@@ -279,7 +289,7 @@ def _looks_failed(problem: NoisyProblem, point: Point | Iterate, changes: Array)
     typical_change = np.quantile(np.nan_to_num(np.abs(changes)), TYPICAL_CHANGE_QUANTILE, axis=0)
     noise_allowance = EXPECTED_CHANGE_SIGMAS * problem.noise_estimate.deviation.sigma
     expected_change = np.abs(point.outputs) + typical_change + noise_allowance
-    return is_sentinel(changes, expected_change) | np.isnan(changes[:, 0])
+    return is_sentinel(changes, expected_change)
 
 
 def update_variable_scales(problem: NoisyProblem, model: SurrogateModel) -> None:

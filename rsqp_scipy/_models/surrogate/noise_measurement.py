@@ -18,17 +18,16 @@ it recognizes at once. The others are found by comparing replicates.
 import numpy as np
 
 from ..._arrays import Array, Mask
+from ..._noise.classify import NEARER_POINT_FRACTION, persists_at_nearer_point
 from ..._noise.estimate import LEVEL_AGREEMENT_FACTOR, RELATIVE_ROUNDING_LEVEL
-from ..._noise.estimator import LINE_DOF, MAX_CONSTRAINT_SPAN
-from ..._noise.failed_evaluations import (
+from ..._noise.estimator import LINE_DOF, Focus
+from ..._noise.line_estimate import rounding_unit
+from ..._noise.replicates import (
     RELIABLE_REPLICATE_COUNT,
     REPLICATE_OUTLIER_FACTOR,
     SCATTER_UNDERESTIMATE_FACTOR,
     consistent_replicates,
-    failed_nodes,
 )
-from ..._noise.line_estimate import DEFAULT_SPAN, SIGMAS_PER_LEVEL, rounding_unit
-from ..._oracle.noise_detection import NEARER_POINT_FRACTION
 from ..._oracle.noisy_problem import NoisyProblem
 from .builder import SurrogateBuilder
 from .model import Coordinates, SurrogateModel
@@ -86,12 +85,16 @@ def replicate(
     scatter = values.std(axis=0, ddof=1)
     is_stochastic = _find_stochastic_outputs(problem, builder, model, scatter, explained_change)
     noise_estimator.set_stochastic(is_stochastic)
-    _pool_measurement(problem, builder, scatter, len(values) - 1, is_stochastic)
+    old_sigma = noise_estimator.current.deviation.sigma
+    # The estimator tells noise from rounding error by the magnitude of F.
+    noise_estimator.raise_magnitude(np.abs(model.iterate.outputs))
+    noise_estimator.pool(scatter, len(values) - 1, is_stochastic)
     if noise_estimator.current.has_rounded_output:
         # With a fixed number of digits, the rounding error falls with the magnitude of the output.
         rounding_sigma = _rounding_sigma(builder, coordinates)
         has_fallen = LEVEL_AGREEMENT_FACTOR * rounding_sigma < noise_estimator.current.deviation.sigma
-        _pool_measurement(problem, builder, rounding_sigma, ROUNDING_UNIT_DOF, ~is_stochastic & has_fallen)
+        noise_estimator.pool(rounding_sigma, ROUNDING_UNIT_DOF, ~is_stochastic & has_fallen)
+    _discount_if_noise_fell(builder, old_sigma, noise_estimator.current.deviation.sigma)
 
     # The other outputs keep the first usable value. It is the iterate's own, unless that evaluation failed.
     outputs = np.where(is_stochastic, values.mean(axis=0), values[0])
@@ -195,11 +198,8 @@ def _find_stochastic_outputs(
         return has_scatter
 
     nearer_values = _evaluate_replicates(problem, builder, model, 1, NEARER_POINT_FRACTION)
-    # The threshold is scatter/120. A smooth change shrinks by NEARER_POINT_FRACTION = 1e-4, and so is far
-    # below it. Stochastic noise does not shrink, and is seldom below it.
-    min_change = scatter / (SCATTER_UNDERESTIMATE_FACTOR * REPLICATE_OUTLIER_FACTOR)
     # If that evaluation failed, `nearer_values` has no rows, and this is true for all outputs.
-    still_varies = (np.abs(nearer_values - outputs) > min_change).all(axis=0)
+    still_varies = persists_at_nearer_point(nearer_values - outputs, scatter).all(axis=0)
     return has_scatter & (is_consistent | still_varies)
 
 
@@ -226,73 +226,38 @@ def measure_on_line(
     through the values, much as in Moré and Wild's ECnoise (see `line_estimate`).
 
     A kink looks like noise on a line. So if `model.noisy` shows no noise above rounding error yet, the
-    measured σ is replaced by zero unless `classify_levels` accepts it. That costs a few more
-    evaluations. In either case, the σ that is pooled is at least the fitted σ, where that is close
-    to σ̂ and has enough degrees of freedom (see `fit_agrees_with_measurement`).
+    measured σ is replaced by zero unless `classify_levels` accepts it. That costs a few more evaluations.
     """
     noise_estimator = problem.noise_estimator
-    line = problem.random_line(model.coordinates.x)
-
-    def sample(span: float, nodes: Array, needed: Mask) -> Array:
-        """F at these nodes of the line, with NaN where a `needed` output shows a failed evaluation.
-
-        `needed` marks the outputs that are being measured. A finite value has failed if it is far from a
-        cubic through the others, and a replicate contradicts it.
-        """
-
-        def sample_replicates(replicate_nodes: Array) -> Array:
-            return builder.outputs_at(line.points(span, replicate_nodes))
-
-        points = line.points(span, nodes)
-        values = builder.outputs_at(points)
-        failed = failed_nodes(nodes, np.where(needed, values, 0.0), sample_replicates)
-        values[failed] = np.nan
-        builder.sample_set.add_distinct(points, values, model.coordinates.x_scale)
-        return values
-
-    # An output that is constant on the line calls for a longer line, which costs nine more evaluations. We
-    # allow that only for the objective and for the constraints that are active or violated. The line is
-    # lengthened while its span is below `max_span`, so 0 keeps the first line. The objective has the same
-    # limit on the span as the constraints here.
+    before = noise_estimator.current
+    # Only the objective and the constraints that are active or violated are worth a longer line.
     function_matters = np.append(True, model.iterate.c >= 0)
-    output_matters = model.weights_on_outputs(function_matters * np.abs(model.sign)) > 0
-    max_span = np.where(output_matters, min(line.max_span, MAX_CONSTRAINT_SPAN), 0.0)
-    estimate = noise_estimator.levels_on_line(
-        line, model.iterate.outputs, sample, DEFAULT_SPAN, max_span, ~noise_estimator.current.is_stochastic
+    focus = Focus(
+        may_lengthen=model.weights_on_outputs(function_matters * np.abs(model.sign)) > 0,
+        min_sigma=model.regression.sigma * fit_agrees_with_measurement(before, model.regression),
     )
-    levels = estimate.levels  # NaN for the outputs that were not measured
+    store = problem.functions.store
+    count_before = store.count
+    line = problem.random_line(model.coordinates.x)
+    noise_estimator.measure(line, model.iterate.outputs, mask_sentinels=builder.mask_failures, focus=focus)
+    on_line = store.latest(store.count - count_before)
+    builder.sample_set.add_distinct(on_line.x, on_line.values, model.coordinates.x_scale)
+
     if not model.noisy.any():
         is_smooth = noise_estimator.classify_levels(until_confirmed=True)
-        levels = np.where(is_smooth & np.isfinite(levels), 0.0, levels)
-
-    # A line may cross no jump of the noise. So the fitted σ is a lower limit where it agrees with σ̂.
-    min_sigma = model.regression.sigma * fit_agrees_with_measurement(
-        noise_estimator.current, model.regression
-    )
-    sigma = np.maximum(levels / SIGMAS_PER_LEVEL, min_sigma)
-    _pool_measurement(problem, builder, sigma, LINE_DOF, np.isfinite(sigma))
+        noise_estimator.pool(focus.min_sigma, LINE_DOF, is_smooth)
+    _discount_if_noise_fell(builder, before.deviation.sigma, noise_estimator.current.deviation.sigma)
     return builder.fit(model.iterate)
 
 
-def _pool_measurement(
-    problem: NoisyProblem, builder: SurrogateBuilder, sigma: Array, dof: float, which: Mask
-) -> None:
-    """Pool the standard deviations `sigma`, with `dof` degrees of freedom, into σ̂ for the outputs `which`.
+def _discount_if_noise_fell(builder: SurrogateBuilder, old_sigma: Array, new_sigma: Array) -> None:
+    """If σ̂ has fallen far, the sample points so far have more noise than new ones will, and lose weight.
 
-    Pooling sets σ̂² to (w·σ̂² + dof·sigma²)/(w + dof). The weight w is the degrees of freedom of σ̂, but at
-    most dof/2, and is 0 if the two estimates differ by more than LEVEL_AGREEMENT_FACTOR. A level that the
-    user has stated stays, unless the measurement far exceeds it.
-
-    If σ̂ falls far, the sample points so far have more noise than new ones will. Their counts are then
-    multiplied by (LEVEL_AGREEMENT_FACTOR·r)², where r is the ratio of the new σ̂ to the old. We take the
-    median of r over the outputs, since with many outputs one of them will have a small ratio by chance.
+    Their counts are multiplied by (LEVEL_AGREEMENT_FACTOR·r)², where r is the ratio of the new σ̂ to the old.
+    We take the median of r over the outputs that have changed, since with many outputs one of them will have
+    a small ratio by chance.
     """
-    noise_estimator = problem.noise_estimator
-    old_sigma = noise_estimator.current.deviation.sigma
-    # The estimator tells noise from rounding error by the magnitude of F. This call does not change σ̂.
-    noise_estimator.raise_magnitude(np.abs(builder.model.iterate.outputs))
-    noise_estimator.pool(sigma, dof, which)
-    ratios = (noise_estimator.current.deviation.sigma / old_sigma)[which & (old_sigma > 0)]
+    ratios = (new_sigma / old_sigma)[(new_sigma != old_sigma) & (old_sigma > 0) & (new_sigma > 0)]
     if not ratios.size:
         return
     ratio = float(np.median(ratios))

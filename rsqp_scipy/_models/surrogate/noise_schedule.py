@@ -14,7 +14,8 @@ is 0 for a linear constraint.
 
 import numpy as np
 
-from ..._arrays import Array, all_true, max_or_zero
+from ..._arrays import Array, all_true
+from ..._noise.validity import MEASUREMENT_VALIDITY_RADIUS, MeasurementSite, still_holds
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._termination.criteria import DECREASE_NOISE_FACTOR
 from .builder import SurrogateBuilder
@@ -24,14 +25,10 @@ from .noise_measurement import measure_on_line, replicate
 
 # The values in this module were chosen by trial on the benchmarks.
 
-# A measurement is valid up to this distance, in variable scales and the ∞-norm.
-MEASUREMENT_VALIDITY_RADIUS = 0.1
 
-# The same where the noise dominates, since the iterates then scatter widely.
+# Where the noise dominates, the iterates scatter widely, and a measurement holds up to this scaled distance.
 DOMINANT_NOISE_VALIDITY_RADIUS = 0.5
 
-# A measurement is valid only while f has changed by less than this many ε_L.
-MEASUREMENT_VALIDITY_CHANGE = 20
 
 # The number of replicates in one measurement.
 MEASUREMENT_REPLICATES = 3
@@ -50,9 +47,9 @@ class NoiseSchedule:
         self._problem = problem
         self._noise_estimator = problem.noise_estimator
         self._builder = builder
-        # The models at which the two kinds of measurement were last made.
-        self._last_replicated: SurrogateModel | None = None
-        self._last_measured_on_line: SurrogateModel | None = None
+        # Where the two kinds of measurement were last made.
+        self._last_replicated: MeasurementSite | None = None
+        self._last_measured_on_line: MeasurementSite | None = None
 
     def measure(
         self, model: SurrogateModel, weights: Array, tolerance: float, failure_severity: int
@@ -69,8 +66,16 @@ class NoiseSchedule:
         if failure_severity == 0 and not affects_termination:
             return None
 
-        if not self._is_still_valid(self._last_replicated, model, lagrangian_noise):
-            self._last_replicated = model
+        here = MeasurementSite(model.coordinates.x, float(model.value[0]))
+        radius = (
+            DOMINANT_NOISE_VALIDITY_RADIUS if self._builder.noise_dominates else MEASUREMENT_VALIDITY_RADIUS
+        )
+
+        def holds(site: MeasurementSite | None) -> bool:
+            return still_holds(site, here, model.coordinates.x_scale, lagrangian_noise, radius)
+
+        if not holds(self._last_replicated):
+            self._last_replicated = here
             count = DOMINANT_NOISE_REPLICATES if self._builder.noise_dominates else MEASUREMENT_REPLICATES
             return replicate(self._problem, self._builder, model, count)
 
@@ -78,8 +83,8 @@ class NoiseSchedule:
             return None
         max_unconfirmed = MAX_UNCONFIRMED_NOISE_FRACTION * (lagrangian_noise + tolerance)
         needs_line = failure_severity > 1 or self._unconfirmed_noise(model, weights) > max_unconfirmed
-        if needs_line and not self._is_still_valid(self._last_measured_on_line, model, lagrangian_noise):
-            self._last_measured_on_line = model
+        if needs_line and not holds(self._last_measured_on_line):
+            self._last_measured_on_line = here
             return measure_on_line(self._problem, self._builder, model)
         return None
 
@@ -93,22 +98,3 @@ class NoiseSchedule:
         is_unconfirmed = ~self._noise_estimator.current.is_stochastic & ~agrees
         output_weights = model.weights_on_outputs(np.abs(weights * model.sign))
         return float(output_weights @ (regression.sigma * is_unconfirmed))
-
-    def _is_still_valid(
-        self, measured_at: SurrogateModel | None, model: SurrogateModel, lagrangian_noise: float
-    ) -> bool:
-        """Whether a measurement at the iterate of `measured_at` applies at the iterate of `model`.
-
-        The points must be close, and so must their values of f, because noise often shrinks with f or with
-        its excess over the minimum: |Δf| < min(MEASUREMENT_VALIDITY_CHANGE·ε_L, ε_L + |f|/2).
-        """
-        if measured_at is None:
-            return False
-        distance = max_or_zero(np.abs(model.coordinates.to_steps(measured_at.coordinates.x)))
-        if distance == 0:
-            return True
-        noise_dominates = self._builder.noise_dominates
-        max_distance = DOMINANT_NOISE_VALIDITY_RADIUS if noise_dominates else MEASUREMENT_VALIDITY_RADIUS
-        f = model.value[0]
-        max_change = min(MEASUREMENT_VALIDITY_CHANGE * lagrangian_noise, lagrangian_noise + abs(f) / 2)
-        return distance <= max_distance and abs(f - measured_at.value[0]) < max_change

@@ -58,8 +58,8 @@ def prediction_errors(model: SurrogateModel, S: Array, values: Array) -> tuple[A
     or inf if that sum vanishes. Entry i of (f, c) is signᵢ·(y − limitᵢ) for the output `output_index[i]`,
     where the limit is the user's lb or ub, and 0 for the objective. The sign 0 marks a linear constraint,
     which has no output. `model.value` has these entries at s = 0, and the distance is the smallest |entry| of
-    the output. So it is |f| for the objective, and inf for an output without a finite limit. `values` is
-    compared with y as it is, without a transformation.
+    the output. So it is |f| for the objective, and inf for an output without a finite limit. `values` must
+    have been transformed like those of the regression.
     """
     regression = model.regression
     distance = np.full(regression.value.size, np.inf)
