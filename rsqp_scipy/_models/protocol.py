@@ -91,7 +91,7 @@ class LocalModel(Protocol[StepT, TrialT]):
     def certify(self, proposal: Proposal[StepT]) -> Certificate | None:
         """Estimate the remaining decrease. None if that has instead given a better iterate or model."""
 
-    def recover(self, proposal: Proposal[StepT], refusal: Stop) -> None:
+    def recover(self, proposal: Proposal[StepT], certificate: Certificate, refusal: Stop) -> None:
         """Prepare to go on, after the termination test has refused the certificate."""
 
     def try_step(self, proposal: Proposal[StepT]) -> TrialT:

@@ -1,4 +1,4 @@
-"""The classifier that tells noise, jumps and kinks from a smooth function, for one output at a time.
+"""The classifier that tells noise, jumps and kinks from a smooth function, for each output.
 
 On a few points of a line, all of these look like noise. They differ in how the irregularity changes as the
 spacing h shrinks. That of stochastic noise, rounding and jumps stays, that of a kink falls like h, and that
@@ -9,12 +9,14 @@ residual of the trapezoid rule,
 
 with y′ from forward differences. If y is smooth, R = O((b − a)³). If y is piecewise linear with one kink,
 |R| ≤ (b − a)·|y′(b) − y′(a)|/2. Across a jump, R tends to the height of the jump as the interval shrinks.
-The interval is bisected until one of these cases is evident.
+The interval is bisected until one of these cases is evident for one output, the *lead*. The evaluations
+return all outputs, so the same intervals confirm the noise of the others in which they show the same case.
 
 Stochastic noise spoils y′. A kink under such noise is found from second differences at several spacings, by
 `second_differences_show_kink`.
 
-`sample(t)` evaluates y at a vector of positions t. The ends of the line are t = 0 and t = 1.
+`sample(t)` evaluates the outputs at a vector of positions t, with a row for each.
+The ends of the line are t = 0 and t = 1.
 """
 
 from collections.abc import Callable
@@ -31,8 +33,9 @@ from .._arrays import Array, Mask
 LINE_DIFFERENCE_STEP = 1e-7
 # The same along a step of the solver, which may be far shorter than such a line.
 STEP_DIFFERENCE_STEP = 1e-4
-# The maximum number of intervals that are tested, each half as long as the one before.
+# The maximum number of bisections: on a line, and along a step.
 MAX_BISECTIONS = 9
+STEP_BISECTIONS = 3
 # On a line, a residual or a change below this fraction of the noise level counts as zero.
 NEGLIGIBLE_LEVEL_FRACTION = 0.03
 # Along a step, the residual of each half of a smooth function is R/8, to within this fraction of |R|.
@@ -77,113 +80,157 @@ class Behaviour(Enum):
     ROUNDED = auto()  # it is constant between jumps
     STOCHASTIC = auto()  # it is irregular at any spacing
 
+    @property
+    def is_noise(self) -> bool:
+        return self not in (Behaviour.SMOOTH, Behaviour.KINK)
+
 
 class _Interval(NamedTuple):
-    """An interval [a, b] of the line. The arrays have one entry for a and one for b."""
+    """An interval [a, b] of the line. The arrays have a row for a and one for b, and a column per output."""
 
     t: Array
     y: Array  # y(t)
     derivatives: Array  # y′(t), from forward differences with the step h
     h: float
+    nearer_changes: Array | None = None  # y(t + NEARER_POINT_FRACTION·h) − y(t), if that was evaluated
 
     @property
-    def signed_residual(self) -> float:
+    def signed_residual(self) -> Array:
         """R."""
-        return float(self.y[1] - self.y[0] - self.derivatives.mean() * (self.t[1] - self.t[0]))
+        return self.y[1] - self.y[0] - self.derivatives.mean(axis=0) * (self.t[1] - self.t[0])
 
     @property
-    def residual(self) -> float:
+    def residual(self) -> Array:
         """|R|."""
-        return abs(self.signed_residual)
+        return np.abs(self.signed_residual)
 
     @property
-    def derivative_change(self) -> float:
+    def derivative_change(self) -> Array:
         """|y′(b) − y′(a)|."""
-        return float(abs(self.derivatives[1] - self.derivatives[0]))
+        return np.abs(self.derivatives[1] - self.derivatives[0])
+
+    @property
+    def kink_bound(self) -> Array:
+        """(b − a)·|y′(b) − y′(a)|, which is twice the largest |R| across one kink between linear pieces."""
+        return (self.t[1] - self.t[0]) * self.derivative_change
 
 
-def classify_line(sample: Sampler, nodes: Array, values: Array, level: float) -> Behaviour:
-    """Classify the apparent noise of y, whose `level` was estimated from its `values` at increasing `nodes`.
+def classify_line(
+    sample: Sampler, nodes: Array, values: Array, levels: Array, lead: int
+) -> tuple[Behaviour, Mask]:
+    """Classify the apparent noise of the output `lead`. Also return the outputs that show the same behaviour.
 
-    The interval tested is that between neighbouring nodes over which y, less its least-squares cubic, changes
-    most. If R is negligible there, it may be the ramp of a sawtooth. Then the interval with the largest
-    change in the opposite direction is tested.
+    The noise `levels` were estimated from the `values` at the increasing `nodes`, with a row for each node.
     """
-    negligible = NEGLIGIBLE_LEVEL_FRACTION * level
-    changes = np.diff(values - np.polyval(np.polyfit(nodes, values, 3), nodes))
+    level = levels[lead]
+    path = [_with_nearer_points(sample, _first_interval(sample, nodes, values, level, lead), level, lead)]
+    behaviour = _evident_behaviour(path, level, lead)
+    while behaviour is None:
+        halves = _bisect(sample, path[-1])
+        if path[-1].residual[lead] < NEGLIGIBLE_LEVEL_FRACTION * level:
+            half = max(halves, key=lambda half: half.derivative_change[lead])  # to confirm a kink
+        else:
+            half = max(halves, key=lambda half: half.residual[lead])
+        path.append(_with_nearer_points(sample, half, level, lead))
+        behaviour = _evident_behaviour(path, level, lead)
+    shows_same = [
+        _evident_behaviour(path, levels[i], i, is_complete=True) is behaviour for i in range(levels.size)
+    ]
+    return behaviour, np.array(shows_same)
+
+
+def classify_step(sample: Sampler, values: Array, derivatives: Array) -> Behaviour:
+    """Whether one output is SMOOTH on [0, 1] or has one KINK, given y and y′ at both ends, as vectors.
+
+    Any other irregularity is reported as a JUMP, for a noise estimate to examine. One bisection shows that a
+    nearly cubic function is smooth. A sharp bend is smooth as soon as the more irregular half keeps neither R
+    nor the change of y′. A failed evaluation counts as smooth.
+    """
+    interval = _Interval(t=np.array((0.0, 1.0)), y=values, derivatives=derivatives, h=STEP_DIFFERENCE_STEP)
+    has_one_kink = True
+    for _ in range(STEP_BISECTIONS):
+        halves = _bisect(sample, interval)
+        errors = [half.signed_residual - interval.signed_residual / 8 for half in halves]
+        if not np.abs(errors).max() > HALF_RESIDUAL_TOLERANCE * interval.residual:
+            return Behaviour.SMOOTH
+        other, half = sorted(halves, key=lambda half: half.residual + half.kink_bound)
+        keeps_residual = half.residual > JUMP_RESIDUAL_FRACTION * interval.residual
+        keeps_derivative_change = (
+            half.derivative_change > KINK_DERIVATIVE_FRACTION * interval.derivative_change
+        )
+        if not (keeps_residual or keeps_derivative_change):
+            return Behaviour.SMOOTH
+        is_localized = other.derivative_change < (1 - KINK_DERIVATIVE_FRACTION) * interval.derivative_change
+        has_one_kink &= bool(is_localized and half.residual <= half.kink_bound)
+        interval = half
+    return Behaviour.KINK if has_one_kink else Behaviour.JUMP
+
+
+def _first_interval(sample: Sampler, nodes: Array, values: Array, level: float, lead: int) -> _Interval:
+    """The interval between neighbouring nodes over which the lead, less its fitted cubic, changes most.
+
+    If R is negligible there, it may be the ramp of a sawtooth. Then the interval with the largest change in
+    the opposite direction is taken.
+    """
+    changes = np.diff(values[:, lead] - np.polyval(np.polyfit(nodes, values[:, lead], 3), nodes))
     extremes = int(changes.argmax()), int(changes.argmin())
     for k in sorted(extremes, key=lambda k: -abs(changes[k])):
         t = nodes[k : k + 2]
         y = values[k : k + 2]
         derivatives = (sample(t + LINE_DIFFERENCE_STEP) - y) / LINE_DIFFERENCE_STEP
         interval = _Interval(t=t, y=y, derivatives=derivatives, h=LINE_DIFFERENCE_STEP)
-        if not interval.residual < negligible:
+        if not interval.residual[lead] < NEGLIGIBLE_LEVEL_FRACTION * level:
             break
-    return _classify_interval(sample, interval, level, negligible)
+    return interval
 
 
-def is_smooth_on_step(sample: Sampler, values: Array, derivatives: Array) -> bool:
-    """Whether y is smooth on [0, 1], given y and y′ at both ends. A failed evaluation counts as smooth.
-
-    One bisection suffices, as a kink need not be told from a jump here.
-    """
-    interval = _Interval(t=np.array((0.0, 1.0)), y=values, derivatives=derivatives, h=STEP_DIFFERENCE_STEP)
-    tolerance = HALF_RESIDUAL_TOLERANCE * interval.residual
-    errors = [half.signed_residual - interval.signed_residual / 8 for half in _bisect(sample, interval)]
-    return not np.abs(errors).max() > tolerance
+def _with_nearer_points(sample: Sampler, interval: _Interval, level: float, lead: int) -> _Interval:
+    """If the lead's derivatives suggest stochastic noise, add the two evaluations that test for it."""
+    if not interval.derivative_change[lead] * interval.h >= level / STOCHASTIC_INCREMENT_DIVISOR:
+        return interval
+    nearer_values = sample(interval.t + NEARER_POINT_FRACTION * interval.h)
+    return interval._replace(nearer_changes=nearer_values - interval.y)
 
 
-def _classify_interval(sample: Sampler, interval: _Interval, level: float, negligible: float) -> Behaviour:
-    """Bisect until R is repeatedly too large for a kink, or is below `negligible`."""
-    n_jump_signs = 0
-    previous_residual = 0.0
-    n_kink_signs = 0
-    n_irregular = 0  # the intervals with a residual above the level
-    for _ in range(MAX_BISECTIONS):
-        if not interval.derivatives.any() and interval.y[0] != interval.y[1]:
-            return Behaviour.ROUNDED
-        if _is_stochastic(sample, interval, level):
-            return Behaviour.STOCHASTIC
-        has_vanished = interval.residual < negligible
-        if has_vanished and not 0 < n_kink_signs < CONFIRMATIONS:
-            break
-        width = interval.t[1] - interval.t[0]
-        is_too_large_for_kink = interval.residual > JUMP_RESIDUAL_RATIO * interval.derivative_change * width
-        if not is_too_large_for_kink:
-            n_jump_signs = 0
-        elif interval.residual > JUMP_RESIDUAL_FRACTION * previous_residual:
-            n_jump_signs += 1
-        else:
-            n_jump_signs = 1
-        previous_residual = interval.residual
-        if n_jump_signs == CONFIRMATIONS:
-            return Behaviour.JUMP
-        if interval.residual > level:
-            n_irregular += 1
+def _evident_behaviour(
+    path: list[_Interval], level: float, i: int, is_complete: bool = False
+) -> Behaviour | None:
+    """What the nested intervals show of output i, or None if another bisection is needed and allowed."""
+    last = path[-1]
+    if not last.derivatives[:, i].any() and last.y[0, i] != last.y[1, i]:
+        return Behaviour.ROUNDED
+    if last.nearer_changes is not None and persists_at_nearer_point(last.nearer_changes[:, i], level).any():
+        return Behaviour.STOCHASTIC
 
-        halves = _bisect(sample, interval)
-        half = max(halves, key=lambda half: half.residual)
-        if has_vanished:
-            half = max(halves, key=lambda half: half.derivative_change)
-        keeps_change = half.derivative_change > KINK_DERIVATIVE_FRACTION * interval.derivative_change
-        n_kink_signs = n_kink_signs + 1 if keeps_change else 0
-        interval = half
+    residuals = np.array([interval.residual[i] for interval in path])
+    derivative_changes = np.array([interval.derivative_change[i] for interval in path])
+    kink_bounds = np.array([interval.kink_bound[i] for interval in path])
+    has_vanished = residuals[-1] < NEGLIGIBLE_LEVEL_FRACTION * level
+    if not has_vanished and _shows_jump(residuals, kink_bounds):
+        return Behaviour.JUMP
+
+    n_kink_signs = _trailing_count(
+        derivative_changes[1:] > KINK_DERIVATIVE_FRACTION * derivative_changes[:-1]
+    )
+    is_undecided = not has_vanished or 0 < n_kink_signs < CONFIRMATIONS
+    if is_undecided and not is_complete and len(path) <= MAX_BISECTIONS:
+        return None
     if n_kink_signs >= CONFIRMATIONS:
         return Behaviour.KINK
-    return Behaviour.OSCILLATION if n_irregular >= OSCILLATION_INTERVALS else Behaviour.SMOOTH
+    is_oscillation = np.count_nonzero(residuals > level) >= OSCILLATION_INTERVALS
+    return Behaviour.OSCILLATION if is_oscillation else Behaviour.SMOOTH
 
 
-def persists_at_nearer_point(nearer_change: Array, change: Array | float) -> Mask:
-    """Whether a change is stochastic noise, given the change over NEARER_POINT_FRACTION of its step."""
-    return np.abs(nearer_change) > MIN_PERSISTING_FRACTION * np.abs(change)
+def _shows_jump(residuals: Array, kink_bounds: Array) -> bool:
+    """Whether the last |R| were too large for a kink, and did not shrink as at an inflection point."""
+    n_too_large = _trailing_count(residuals > JUMP_RESIDUAL_RATIO * kink_bounds)
+    n_persisting = _trailing_count(residuals[1:] > JUMP_RESIDUAL_FRACTION * residuals[:-1])
+    return n_too_large >= CONFIRMATIONS and n_persisting >= CONFIRMATIONS - 1
 
 
-def _is_stochastic(sample: Sampler, interval: _Interval, level: float) -> bool:
-    """Whether the noise shows at any spacing. It costs two evaluations if the derivatives suggest so."""
-    if interval.derivative_change * interval.h < level / STOCHASTIC_INCREMENT_DIVISOR:
-        return False
-    changes = sample(interval.t + NEARER_POINT_FRACTION * interval.h) - interval.y
-    return bool(np.isnan(changes).any() or persists_at_nearer_point(changes, level).any())
+def _trailing_count(signs: Mask) -> int:
+    """The number of true entries at the end of a vector."""
+    return int(np.logical_and.accumulate(signs[::-1]).sum())
 
 
 def _bisect(sample: Sampler, interval: _Interval) -> list[_Interval]:
@@ -191,9 +238,14 @@ def _bisect(sample: Sampler, interval: _Interval) -> list[_Interval]:
     midpoint = interval.t.mean()
     value, shifted_value = sample(midpoint + np.array((0.0, interval.h)))
     t = np.insert(interval.t, 1, midpoint)
-    y = np.insert(interval.y, 1, value)
-    derivatives = np.insert(interval.derivatives, 1, (shifted_value - value) / interval.h)
+    y = np.insert(interval.y, 1, value, axis=0)
+    derivatives = np.insert(interval.derivatives, 1, (shifted_value - value) / interval.h, axis=0)
     return [_Interval(t[k : k + 2], y[k : k + 2], derivatives[k : k + 2], interval.h) for k in (0, 1)]
+
+
+def persists_at_nearer_point(nearer_change: Array, change: Array | float) -> Mask:
+    """Whether a change is stochastic noise, given the change over NEARER_POINT_FRACTION of its step."""
+    return np.abs(nearer_change) > MIN_PERSISTING_FRACTION * np.abs(change)
 
 
 def second_differences_show_kink(centre: Array, values: Array, levels: Array) -> Mask:

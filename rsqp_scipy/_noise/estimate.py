@@ -56,6 +56,7 @@ class NoiseEstimate:
     is_stochastic: Mask
     has_jumps: Mask  # the outputs whose noise the classifier has traced to jumps, rounding included
     is_oscillation: Mask  # the outputs whose noise it has traced to a smooth oscillation
+    has_kink: Mask  # the outputs whose apparent noise it has traced to a kink, on their latest line
     classified_levels: Array  # the largest levels that it has confirmed as noise
     has_rounded_output: bool = False
 
@@ -75,6 +76,7 @@ class NoiseEstimate:
             is_stochastic=no_output,
             has_jumps=no_output,
             is_oscillation=no_output,
+            has_kink=no_output,
             classified_levels=np.zeros(value_levels.size),
         )
 
@@ -155,7 +157,8 @@ class NoiseEstimate:
             is_oscillation=self.is_oscillation & kept,
             classified_levels=self.classified_levels * kept,
         )
-        return estimate.with_sigma(self.deviation.sigma * kept)
+        # Rounding error in another output must not become noise, as a positive σ does in `with_sigma`.
+        return estimate.with_sigma(self.deviation.sigma * (kept & self.is_noisy))
 
 
 def levels_disagree(old: Array, new: Array) -> Mask:

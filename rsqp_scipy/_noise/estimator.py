@@ -46,6 +46,10 @@ STOCHASTIC_LEVEL_FRACTION = 0.03
 # In a supplied derivative, a σ up to this fraction of the entry is ignored.
 MIN_RELATIVE_DERIVATIVE_NOISE = 1e-9
 
+# After so many outputs have proved to have no noise, the levels that are still unconfirmed are dropped too.
+# They will be found again if they matter.
+MAX_REFUTED_OUTPUTS = 2
+
 # The degrees of freedom of an estimate on a line: about nine values less those that the trend takes.
 LINE_DOF = 4.0
 
@@ -75,13 +79,12 @@ class Focus(NamedTuple):
 
 
 class _UnconfirmedNoise(NamedTuple):
-    """A line on which an output looked noisy, and which has not been classified yet."""
+    """A line on which some outputs looked noisy, and which has not been classified for them yet."""
 
     line: Line
     span: float
-    output: int  # the index of that output
-    values: Array  # its values at NODES
-    levels: Array  # the levels of all outputs in the same estimate
+    values: Array  # of all outputs at NODES. They are NaN for the other outputs
+    levels: Array  # of all outputs, as estimated on this line. They are NaN for the others
 
 
 class NoiseEstimator:
@@ -163,35 +166,18 @@ class NoiseEstimator:
         return estimate
 
     def _record_unconfirmed(self, line: Line, estimate: LineEstimate) -> None:
-        """Keep the line for `classify_levels` if some output shows far more noise than has been confirmed.
-
-        Stochastic outputs need no classification. The objective is recorded, and the constraint with the
-        largest level relative to its values, unless that level is only rounding error.
-        """
-        levels = estimate.levels
-        is_unconfirmed = (
-            levels > LEVEL_AGREEMENT_FACTOR * self.current.classified_levels
-        ) & ~self.current.is_stochastic
-        relative_levels = {
-            i: levels[i] / (np.nanmax(np.abs(on_line.values)) + TINY)
-            for i, on_line in estimate.lines.items()
-            if is_unconfirmed[i]
-        }
-        for group in self._groups():
-            output = max(
-                (i for i in relative_levels if group[i]), key=lambda i: relative_levels[i], default=None
-            )
-            if output is not None and relative_levels[output] > RELATIVE_ROUNDING_LEVEL:
-                on_line = estimate.lines[output]
-                record = _UnconfirmedNoise(
-                    line=line, span=on_line.span, output=output, values=on_line.values, levels=levels
-                )
-                self._unconfirmed.append(record)
-
-    def _groups(self) -> tuple[Mask, Mask]:
-        """The objective and the constraints. One test of several evaluations stands for each group."""
-        is_objective = np.arange(self._functions.n_outputs) == 0
-        return is_objective, ~is_objective
+        """Keep the line for the outputs that show far more noise than rounding or than was confirmed."""
+        values = np.full((NODES.size, estimate.levels.size), np.nan)
+        spans = np.full(estimate.levels.size, np.nan)
+        for i, on_line in estimate.lines.items():
+            values[:, i] = on_line.values
+            spans[i] = on_line.span
+        is_unconfirmed = estimate.levels > LEVEL_AGREEMENT_FACTOR * self.current.classified_levels
+        is_unconfirmed &= estimate.levels > RELATIVE_ROUNDING_LEVEL * np.fmax.reduce(np.abs(values))
+        for span in np.unique(spans[is_unconfirmed]):
+            outputs = is_unconfirmed & (spans == span)
+            levels = np.where(outputs, estimate.levels, np.nan)
+            self._unconfirmed.append(_UnconfirmedNoise(line, span, np.where(outputs, values, np.nan), levels))
 
     def drop_lines(self, is_forbidden: Callable[[Array], bool]) -> bool:
         """Forget the unclassified lines with a forbidden point. True if one of them was needed."""
@@ -210,50 +196,71 @@ class NoiseEstimator:
             self.current.is_stochastic | self.current.uses_stated_level | self.current.has_rounded_output
         )
 
-    def classify_levels(self, until_confirmed: bool = False) -> Mask:
-        """Classify the recorded lines. Return the outputs that prove to have no noise, and clear them.
+    def classify_levels(self, matters: Mask | None = None) -> Mask:
+        """Classify the outputs with recorded lines. Return those that prove to have no noise, and clear them.
 
-        With `until_confirmed`, the first confirmation of noise ends the work.
+        The objective comes first, and then the constraints by their level relative to their values. Once some
+        noise is confirmed, only the outputs in `matters` are worth further evaluations, and by default none.
+        The others stay unconfirmed.
         """
-        is_smooth = np.zeros(self._functions.n_outputs, dtype=bool)
-        for group in self._groups():
-            outputs = group & self._needs_classification
-            records = [record for record in self._unconfirmed if outputs[record.output]]
-            self._unconfirmed = [record for record in self._unconfirmed if not group[record.output]]
-            if not records:
+        pending = self._needs_classification & self._has_record & self.current.is_noisy
+        is_refuted = np.zeros(pending.size, dtype=bool)
+        has_confirmed = False
+        relative_levels = self.current.value_levels / (self.current.magnitude + TINY)
+        for lead in np.append(0, 1 + np.argsort(-relative_levels[1:])):
+            if not pending[lead] or (has_confirmed and (matters is None or not matters[lead])):
                 continue
-            if not self._classify_group(outputs, records):
-                is_smooth |= outputs
-            elif until_confirmed:
+            if is_refuted.sum() >= MAX_REFUTED_OUTPUTS:
+                is_refuted |= pending
                 break
-        if is_smooth.any():
-            self.clear(is_smooth)
-        return is_smooth
+            confirmed = self._classify(lead, pending)
+            has_confirmed |= bool(confirmed.any())
+            is_refuted[lead] = not confirmed[lead]
+            pending &= ~(confirmed | is_refuted)
+        self._keep_records_of(pending & ~is_refuted)
+        if is_refuted.any():
+            self.clear(is_refuted)
+        return is_refuted
 
-    def _classify_group(self, outputs: Mask, records: list[_UnconfirmedNoise]) -> bool:
-        """Classify one of the lines of these outputs, and return whether it shows noise."""
-        # Prefer the latest line whose level accounts for the current one. On a line with a far lower level,
-        # the jumps of rounding error could confirm a current level that is in fact due to a kink.
-        relevant = [
-            record
-            for record in records
-            if LEVEL_AGREEMENT_FACTOR * record.levels[record.output]
-            > self.current.value_levels[record.output]
+    @property
+    def _has_record(self) -> Mask:
+        has_record = np.zeros(self._functions.n_outputs, dtype=bool)
+        for record in self._unconfirmed:
+            has_record |= ~np.isnan(record.levels)
+        return has_record
+
+    def _keep_records_of(self, outputs: Mask) -> None:
+        records = [
+            record._replace(levels=np.where(outputs, record.levels, np.nan)) for record in self._unconfirmed
         ]
+        self._unconfirmed = [record for record in records if not np.isnan(record.levels).all()]
+
+    def _classify(self, lead: int, pending: Mask) -> Mask:
+        """Classify one line of this output. Return the pending outputs whose noise that line confirms."""
+        # A line counts for an output only if its level accounts for the current one. On a line with a far
+        # lower level, the jumps of rounding error could confirm a level that is in fact due to a kink.
+        min_levels = self.current.value_levels / LEVEL_AGREEMENT_FACTOR
+        records = [record for record in self._unconfirmed if not np.isnan(record.levels[lead])]
+        relevant = [record for record in records if record.levels[lead] > min_levels[lead]]
         tested = relevant[-1] if relevant else records[-1]
 
         def sample(nodes: Array) -> Array:
-            points = tested.line.points(tested.span, nodes)
-            return self._functions.values(points, self._functions.all_adapters)[:, tested.output]
+            return self._functions.values(
+                tested.line.points(tested.span, nodes), self._functions.all_adapters
+            )
 
-        finite = np.isfinite(tested.values)
-        behaviour = classify_line(sample, NODES[finite], tested.values[finite], tested.levels[tested.output])
-        if behaviour in (Behaviour.SMOOTH, Behaviour.KINK):
-            return False
-        if behaviour is Behaviour.OSCILLATION and not self._oscillation_is_noise:
-            return False
+        finite = np.isfinite(tested.values[:, lead])
+        behaviour, shows_same = classify_line(
+            sample, NODES[finite], tested.values[finite], tested.levels, lead
+        )
+        outputs = shows_same & pending & (tested.levels > min_levels)
+        outputs[lead] = True
+        if behaviour is Behaviour.KINK:
+            self.current = replace(self.current, has_kink=self.current.has_kink | outputs)
+        if not behaviour.is_noise or (behaviour is Behaviour.OSCILLATION and not self._oscillation_is_noise):
+            return np.zeros_like(outputs)
         self.current = self.current.classified(outputs, behaviour, tested.levels)
-        return True
+        return outputs
 
     def resolve_oscillations(self) -> None:
         """From now on, treat smooth oscillations as part of the functions, and not as noise."""
@@ -303,7 +310,8 @@ class NoiseEstimator:
         local = sampler.magnitude
         max_magnitude = MAX_MAGNITUDE_RATIO * np.where(local > 0, local, np.inf)
         before = self.current
-        self.current = replace(before, magnitude=np.clip(before.magnitude, local, max_magnitude))
+        magnitude = np.clip(before.magnitude, local, max_magnitude)
+        self.current = replace(before, magnitude=magnitude, has_kink=np.zeros_like(before.has_kink))
         self.pool(
             np.maximum(estimate.levels / SIGMAS_PER_LEVEL, min_sigma), LINE_DOF, ~np.isnan(estimate.levels)
         )

@@ -20,7 +20,7 @@ from .._arrays import TINY, Array, Mask, all_true
 from .._evaluation.functions import Functions
 from .._problem.points import Iterate, Point
 from .._problem.polyhedron import Polyhedron
-from .replicates import FAILURE_RATIO, is_wrong_value
+from .replicates import FAILURE_RATIO, REPLICATE_DISTANCE, is_wrong_value
 
 # All these constants were chosen by trial on the benchmarks.
 
@@ -31,9 +31,6 @@ MIN_SENTINEL = 999
 SENTINEL_MAGNITUDE_RATIO = 30
 # A change of more than this multiple of the expected change marks a sentinel value without a replicate.
 SENTINEL_CHANGE_RATIO = 1e6
-
-# The replicates of a suspect trial point differ from it by at most this, in units of the variable scales.
-TRIAL_REPLICATE_DISTANCE = 1e-9
 
 
 # On a line x + t·offset, the first replicate of the node t is at t·REPLICATE_NODE_FACTOR.
@@ -205,7 +202,7 @@ class FailureDetector:
         functions = self.functions
         x_scale = iterate.x_scale
         toward_farther_bound = self.polyhedron.toward_farther_bound(x) * x_scale
-        nearby = x + TRIAL_REPLICATE_DISTANCE * toward_farther_bound * self.rng.uniform(0.5, 1, x.size)
+        nearby = x + REPLICATE_DISTANCE * toward_farther_bound * self.rng.uniform(0.5, 1, x.size)
         points = self.polyhedron.project(nearby[None], x_scale, self.polyhedron.unrelaxable_at(x, x_scale))
         return self.mask_sentinels(iterate, points, functions.values(points, functions.all_adapters))[0]
 

@@ -17,6 +17,8 @@ from .._arrays import Array, Mask
 # Two differences that are both due to noise are very seldom in this ratio. If one difference is this multiple
 # of another, it has some other cause, such as a failed evaluation.
 FAILURE_RATIO = 1e3
+# The replicates of a surprising value differ from its point by at most this, in variable scales.
+REPLICATE_DISTANCE = 1e-9
 # The largest number of replicates of a surprising value. Two must agree, and one may itself fail.
 MAX_REPLICATES = 3
 # A replicate confirms a value if they differ by less than this fraction of the surprise.

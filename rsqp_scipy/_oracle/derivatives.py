@@ -390,9 +390,11 @@ class DerivativeOracle:
         derivative_adapters = self.supplied_adapters if include_derivatives else ()
         mask_sentinels = partial(self._failure_detector.mask_sentinels, iterate)
         changed = noise_estimator.measure(line, iterate.outputs, derivative_adapters, mask_sentinels)
+        # An active constraint is nearly zero, but has the rounding error of the terms that cancel in it.
+        noise_estimator.raise_magnitude(output_magnitude(iterate))
 
         if require_confirmation and noise_estimator.current.has_noisy_values:
-            noise_estimator.classify_levels(until_confirmed=True)
+            noise_estimator.classify_levels()
         estimate = noise_estimator.current
         if not (estimate.has_noisy_values or estimate.has_noisy_derivatives):
             changed = was_noisy

@@ -9,14 +9,15 @@ A disagreement may be due to noise, a kink, a wrong derivative, or variable scal
 caller decides which further measurement to pay for.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import EPS, Array, Mask, all_true, max_or_zero
-from .._noise.classify import is_smooth_on_step
+from .._noise.classify import STEP_DIFFERENCE_STEP, Behaviour, classify_step
 from .._noise.line_estimate import DEFAULT_SPAN, NODES, Line
-from .._problem.points import Iterate
+from .._problem.points import Iterate, Point
 from .derivatives import DerivativeOracle
 from .differences import SQRT_EPS
 from .noisy_problem import NoisyProblem
@@ -67,7 +68,10 @@ MAX_KINK_TEST_STEP = 0.25
 # The error of the trapezoid rule suggests one if it exceeds this times the change of the directional
 # derivative over the step. A single kink gives a ratio between 0 and 1/2, depending on where it lies.
 MIN_KINK_ERROR_PER_DERIVATIVE_CHANGE = 0.05
-# The error must also exceed this times V.
+# Beyond a step, a kink is suspected if an output leaves its tangent this many times as fast as the curvature
+# along the step predicts.
+MIN_KINK_CURVATURE_RATIO = 10
+# In both cases the error must also exceed this times V.
 MIN_KINK_ERROR_PER_VARIATION = 1e-5
 
 
@@ -88,7 +92,7 @@ class NonsmoothnessTest(NamedTuple):
     """The result of `crossed_kink_or_jump` for a step that showed the sign of a kink or a jump."""
 
     output: int  # the index of the output that was tested
-    confirmed: bool  # whether the evaluations at the midpoint confirmed it
+    behaviour: Behaviour  # SMOOTH if the sign has proved false
 
 
 class _ShortRangeTest(NamedTuple):
@@ -250,13 +254,8 @@ def _has_flat_output(problem: NoisyProblem, iterate: Iterate, parabola: _LinePar
     """
     is_constant = (parabola.near_quotient == 0) & (parabola.far_quotient == 0)
     has_zero_gradient = ~iterate.output_jacobian.any(axis=1)
-    matters = _objective_and_outputs_of(problem, iterate.c >= 0)
+    matters = problem.constraint_map.outputs_of(iterate.c >= 0)
     return bool(np.where(is_constant, matters, has_zero_gradient).any())
-
-
-def _objective_and_outputs_of(problem: NoisyProblem, constraints: Mask) -> Mask:
-    """A mask on F that selects the objective and the outputs from which these entries of c come."""
-    return problem.constraint_map.weights_on_outputs(np.concatenate(([1.0], constraints))) > 0
 
 
 def prefetch_probe(problem: NoisyProblem, x: Array) -> Line:
@@ -293,7 +292,7 @@ def crossed_kink_or_jump(
     For a smooth output, the error of the trapezoid rule F_new − F_old ≈ (J_old + J_new)·d/2 is of the order
     V·‖d/x_scale‖³. A larger error is the sign of a kink or a jump, and looking for it costs nothing. The
     result is None if no output shows the sign. Otherwise the one with the largest error relative to V is
-    tested with two evaluations at the midpoint.
+    classified by bisection.
 
     Only differenced outputs are candidates: those of constraints that are violated at either end, and the
     objective if the line search has `backtracked` far.
@@ -312,17 +311,53 @@ def crossed_kink_or_jump(
         is_candidate[0] = False
     if not is_candidate.any():
         return None
-    matters = _objective_and_outputs_of(problem, np.maximum(old.c, new.c) > 0)
+    matters = problem.constraint_map.outputs_of(np.maximum(old.c, new.c) > 0)
     is_candidate &= matters & ~derivatives.is_supplied & (variation > 0)
     if not is_candidate.any():
         return None
     output = int(np.argmax(np.where(is_candidate, error / variation, 0.0)))
 
-    def evaluate_on_step(nodes: Array) -> Array:
-        points = problem.project_samples(old.x, old.x + np.outer(nodes, d))
-        return problem.outputs_at(points)[:, output]
-
     end_values = np.array((old.outputs[output], new.outputs[output]))
     end_derivatives = np.array((old_derivative[output], new_derivative[output]))
-    is_smooth = is_smooth_on_step(evaluate_on_step, end_values, end_derivatives)
-    return NonsmoothnessTest(output=output, confirmed=not is_smooth)
+    behaviour = classify_step(_sampler_on_step(problem, old.x, d, output), end_values, end_derivatives)
+    return NonsmoothnessTest(output=output, behaviour=behaviour)
+
+
+def stopped_before_kink_or_jump(
+    problem: NoisyProblem, old: Iterate, new: Iterate, rejected: Point
+) -> NonsmoothnessTest | None:
+    """Test whether a kink or a jump of f lies between the iterate `new` and the trial point beyond it.
+
+    The line search from `old` has rejected that point. Its steps can approach a kink without ever crossing
+    it. The sign is that f at the trial point is far above the parabola which fits f between the iterates.
+    The result is None without that sign. Otherwise f is classified by bisection.
+    """
+    d = rejected.x - new.x
+    accepted_d = new.x - old.x
+    scaled_length = max_or_zero(np.abs(d) / new.x_scale)
+    if not (0 < scaled_length < MAX_KINK_TEST_STEP and accepted_d.any()):
+        return None
+    derivative = new.g.dot(d)
+    length_ratio = scaled_length / max_or_zero(np.abs(accepted_d) / new.x_scale)
+    second_order_term = abs((new.g - old.g).dot(accepted_d)) * length_ratio**2 / 2
+    excess = rejected.f - new.f - derivative
+    variation = np.abs(new.g).dot(new.x_scale)
+    if not excess > max(
+        MIN_KINK_CURVATURE_RATIO * second_order_term, MIN_KINK_ERROR_PER_VARIATION * variation
+    ):
+        return None
+
+    sample = _sampler_on_step(problem, new.x, d, output=0)
+    (near_end,) = sample(np.array([1 - STEP_DIFFERENCE_STEP]))
+    end_derivative = (rejected.f - near_end) / STEP_DIFFERENCE_STEP
+    behaviour = classify_step(sample, np.array((new.f, rejected.f)), np.array((derivative, end_derivative)))
+    return NonsmoothnessTest(output=0, behaviour=behaviour)
+
+
+def _sampler_on_step(problem: NoisyProblem, x: Array, d: Array, output: int) -> Callable[[Array], Array]:
+    """A function that evaluates one output at x + t·d, for a vector of t."""
+
+    def sample(nodes: Array) -> Array:
+        return problem.outputs_at(problem.project_samples(x, x + np.outer(nodes, d)))[:, output]
+
+    return sample

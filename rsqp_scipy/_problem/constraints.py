@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Indices
+from .._arrays import Array, Indices, Mask
 from .._evaluation.adapters import Adapter, Constraint
 from .._evaluation.functions import Functions
 
@@ -132,6 +132,10 @@ class ConstraintMap:
         """
         sums = np.bincount(self.output_index, weights, self._n_extended_outputs)
         return sums[: self.functions.n_outputs].astype(float)
+
+    def outputs_of(self, constraints: Mask) -> Mask:
+        """A mask on F that selects the objective, and the outputs from which these entries of c come."""
+        return self.weights_on_outputs(np.concatenate(([1.0], constraints))) > 0
 
     def describe(self, index: int) -> str:
         """Name c[index] for a message, by the user's constraint object and its component."""

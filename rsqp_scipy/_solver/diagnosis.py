@@ -29,6 +29,8 @@ KINK_TEST_LINES = 3
 # Their longest scaled step: with noise, which hides a kink over shorter ones, and without.
 NOISY_KINK_TEST_SPAN = 0.032
 EXACT_KINK_TEST_SPAN = 1e-3
+# A constraint is nearly active if it is within this many noise levels of its limit.
+NEARLY_ACTIVE_NOISE_LEVELS = 10
 # A fast, smooth oscillation is treated as noise while the termination threshold that it causes is below this
 # fraction of the objective scale. A larger one is taken for the shape of the function.
 MAX_OSCILLATION_FRACTION = 0.05
@@ -104,7 +106,9 @@ def _withdraw_smooth_noise(ending: Ending, context: SolveContext) -> bool:
     if estimator.drop_lines(lambda x: not problem.polyhedron.satisfied(x)[unrelaxable].all()):
         # Those lines violate linear constraints that the iterate now satisfies.
         estimator.measure(problem.random_line(point.x), point.outputs)
-    estimator.classify_levels()
+    # The noise of a constraint affects the termination test only if the constraint is nearly active.
+    is_nearly_active = point.c > -NEARLY_ACTIVE_NOISE_LEVELS * problem.noise.c
+    estimator.classify_levels(matters=problem.constraint_map.outputs_of(is_nearly_active))
 
     certificate = ending.certificate
     if (
@@ -117,7 +121,7 @@ def _withdraw_smooth_noise(ending: Ending, context: SolveContext) -> bool:
 
 
 def _has_kink(ending: Ending, context: SolveContext, noise_was_smooth: bool) -> bool:
-    """Whether the model has seen a kink, or the test finds one where the model has stalled."""
+    """Whether the model has seen a kink, or there is one where the model has stalled or suspects one."""
     derivatives = context.derivatives
     x = ending.point.x
     if not x.size or derivatives.uses_wrong_derivative or context.termination_test.may_be_diverging(x):
@@ -125,8 +129,12 @@ def _has_kink(ending: Ending, context: SolveContext, noise_was_smooth: bool) -> 
     if ending.symptom is Symptom.KINK:
         return True
     if ending.certificate is not None:
-        return ending.certificate.suspects_kink and not noise_was_smooth
-    return ending.symptom is Symptom.NO_PROGRESS and _test_for_kink(ending.point, context)
+        is_suspected = ending.certificate.suspects_kink and not noise_was_smooth
+    else:
+        is_suspected = ending.symptom is Symptom.NO_PROGRESS
+    if not is_suspected:
+        return False
+    return bool(context.problem.noise_estimate.has_kink.any()) or _test_for_kink(ending.point, context)
 
 
 def _test_for_kink(point: Point | Iterate, context: SolveContext) -> bool:

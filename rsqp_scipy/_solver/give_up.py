@@ -38,21 +38,21 @@ FILTER_VIOLATION_FRACTION = 0.9
 FILTER_MIN_VIOLATION = 1e-10
 
 
-class Progress(NamedTuple):
+class Improvements(NamedTuple):
     """What the rule remembers of a solve."""
 
     calls: int = 0  # of the objective, at the last improvement
     filter: tuple[tuple[float, Array], ...] = ()  # (f, c) at the latest improvements
 
 
-def is_improvement(progress: Progress, proposal: Proposal[Any]) -> bool:
+def is_improvement(improvements: Improvements, proposal: Proposal[Any]) -> bool:
     """Whether the iterate of `proposal` is acceptable to the filter, beyond the noise and the tolerance."""
     iterate = proposal.iterate
     merit = proposal.merit
     violation = merit.violation(iterate.c) + FILTER_MIN_VIOLATION
     restoration_cost = float(np.abs(proposal.multipliers) @ np.maximum(iterate.c, 0))
     min_decrease = proposal.resolution + FILTER_RESTORATION_FRACTION * restoration_cost
-    for f, c in reversed(progress.filter):
+    for f, c in reversed(improvements.filter):
         if iterate.f < f - min_decrease:
             continue
         if not violation < FILTER_VIOLATION_FRACTION * merit.violation(c - 2 * iterate.noise.c):
@@ -60,19 +60,19 @@ def is_improvement(progress: Progress, proposal: Proposal[Any]) -> bool:
     return True
 
 
-def _filter_with(progress: Progress, proposal: Proposal[Any]) -> tuple[tuple[float, Array], ...]:
+def _filter_with(improvements: Improvements, proposal: Proposal[Any]) -> tuple[tuple[float, Array], ...]:
     """The filter with the iterate of `proposal`, and without the entries that it dominates."""
     iterate = proposal.iterate
     merit = proposal.merit
     violation = merit.violation(iterate.c)
-    entries = [(f, c) for f, c in progress.filter if f < iterate.f or merit.violation(c) < violation]
+    entries = [(f, c) for f, c in improvements.filter if f < iterate.f or merit.violation(c) < violation]
     entries.append((iterate.f, iterate.c))
     return tuple(entries[-FILTER_LENGTH:])
 
 
-def call_limit_without_improvement(progress: Progress, n: int) -> int:
+def call_limit_without_improvement(improvements: Improvements, n: int) -> int:
     """The first term of the limit on calls."""
-    return progress.calls + max(progress.calls // 2, _patience(n))
+    return improvements.calls + max(improvements.calls // 2, _patience(n))
 
 
 def _patience(n: int) -> int:
@@ -88,7 +88,7 @@ class ProgressMonitor:
         self._n = n
         self._enabled = enabled
         self._max_calls = int(MAX_CALLS_PER_DIMENSION * (n + 1) * max(maxiter / 1000, 1))
-        self._progress = Progress()
+        self._improvements = Improvements()
 
     @property
     def is_at_max_calls(self) -> bool:
@@ -107,20 +107,20 @@ class ProgressMonitor:
 
     def restart(self) -> None:
         """Count the calls from now on, after an improvement that was found outside the main loop."""
-        self._progress = Progress(calls=self._evaluator.calls[0])
+        self._improvements = Improvements(calls=self._evaluator.calls[0])
 
     def _limit_for_new_model(self) -> int:
-        usual = call_limit_without_improvement(self._progress, self._n)
+        usual = call_limit_without_improvement(self._improvements, self._n)
         extended = min(self._evaluator.calls[0], usual) + _patience(self._n)
         return min(max(usual, extended), self._max_calls)
 
     def observe(self, proposal: Proposal[Any]) -> None:
         """Extend the limit if the iterate is an improvement."""
-        if not (self._enabled and is_improvement(self._progress, proposal)):
+        if not (self._enabled and is_improvement(self._improvements, proposal)):
             return
-        entries = _filter_with(self._progress, proposal)
-        self._progress = Progress(calls=self._evaluator.calls[0], filter=entries)
-        limit = call_limit_without_improvement(self._progress, self._n)
+        entries = _filter_with(self._improvements, proposal)
+        self._improvements = Improvements(calls=self._evaluator.calls[0], filter=entries)
+        limit = call_limit_without_improvement(self._improvements, self._n)
         self._evaluator.limit_calls(min(limit, self._max_calls))
 
     def lift_limit(self) -> None:
@@ -133,7 +133,6 @@ class ProgressMonitor:
         if calls >= self._max_calls:
             cause = f"rsqp gives up after {self._max_calls} calls of fun on this problem, whatever maxfev is."
         else:
-            cause = (
-                f"the last {calls - self._progress.calls} calls of fun brought no significant improvement."
-            )
+            n_calls = calls - self._improvements.calls
+            cause = f"the last {n_calls} calls of fun brought no significant improvement."
         return Stop(Termination.STALLED, cause=f"{cause} Restart from x to go on.")

@@ -60,7 +60,7 @@ def algorithm_1(model: LocalModel[Any, Any], context: SolveContext, progress: Pr
                 stop = apply_termination_test(certificate, context)
                 if stop.success:
                     return LoopResult(stop, certificate)
-                model.recover(proposal, stop)
+                model.recover(proposal, certificate, stop)
             if history.is_at_iteration_limit:
                 return LoopResult(history.iteration_limit_stop)
             continue

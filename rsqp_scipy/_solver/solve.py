@@ -78,7 +78,11 @@ class Solver:
                 settings.ftol, problem.start, problem.constraint_map.limit[1:], user_step
             ),
             history=IterationHistory(
-                problem.start, report, settings.maxiter, PAPER_ANSWER_WINDOW if is_paper else 1
+                problem.start,
+                problem.domain,
+                report,
+                settings.maxiter,
+                PAPER_ANSWER_WINDOW if is_paper else 1,
             ),
             settings=settings,
         )

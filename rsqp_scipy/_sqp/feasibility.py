@@ -64,9 +64,10 @@ class PointOrder(NamedTuple):
         violation = self.violation(c)
         is_unknown = np.isnan(cost + violation)
         violation[is_unknown] = np.inf
-        cost[is_unknown | (violation > violation.min())] = np.inf
-        is_tied = (cost <= cost.min() + self.margin) & (violation == violation.min())
-        return int(is_tied.nonzero()[0][-1])
+        cost[is_unknown] = np.inf
+        is_least_violated = violation == violation.min()
+        is_worse = cost > cost[is_least_violated].min() + self.margin
+        return int((is_least_violated & ~is_worse).nonzero()[0][-1])
 
     def prefers(self, challenger: HasValues, incumbent: HasValues) -> bool:
         """Whether the first point is better than the second."""

@@ -13,13 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, max_or_zero
-from .._problem.points import Iterate, NoiseBounds, Point
-from .feasibility import FEASIBILITY_TOLERANCE, PointOrder, feasibility_tolerance
+from .._problem.points import Domain, Iterate, NoiseBounds, Point
+from .feasibility import FEASIBILITY_TOLERANCE, MIN_CTOL, PointOrder, feasibility_tolerance
 from .merit import Merit
 from .status import Stop, Termination
 
 # When the records together have more entries of x and c than this, those that are not needed are discarded.
 MAX_HISTORY_ENTRIES = 500
+# A violation c_i gains about |λ_i|·c_i in f. In the order of points it costs this multiple of that gain.
+VIOLATION_COST_FACTOR = 2
 
 
 class IterationRecord(NamedTuple):
@@ -33,7 +35,8 @@ class IterationRecord(NamedTuple):
     step_norm: float  # the 2-norm of that step
     g: Array  # the gradient of f with respect to the free variables
     supplied_gradient: Array | None  # the user's gradient, fixed variables included, if it is in use
-    multipliers: Array  # λ, for each entry of c
+    multipliers: Array  # λ, for each entry of c. That of an equality is in its first half
+    sensitivities: Array  # |λ| in both halves of an equality: the change of f for a unit of violation
     lagrangian_gradient: Array  # g + Jᵀλ, without the multipliers of the bounds
     penalty: float  # π/min_i constraint_scale_i: the largest weight in φ of an unscaled constraint
     noise: NoiseBounds  # the noise levels as estimated at the time
@@ -54,12 +57,12 @@ class IterationRecord(NamedTuple):
 
         Two costs that each have an error of up to ε_f + |λ|ᵀε_c are tied unless they differ by twice that.
         """
-        weights = np.nan_to_num(np.abs(self.multipliers), posinf=0.0)
+        abs_multipliers = np.nan_to_num(np.abs(self.multipliers), posinf=0.0)
         return PointOrder(
-            tolerance=feasibility_tolerance(self.constraint_scale, noise.c, relative_tolerance),
+            tolerance=_record_tolerance(self.constraint_scale, noise.c, relative_tolerance),
             constraint_scale=self.constraint_scale,
-            weights=weights,
-            margin=2 * float(noise.f + weights @ noise.c),
+            weights=VIOLATION_COST_FACTOR * np.nan_to_num(self.sensitivities, posinf=0.0),
+            margin=2 * float(noise.f + abs_multipliers @ noise.c),
         )
 
 
@@ -74,7 +77,12 @@ class IterationHistory:
     """
 
     def __init__(
-        self, first: Point, report: Callable[[IterationRecord], None], maxiter: int, n_recent: int = 1
+        self,
+        first: Point,
+        domain: Domain,
+        report: Callable[[IterationRecord], None],
+        maxiter: int,
+        n_recent: int = 1,
     ) -> None:
         self.records: list[IterationRecord] = []
         self.nit = 0
@@ -82,6 +90,7 @@ class IterationHistory:
         self.merit: Merit | None = None  # the merit function at the last call of `record`
         # A record that was chosen on more information than its own noisy values, as by a surrogate model.
         self.preferred_record: IterationRecord | None = None
+        self._domain = domain
         self._report = report
         self._maxiter = maxiter
         self._n_recent = n_recent
@@ -146,6 +155,11 @@ class IterationHistory:
                 g=iterate.g.copy(),
                 supplied_gradient=supplied_gradient,
                 multipliers=multipliers,
+                sensitivities=np.abs(
+                    np.append(
+                        multipliers[: self._domain.n_distinct], multipliers[: self._domain.n_equalities]
+                    )
+                ),
                 lagrangian_gradient=iterate.g + multipliers.dot(iterate.J),
                 penalty=unscaled_penalty,
                 noise=iterate.noise,
@@ -196,7 +210,7 @@ class IterationHistory:
         records = self.records
         order = records[-1].order(noise)
         scales = np.array([record.constraint_scale for record in records])
-        order = order._replace(tolerance=feasibility_tolerance(scales, noise.c, relative_tolerance))
+        order = order._replace(tolerance=_record_tolerance(scales, noise.c, relative_tolerance))
         is_preferred = np.array([record is self.preferred_record for record in records])
         f = np.array([record.f for record in records]) - 2 * order.margin * is_preferred
         if not allow_ties:
@@ -212,6 +226,11 @@ class IterationHistory:
         ]
 
 
+def _record_tolerance(constraint_scale: Array, noise: Array, relative_tolerance: float) -> Array:
+    """A record's scale does not show whether the constraint is constant, so each may err by rounding."""
+    return feasibility_tolerance(constraint_scale, noise, relative_tolerance) + MIN_CTOL
+
+
 def _record_before_first_step(point: Point | Iterate, noise: NoiseBounds) -> IterationRecord:
     """The record of x0 if the solve ends before it has any derivatives."""
     unknown_gradient = np.full(point.x.size, np.nan)
@@ -225,6 +244,7 @@ def _record_before_first_step(point: Point | Iterate, noise: NoiseBounds) -> Ite
         g=unknown_gradient,
         supplied_gradient=None,
         multipliers=np.full(point.c.size, np.nan),
+        sensitivities=np.full(point.c.size, np.nan),
         lagrangian_gradient=unknown_gradient,
         penalty=np.nan,
         noise=noise,

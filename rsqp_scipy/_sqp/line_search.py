@@ -75,6 +75,7 @@ class AcceptedStep(NamedTuple):
     point: Point  # the accepted trial point
     alpha: float  # its step length
     u: Array  # M⁻¹ times the step, including any second-order correction, where H⁻¹ = M·Mᵀ
+    rejected: Point | None = None  # the last trial point before it, if there was one
 
 
 class HalvingLineSearch:
@@ -159,6 +160,7 @@ class InterpolatingLineSearch(HalvingLineSearch):
         corrected: Step | None = None
         may_correct = iterate.c.size > 0
         parabola_curvature = np.nan
+        rejected = None
         for _ in range(MAX_LINE_SEARCH_TRIALS):
             d, u = _trial_step(step, corrected, alpha)
             trial = oracle.evaluate(self._trial_x(iterate.x, d), iterate)
@@ -169,7 +171,7 @@ class InterpolatingLineSearch(HalvingLineSearch):
             if merit_change <= max_change or self._admit_to_funnel(iterate, step, merit, trial, alpha):
                 point = oracle.accept(trial, iterate)
                 if point is not None:
-                    return AcceptedStep(point=point, alpha=alpha, u=u)
+                    return AcceptedStep(point=point, alpha=alpha, u=u, rejected=rejected)
                 merit_change = np.nan  # from here on, the trial counts as a failed evaluation
 
             if may_correct and merit_change < np.inf:
@@ -182,6 +184,7 @@ class InterpolatingLineSearch(HalvingLineSearch):
                     if corrected is not None:
                         continue  # with the same α
 
+            rejected = trial
             self._observe_curvature(iterate, step, trial, alpha)
             alpha, parabola_curvature = _backtrack(
                 alpha, step.scaled_length, merit_change, condition.derivative, parabola_curvature

@@ -46,6 +46,7 @@ class Scaling(NamedTuple):
         that a constant added to f changes nothing. A constraint scale is
         max(variation, MIN_SCALE_PER_VALUE·|c_i| + ε_i). A scale that would still be zero is 1.
         """
+        variation = np.where(variation <= NEGLIGIBLE_FUNCTION_SCALE, 0.0, variation)
         objective_scale = max(float(variation[0]), noise.f)
         if not objective_scale > NEGLIGIBLE_FUNCTION_SCALE:
             objective_scale = abs(values.f) if abs(values.f) > NEGLIGIBLE_FUNCTION_SCALE else 1.0

@@ -13,6 +13,8 @@ from .._arrays import TINY
 
 # The radius never grows beyond this value.
 MAX_RADIUS = 3.0
+# A model fails once its radius is below this value.
+MIN_RADIUS = 1e-10
 # A step is poor if the ratio of its actual to its predicted reduction is below this value.
 POOR_STEP_RATIO = 0.1
 # A step is good if that ratio is above this value.

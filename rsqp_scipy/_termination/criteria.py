@@ -28,7 +28,7 @@ from .._sqp.status import Criterion, Stop, Termination
 # The default ftol without noise, which is that of SLSQP.
 DEFAULT_FTOL = 1e-6
 # The default ftol with noise. It is so small that the noise term decides the termination threshold.
-NOISY_DEFAULT_FTOL = 1e-10
+NOISY_DEFAULT_FTOL = 1e-8
 # The rounding term of the feasibility test is this times |lb| or |ub| of the user's constraint, because
 # cᵢ is the difference between an output and that number.
 CONSTRAINT_LIMIT_ROUNDING = 10 * EPS
@@ -56,7 +56,7 @@ DECREASE_NOISE_FACTOR = 2
 MAX_RELATIVE_RESOLUTION = 1e4 * EPS
 # The restoration aims at the feasibility tolerance for this fraction of ctol. That takes an evaluation or two
 # more, and makes the result insensitive to a poor constraint scale.
-RESTORED_CTOL_FRACTION = 0.01
+RESTORED_CTOL_FRACTION = 1e-3
 # The noise levels in that tolerance are reduced to this fraction.
 RESTORED_NOISE_FRACTION = 0.11
 

@@ -20,8 +20,7 @@ from .._noise.failed_evaluations import MIN_SENTINEL
 from .._noise.line_estimate import half_grid_spacing, rounding_unit
 from .._oracle.derivatives import DerivativeOracle
 from .._oracle.noisy_problem import NoisyProblem
-from .._problem.points import Point
-from .._sqp.feasibility import FEASIBILITY_TOLERANCE, PointOrder, feasibility_tolerance
+from .._problem.points import NoiseBounds, Point
 from .._sqp.history import IterationHistory, IterationRecord
 from .._sqp.status import Stop, Termination
 
@@ -149,7 +148,7 @@ def _two_valued_constraints(
     """The two-valued constraints that are violated near enough to the best point to have caused `stop`."""
     constraint_map = problem.constraint_map
     output_index = constraint_map.output_index[1:]
-    tolerance = feasibility_tolerance(best.constraint_scale, 0 * best.c, FEASIBILITY_TOLERANCE)
+    tolerance = best.order(NoiseBounds(f=0.0, c=0 * best.c)).tolerance
     model_failed = stop.termination in (Termination.STALLED, Termination.INFEASIBLE)
 
     # If all derivatives are supplied, only the suspect constraints are examined. Linear ones never are.
@@ -190,10 +189,8 @@ class _PlateauSearch:
         self._two_valued = two_valued
         self._may_restart = may_restart
         # The noise level of a two-valued constraint comes from its jump, and must not excuse a violation.
-        tolerance = feasibility_tolerance(
-            best.constraint_scale, problem.noise.c * ~two_valued, FEASIBILITY_TOLERANCE
-        )
-        self._order = PointOrder(tolerance, best.constraint_scale)
+        order = best.order(NoiseBounds(f=0.0, c=problem.noise.c * ~two_valued))
+        self._order = order._replace(weights=0.0, margin=0.0)
         self._restart_point: Point | None = None  # a point with a lower f, at which f is not flat
         self.point = Point(x=best.x, f=best.f, c=best.c, outputs=np.empty(0))  # the best point so far
         self.has_moved = False  # whether `point` has been replaced

@@ -74,6 +74,9 @@ MIN_CURVATURE_ERROR_PER_TARGET = 1e-8
 TRUSTED_TARGET_MULTIPLE = 4
 # In the candidate's gradient, a squared error of up to this fraction of gᵢ² does not count as inaccurate.
 TOLERATED_SQUARED_GRADIENT_ERROR = 0.1
+# The least of k noisy curvatures is often negative, and one-sided samples amplify its error. So a saddle
+# prevents a success only if it exceeds the noise margin by this factor times √k.
+SADDLE_MARGIN_FACTOR = 2.0
 
 
 class _Round(NamedTuple):
@@ -362,7 +365,7 @@ class SecondOrderCheck:
         """Set the four flags that the local model reads after the check.
 
         With eᵢ = ∇ℓ(0)ᵀaᵢ − gᵢ the error of the candidate's gradient, that gradient was inaccurate if
-        Σ (eᵢ² − 0.1·gᵢ²)/κ̂ᵢ > τ. A saddle needs min κᵢ < −4·ε_L, and the wider margin is √k times that.
+        Σ (eᵢ² − 0.1·gᵢ²)/κ̂ᵢ > τ. A saddle needs min κᵢ < −4·ε_L, and the wider margin is 2·√k times that.
         """
         error = self._lagrangian.gradient @ model.axes - model.gradient
         excess = error**2 - TOLERATED_SQUARED_GRADIENT_ERROR * model.gradient**2
@@ -375,7 +378,7 @@ class SecondOrderCheck:
             significance = max_or_zero(-model.curvature) / self._lagrangian.noise_margin
             if significance > 1:
                 self.saw_nonquadratic_saddle = True
-            self.ends_on_saddle = significance > model.curvature.size**0.5
+            self.ends_on_saddle = significance > SADDLE_MARGIN_FACTOR * model.curvature.size**0.5
 
     # Steps 3 and 4: decide from the model.
 

@@ -63,6 +63,9 @@ FINAL_STEP_NOISE_ALLOWANCE = 4
 # The Lagrangian has increased significantly if it has by more than this many times its noise level.
 SIGNIFICANT_INCREASE_NOISE_LEVELS = 3
 
+# Noise of the estimated level brings a value within this fraction of that level from zero once in 600 times.
+VANISHED_NOISE_FRACTION = 1e-3
+
 
 class SolutionImprovement:
     """Moves the solution from the iterate of `model`, and records each new point that passes the test.
@@ -250,6 +253,13 @@ class SolutionImprovement:
 
 
 def _with_fitted_values(model: SurrogateModel) -> Iterate:
-    """The iterate with the model's estimates of the noisy functions, which are better than one evaluation."""
-    f = model.value[0] if model.noisy[0] else model.iterate.f
-    return model.iterate._replace(f=float(f), c=estimated_constraints(model))
+    """The iterate with the model's estimates of the noisy functions, which are better than one evaluation.
+
+    That assumes the same noise at all sample points. Relative noise vanishes where its function does, so a
+    value that is far nearer to zero than the noise level makes likely is kept.
+    """
+    evaluated = np.append(model.iterate.f, model.iterate.c)
+    fitted = np.append(model.value[0], estimated_constraints(model))
+    has_noise = model.noisy & (np.abs(evaluated) > VANISHED_NOISE_FRACTION * model.noise)
+    values = np.where(has_noise, fitted, evaluated)
+    return model.iterate._replace(f=float(values[0]), c=values[1:])

@@ -20,7 +20,7 @@ def solve_qp(gradients, errors=0.0, c=(), penalty_weights=(), active_normals=Non
     planes = CuttingPlanes(
         values=np.append(0.0, c), errors=errors + np.zeros(gradients.shape[:2]), gradients=gradients
     )
-    polyhedron = Inequalities(A=normals, b=np.zeros(len(normals)))
+    polyhedron = Inequalities(normals=normals, slack=np.zeros(len(normals)))
     return solve_bundle_subproblem(planes, np.array(penalty_weights), polyhedron, np.eye(n), 1e6)
 
 

@@ -162,9 +162,7 @@ NOISES = {
 def test_classifying_the_noise_costs_few_calls_where_there_is_no_kink(problem, name, monkeypatch):
     disturb, extra_calls = NOISES[name]
     result = replace(problem, fun=disturb(problem.fun)).solve()
-    monkeypatch.setattr(
-        NoiseEstimator, "classify_levels", lambda noise_estimator, until_confirmed=False: np.False_
-    )
+    monkeypatch.setattr(NoiseEstimator, "classify_levels", lambda noise_estimator, matters=None: np.False_)
     without = replace(problem, fun=disturb(problem.fun)).solve()
     final_call = 1 if extra_calls else 0  # the last evaluation must be at the returned point
     assert result.nfev <= without.nfev + extra_calls + final_call

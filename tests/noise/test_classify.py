@@ -11,13 +11,20 @@ from rsqp_scipy._noise.classify import (
     MAX_BISECTIONS,
     Behaviour,
     classify_line,
-    is_smooth_on_step,
+    classify_step,
     second_differences_show_kink,
 )
 from rsqp_scipy._noise.line_estimate import NODES
 
 DISCONTINUOUS = Behaviour.JUMP, Behaviour.ROUNDED, Behaviour.STOCHASTIC
 NOT_NOISE = Behaviour.SMOOTH, Behaviour.KINK
+
+
+def classify_one(sample, values, level):
+    """The behaviour of a single output, which has these values at NODES."""
+    behaviour, _ = classify_line(lambda t: sample(t)[:, None], NODES, values[:, None], np.array([level]), 0)
+    return behaviour
+
 
 # name: (the error as a function of the position t on the line, whether it has jumps)
 ERRORS = {
@@ -37,7 +44,7 @@ def test_only_a_discontinuous_error_has_jumps(name):
     def sample(t):
         return 3 + 2 * t + error(t)
 
-    assert (classify_line(sample, NODES, sample(NODES), 0.5) in DISCONTINUOUS) == expected
+    assert (classify_one(sample, sample(NODES), 0.5) in DISCONTINUOUS) == expected
 
 
 @pytest.mark.parametrize(
@@ -52,7 +59,7 @@ def test_only_a_discontinuous_error_has_jumps(name):
 def test_a_kink_or_jump_between_two_points_is_detected(fun, expected):
     ends = np.array([0.0, 1.0])
     derivatives = (fun(ends + 1e-7) - fun(ends)) / 1e-7
-    assert is_smooth_on_step(fun, fun(ends), derivatives) is expected
+    assert (classify_step(fun, fun(ends), derivatives) is Behaviour.SMOOTH) is expected
 
 
 def stochastic(rng):
@@ -98,7 +105,7 @@ def classify_random_line(behaviour, seed, unit):
     """The class of a random function in this unit, and the number of evaluations beyond those at NODES."""
     function = random_function(behaviour, np.random.default_rng(seed))
     sample = Spy(lambda t: unit * function(t))
-    found = classify_line(sample, NODES, unit * function(NODES), unit)
+    found = classify_one(sample, unit * function(NODES), unit)
     return found, sum(t.size for t in sample.points)
 
 
@@ -128,23 +135,45 @@ def test_each_behaviour_is_recognized_at_its_rate(behaviour, unit):
     assert max(costs) <= 4 + 4 * MAX_BISECTIONS
 
 
-def is_smooth_between_0_and_1(sample):
+@pytest.mark.parametrize("lead", [Behaviour.JUMP, Behaviour.ROUNDED, Behaviour.STOCHASTIC])
+@pytest.mark.parametrize("other", NOT_NOISE)
+def test_the_noise_of_one_output_confirms_that_of_its_copy_but_not_an_exact_output(lead, other):
+    confirmed = []
+    for seed in range(N_LINES):
+        rng = np.random.default_rng(seed)
+        noisy, exact = random_function(lead, rng), random_function(other, rng)
+
+        def sample(t, noisy=noisy, exact=exact):
+            return np.column_stack((noisy(t), 3 * noisy(t), exact(t)))
+
+        behaviour, shows_same = classify_line(sample, NODES, sample(NODES), np.array([1.0, 3.0, 1.0]), 0)
+        confirmed.append(shows_same & behaviour.is_noise)
+    lead_rate, copy_rate, exact_rate = np.mean(confirmed, axis=0)
+    assert min(lead_rate, copy_rate) >= 0.9 and exact_rate <= 0.02
+
+
+def classify_between_0_and_1(sample):
     ends = np.array([0.0, 1.0])
     values = sample.function(ends)
-    return is_smooth_on_step(sample, values, (sample.function(ends + 1e-7) - values) / 1e-7)
+    return classify_step(sample, values, (sample.function(ends + 1e-7) - values) / 1e-7)
 
 
 def test_a_smooth_step_costs_two_evaluations():
     sample = Spy(np.exp)
-    assert is_smooth_between_0_and_1(sample)
+    assert classify_between_0_and_1(sample) is Behaviour.SMOOTH
     assert sum(t.size for t in sample.points) == 2
 
 
-@pytest.mark.parametrize("shape", [np.abs, np.sign], ids=["kink", "jump"])
-def test_a_kink_or_jump_is_recognized_almost_anywhere_on_a_step(shape):
+@pytest.mark.parametrize(("shape", "behaviour"), [(np.abs, Behaviour.KINK), (np.sign, Behaviour.JUMP)])
+def test_a_kink_or_jump_is_recognized_almost_anywhere_on_a_step(shape, behaviour):
     positions = np.random.default_rng(0).uniform(0.01, 0.99, N_LINES)
-    found = [is_smooth_between_0_and_1(Spy(lambda t, at=at: t + shape(t - at))) for at in positions]
-    assert found.count(False) >= 0.9 * N_LINES, Counter(found)
+    found = [classify_between_0_and_1(Spy(lambda t, at=at: t + shape(t - at))) for at in positions]
+    assert found.count(behaviour) >= 0.9 * N_LINES, Counter(found)
+
+
+@pytest.mark.parametrize("rate", [-6, -3, 2, 4, 6])
+def test_a_sharp_bend_on_a_step_is_smooth(rate):
+    assert classify_between_0_and_1(Spy(lambda t: np.exp(rate * t))) is Behaviour.SMOOTH
 
 
 def kink_rate(kink, noise, unit=1.0, curvature=1.0):

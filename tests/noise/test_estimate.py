@@ -34,6 +34,12 @@ def test_a_stated_level_survives_pooling_and_clearing():
     assert estimate.without(BOTH).value_levels == pytest.approx([1, 0])
 
 
+def test_clearing_one_output_does_not_turn_the_rounding_error_of_another_into_noise():
+    estimate = replace(measured([1e-15, 1.0]), magnitude=np.ones(2))
+    assert estimate.is_noisy.tolist() == [False, True]
+    assert not estimate.without(SECOND).has_noisy_values
+
+
 def test_clearing_one_output_leaves_the_other():
     estimate = measured([1.0, 1.0]).classified(BOTH, Behaviour.JUMP, np.full(2, 2.0)).without(SECOND)
     assert estimate.is_noisy.tolist() == estimate.has_jumps.tolist() == [True, False]

@@ -156,7 +156,10 @@ def test_inner_iteration(inner, tolerance):
     problem = Problem(lambda x: cost(x, bisection, 1e-13), [2.0, 0.5], 0.0)
     find_root = bisection if inner == "bisection" else warm_fixed_point
     result = problem.solve(fun=cost, args=(find_root, tolerance))
-    problem.check(result, ftol=10 * tolerance)
+    assert problem.is_solved(result.x, ftol=10 * tolerance)
+    # With a coarse warm start, replicates agree with each other but not with earlier values at that point.
+    has_memory = inner == "warm fixed point" and tolerance > 1e-4
+    assert result.success or (has_memory and result.termination == "stalled")
 
 
 @pytest.mark.parametrize("seed", range(3))

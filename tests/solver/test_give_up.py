@@ -20,7 +20,7 @@ from rsqp_scipy._solver.give_up import (
     FILTER_VIOLATION_FRACTION,
     MAX_CALLS_PER_DIMENSION,
     PATIENCE_PER_DIMENSION,
-    Progress,
+    Improvements,
     ProgressMonitor,
     call_limit_without_improvement,
     is_improvement,
@@ -42,11 +42,11 @@ def proposal(f, c=-1.0, resolution=0.0, noise_c=0.0, penalty=1.0, constraint_sca
 
 
 def filter_of(*pairs):
-    return Progress(filter=tuple((f, np.array([c])) for f, c in pairs))
+    return Improvements(filter=tuple((f, np.array([c])) for f, c in pairs))
 
 
 def test_the_first_iterate_is_an_improvement():
-    assert is_improvement(Progress(), proposal(1e9, 1e9))
+    assert is_improvement(Improvements(), proposal(1e9, 1e9))
 
 
 @pytest.mark.parametrize(("f", "expected"), [(0.89, True), (0.91, False), (1.0, False), (2.0, False)])
@@ -93,7 +93,7 @@ def test_an_improvement_is_dominated_by_no_entry_whatever_the_penalty(f, c, expe
     [(0, PATIENCE), (7, 7 + PATIENCE), (PATIENCE, 2 * PATIENCE), (6 * PATIENCE, 9 * PATIENCE)],
 )
 def test_the_limit_adds_the_patience_or_half_the_calls_so_far_if_that_is_more(calls, limit):
-    assert call_limit_without_improvement(Progress(calls=calls), N) == limit
+    assert call_limit_without_improvement(Improvements(calls=calls), N) == limit
 
 
 class Monitored:

@@ -36,7 +36,7 @@ class ScriptedModel:
         self.reported = []
         self.certificates = []
         self.refusals = []
-        self.history = IterationHistory(problem.start, self.reported.append, maxiter)
+        self.history = IterationHistory(problem.start, problem.domain, self.reported.append, maxiter)
         self.iterate = linearize(derivatives, [1.0])
         termination_test = TerminationTest(None, problem.start, np.zeros(0))
         self._context = SolveContext(problem, derivatives, termination_test, self.history, settings=None)
@@ -80,7 +80,8 @@ class ScriptedModel:
         self.certificates.append(certificate)
         return certificate
 
-    def recover(self, proposal, refusal):
+    def recover(self, proposal, certificate, refusal):
+        assert certificate is self.certificates[-1]
         self._log("recover", proposal)
         self.refusals.append(refusal)
 

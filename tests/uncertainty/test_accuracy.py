@@ -193,3 +193,19 @@ def test_margins_that_leave_no_point_are_infeasible():
     result = solve(noisy(DISC.fun, LEVEL), DISC.x0, constraints=constraints, options={"confidence": 0.999})
     assert result.termination == "infeasible"
     assert "confidence" in result.message
+
+
+def test_refine_keeps_the_value_at_a_minimum_where_relative_noise_vanishes():
+    errors = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+
+        def exact(x):
+            return np.sum([1, 3, 9] * (x - 1) ** 2)
+
+        def fun(x, rng=rng):
+            return exact(x) * (1 + 1e-5 * rng.normal())
+
+        result = solve(fun, rng.normal(size=3), options={"refine": 20})
+        errors.append(abs(result.fun - exact(result.x)))
+    assert np.mean(np.array(errors) < 1e-12) >= 0.9

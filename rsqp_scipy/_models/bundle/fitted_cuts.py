@@ -67,16 +67,15 @@ class FittedCuts:
     min_relative_curvature = 0.1
     max_trials_without_progress = 12
 
-    def __init__(self, sampler: Sampler, noise: Array) -> None:
-        """`noise` holds the noise levels of (f, c)."""
-        self.noise = noise
+    def __init__(self, sampler: Sampler) -> None:
+        self.noise = sampler.noise
         self._sampler = sampler
         # Evaluations from earlier models are not used. They cluster, and would dominate the fit.
         self._n_earlier_evaluations = sampler.functions.store.count
         self._model: CuttingPlanes | None = None  # the latest
-        self._misfit: Array = np.zeros(noise.size)  # of each function in that model
+        self._misfit: Array = np.zeros(self.noise.size)  # of each function in that model
         # The latest planes of each function, in terms of x/x_scale, so that they can start the next fit.
-        self._previous_planes: list[Array | None] = [None] * noise.size
+        self._previous_planes: list[Array | None] = [None] * self.noise.size
 
     def planes(self, point: Point, radius: float) -> CuttingPlanes:
         """Sample the trust region around `point`, and fit a new model.

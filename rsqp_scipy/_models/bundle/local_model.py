@@ -28,16 +28,14 @@ from ..._sqp.penalty import AdaptivePenalty
 from ..._sqp.restoration import least_norm_step
 from ..._sqp.scaling import Scaling
 from ..._sqp.status import Criterion, Stop, Termination
-from ..._sqp.trust_region import GOOD_STEP_RATIO, RADIUS_CHANGE_FACTOR, TrustRegion, is_acceptable
+from ..._sqp.trust_region import GOOD_STEP_RATIO, MIN_RADIUS, RADIUS_CHANGE_FACTOR, TrustRegion, is_acceptable
 from ..._termination.criteria import DECREASE_NOISE_FACTOR, Basis, Certificate, no_certificate
 from ..protocol import ModelFailure, Proposal, SolveContext, Symptom
 from .model import BundleStep, CutGenerator, CuttingPlanes, solve_bundle_subproblem
-from .sampling import Sampler, stack_values
+from .sampling import Sampler
 
 # The values of the constants in this module were chosen by trial on the benchmarks.
 
-# The first trust-region radius Δ.
-INITIAL_BUNDLE_RADIUS = 0.03
 # A step whose ratio of actual to predicted reduction is at most this shrinks Δ even if its cut is useful.
 VERY_POOR_BUNDLE_RATIO = -3
 # A second-order correction is tried only if its 2-norm is below this fraction of the step's.
@@ -87,7 +85,7 @@ class BundleLocalModel:
     """A `LocalModel` whose certificate rests on the cuts near the iterate."""
 
     def __init__(
-        self, context: SolveContext, sampler: Sampler, generator: CutGenerator, start: Point
+        self, context: SolveContext, sampler: Sampler, generator: CutGenerator, start: Point, radius: float
     ) -> None:
         """Build the first model, which may cost evaluations, and take the scales of (f, c) from it."""
         parameters = context.settings.parameters
@@ -95,7 +93,7 @@ class BundleLocalModel:
         self._sampler = sampler
         self._generator = generator
         self._point = start
-        self._trust_region = TrustRegion(INITIAL_BUNDLE_RADIUS)
+        self._trust_region = TrustRegion(radius)
         self._planes = generator.planes(start, self._radius)
 
         variation = np.abs(self._planes.gradients).sum(axis=2).max(axis=0)
@@ -143,7 +141,7 @@ class BundleLocalModel:
         problem = self._context.problem
         if not problem.noise_estimator.measure(problem.random_line(self._point.x), self._point.outputs):
             return False
-        self._generator.noise = stack_values(problem.noise)
+        self._generator.noise = self._sampler.noise
         self._trials_without_progress = 0
         self._planes = self._generator.planes(self._point, self._radius)
         return True
@@ -183,7 +181,7 @@ class BundleLocalModel:
             resolution=self._resolution(),
         )
 
-    def recover(self, proposal: Proposal[BundleStep], refusal: Stop) -> None:
+    def recover(self, proposal: Proposal[BundleStep], certificate: Certificate, refusal: Stop) -> None:
         if self._is_stalled:
             raise ModelFailure(Symptom.KINK, refusal, self._point)
         self._must_step = True
@@ -234,7 +232,8 @@ class BundleLocalModel:
 
     @property
     def _is_stalled(self) -> bool:
-        return self._trials_without_progress > self._generator.max_trials_without_progress
+        has_collapsed = self._radius < MIN_RADIUS
+        return has_collapsed or self._trials_without_progress > self._generator.max_trials_without_progress
 
     def _record_trial(self) -> None:
         """Count the trial, unless φ has fallen by more than τ since the last progress."""

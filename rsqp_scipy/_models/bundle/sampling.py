@@ -40,6 +40,11 @@ class Sampler:
         self.rng = problem.rng
         self.x_scale = problem.variable_scales.at(x)
 
+    @property
+    def noise(self) -> Array:
+        """The current noise levels of (f, c)."""
+        return stack_values(self._problem.noise)
+
     def move(self, x: Array, d: Array) -> Array:
         """x + d·x_scale, clipped to the bounds. `d` may hold several steps, one in each row."""
         return np.clip(x + d * self.x_scale, self.domain.lower, self.domain.upper)

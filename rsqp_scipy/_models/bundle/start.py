@@ -7,7 +7,7 @@ from ..._sqp.status import Stop, Termination
 from ..protocol import ModelFailure, SolveContext, Symptom
 from .fitted_cuts import FittedCuts
 from .local_model import BundleLocalModel
-from .sampling import Sampler, stack_values
+from .sampling import Sampler
 from .tangent_cuts import bundle_capacity, make_tangent_cuts
 
 # The values of the constants in this module were chosen by trial on the benchmarks.
@@ -21,6 +21,9 @@ MAX_BUNDLE_ENTRIES = 2_000_000
 CONSTRAINTS_PER_EQUALITY = 20
 # The limit on n under noise. Beyond it, too many sample points are needed to tell the planes apart.
 MAX_NOISY_BUNDLE_VARIABLES = 20
+# The limits on the first trust-region radius Δ. Fitted cuts start with the largest, to outweigh the noise.
+MIN_INITIAL_RADIUS = 1e-3
+MAX_INITIAL_RADIUS = 0.03
 # Tangents may ignore the jumps of f while their noise level is below this fraction of its decrease since x0.
 MAX_IGNORED_JUMP_FRACTION = 0.02
 
@@ -42,10 +45,10 @@ def start_bundle_model(context: SolveContext, start: Point | Iterate) -> BundleL
     sampler = Sampler(problem, start.x)
     point = problem.make_point(start.x, start.outputs)
     if _needs_fitted_cuts(context):
-        return BundleLocalModel(context, sampler, FittedCuts(sampler, stack_values(problem.noise)), point)
+        return BundleLocalModel(context, sampler, FittedCuts(sampler), point, MAX_INITIAL_RADIUS)
 
-    # Tangents are taken at a spacing far below that of any jumps, where the functions have no noise.
-    problem.noise_estimator.clear()
+    # Tangents are taken at a spacing far below that of any jumps. So only their values have that noise.
+    problem.noise_estimator.clear(~problem.noise_estimate.has_jumps)
     derivatives.reset_steps()
     # Kinks make a supplied derivative look noisy, so one that was replaced for that gets another try.
     adapters = problem.functions.adapters
@@ -57,7 +60,16 @@ def start_bundle_model(context: SolveContext, start: Point | Iterate) -> BundleL
     generator = make_tangent_cuts(sampler, supplied, derivatives.trust_jac, point)
     if generator is None:
         raise ModelFailure(Symptom.NO_PROGRESS, Stop(Termination.STALLED, measured=np.inf), point)
-    return BundleLocalModel(context, sampler, generator, point)
+    return BundleLocalModel(context, sampler, generator, point, _initial_radius(context, sampler))
+
+
+def _initial_radius(context: SolveContext, sampler: Sampler) -> float:
+    """The scaled length of the last step of the model before, which tells how far apart the kinks are."""
+    points = [record.x for record in context.history.records[-2:]]
+    if len(points) < 2:
+        return MAX_INITIAL_RADIUS
+    length = np.abs((points[1] - points[0]) / sampler.x_scale).max()
+    return float(np.clip(length, MIN_INITIAL_RADIUS, MAX_INITIAL_RADIUS))
 
 
 def _needs_fitted_cuts(context: SolveContext) -> bool:

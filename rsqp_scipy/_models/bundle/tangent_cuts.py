@@ -44,7 +44,7 @@ MAX_INVERSE_FACTOR_GROWTH = 30
 # Each new cut multiplies the old concavity by this factor, so that distant regions are forgotten.
 CONCAVITY_DECAY = 0.8
 # A plane is no evidence of concavity unless it passes above a value v by more than the errors explain:
-# CUT_GRADIENT_RELATIVE_ERROR·‖g‖·distance + CUT_VALUE_RELATIVE_ERROR·|v|.
+# CUT_GRADIENT_RELATIVE_ERROR·‖g‖·distance + CUT_VALUE_RELATIVE_ERROR·|v| + twice the noise level.
 CUT_GRADIENT_RELATIVE_ERROR = 1e-5
 CUT_VALUE_RELATIVE_ERROR = 10 * EPS
 
@@ -83,7 +83,9 @@ def bundle_capacity(n: int) -> int:
 class Bundle:
     """The cuts in use, the oldest first, and the concavity γ of each function."""
 
-    def __init__(self, first: Cut) -> None:
+    def __init__(self, first: Cut, noise: Array | float = 0.0) -> None:
+        """`noise` has the noise levels of (f, c)."""
+        self._noise = noise
         self._cuts = [first]
         self._concavity: Array = np.zeros(first.values.size)
 
@@ -119,7 +121,7 @@ class Bundle:
         distances = np.linalg.norm(offsets, axis=1)[:, None]
         gradient_norms = np.maximum(np.linalg.norm(gradients, axis=2), np.linalg.norm(new.jacobian, axis=1))
         rounding = CUT_VALUE_RELATIVE_ERROR * np.abs(new.values)
-        excess -= CUT_GRADIENT_RELATIVE_ERROR * gradient_norms * distances + rounding
+        excess -= CUT_GRADIENT_RELATIVE_ERROR * gradient_norms * distances + rounding + 2 * self._noise
         return (excess / (distances**2 + TINY)).max(axis=0)
 
     def _as_arrays(self) -> tuple[Array, Array, Array]:
@@ -131,28 +133,34 @@ class Bundle:
 
 
 class TangentCuts:
-    """A `CutGenerator` that takes one cut at each trial point. It treats the functions as free of noise."""
+    """A `CutGenerator` that takes one cut at each trial point. Any noise must be piecewise smooth."""
 
     max_certifying_step = CERTIFYING_CUT_RADIUS / 10
     min_relative_curvature = 0.01
 
     def __init__(self, sampler: Sampler, supplied: list[int], start: Point, first_cut: Cut) -> None:
         """`supplied` lists the adapters (the user's callables) whose supplied derivatives are used."""
-        self.noise: Array = np.zeros(first_cut.values.size)
+        self.noise: Array = sampler.noise
         self.max_trials_without_progress = BASE_CUT_TRIALS + CUT_TRIALS_PER_VARIABLE * first_cut.x.size
         self._sampler = sampler
         self._supplied = supplied
-        self._bundle = Bundle(first_cut)
+        self._bundle = Bundle(first_cut, self.noise)
         self._iterate = start
         self._iterate_cut = first_cut
         self._latest_cut = first_cut
         self._latest_cut_updated_hessian = False
+        self._needs_offset = False  # whether a trial point has been so near a kink that its cut failed
         self._inverse_factor: Array = np.empty(0)  # M, which is empty until it is first asked for
 
     def planes(self, point: Point, radius: float) -> CuttingPlanes:
-        """The model from all cuts in the bundle, whatever the radius."""
+        """The model from all cuts in the bundle, whatever the radius.
+
+        The nearest cut may be a little away from the iterate. So the model of each function is shifted to
+        pass through its value there. Otherwise it would predict a reduction that no step can achieve.
+        """
         self._iterate = point
-        return self._planes_within(np.inf)
+        planes = self._planes_within(np.inf)
+        return planes._replace(errors=planes.errors - planes.errors.min(axis=0))
 
     def certifying_planes(self, weights: Array) -> CuttingPlanes | None:
         """The planes of the cuts within CERTIFYING_CUT_RADIUS of the iterate."""
@@ -169,7 +177,12 @@ class TangentCuts:
 
     def add_trial(self, trial: Point, step: BundleStep) -> CuttingPlanes | None:
         """Take a cut at the trial point, add it to the bundle, and use it to update H."""
-        cut = _take_cut(self._sampler, self._supplied, trial, max_or_zero(np.abs(step.d)))
+        cut = None
+        if not (self._needs_offset or self._supplied):
+            cut = _checked_cut(self._sampler, [], trial, MAX_CUT_OFFSET, CUT_CHECK_TOLERANCE)
+            self._needs_offset = cut is None
+        if cut is None:
+            cut = _take_cut(self._sampler, self._supplied, trial, max_or_zero(np.abs(step.d)))
         if cut is None:
             return None
         self._bundle.add(cut, step.plane_multipliers)
@@ -219,7 +232,7 @@ def make_tangent_cuts(
     replace all of them, unless the user has set `trust_jac`.
     """
     if supplied:
-        cut = _checked_cut(sampler, supplied, start.x, MAX_CUT_OFFSET, SUPPLIED_CUT_CHECK_TOLERANCE)
+        cut = _offset_cut(sampler, supplied, start.x, MAX_CUT_OFFSET, SUPPLIED_CUT_CHECK_TOLERANCE)
         if cut is not None:
             return TangentCuts(sampler, supplied, start, cut)
         if trust_jac:
@@ -242,32 +255,41 @@ def _take_cut(sampler: Sampler, supplied: list[int], point: Point, step_length: 
             return None
         return _make_cut(sampler, point.x, point.outputs, jacobian)
     offset = min(max(CUT_OFFSET_PER_STEP * step_length, MIN_CUT_OFFSET), MAX_CUT_OFFSET)
-    cut = _checked_cut(sampler, supplied, point.x, offset, CUT_CHECK_TOLERANCE)
+    cut = _offset_cut(sampler, supplied, point.x, offset, CUT_CHECK_TOLERANCE)
     if cut is not None:
         return cut
-    return _checked_cut(sampler, supplied, point.x, CUT_OFFSET_RETRY_FACTOR * offset, CUT_CHECK_TOLERANCE)
+    return _offset_cut(sampler, supplied, point.x, CUT_OFFSET_RETRY_FACTOR * offset, CUT_CHECK_TOLERANCE)
 
 
-def _checked_cut(
+def _offset_cut(
     sampler: Sampler, supplied: list[int], near: Array, offset: float, tolerance: float
 ) -> Cut | None:
     """A cut at a random point within the scaled distance `offset` of `near`. None if it fails its check.
 
     Steps of the bundle method tend to end on kinks, and differences across a kink give a gradient that
-    belongs to neither side. So the cut is taken many difference steps away. It must then predict the outputs
-    at one more point, on the other side of it from the points of the differences.
+    belongs to neither side. So this cut is taken many difference steps away.
     """
-    functions = sampler.functions
-    x = sampler.move(near, sampler.random_step(near, offset))
-    h = _difference_steps(sampler, x, offset)
-    outputs = functions.value(x)
-    if not all_true(np.isfinite(outputs)):
+    point = sampler.evaluate(sampler.move(near, sampler.random_step(near, offset)))
+    if np.isnan(point.f):
         return None
+    return _checked_cut(sampler, supplied, point, offset, tolerance)
+
+
+def _checked_cut(
+    sampler: Sampler, supplied: list[int], point: Point, offset: float, tolerance: float
+) -> Cut | None:
+    """The cut at `point`, with difference steps far below `offset`. None if it fails its check.
+
+    It must predict the outputs at one more point, on the other side from the points of the differences.
+    """
+    x = point.x
+    outputs = point.outputs
+    h = _difference_steps(sampler, x, offset)
     jacobian = _output_jacobian(sampler, supplied, x, outputs, h)
 
     check_step = -h / sampler.x_scale * sampler.rng.uniform(0.5, 1, x.size) / x.size**0.5
     check_point = sampler.move(x, check_step)
-    residual = np.abs(functions.value(check_point) - outputs - jacobian @ (check_point - x))
+    residual = np.abs(sampler.functions.value(check_point) - outputs - jacobian @ (check_point - x))
     rounding = CUT_CHECK_ROUNDING * (np.abs(outputs) + np.abs(jacobian) @ np.abs(x))
     max_residual = tolerance * np.abs(jacobian) @ np.abs(h) + rounding
     if not (all_true(residual <= max_residual) and all_true(np.isfinite(residual))):

@@ -146,10 +146,10 @@ class QuasiNewtonLocalModel(LineSearchModel):
             return no_certificate(iterate, self._scaling.objective_scale, self._scaling.variation[1:])
         return self._run_check(check, iterate, proposal)
 
-    def recover(self, proposal: Proposal[Step], refusal: Stop) -> None:
+    def recover(self, proposal: Proposal[Step], certificate: Certificate, refusal: Stop) -> None:
         """Try each kind of recovery in turn, and fail if none applies."""
         iterate = self._iterate
-        saw_kink = refusal.criterion is Criterion.KINK
+        saw_kink = certificate.suspects_kink
         self._must_step = True
         if self._is_feasible(iterate, RESTORABLE_VIOLATION):
             self._progress.count_refusal()
@@ -159,7 +159,10 @@ class QuasiNewtonLocalModel(LineSearchModel):
             # At a kink, neither other derivatives nor another H would help.
             if not saw_kink and self._go_on_from(self._restart(proposal), self._weights(proposal)):
                 return
-        stop = refusal if self._is_feasible(iterate) else self._stop_at_infeasible_iterate(iterate)
+        # Beside a kink or a jump, the linearized constraints say nothing about infeasibility.
+        stop = (
+            refusal if saw_kink or self._is_feasible(iterate) else self._stop_at_infeasible_iterate(iterate)
+        )
         raise ModelFailure(Symptom.KINK if saw_kink else Symptom.NO_PROGRESS, stop, iterate)
 
     def update(self, proposal: Proposal[Step], trial: AcceptedStep | None) -> None:
@@ -179,7 +182,7 @@ class QuasiNewtonLocalModel(LineSearchModel):
         was_good_step = not was_shortened and self._progress.steps_without_progress == 0
         if new.noisy and was_good_step and _accuracy_ratio(proposal) > FORWARD_DIFFERENCE_RATIO:
             self._context.derivatives.use_central(False)
-        self._schedule.inspect_step(old, new, was_shortened)
+        self._schedule.inspect_step(old, new, trial.rejected if was_shortened else None)
         self._scaling = scaling_after_step(self._scaling, old, new)
 
     def describe_stall(self) -> ModelFailure:

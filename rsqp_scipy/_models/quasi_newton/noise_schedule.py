@@ -10,6 +10,7 @@ A test that finds something which another model handles better raises `ModelFail
 import numpy as np
 
 from ..._arrays import TINY, Array, all_true, max_or_zero
+from ..._noise.classify import Behaviour
 from ..._noise.failed_evaluations import output_magnitude
 from ..._noise.line_estimate import Line
 from ..._noise.validity import MeasurementSite, still_holds
@@ -21,6 +22,7 @@ from ..._oracle.probes import (
     prefetch_probe,
     probe_smoothness,
     step_confirms_derivatives,
+    stopped_before_kink_or_jump,
 )
 from ..._oracle.scale_calibration import shrink_by_curvature, undo_enlargement
 from ..._problem.points import Iterate, Point
@@ -37,8 +39,8 @@ CONJUGATE_NOISE_FRACTION = 1e-8
 HARMLESS_NOISE_FRACTION = 1e-6
 # If this fraction of the evaluations nearby has failed, the cause is taken to be a hidden constraint.
 HIDDEN_CONSTRAINT_FAILURE_FRACTION = 0.4
-# After this many steps across a kink or a jump, the noise is estimated. If there is none, the bundle method
-# takes over.
+# After this many steps across a kink or a jump, the bundle method takes over, unless the jumps prove to be
+# noise.
 NONSMOOTH_STEPS_TO_SWITCH = 2
 # After this many steps that seemed to cross a kink or a jump but proved smooth, no more steps are tested.
 MAX_FALSE_NONSMOOTH_STEPS = 3
@@ -133,8 +135,8 @@ class NoiseSchedule:
         """Whether a probe nearby disagreed with the Jacobian though there is no noise, as on a kink."""
         return not self._derivatives.noisy and _is_near(iterate, self._contradicted_at)
 
-    def inspect_step(self, old: Iterate, new: Iterate, was_shortened: bool) -> None:
-        """Look for noise, kinks and jumps in a step. `was_shortened` says that its α was small."""
+    def inspect_step(self, old: Iterate, new: Iterate, rejected: Point | None) -> None:
+        """Look for noise, kinks and jumps in a step. If its α was small, `rejected` is the trial before."""
         if new.noisy:
             return
         if not self._derivatives.differenced_adapters:
@@ -144,7 +146,7 @@ class NoiseSchedule:
         if self._surrogate_can_take_over:
             self._look_for_noise_onset(old, new)
         if self._n_smooth_suspects < MAX_FALSE_NONSMOOTH_STEPS:
-            self._look_for_kink_or_jump(old, new, was_shortened)
+            self._look_for_kink_or_jump(old, new, rejected)
 
     def _look_for_noise_onset(self, old: Iterate, new: Iterate) -> None:
         derivatives = self._derivatives
@@ -164,12 +166,14 @@ class NoiseSchedule:
         # Two of three values of a count often coincide, so that test can miss the noise.
         self._estimate_noise(new, self._problem.random_line(new.x))
 
-    def _look_for_kink_or_jump(self, old: Iterate, new: Iterate, was_shortened: bool) -> None:
+    def _look_for_kink_or_jump(self, old: Iterate, new: Iterate, rejected: Point | None) -> None:
         """Remeshing, a lookup table or a maximum spoils the steps long before a probe would find noise."""
-        test = crossed_kink_or_jump(self._problem, self._derivatives, old, new, was_shortened)
+        test = crossed_kink_or_jump(self._problem, self._derivatives, old, new, rejected is not None)
+        if test is None and rejected is not None and not self._derivatives.is_supplied[0]:
+            test = stopped_before_kink_or_jump(self._problem, old, new, rejected)
         if test is None:
             return
-        if not test.confirmed:
+        if test.behaviour is Behaviour.SMOOTH:
             self._n_smooth_suspects += 1
             return
         self._n_nonsmooth_steps += 1
@@ -181,10 +185,12 @@ class NoiseSchedule:
         ):
             # Steps on its linearization would never satisfy that constraint.
             raise _failure(Symptom.NONSMOOTH_CONSTRAINT, new)
-        if self._n_nonsmooth_steps == NONSMOOTH_STEPS_TO_SWITCH:
+        if self._n_nonsmooth_steps != NONSMOOTH_STEPS_TO_SWITCH:
+            return
+        if test.behaviour is Behaviour.JUMP:
             self._estimate_noise(new, self._problem.random_line(new.x))
-            if ModelKind.BUNDLE in self._alternatives and not self._derivatives.noisy:
-                raise _failure(Symptom.KINK, new)
+        if ModelKind.BUNDLE in self._alternatives and not self._derivatives.noisy:
+            raise _failure(Symptom.KINK, new)
 
     def _estimate_unstated_levels(self, iterate: Iterate) -> Iterate:
         """The user has stated some noise levels. Estimate the others, and return the updated iterate."""

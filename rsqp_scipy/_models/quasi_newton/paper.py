@@ -56,7 +56,7 @@ class PaperLocalModel(LineSearchModel):
             constraint_scale=scaling.constraint_scale,
         )
 
-    def recover(self, proposal: Proposal[Step], refusal: Stop) -> None:
+    def recover(self, proposal: Proposal[Step], certificate: Certificate, refusal: Stop) -> None:
         """A short step is refused only at an infeasible point, which is then stationary for the violation."""
         raise ModelFailure(
             Symptom.NO_PROGRESS, refusal._replace(termination=Termination.INFEASIBLE), proposal.iterate

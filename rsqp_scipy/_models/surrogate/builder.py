@@ -24,7 +24,7 @@ import numpy as np
 from ..._arrays import TINY, Array, Indices, Mask
 from ..._noise.estimate import NoiseDeviation
 from ..._noise.failed_evaluations import MIN_SENTINEL, is_sentinel
-from ..._noise.replicates import is_wrong_value
+from ..._noise.replicates import REPLICATE_DISTANCE, is_wrong_value
 from ..._oracle.derivatives import DerivativeOracle
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._problem.points import Iterate, Point
@@ -68,8 +68,6 @@ RETRY_INWARD_FRACTION = 0.2
 
 # An outlier gets a replicate if its ‖s‖∞ is at most the median of the window plus this many trust radii.
 OUTLIER_REPLICATE_RADII = 1.0
-# The largest entry of the scaled step from an outlier to its replicate.
-OUTLIER_REPLICATE_SPACING = 1e-7
 # Wrong values are frequent if they exceed this fraction of the evaluations. Fewer can be due to jumps in the
 # noise, and leave most finite-difference gradients intact.
 FREQUENT_OUTLIER_FRACTION = 0.005
@@ -429,10 +427,11 @@ class SurrogateBuilder:
         replicates = []
 
         def replicate(_: int) -> float:
-            offset = OUTLIER_REPLICATE_SPACING * self._problem.rng.uniform(-1, 1, (1, s.size))
+            offset = REPLICATE_DISTANCE * self._problem.rng.uniform(-1, 1, (1, s.size))
             point = self.feasible_points(model.coordinates, s + offset)
             replicates.append((point, self.outputs_at(point)))
-            return model.transform(replicates[-1][1])[0, output]
+            predicted_change = model.regression.predict(model.coordinates.to_steps(point))[0] - predicted
+            return (model.transform(replicates[-1][1])[0] - predicted_change)[output]
 
         if not is_wrong_value(values[output], predicted[output], replicate, may_be_noise=False):
             sample_set.confirm(np.array([index]))

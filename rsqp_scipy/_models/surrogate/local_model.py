@@ -24,7 +24,7 @@ from ..._noise.estimate import LEVEL_AGREEMENT_FACTOR
 from ..._problem.points import Iterate, Point
 from ..._sqp.scaling import Scaling
 from ..._sqp.status import Criterion, Stop, Termination
-from ..._sqp.trust_region import BOUNDARY_STEP_FRACTION, TrustRegion, is_acceptable
+from ..._sqp.trust_region import BOUNDARY_STEP_FRACTION, MIN_RADIUS, TrustRegion, is_acceptable
 from ..._termination.criteria import DECREASE_NOISE_FACTOR, Certificate
 from ..protocol import ModelFailure, Proposal, SolveContext, Symptom
 from .best_sample import model_at_best_point
@@ -73,11 +73,9 @@ POSTERIOR_CURVATURE_ALLOWANCE = 1.0
 # The numbers of poor steps in a row after which the noise is measured by replicates, and on a line.
 POOR_STEPS_BEFORE_MEASUREMENT = (3, 6)
 # Below this radius, two poor steps call for both measurements.
-SUSPECTED_KINK_RADIUS = 3e-3
+SUSPECTED_KINK_RADIUS = 0.01
 # After new information has made the failed steps irrelevant, the radius is at least this.
 MIN_RESTART_RADIUS = 0.03
-# Below this radius, the model fails.
-MIN_SURROGATE_RADIUS = 1e-10
 # Noise does not explain the failure of a step whose predicted reduction is above this multiple of ε_R.
 UNEXPLAINED_FAILURE_FACTOR = 5
 # A step shorter than this fraction of the radius says little about the gradient.
@@ -270,8 +268,10 @@ class SurrogateLocalModel:
             return True
         if self._fails_as_at_a_kink(current):
             problem.noise_estimator.classify_levels()  # an oscillation would explain the failures too
-            if problem.noise_estimate.is_piecewise_smooth:
-                raise self._failure(current, Symptom.KINK)
+            estimate = problem.noise_estimate
+            # This model copes with confirmed noise better than the others, unless a kink has shown too.
+            if estimate.is_piecewise_smooth and (estimate.has_kink.any() or not estimate.has_noisy_values):
+                raise self._failure(current)
         if self._check_is_due(current):
             return False
         if current.is_at_noise_floor:
@@ -316,12 +316,13 @@ class SurrogateLocalModel:
             self._restart_trust_region()
         return outcome.certificate
 
-    def recover(self, proposal: Proposal[ModelStep], refusal: Stop) -> None:
-        """More points may yet correct the multipliers, and more steps remove a violation."""
+    def recover(self, proposal: Proposal[ModelStep], certificate: Certificate, refusal: Stop) -> None:
+        """More points may yet correct the multipliers, and more steps remove a violation.
+
+        They do not help at a kink. The diagnosis confirms that, as noise can deceive the second-order check.
+        """
         current = proposal.step
-        if refusal.criterion is Criterion.KINK:
-            raise self._failure(current, Symptom.KINK, refusal)
-        if self._idle.attempts > MAX_CERTIFICATION_ATTEMPTS:
+        if refusal.criterion is Criterion.KINK or self._idle.attempts > MAX_CERTIFICATION_ATTEMPTS:
             raise self._failure(current, stop=refusal)
         model = self.builder.model
         self._add_sample_points(model, random_steps(model, self._context.problem.rng))
@@ -458,7 +459,7 @@ class SurrogateLocalModel:
             self._n_steps * min(self._batch_size, MAX_COUNTED_BATCH) > max_trials
             or (is_infeasible and self._idle.steps > max_infeasible_steps)
             or self._idle.attempts > MAX_CERTIFICATION_ATTEMPTS
-            or self._trust_region.radius < MIN_SURROGATE_RADIUS
+            or self._trust_region.radius < MIN_RADIUS
             or self._context.termination_test.may_be_diverging(x)
             or not np.isfinite(
                 prediction.predicted_reduction + prediction.epsilon_r + current.step.multipliers.sum()
@@ -475,16 +476,12 @@ class SurrogateLocalModel:
             and current.model.hidden_constraint is None
         )
 
-    def _failure(
-        self, current: ModelStep, symptom: Symptom | None = None, stop: Stop | None = None
-    ) -> ModelFailure:
-        """The failure at the builder's iterate. Without a `symptom`, the noise says which it is."""
+    def _failure(self, current: ModelStep, stop: Stop | None = None) -> ModelFailure:
+        """The failure at the builder's iterate. Whether a kink has caused it is left to the diagnosis."""
         if stop is None:
             prediction = current.prediction
             stop = Stop(Termination.STALLED, abs(prediction.predicted_reduction), prediction.epsilon_r)
-        if symptom is None:
-            symptom = self._symptom_of_stall()
-        return ModelFailure(symptom, stop, self.builder.model.iterate)
+        return ModelFailure(self._symptom_of_stall(), stop, self.builder.model.iterate)
 
     def _symptom_of_stall(self) -> Symptom:
         if self.builder.has_frequent_outliers:

@@ -231,9 +231,8 @@ def measure_on_line(
     noise_estimator = problem.noise_estimator
     before = noise_estimator.current
     # Only the objective and the constraints that are active or violated are worth a longer line.
-    function_matters = np.append(True, model.iterate.c >= 0)
     focus = Focus(
-        may_lengthen=model.weights_on_outputs(function_matters * np.abs(model.sign)) > 0,
+        may_lengthen=problem.constraint_map.outputs_of(model.iterate.c >= 0),
         min_sigma=model.regression.sigma * fit_agrees_with_measurement(before, model.regression),
     )
     store = problem.functions.store
@@ -244,7 +243,7 @@ def measure_on_line(
     builder.sample_set.add_distinct(on_line.x, on_line.values, model.coordinates.x_scale)
 
     if not model.noisy.any():
-        is_smooth = noise_estimator.classify_levels(until_confirmed=True)
+        is_smooth = noise_estimator.classify_levels()
         noise_estimator.pool(focus.min_sigma, LINE_DOF, is_smooth)
     _discount_if_noise_fell(builder, before.deviation.sigma, noise_estimator.current.deviation.sigma)
     return builder.fit(model.iterate)
