@@ -197,7 +197,9 @@ def _evident_behaviour(
 ) -> Behaviour | None:
     """What the nested intervals show of output i, or None if another bisection is needed and allowed."""
     last = path[-1]
-    if not last.derivatives[:, i].any() and last.y[0, i] != last.y[1, i]:
+    # A step of rounded output may fall within the difference step, but hardly within the nearer one.
+    shortest_changes = last.derivatives if last.nearer_changes is None else last.nearer_changes
+    if not shortest_changes[:, i].any() and last.y[0, i] != last.y[1, i]:
         return Behaviour.ROUNDED
     if last.nearer_changes is not None and persists_at_nearer_point(last.nearer_changes[:, i], level).any():
         return Behaviour.STOCHASTIC

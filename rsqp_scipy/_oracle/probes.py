@@ -17,6 +17,7 @@ import numpy as np
 from .._arrays import EPS, Array, Mask, all_true, max_or_zero
 from .._noise.classify import STEP_DIFFERENCE_STEP, Behaviour, classify_step
 from .._noise.line_estimate import DEFAULT_SPAN, NODES, Line
+from .._noise.replicates import is_wrong_value
 from .._problem.points import Iterate, Point
 from .derivatives import DerivativeOracle
 from .differences import SQRT_EPS
@@ -349,6 +350,9 @@ def stopped_before_kink_or_jump(
 
     sample = _sampler_on_step(problem, new.x, d, output=0)
     (near_end,) = sample(np.array([1 - STEP_DIFFERENCE_STEP]))
+    # That point is also a replicate of the trial point, whose value may come from a failed evaluation.
+    if is_wrong_value(rejected.f, new.f + derivative, lambda _: near_end, may_be_noise=False):
+        return None
     end_derivative = (rejected.f - near_end) / STEP_DIFFERENCE_STEP
     behaviour = classify_step(sample, np.array((new.f, rejected.f)), np.array((derivative, end_derivative)))
     return NonsmoothnessTest(output=0, behaviour=behaviour)

@@ -152,6 +152,17 @@ def test_the_noise_of_one_output_confirms_that_of_its_copy_but_not_an_exact_outp
     assert min(lead_rate, copy_rate) >= 0.9 and exact_rate <= 0.02
 
 
+def test_rounding_is_recognized_where_a_difference_step_crosses_some_of_its_steps():
+    found = []
+    for slope in np.random.default_rng(0).uniform(1e6, 1e7, N_LINES):
+
+        def sample(t, slope=slope):
+            return np.round(slope * t)
+
+        found.append(classify_one(sample, sample(NODES), 0.5))
+    assert found.count(Behaviour.KINK) + found.count(Behaviour.SMOOTH) <= 0.03 * N_LINES, Counter(found)
+
+
 def classify_between_0_and_1(sample):
     ends = np.array([0.0, 1.0])
     values = sample.function(ends)

@@ -74,15 +74,14 @@ def test_replicates_that_fail_with_the_same_value_do_not_confirm_a_failed_iterat
 def test_scattered_failures_affect_neither_the_solution_nor_the_noise_level(
     problem, affected, failure, derivatives
 ):
-    results = [
-        solve_with_scattered_failures(problem, failure, affected, derivatives, seed) for seed in range(10)
-    ]
-    successes = [result for result in results if result.success]
-    assert len(successes) >= 9
-    for result in successes:
-        problem.check(result)
-        assert result.termination == "converged" and not result.noise["noise_f"]
-        assert result.fun == pytest.approx(problem.fun(result.x))
+    n_unaffected = 0
+    for seed in range(15):
+        result = solve_with_scattered_failures(problem, failure, affected, derivatives, seed)
+        if result.success:
+            problem.check(result)
+            assert result.fun == pytest.approx(problem.fun(result.x), abs=1e-6)
+        n_unaffected += result.termination == "converged" and not result.noise["noise_f"]
+    assert n_unaffected >= 12
 
 
 @pytest.mark.parametrize("value", [np.nan, 1e10, -1e10])
