@@ -51,11 +51,11 @@ def real_array(value: Any, name: str) -> Array:
     raise TypeError(f"{name} must be real numbers, not {value!r:.80}")
 
 
-def _has_booleans(value: Any) -> bool:
+def has_booleans(value: Any) -> bool:
     """Whether the value is a boolean, an array of booleans, or a nested list or tuple that contains one."""
     if isinstance(value, (list, tuple)):
         # Skipping the floats saves a recursive call for each entry of an ordinary list.
-        return any(_has_booleans(item) for item in value if not isinstance(item, float))
+        return any(has_booleans(item) for item in value if not isinstance(item, float))
     dtype = getattr(value, "dtype", None)
     return isinstance(value, bool) or getattr(dtype, "kind", "") == "b"
 
@@ -73,6 +73,7 @@ class Adapter:
     args: tuple[Any, ...] = ()
     n_outputs: int | None = None  # for a constraint, None until it has been evaluated at x0
     joint: bool = False  # SciPy's jac=True: `fun` returns (value, gradient), and `jac` is never called
+    n_outputs_source: str = "at x0"  # where `n_outputs` comes from, for the error message
 
     @property
     def jac_name(self) -> str:
@@ -117,7 +118,7 @@ class Adapter:
         """Convert what `fun` returned to a vector, and check its length if that is known."""
         if isinstance(returned, float):
             outputs = np.array((returned,))
-        elif not self._is_objective and _has_booleans(returned):
+        elif not self._is_objective and has_booleans(returned):
             raise TypeError(
                 f"{self.name} returned a boolean, which does not say how far x is from the boundary of the "
                 "constraint. Return the margin: b - a in place of a <= b"
@@ -125,7 +126,11 @@ class Adapter:
         else:
             outputs = real_array(returned, f"the value of {self.name}").ravel()
         if self.n_outputs is not None and outputs.size != self.n_outputs:
-            expected = "a scalar" if self._is_objective else f"{self.n_outputs} values, as at x0"
+            if outputs.size == 1 and np.isnan(outputs[0]):  # one NaN marks the whole evaluation as failed
+                return np.full(self.n_outputs, np.nan)
+            expected = (
+                "a scalar" if self._is_objective else f"{self.n_outputs} values, as {self.n_outputs_source}"
+            )
             raise ValueError(f"{self.name} must return {expected}, but returned {outputs.size} values")
         return outputs
 

@@ -22,6 +22,7 @@ import numpy as np
 
 from .._arrays import Array, all_true
 from .adapters import Adapter, Call
+from .log import Evaluations
 from .workers.tasks import CallResult, ResultHandler, Task
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ Result = TypeVar("Result")
 
 
 class OutOfEvaluations(Exception):
-    """The next batch does not fit into `maxfev`."""
+    """The next batch does not fit into `maxfev`. If there is another reason, the message states it."""
 
 
 class CallLimitReached(Exception):
@@ -88,6 +89,12 @@ class _CachedGradient(NamedTuple):
 class Evaluator:
     """Makes all calls of the user's functions during one solve."""
 
+    # Whether points as close together as those of a finite difference can be evaluated. Experiments cannot.
+    takes_short_steps = True
+    # None if a batch is evaluated exactly as requested. Otherwise all evaluations that the last batch has
+    # led to: the requested ones and then any further ones, at the points that were really used.
+    substituted_batch: Evaluations | None = None
+
     def __init__(
         self,
         adapters: Sequence[Adapter],
@@ -102,7 +109,7 @@ class Evaluator:
         self._journal = journal
         self._workers = workers
         self._start_time = time.monotonic()
-        self._is_closing = False  # whether we are inside `closing_calls`
+        self.is_closing = False  # whether we are inside `closing_calls`
         self._last_batch_was_replayed = False  # whether the journal supplied all of it
         self._call_limit: int | None = None
         self._user_code = UserCode()
@@ -172,10 +179,10 @@ class Evaluator:
         The journal marks them, since a longer solve would not make them. If a budget forbids them, the block
         ends without an exception.
         """
-        self._is_closing = True
+        self.is_closing = True
         with suppress(OutOfEvaluations, OutOfTime):
             yield
-        self._is_closing = False
+        self.is_closing = False
 
     def inherit(self, max_points: int) -> list[InheritedPoint]:
         """Evaluations in the journal that this solve has not requested. See `Journal.inherit`."""
@@ -260,7 +267,7 @@ class Evaluator:
         maxtime = self.budget.maxtime if self.calls[0] > 0 else None
         if self._journal is None and self._workers is None:
             return self._user_code.call(
-                self._evaluate_serially, points, value_adapters, derivative_adapters, maxtime
+                self.evaluate_serially, points, value_adapters, derivative_adapters, maxtime
             )
         calls = [Call(adapter=i, is_derivative=False) for i in value_adapters]
         calls += [Call(adapter=i, is_derivative=True) for i in derivative_adapters]
@@ -282,13 +289,14 @@ class Evaluator:
                         lower=np.minimum(box.lower, batch_lower), upper=np.maximum(box.upper, batch_upper)
                     )
 
-    def _evaluate_serially(
+    def evaluate_serially(
         self,
         points: Points,
         value_adapters: Sequence[int],
         derivative_adapters: Sequence[int],
         maxtime: float | None,
     ) -> list[list[Array]]:
+        """Make and count the calls of `evaluate` in a plain loop. A subclass may obtain them otherwise."""
         results = []
         for x in points:
             if maxtime is not None and self.seconds >= maxtime:
@@ -317,7 +325,7 @@ class Evaluator:
             if missing:
                 tasks.append(Task(point_index=k, x=x, calls=missing, deadline=deadline))
         self._last_batch_was_replayed = not tasks
-        if tasks and self._journal is not None and not self._is_closing:
+        if tasks and self._journal is not None and not self.is_closing:
             self._journal.choose_path_for_new_calls()
 
         lock = threading.Lock()  # The threads of a user's map call `on_result` concurrently.
@@ -327,7 +335,7 @@ class Evaluator:
             with lock:
                 if self._journal is not None:
                     sample = sample_numbers[k][result.call]
-                    self._journal.append(points[k], result.call, sample, result.value, self._is_closing)
+                    self._journal.append(points[k], result.call, sample, result.value, self.is_closing)
                 results[k][result.call] = result.value
                 self._count(result.call)
 
@@ -345,7 +353,7 @@ class Evaluator:
         sample_numbers = {}
         if self._journal is not None:
             for call in calls:
-                sample, stored = self._journal.request(x, call, self._is_closing)
+                sample, stored = self._journal.request(x, call, self.is_closing)
                 sample_numbers[call] = sample
                 if stored is not None:
                     results[call] = stored

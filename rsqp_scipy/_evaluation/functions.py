@@ -14,8 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Mask, all_true
+from .._arrays import Array, Mask
+from .adapters import Adapter
 from .evaluator import Evaluator
+from .log import EvaluationLog, Evaluations
+from .simulation import SimulationOutput
 from .store import EvaluationStore
 
 # A variable is free if upper − lower > max(MIN_FREE_WIDTH_ULPS·ulp(x0), MIN_FREE_WIDTH). Closer bounds leave
@@ -42,8 +45,19 @@ class _Prefetched(NamedTuple):
 class Functions:
     """Evaluates F and its supplied derivatives, and adds each evaluation of F to `store`."""
 
-    def __init__(self, evaluator: Evaluator, x0: Array, lower: Array, upper: Array) -> None:
-        """Evaluate F at x0, which fixes the number of outputs. The arguments include the fixed variables."""
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        x0: Array,
+        lower: Array,
+        upper: Array,
+        earlier: Evaluations | None = None,
+        keeps_log: bool = False,
+    ) -> None:
+        """Evaluate F at x0, which fixes the number of outputs. The arguments include the fixed variables.
+
+        `earlier` has evaluations from before this solve. With `keeps_log`, `log` gets those and all new ones.
+        """
         self.evaluator = evaluator
         self.adapters = evaluator.adapters
         self.all_adapters = tuple(range(len(self.adapters)))
@@ -59,9 +73,13 @@ class Functions:
 
         # If all derivatives are supplied, SLSQP calls the other functions only at the objective's last point.
         # A program written for it may rely on that: its constraints may read what the objective has computed.
-        self._always_call_objective = all(adapter.jac is not None for adapter in self.adapters)
+        # With a `Simulation`, each point costs one call of it, which must count as one of the objective.
+        all_are_supplied = all(adapter.jac is not None for adapter in self.adapters)
+        has_simulation = any(isinstance(adapter.fun, SimulationOutput) for adapter in self.adapters)
+        self._always_call_objective = all_are_supplied or has_simulation
 
-        (values_at_x0,) = evaluator.evaluate([x0], self.all_adapters)
+        known = _known_values_at(x0, earlier, self.adapters)
+        values_at_x0 = known if known is not None else evaluator.evaluate([x0], self.all_adapters)[0]
         self.slices: list[slice] = []  # F[slices[i]] are the outputs of adapter i
         self.n_outputs = 0
         for adapter, value in zip(self.adapters, values_at_x0):
@@ -70,12 +88,33 @@ class Functions:
             self.n_outputs += value.size
         self.outputs_at_x0 = np.concatenate(values_at_x0)
         self.store = EvaluationStore(self.free.size, self.n_outputs)
-        self.store.append(self.x0, self.outputs_at_x0)
+        self.log = EvaluationLog() if keeps_log else None
+        # The earlier evaluations that have not failed and agree in the fixed variables, in the free ones.
+        self.earlier = Evaluations(np.empty((0, self.free.size)), np.empty((0, self.n_outputs)))
+        if earlier is not None:
+            self._adopt_earlier(earlier)
 
         self.n_failed = 0  # the number of failed evaluations
         self._sentinels: list[_Sentinel] = []
         self._points_to_prefetch: Array | None = None
         self._prefetched: _Prefetched | None = None
+        if known is None:
+            self._record(self.x0[None], self.outputs_at_x0[None])
+            self.x0 = self.used_points(self.x0[None])[0]
+        else:
+            self.store.append(self.x0, self.outputs_at_x0)
+
+    def _adopt_earlier(self, earlier: Evaluations) -> None:
+        if earlier.values.shape[1] != self.n_outputs:
+            raise ValueError(
+                f"evaluations has {earlier.values.shape[1] - 1} constraint values for each point, but the "
+                f"nonlinear constraint functions return {self.n_outputs - 1}"
+            )
+        if self.log is not None:
+            self.log.extend(*earlier)
+        x = earlier.x[:, self.free]
+        is_usable = np.isfinite(earlier.values).all(axis=1) & (self.expand(x) == earlier.x).all(axis=1)
+        self.earlier = Evaluations(x[is_usable], earlier.values[is_usable])
 
     @property
     def calls(self) -> int:
@@ -100,10 +139,13 @@ class Functions:
         (blocks,) = self.evaluator.evaluate([self.expand(x)], self.all_adapters)
         values = np.concatenate(blocks)
         self._replace_sentinels(values)
-        self.store.append(x, values)
-        if not all_true(np.isfinite(values)):
-            self.n_failed += 1
+        self.n_failed += self._record(x[None], values[None])
         return values
+
+    def used_points(self, requested: Array) -> Array:
+        """The points at which the last batch was really evaluated. With ask and tell they may be rounded."""
+        batch = self.evaluator.substituted_batch
+        return requested if batch is None else batch.x[: len(requested), self.free]
 
     def values(self, points: Array, adapters: Sequence[int]) -> Array:
         """F at a batch of points, with shape (len(points), n_outputs).
@@ -162,7 +204,8 @@ class Functions:
 
         if called:
             self._replace_sentinels(values)
-            self._store_batch(points, values, called)
+            is_complete = len(called) == len(self.adapters)
+            self.n_failed += self._record(points, values, is_complete or self.outputs_of(called))
         if adds_objective:
             values[:, 0] = 0
         return values, jacobians
@@ -198,9 +241,10 @@ class Functions:
             self.value(x)
 
     def inherit(self, max_points: int) -> tuple[Array, Array]:
-        """Points that earlier solves left in the journal and that this one has not requested, and F at them.
+        """Points that this solve has not requested, and F at them. Each is offered once.
 
-        Both arrays have one row for each point. The points are not added to `store`. See `Journal.inherit`.
+        Other solves have left them in the journal (see `Journal.inherit`), or they have filled a round of ask
+        and tell. Both arrays have one row for each point.
         """
         inherited = self.evaluator.inherit(max_points)
         points = [point.x[self.free] for point in inherited]
@@ -208,9 +252,12 @@ class Functions:
         count = len(inherited)
         return np.reshape(points, (count, self.free.size)), np.reshape(values, (count, self.n_outputs))
 
-    def count_failures(self, count: int) -> None:
-        """Count failed evaluations whose outputs were finite. The others are counted when they are made."""
-        self.n_failed += count
+    def record_wrong_values(self, points: Array, values: Array) -> None:
+        """Count and log these evaluations as failed, although their outputs were finite."""
+        self.n_failed += len(points)
+        if self.log is not None:
+            for x, outputs in zip(self.expand(points), values):
+                self.log.mark_failed(x, outputs)
 
     def discard(self, points: Sequence[Array] | Array) -> None:
         """Mark the stored evaluations at these points as failed, although their outputs were finite."""
@@ -218,6 +265,8 @@ class Functions:
             is_new_failure = self.store.discard(x)
             if is_new_failure:
                 self.n_failed += 1
+            if is_new_failure and self.log is not None:
+                self.log.mark_failed(self.expand(x))
 
     def add_sentinel(self, output: int, value: float) -> None:
         """From now on, replace this value of F[output] by NaN. Discard the stored evaluations with it."""
@@ -243,17 +292,40 @@ class Functions:
             jacobian[self.slices[i]] = block[:, self.free]
         return jacobian
 
-    def _store_batch(self, points: Array, values: Array, called: Sequence[int]) -> None:
-        """Store a batch at which the adapters in `called` were evaluated, and count its failures."""
-        if len(called) == len(self.adapters):
-            self.store.extend(points, values)
+    def _record(self, points: Array, values: Array, called: Mask | bool = True) -> int:
+        """Store and log the last batch, whose outputs in `called` were computed. Return how many failed."""
+        batch = self.evaluator.substituted_batch
+        if batch is not None:
+            points, values, called = batch.x[:, self.free], batch.values.copy(), True
+            self._replace_sentinels(values)
+        if len(points) == 1:
+            self.store.append(points[0], values[0], called)
         else:
-            self.store.extend(points, values, self.outputs_of(called))
-        n_finite = int(np.isfinite(values).all(axis=1).sum())
-        self.n_failed += len(points) - n_finite
+            self.store.extend(points, values, called)
+        if self.log is not None:
+            self.log.extend(self.expand(points), values, called)
+        return len(points) - int(np.isfinite(values).all(axis=1).sum())
 
     def _replace_sentinels(self, values: Array) -> None:
         """Replace the known sentinel values by NaN, in place. The last axis of `values` is that of F."""
         for sentinel in self._sentinels:
             output = values[..., sentinel.output]
             values[..., sentinel.output] = np.where(output == sentinel.value, np.nan, output)
+
+
+def _known_values_at(
+    x0: Array, earlier: Evaluations | None, adapters: Sequence[Adapter]
+) -> list[Array] | None:
+    """The outputs of each adapter at x0, if an earlier evaluation has them.
+
+    With several constraint functions, only a call shows which of the values belong to which. Supplied
+    derivatives need a call too, as they may read what their function has computed.
+    """
+    if earlier is None or len(adapters) > 2 or any(adapter.jac is not None for adapter in adapters):
+        return None
+    at_x0 = earlier.values[(earlier.x == x0).all(axis=1) & np.isfinite(earlier.values).all(axis=1)]
+    if not len(at_x0):
+        return None
+    for adapter in adapters:
+        adapter.n_outputs_source = "in evaluations"
+    return [at_x0[0, :1], at_x0[0, 1:]][: len(adapters)]

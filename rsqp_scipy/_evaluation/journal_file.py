@@ -17,7 +17,7 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from scipy.optimize import OptimizeWarning
 
@@ -40,15 +40,26 @@ _open_files: weakref.WeakSet[io.FileIO] = weakref.WeakSet()
 
 # Takes the parsed JSON of a line after the header, and the line's offset in bytes. It may raise DamagedLine.
 LineHandler = Callable[[Any, int], None]
+HeaderHandler = Callable[[dict[str, Any]], None]
+
+
+class _Extent(NamedTuple):
+    """How much of a file is valid."""
+
+    has_header: bool
+    valid_end: int  # the offset after the last valid line
+    ends_with_newline: bool  # whether that line does
+    is_torn: bool  # whether a torn line follows it
 
 
 class JournalFile:
-    """A journal's file, which is created if it does not exist. Call `lock` and `load` before `append`."""
+    """A journal's file. Call `lock` and `load` before `append`."""
 
-    def __init__(self, filename: str) -> None:
+    def __init__(self, filename: str, read_only: bool = False) -> None:
+        """The file is created if it does not exist, unless it is `read_only`."""
         self._filename = filename
         self._last_sync_time = time.monotonic()
-        self._file = io.FileIO(filename, "a+")
+        self._file = io.FileIO(filename, "r" if read_only else "a+")
         _open_files.add(self._file)
 
     def lock(self) -> None:
@@ -68,7 +79,7 @@ class JournalFile:
                 fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise self._refusal(
+                raise self.refusal(
                     "is in use by another solve", "Wait for it, or choose another path"
                 ) from None
             warnings.warn(
@@ -86,10 +97,31 @@ class JournalFile:
         """
         header = {"format": JOURNAL_FORMAT_NAME, "version": JOURNAL_FORMAT_VERSION, **problem}
         header_text = to_json(header)
+
+        def check_problem(found: dict[str, Any]) -> None:
+            difference = first_difference(found, header)
+            if difference is not None:
+                raise self.refusal(
+                    f"belongs to another problem: {difference}",
+                    "Repeat the call that wrote it, or choose another path. If the functions are the same, "
+                    "the option evaluations takes its path, and starts from its data",
+                )
+
+        extent = self.read(check_problem, on_line, header_text)
+        # Blank lines may stay after a valid line.
+        if extent.is_torn or not extent.has_header:
+            self._file.truncate(extent.valid_end)
+        self._prepare_for_appending(header_text, extent.has_header, extent.ends_with_newline)
+
+    def read(self, on_header: HeaderHandler, on_line: LineHandler, header_text: bytes = b"") -> _Extent:
+        """Pass on the header and each further line, and change nothing. A damaged file raises a ValueError.
+
+        A first line that is not JSON is accepted only as the beginning of `header_text`.
+        """
         has_header = False
         end = 0  # the offset after the last line that was read
-        valid_end = 0  # the offset after the last valid line
-        ends_with_newline = True  # whether that valid line does
+        valid_end = 0
+        ends_with_newline = True
         torn_line_number = None
         with self._reader_at(0) as lines:
             for line_number, line in enumerate(lines, 1):
@@ -110,14 +142,12 @@ class JournalFile:
                 if has_header:
                     self._handle_line(on_line, fields, line_number, offset)
                 else:
-                    self._check_header(fields, header)
+                    self._check_format(fields)
+                    on_header(fields)
                     has_header = True
                 valid_end = end
                 ends_with_newline = line.endswith(b"\n")
-        # Blank lines may stay after a valid line.
-        if valid_end < end and (torn_line_number is not None or not has_header):
-            self._file.truncate(valid_end)
-        self._prepare_for_appending(header_text, has_header, ends_with_newline)
+        return _Extent(has_header, valid_end, ends_with_newline, is_torn=torn_line_number is not None)
 
     def read_line_at(self, offset: int) -> Any:
         """The parsed JSON of the line that starts at this offset."""
@@ -128,9 +158,22 @@ class JournalFile:
         """Write one line, which is given without its newline."""
         self._write(text + b"\n")
         if time.monotonic() - self._last_sync_time > SYNC_INTERVAL_SECONDS:
-            with contextlib.suppress(OSError):  # Some file systems do not support fsync.
-                os.fsync(self._file.fileno())
-            self._last_sync_time = time.monotonic()
+            self._sync()
+
+    def append_all(self, texts: list[bytes]) -> None:
+        """Write these lines and sync them to disk. If the write fails, none of them stays."""
+        end = self._file.seek(0, os.SEEK_END)
+        try:
+            self._write(b"".join(text + b"\n" for text in texts))
+        except OSError:
+            self._file.truncate(end)
+            raise
+        self._sync()
+
+    def _sync(self) -> None:
+        with contextlib.suppress(OSError):  # Some file systems do not support fsync.
+            os.fsync(self._file.fileno())
+        self._last_sync_time = time.monotonic()
 
     def close(self) -> None:
         self._file.close()
@@ -170,34 +213,28 @@ class JournalFile:
         if header_text.startswith(text):
             return
         if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            raise self._refusal("is not a journal in UTF-8", "Save it as UTF-8, or choose another path")
+            raise self.refusal("is not a journal in UTF-8", "Save it as UTF-8, or choose another path")
         raise self._not_a_journal_error()
 
-    def _check_header(self, found: Any, expected: dict[str, Any]) -> None:
+    def _check_format(self, found: Any) -> None:
         if not isinstance(found, dict) or found.get("format") != JOURNAL_FORMAT_NAME:
             raise self._not_a_journal_error()
         version = found.get("version")
         if version != JOURNAL_FORMAT_VERSION:
-            raise self._refusal(
+            raise self.refusal(
                 f"has format version {version!r}, but this release reads version {JOURNAL_FORMAT_VERSION}",
                 "Upgrade rsqp-scipy, or choose another path",
             )
-        difference = first_difference(found, expected)
-        if difference is not None:
-            raise self._refusal(
-                f"belongs to another problem: {difference}",
-                "Repeat the call that wrote it, or choose another path",
-            )
 
     def _not_a_journal_error(self) -> ValueError:
-        return self._refusal("is not a journal of rsqp", "Choose another path")
+        return self.refusal("is not a journal of rsqp", "Choose another path")
 
     def _damage_error(self, line_number: int, reason: str) -> ValueError:
-        return self._refusal(
+        return self.refusal(
             f"is damaged at line {line_number}: {reason}", "Delete that line to keep the others"
         )
 
-    def _refusal(self, fault: str, advice: str) -> ValueError:
+    def refusal(self, fault: str, advice: str) -> ValueError:
         return ValueError(f"journal '{self._filename}' {fault}. The file is unchanged. {advice}.")
 
 

@@ -36,6 +36,7 @@ class JournalEntry(NamedTuple):
     value: Array | None  # with shape (n_outputs,)
     derivative: Array | None  # with shape (n_outputs, n)
     path: int | None  # the number of the line's path (see `journal`), or None for a closing call
+    asked: Array | None = None  # with ask and tell, the point that this evaluation answers
 
 
 class DamagedLine(Exception):
@@ -82,6 +83,8 @@ def encode_entry(entry: JournalEntry, adapters: Sequence[Adapter]) -> bytes:
         fields["closing"] = True
     elif entry.path > 0:
         fields["path"] = entry.path
+    if entry.asked is not None:
+        fields["asked"] = _encode_vector(entry.asked)
     if entry.value is not None:
         fields["value"] = _encode_vector(entry.value)
     if entry.derivative is not None:
@@ -100,6 +103,7 @@ def decode_entry(fields: Any, adapter_indices: dict[str, int], n: int) -> Journa
         x = decode_vector(fields["x"])
         sample = fields["sample"]
         value = decode_vector(fields["value"]) if "value" in fields else None
+        asked = _decode_asked(fields, n)
         derivative = None
         if value is None or "derivative" in fields:
             derivative = np.array([decode_vector(row) for row in fields["derivative"]]).reshape(-1, n)
@@ -108,7 +112,13 @@ def decode_entry(fields: Any, adapter_indices: dict[str, int], n: int) -> Journa
     except (TypeError, ValueError, OverflowError):
         raise DamagedLine("it is not an evaluation") from None
     return JournalEntry(
-        adapter=adapter, x=x, sample=sample, value=value, derivative=derivative, path=_decode_path(fields)
+        adapter=adapter,
+        x=x,
+        sample=sample,
+        value=value,
+        derivative=derivative,
+        path=_decode_path(fields),
+        asked=asked,
     )
 
 
@@ -120,6 +130,15 @@ def _decode_path(fields: dict[str, Any]) -> int | None:
     if type(path) is int and path > 0:
         return path
     return 0
+
+
+def _decode_asked(fields: dict[str, Any], n: int) -> Array | None:
+    """The field "asked" if it is a point. Anything else under that name is ignored, like an unknown field."""
+    try:
+        asked = decode_vector(fields["asked"])
+    except (KeyError, TypeError, OverflowError):
+        return None
+    return asked if asked.size == n else None
 
 
 def _encode_vector(vector: Array) -> list[float | str]:

@@ -15,7 +15,6 @@ from .._evaluation.functions import Functions
 from .._problem.constraints import ConstraintMap
 from .._problem.points import FunctionSummary
 from .._solver.solve import SolveOutcome
-from .._sqp.history import IterationRecord
 from .._sqp.status import Criterion, Stop, Termination
 from .._uncertainty.error_bars import ErrorBars
 
@@ -27,6 +26,7 @@ MEASURED_QUANTITY = {
     Criterion.VIOLATION: "the constraint violation",
     Criterion.CONFIDENCE_MARGIN: "the missing part of the safety margin",
     Criterion.STEP_LENGTH: "the step's length",
+    Criterion.TARGET: "fun with an allowance for its error",
     Criterion.X_DIVERGES: "the largest |x|",
     Criterion.F_DIVERGES: "its decrease, in units of its initial scale,",
 }
@@ -58,6 +58,11 @@ def _termination_message(outcome: SolveOutcome, constraint_map: ConstraintMap, e
     match stop.termination:
         case Termination.CONVERGED:
             return f"Optimization terminated successfully: {_describe_test(stop)}. {stop.cause}"
+        case Termination.TARGET:
+            return (
+                f"The target was reached at a feasible point: {MEASURED_QUANTITY[stop.criterion]} is "
+                f"{stop.measured:.8g}, against f_target = {stop.threshold:.8g}. x need not be a minimum."
+            )
         case Termination.NOISE_FLOOR:
             return _noise_floor_message(outcome)
         case Termination.INFEASIBLE | Termination.STALLED if stop.criterion is Criterion.CONFIDENCE_MARGIN:
@@ -82,7 +87,7 @@ def _termination_message(outcome: SolveOutcome, constraint_map: ConstraintMap, e
         case Termination.NOT_FINITE:
             return f"{stop.cause}. Start elsewhere, or set bounds that keep x where the function is defined."
         case _:
-            return _limit_message(stop, outcome.best, evaluator)
+            return _limit_message(outcome, evaluator)
 
 
 def _describe_test(stop: Stop) -> str:
@@ -95,8 +100,16 @@ def _describe_violation(stop: Stop, component: str | None) -> str:
     return f"{name} is violated by {stop.measured:.3g}, against a tolerance of {stop.threshold:.2g}"
 
 
-def _limit_message(stop: Stop, best: IterationRecord, evaluator: Evaluator) -> str:
+def _limit_message(outcome: SolveOutcome, evaluator: Evaluator) -> str:
     """The message of a solve that has reached `maxiter`, `maxfev` or `maxtime`."""
+    stop = outcome.stop
+    best = outcome.best
+    state = (
+        f"The best point so far has fun = {best.f:.8g} and maxcv = {best.maxcv:.2g}. "
+        f"{_describe_prediction(best.f - outcome.predicted_f)}"
+    )
+    if stop.cause:
+        return f"{stop.cause} {state}"
     if stop.termination is Termination.ITERATION_LIMIT:
         option = "maxiter"
         reason = f"Iteration limit reached (maxiter = {stop.threshold})."
@@ -112,10 +125,15 @@ def _limit_message(stop: Stop, best: IterationRecord, evaluator: Evaluator) -> s
         reason = (
             f"Time limit reached after {evaluator.seconds:.3g} s (maxtime = {evaluator.budget.maxtime:g})."
         )
-    return (
-        f"{reason} The best point so far has fun = {best.f:.8g} and maxcv = {best.maxcv:.2g}. "
-        f"Raise {option}, or restart from x."
-    )
+    return f"{reason} {state} Raise {option}, or restart from x."
+
+
+def _describe_prediction(decrease: float) -> str:
+    """What further evaluations may gain, given the last model's decrease of f from the returned point."""
+    if np.isnan(decrease):
+        return "There is no model yet from which to estimate the further decrease."
+    amount = f"a further decrease of {decrease:.2g} in" if decrease > 0 else "no further decrease of"
+    return f"The model predicts {amount} fun (an estimate, which holds only near x)."
 
 
 def _noise_floor_message(outcome: SolveOutcome) -> str:

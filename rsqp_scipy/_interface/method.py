@@ -1,34 +1,29 @@
 """The method that ``scipy.optimize.minimize`` calls.
 
-It checks the arguments, builds the objects of one solve, calls the `Solver`, and converts its outcome into an
-`OptimizeResult`. An adapter is the wrapper of one user callable: the objective or a nonlinear constraint.
+It checks the arguments, opens the journal and the workers, and passes them to a `Solve`. An adapter is the
+wrapper of one user callable: the objective or a nonlinear constraint.
 """
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, closing
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from .._arrays import Array
-from .._evaluation.adapters import Adapter, Constraint
+from .._evaluation.adapters import Adapter
 from .._evaluation.evaluator import Budget, Evaluator
-from .._evaluation.functions import Functions
 from .._evaluation.journal import Journal
 from .._evaluation.journal_format import describe
-from .._oracle.derivatives import DerivativeOracle
-from .._problem.points import FunctionSummary
-from .._solver.solve import Solver
 from .._sqp.status import Termination
+from .evaluations import declared_constraint_values, read_earlier
 from .messages import warning_messages
-from .options import build_problem, read_difference_options, read_options, read_settings
+from .options import read_options
 from .problem import read_bounds, read_constraints, read_objective, read_start
 from .report import Reporter
-from .result import build_result
+from .solving import Solve, Specification
 
 
 def rsqp(
@@ -66,6 +61,10 @@ def rsqp(
     ftol, tol : float, optional
         The accuracy wanted in the objective, relative to its size. `ftol` overrides `tol`. The default is
         1e-6 without noise. With noise, the default is to go on to the noise floor.
+    f_target : float, optional
+        End with success at a feasible point whose objective is at most this, as fresh evaluations confirm.
+    x_scale : float or array_like, optional
+        The scale of each variable. By default it is guessed from `x0`, the bounds and the evaluations.
     eps, finite_diff_rel_step : float or array_like, optional
         The absolute or relative step of finite differences. With noise it is the shortest step allowed.
     diff_scheme : {"auto", "fit", "2-point", "3-point"}, optional
@@ -97,12 +96,16 @@ def rsqp(
         After this many seconds no evaluation starts, and the solver stops its own work. The evaluation at
         `x0` always takes place.
     history : bool, optional
-        Keep a dict for each iteration in ``result.history``, for ``pandas.DataFrame`` or `plot_history`.
+        Keep a dict for each iteration in ``result.history``, for ``pandas.DataFrame`` or `plot_history`,
+        and all evaluations in ``result.evaluations``.
     progress : bool, optional
         Show a progress bar.
     journal : path, optional
         Append each evaluation to this file. Evaluations that the file already holds are read from it, so
         repeating the call resumes the solve.
+    evaluations : tuple or path, optional
+        Earlier data to start from: ``(X, f, c)`` with shapes (k, n), (k,) and (k, m), or a journal. ``c`` has
+        the values of the nonlinear constraint functions, or is None. NaN marks a failed evaluation.
     rng : int or numpy.random.Generator, optional
         The seed or generator for the solver's random choice of sample points. The default is a fixed seed, so
         that solves are repeatable.
@@ -125,6 +128,7 @@ def rsqp(
 
         - ``termination``: a `Termination`, which says why the solve ended.
         - ``x_error``, ``fun_error``: the half-widths of 95% intervals for ``x`` and ``fun``.
+        - ``constr``: for each constraint object, its values at ``x``.
         - ``maxcv``: the largest constraint violation at ``x``.
         - ``optimality``: the largest absolute entry of the Lagrangian's gradient, leaving out each variable
           that is on a bound and could only improve by crossing it.
@@ -162,11 +166,17 @@ def rsqp(
 
     x = np.minimum(np.maximum(x, lower), upper)
     adapters = [objective, *(item.function for item in constraints if isinstance(item.function, Adapter))]
+    description = None
+    if options["journal"] is not None or options["evaluations"] is not None:
+        description = describe(objective, x, lower, upper, constraints)
+    earlier = None
+    if description is not None:
+        n_values = declared_constraint_values(constraints)
+        earlier = read_earlier(options["evaluations"], options["journal"], description, n_values)
     with ExitStack() as resources:
         # The `stacklevel` of the warnings of Journal and Workers assumes that this function creates them.
         journal = None
-        if options["journal"] is not None:
-            description = describe(objective, x, lower, upper, constraints)
+        if description is not None and options["journal"] is not None:
             journal = resources.enter_context(closing(Journal(options["journal"], description, adapters)))
         workers = None
         if options["workers"] not in (None, 1):
@@ -179,9 +189,8 @@ def rsqp(
         budget = Budget(maxfev=options["maxfev"], maxtime=options["maxtime"])
         evaluator = Evaluator(adapters, budget, journal, workers)
 
-        result, summary = _solve(evaluator, x, lower, upper, constraints, options, reporter)
-        if reporter.history is not None:
-            result.history = reporter.finished_history()
+        specification = Specification(x, lower, upper, constraints, earlier)
+        result, summary = Solve(evaluator, specification, options, reporter).run()
         if result.termination != Termination.CALLBACK:
             evaluator.check_workers()
         reporter.update_progress_bar(result.nit, result.nfev, result.fun, result.maxcv)
@@ -189,26 +198,3 @@ def rsqp(
         warnings.warn(message, OptimizeWarning, stacklevel=3)
     reporter.print_summary(result)
     return result
-
-
-def _solve(
-    evaluator: Evaluator,
-    x0: Array,
-    lower: Array,
-    upper: Array,
-    constraints: Sequence[Constraint],
-    options: Mapping[str, Any],
-    reporter: Reporter,
-) -> tuple[OptimizeResult, FunctionSummary]:
-    """Solve from x0, which is within the bounds. Also return what was found out about the functions."""
-    # NaN and inf are ordinary values in the solver's arithmetic. The evaluator and the reporter call the
-    # user's code under the NumPy error state in which they were created, so they must be created before this.
-    with np.errstate(all="ignore"):
-        functions = Functions(evaluator, x0, lower, upper)
-        problem = build_problem(options, constraints, functions)
-        difference_options = read_difference_options(options, x0.size, functions.free)
-        derivatives = DerivativeOracle(problem, difference_options, options["trust_jac"])
-        report_iteration = partial(reporter.report_iteration, functions)
-        settings = read_settings(options)
-        outcome = Solver(problem, derivatives, settings, report_iteration, reporter.report_change).solve()
-        return build_result(outcome, problem.constraint_map, functions, evaluator), outcome.summary

@@ -58,6 +58,7 @@ def choice_check(*choices: str) -> Check:
 
 noise_level = number_check("a finite number, at least 0", lambda value: 0 <= value < np.inf)
 positive_number = number_check("a positive, finite number", lambda value: 0 < value < np.inf)
+any_number = number_check("a number", lambda value: not np.isnan(value))
 fraction = number_check("a number between 0 and 1", lambda value: 0 < value < 1)
 confidence = number_check(
     "a probability from 0.5 up to, but not including, 1", lambda value: 0.5 <= value < 1
@@ -84,6 +85,27 @@ def path(name: str, value: Any) -> str:
     if not isinstance(value, (str, bytes, os.PathLike)):
         raise TypeError(f"{name} must be a path, not {value!r:.80}")
     return os.fsdecode(value)
+
+
+def evaluations(name: str, value: Any) -> str | tuple[Any, Any, Any]:
+    """A path, or X, f and c. Their shapes are checked once the problem is known."""
+    if isinstance(value, (str, bytes, os.PathLike)):
+        return os.fsdecode(value)
+    if not isinstance(value, (tuple, list)):
+        raise TypeError(f"{name} must be a tuple (X, f, c) or the path of a journal, not {value!r:.80}")
+    if len(value) not in (2, 3):
+        raise ValueError(f"{name} must be a tuple (X, f, c), but has {len(value)} items")
+    return value[0], value[1], value[2] if len(value) == 3 else None
+
+
+def variable_scales(name: str, value: Any) -> Array | None:
+    """A vector of positive numbers. As in `least_squares`, "jac" leaves the scales to the solver."""
+    if isinstance(value, str) and value == "jac":
+        return None
+    scales = real_array(value, name)
+    if scales.ndim > 1 or not ((scales > 0) & (scales < np.inf)).all():
+        raise ValueError(f"{name} must be positive, finite numbers, not {value!r:.80}")
+    return scales.ravel()
 
 
 def random_generator(name: str, value: Any) -> np.random.Generator:

@@ -49,6 +49,8 @@ OPTIONS = {
     "maxiter": Option(default=1000, check=checks.slsqp_count),
     "ftol": Option(default=None, check=checks.slsqp_tolerance),
     "tol": Option(default=None, check=checks.slsqp_tolerance),
+    "f_target": Option(default=None, check=checks.any_number),
+    "x_scale": Option(default=None, check=checks.variable_scales),
     "eps": Option(default=None, check=checks.slsqp_difference_steps),
     "finite_diff_rel_step": Option(default=None, check=checks.slsqp_difference_steps),
     "diff_scheme": Option(default="auto", check=checks.choice_check("auto", "fit", "2-point", "3-point")),
@@ -64,6 +66,7 @@ OPTIONS = {
     "history": Option(default=False, check=checks.flag),
     "progress": Option(default=False, check=checks.flag),
     "journal": Option(default=None, check=checks.path),
+    "evaluations": Option(default=None, check=checks.evaluations),
     "rng": Option(default=None, check=checks.random_generator),
     "preset": Option(default=None, check=checks.choice_check("paper")),
     "theta1": Option(default=0.1, check=checks.fraction),
@@ -96,7 +99,7 @@ def _unknown_option_message(name: str) -> str:
 
 
 def _check_against_number_of_variables(options: Mapping[str, Any], n: int) -> None:
-    for name in ("eps", "finite_diff_rel_step"):
+    for name in ("eps", "finite_diff_rel_step", "x_scale"):
         if options[name] is not None and options[name].size not in (1, n):
             raise ValueError(f"{name} must be one number or one for each of the {n} variables")
     for name in ("refine", "confidence"):
@@ -144,6 +147,7 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
         batch=options["batch"],
         refine=options["refine"],
         confidence=options["confidence"],
+        f_target=options["f_target"],
     )
 
 
@@ -170,7 +174,10 @@ def build_problem(
     derivative_levels = _stated_noise_levels(options, "noise_g", "noise_jac", constraint_map, n_outputs)
     noise_estimator = NoiseEstimator(functions, value_levels, derivative_levels)
     rng = np.random.default_rng(DEFAULT_SEED) if options["rng"] is None else options["rng"]
-    return NoisyProblem(functions, constraint_map, noise_estimator, rng)
+    x_scale = options["x_scale"]
+    if x_scale is not None:
+        x_scale = np.broadcast_to(x_scale, functions.expand(functions.x0).size)[functions.free]
+    return NoisyProblem(functions, constraint_map, noise_estimator, rng, x_scale)
 
 
 def _stated_noise_levels(

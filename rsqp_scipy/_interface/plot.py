@@ -1,4 +1,4 @@
-"""`plot_history`, which draws the iteration history of a solve together with the noise levels."""
+"""`plot_history`, which draws the evaluations and the iterations of a solve, with the noise levels."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Mask
+from .history import PlotData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,14 +29,19 @@ _NFEV_AXIS_FACTOR = 1.02
 # The linear part of a symlog axis extends to at least this fraction of the largest absolute value. That keeps
 # the logarithmic part within twelve decades.
 _MIN_LINEAR_AXIS_FRACTION = 1e-12
+# The top panel shows values up to this multiple of the range from the lowest to this quantile.
+_BULK_RANGE_FACTOR = 3
+_BULK_QUANTILE = 0.75
+# The panel of violations has lines for at most so many constraint components.
+_MAX_DRAWN_CONSTRAINTS = 5
 
 
 def plot_history(result: Mapping[str, Any]) -> Figure:
     """Draw the history of a solve, to show whether the objective is still falling by more than the noise.
 
-    The four panels show the objective minus its final value, the largest constraint violation, the length of
-    the step, and the penalty parameter π, each against the number of evaluations. In the first two, the noise
-    level is shaded.
+    The top panel shows the objective at all evaluations, the best feasible value so far, and the changes of
+    model. The others show, for each iteration, the objective minus its final value, the violation of each
+    constraint in its own scale, the length of the step, and the penalty parameter π.
 
     Parameters
     ----------
@@ -66,8 +72,13 @@ def plot_history(result: Mapping[str, Any]) -> Figure:
     def column(name: str) -> Array:
         return np.array([entry[name] for entry in result["history"]], dtype=float)
 
-    figure, panels = pyplot.subplots(2, 2, sharex=True, figsize=(9, 6), layout="constrained")
-    (objective_panel, violation_panel), (step_panel, penalty_panel) = panels
+    layout: Any = [["evaluations", "evaluations"], ["objective", "violation"], ["step", "penalty"]]
+    figure, panels = pyplot.subplot_mosaic(
+        layout, figsize=(9, 9), layout="constrained", gridspec_kw={"height_ratios": (2, 1.3, 1)}
+    )
+    evaluations_panel, objective_panel, violation_panel, step_panel, penalty_panel = panels.values()
+    # A result of release 0.2 or earlier, or a history that was copied into a plain list, has no such data.
+    data = getattr(result["history"], "plot_data", None) if "evaluations" in result else None
     nfev = column("nfev")
     final_objective = result["fun"]
     error_bar = f" ± {result['fun_error']:.2g}" if result.get("fun_error", 0) > 0 else ""
@@ -79,18 +90,89 @@ def plot_history(result: Mapping[str, Any]) -> Figure:
         noise_levels=column("noise_f"),
         signed=True,
     )
-    _draw_panel(
-        violation_panel, "Constraint violation", nfev, column("maxcv"), noise_levels=column("noise_c")
-    )
+    if data is None:
+        _draw_panel(
+            violation_panel, "Constraint violation", nfev, column("maxcv"), noise_levels=column("noise_c")
+        )
+        _draw_evaluations(evaluations_panel, nfev, column("fun"), column("maxcv") <= column("noise_c"))
+    else:
+        _draw_violations(violation_panel, nfev, data)
+        f = result["evaluations"][1]
+        _draw_evaluations(evaluations_panel, np.arange(f.size) + 1.0 - data.n_earlier, f, data.is_feasible)
+        _mark_model_changes(evaluations_panel, data.model_starts)
     _draw_panel(step_panel, "Step length", nfev, column("step"))
     _draw_panel(penalty_panel, "Penalty parameter π", nfev, column("penalty"))
-    for panel in (step_panel, penalty_panel):
-        panel.set_xlabel("evaluations of the objective")
-    objective_panel.set_xlim(0, _NFEV_AXIS_FACTOR * result["nfev"])
+    for panel in (evaluations_panel, step_panel, penalty_panel):
+        panel.set_xlabel("evaluations")
+    for panel in (objective_panel, violation_panel, step_panel, penalty_panel):
+        panel.set_xlim(0, _NFEV_AXIS_FACTOR * max(result["nfev"], 1))
     figure.suptitle(
         f"rsqp: {result['termination']} after {result['nit']} iterations and {result['nfev']} evaluations"
     )
     return figure
+
+
+def _draw_evaluations(axes: Axes, numbers: Array, f: Array, is_feasible: Mask) -> None:
+    """The lowest feasible f so far as a line, and each evaluation as a dot. Earlier data have numbers ≤ 0."""
+    axes.set_title("Best feasible objective, and all evaluations", fontsize="medium")
+    axes.grid(alpha=0.3)
+    has_value = np.isfinite(f)
+    best = np.fmin.accumulate(np.where(is_feasible, f, np.nan))
+    axes.plot(numbers, best, drawstyle="steps-post", color="C0", linewidth=2, label="best feasible", zorder=3)
+    for shown, label, colour in ((is_feasible, "feasible", "C0"), (~is_feasible, "infeasible", "C3")):
+        if (shown & has_value).any():
+            axes.plot(numbers[shown], f[shown], ".", color=colour, alpha=0.5, label=label)
+    if has_value.any():
+        _limit_to_bulk(axes, f[has_value], best[np.isfinite(best)])
+    # Evaluations without a value in view are marked along the top.
+    top_edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False, "markersize": 4}
+    for shown, marker, label in ((~has_value, "x", "failed"), (f > axes.get_ylim()[1], "^", "higher")):
+        if shown.any():
+            axes.plot(numbers[shown], np.ones(shown.sum()), marker, color="0.3", label=label, **top_edge)
+    if numbers.size and numbers[0] <= 0:
+        axes.axvspan(numbers[0] - 0.5, 0.5, color="0.9", zorder=0, label="earlier data")
+    axes.legend(loc="upper right", fontsize="small")
+
+
+def _limit_to_bulk(axes: Axes, f: Array, best: Array) -> None:
+    """Cut off the highest values if they would squeeze the rest, but keep the whole line of the best ones."""
+    low = f.min()
+    high = max(low + _BULK_RANGE_FACTOR * (np.quantile(f, _BULK_QUANTILE) - low), f[0], best.max(initial=low))
+    if low < high < f.max():
+        margin = 0.05 * (high - low)
+        axes.set_ylim(low - margin, high + margin)
+
+
+def _mark_model_changes(axes: Axes, model_starts: list[tuple[int, str]]) -> None:
+    """A line with the name of the new model at each change."""
+    for nfev, name in model_starts:
+        axes.axvline(nfev + 0.5, color="0.4", linestyle="--", linewidth=1)
+        style: dict[str, Any] = {"rotation": 90, "ha": "right", "va": "bottom", "fontsize": "small"}
+        axes.text(nfev + 0.5, 0.03, f"{name} model", transform=axes.get_xaxis_transform(), **style)
+
+
+def _draw_violations(axes: Axes, nfev: Array, data: PlotData) -> None:
+    """A line for each of the components with the largest violations, and its noise level as a dotted one."""
+    axes.set_title("Violation of each constraint, in its own scale", fontsize="medium")
+    axes.grid(alpha=0.3)
+    largest = np.nan_to_num(data.at_iterations).max(axis=0, initial=0.0)
+    shown = [i for i in np.argsort(-largest, kind="stable")[:_MAX_DRAWN_CONSTRAINTS] if largest[i] > 0]
+    if not shown:
+        axes.text(0.5, 0.5, "No iterate violates a constraint", transform=axes.transAxes, ha="center")
+        return
+    noise_levels = data.noise_levels[shown]
+    lowest_level = noise_levels[noise_levels > 0].min(initial=np.inf) if noise_levels.any() else 0.0
+    _set_vertical_scale(axes, data.at_iterations[:, shown].ravel(), lowest_level / 10)
+    for colour, i in enumerate(shown):
+        style: dict[str, Any] = _CURVE_STYLE | {"color": f"C{colour}", "label": data.names[i]}
+        axes.plot(nfev, data.at_iterations[:, i], **style)
+    for colour, level in enumerate(noise_levels):
+        if level > 0:
+            axes.axhline(level, color=f"C{colour}", linestyle=":")
+    if axes.get_yscale() != "log":
+        axes.set_ylim(bottom=0)
+    title = "dotted: noise level" if noise_levels.any() else None
+    axes.legend(loc="upper right", fontsize="x-small", title=title, title_fontsize="x-small")
 
 
 def _draw_panel(

@@ -132,7 +132,7 @@ def read_constraints(constraints: Any, n: int) -> list[Constraint]:
     converted = []
     for i, item in enumerate(items):
         name = f"constraints[{i}]"
-        converted.append(_read_constraint(item, name, n))
+        converted.append(read_constraint(item, name, n))
         for option, reason in _ignored_options(item):
             warnings.warn(f"{option} of {name} is ignored: {reason}", OptimizeWarning, stacklevel=4)
     return converted
@@ -160,7 +160,7 @@ def _ignored_options(item: Any) -> Iterator[tuple[str, str]]:
             yield "hess", "rsqp builds its own approximation of the Hessian"
 
 
-def _read_constraint(item: Any, name: str, n: int) -> Constraint:
+def read_constraint(item: Any, name: str, n: int) -> Constraint:
     """One constraint object. Each of its two limits keeps a single entry if the user gave only one."""
     if isinstance(item, Mapping):
         return _read_constraint_dict(item, name)

@@ -10,13 +10,20 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._arrays import Array
 from .._evaluation.evaluator import UserCode
 from .._evaluation.functions import Functions
 from .._models.protocol import ModelKind
+from .._problem.constraints import ConstraintMap
 from .._solver.policy import ModelChange
+from .._sqp.feasibility import FEASIBILITY_TOLERANCE, feasibility_tolerance
 from .._sqp.history import IterationRecord
 from .._sqp.status import Cancelled
+from .history import History
 from .result import optimality
+
+# The summary lists at most so many constraint components.
+MAX_LISTED_CONSTRAINTS = 30
 
 
 class Reporter:
@@ -35,7 +42,10 @@ class Reporter:
         self._print: Callable[[str], None] = print
         self._progress_bar: Any = None
         # The future `result.history`, or None if it is not wanted.
-        self.history: list[dict[str, Any]] | None = [] if options["history"] else None
+        self.history = History() if options["history"] else None
+        self.c_at_iterations: list[Array] = []  # for each of its items
+        self.model_starts: list[tuple[int, str]] = []  # nfev and the new model at each change
+        self._constraint_lines: list[str] = []  # of the summary
         self._model = ModelKind.QUASI_NEWTON
         self._changes: list[str] = []  # the changes of model since the last item of the history
 
@@ -75,19 +85,21 @@ class Reporter:
         if self.history is not None:
             entry = _history_entry(record, functions)
             self.history.append(entry | {"model": self._model.value, "model_change": " ".join(self._changes)})
+            self.c_at_iterations.append(record.c)
             self._changes = []
         if self._callback is not None:
             self._call_callback(self._callback, functions, record)
 
-    def report_change(self, change: ModelChange) -> None:
+    def report_change(self, functions: Functions, change: ModelChange) -> None:
         """Report that another model takes over, or that the current one starts again."""
         text = f"Changed to the {change.kind.value} model: {change.reason}."
         self._model = change.kind
         self._changes.append(text)
+        self.model_starts.append((functions.calls, change.kind.value))
         if self._prints_iterations:
             self._print(text)
 
-    def finished_history(self) -> list[dict[str, Any]] | None:
+    def finished_history(self) -> History | None:
         """The history. The changes of model that no iteration followed are added to its last item."""
         if self.history:
             last = self.history[-1]
@@ -109,8 +121,13 @@ class Reporter:
         except StopIteration:
             raise Cancelled from None
 
+    def note_constraints(self, constraint_map: ConstraintMap, best: IterationRecord) -> None:
+        """Keep the table of the active and violated constraints at the returned point, for the summary."""
+        if self._prints_summary:
+            self._constraint_lines = _constraint_table(constraint_map, best)
+
     def print_summary(self, result: OptimizeResult) -> None:
-        """With `disp`, print SLSQP's summary, and the error bars if there are any."""
+        """With `disp`, print SLSQP's summary, any error bars, and the active and violated constraints."""
         if not self._prints_summary:
             return
         print(f"{result.message}    (Exit mode {result.status})")
@@ -122,6 +139,37 @@ class Reporter:
         print("            Iterations:", result.nit)
         print("            Function evaluations:", result.nfev)
         print("            Gradient evaluations:", result.njev)
+        for line in self._constraint_lines:
+            print(f"            {line}")
+
+
+def _constraint_table(constraint_map: ConstraintMap, best: IterationRecord) -> list[str]:
+    """A heading, and a line for each component that is active or violated, the violated ones first."""
+    distinct = slice(constraint_map.n_distinct)
+    c = best.c[distinct]
+    multipliers = best.multipliers[distinct]
+    is_equality = np.arange(c.size) < constraint_map.n_equalities
+    tolerance = feasibility_tolerance(best.constraint_scale, best.noise.c, FEASIBILITY_TOLERANCE)[distinct]
+    is_violated = ~(np.where(is_equality, np.abs(c), c) <= tolerance)  # which includes NaN
+    is_active = is_equality | (multipliers > 0) | (c >= -tolerance)
+    listed = [*is_violated.nonzero()[0], *(is_active & ~is_violated).nonzero()[0]]
+    if not listed:
+        return ["No constraint is active or violated."] if c.size else []
+
+    names = [constraint_map.describe(i) for i in listed[:MAX_LISTED_CONSTRAINTS]]
+    width = max(map(len, names))
+    lines = [f"{'Constraint':{width}}  {'State':8}  {'Value':>13}  {'Limit':>16}  {'Multiplier':>11}"]
+    for i, name in zip(listed, names):
+        sign = constraint_map.sign[1 + i]
+        limit = constraint_map.limit[1 + i]
+        state = "violated" if is_violated[i] else "active"
+        relation = "==" if is_equality[i] else "<=" if sign > 0 else ">="
+        requirement = f"{relation} {limit:.7g}"
+        value = limit + sign * c[i]
+        lines.append(f"{name:{width}}  {state:8}  {value:13.7g}  {requirement:>16}  {multipliers[i]:11.4g}")
+    if len(listed) > len(names):
+        lines.append(f"... and {len(listed) - len(names)} more: see result.constr.")
+    return lines
 
 
 def _table_line(record: IterationRecord, nfev: int) -> str:

@@ -13,6 +13,7 @@ from .._arrays import Array
 from .._evaluation.adapters import Adapter
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
+from .._evaluation.log import Evaluations
 from .._problem.constraints import ConstraintMap
 from .._problem.points import FunctionSummary
 from .._solver.solve import SolveOutcome
@@ -25,6 +26,7 @@ from .messages import result_message
 STATUS_CODES: dict[object, int] = {
     Termination.CONVERGED: 0,
     Termination.NOISE_FLOOR: 0,
+    Termination.TARGET: 0,
     Termination.INFEASIBLE: 4,
     Termination.STALLED: 8,
     Termination.ITERATION_LIMIT: 9,
@@ -39,7 +41,7 @@ STATUS_CODES: dict[object, int] = {
 def build_result(
     outcome: SolveOutcome, constraint_map: ConstraintMap, functions: Functions, evaluator: Evaluator
 ) -> OptimizeResult:
-    """The result, with every field but `history`."""
+    """The result, with every field but `history` and `evaluations`."""
     best = outcome.best
     x = functions.expand(best.x).copy()
     jac = best.supplied_gradient
@@ -66,12 +68,26 @@ def build_result(
         multipliers=best.multipliers[: constraint_map.n_distinct].copy(),
         termination=outcome.stop.termination,
         maxcv=best.maxcv,
+        constr=constraint_map.constraint_values(best.x, best.c, _stored_outputs(best.x, functions)),
         optimality=optimality(best, functions),
         penalty=best.penalty,
         hessian_skips=outcome.hessian_skips,
         ncev=max(evaluator.calls[1:], default=0),
         noise=_noise_options(outcome.summary, constraint_map),
     )
+
+
+def _stored_outputs(x: Array, functions: Functions) -> Array:
+    """F at x from the latest evaluation there that has all outputs, or NaN if the store has none."""
+    stored = functions.store.latest()
+    at_x = stored.values[(stored.x == x).all(axis=1) & np.isfinite(stored.values).all(axis=1)]
+    return at_x[-1] if len(at_x) else np.full(functions.n_outputs, np.nan)
+
+
+def evaluations_field(table: Evaluations) -> tuple[Array, Array, Array | None]:
+    """X, f and c, in the form of the option `evaluations`."""
+    c = table.values[:, 1:]
+    return table.x, table.values[:, 0], c if c.size else None
 
 
 def optimality(record: IterationRecord, functions: Functions) -> float:

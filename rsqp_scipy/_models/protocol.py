@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+
 from .._arrays import Array
 from .._oracle.derivatives import DerivativeOracle
 from .._oracle.noisy_problem import NoisyProblem
@@ -19,6 +21,7 @@ from .._sqp.merit import Merit
 from .._sqp.presets import Settings
 from .._sqp.status import Stop
 from .._termination.criteria import Certificate, TerminationTest
+from .._termination.target import TargetTest
 
 StepT = TypeVar("StepT")
 TrialT = TypeVar("TrialT")
@@ -63,6 +66,7 @@ class SolveContext(NamedTuple):
     termination_test: TerminationTest
     history: IterationHistory
     settings: Settings
+    target_test: TargetTest | None = None  # None without the option `f_target`
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,7 @@ class Proposal(Generic[StepT]):
     multipliers: Array  # λ, with both halves of each equality in one entry
     merit: Merit  # φ, with the updated penalty parameter
     resolution: float  # a decrease of f up to this is within the tolerance or the noise
+    predicted_f: float = np.nan  # the model's value of f at the end of the step
 
 
 class LocalModel(Protocol[StepT, TrialT]):

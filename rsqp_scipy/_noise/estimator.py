@@ -201,9 +201,10 @@ class NoiseEstimator:
 
         The objective comes first, and then the constraints by their level relative to their values. Once some
         noise is confirmed, only the outputs in `matters` are worth further evaluations, and by default none.
-        The others stay unconfirmed.
+        The others stay unconfirmed, and so do all if the short steps of the classifier are not possible.
         """
         pending = self._needs_classification & self._has_record & self.current.is_noisy
+        pending &= self._functions.evaluator.takes_short_steps
         is_refuted = np.zeros(pending.size, dtype=bool)
         has_confirmed = False
         relative_levels = self.current.value_levels / (self.current.magnitude + TINY)

@@ -282,7 +282,7 @@ class DerivativeOracle:
         if self.noisy_values:
             unit = self._noise_estimator.current.value_levels * self._noise_estimator.current.is_noisy
         else:
-            unit = np.abs(self._functions.outputs_at_x0)
+            unit = np.abs(self._problem.start.outputs)
         return 1 / np.where(unit > 0, unit, np.inf)
 
     def with_current_estimates(self, iterate: Iterate) -> Iterate:

@@ -61,6 +61,20 @@ def detect_noise_at_start(problem: NoisyProblem, derivatives: DerivativeOracle) 
     return False
 
 
+def detect_noise_by_repetition(problem: NoisyProblem, x: Array, outputs: Array) -> None:
+    """Evaluate at x once more, and record any difference from `outputs` as stochastic noise.
+
+    This takes the place of `detect_noise_at_start` where short steps are not possible.
+    """
+    repeated = problem.outputs_at(x[None])[0]
+    if not np.array_equal(problem.functions.used_points(x[None])[0], x):
+        return
+    sigma = np.std((outputs, repeated), axis=0, ddof=1)
+    is_noisy = (sigma > RELATIVE_ROUNDING_LEVEL * np.abs(outputs)) & ~may_be_sentinel(repeated, outputs)
+    problem.noise_estimator.pool(sigma, 1, is_noisy)
+    problem.noise_estimator.set_stochastic(problem.noise_estimate.is_stochastic | is_noisy)
+
+
 def variable_with_implausible_derivative(
     derivatives: DerivativeOracle, old: Iterate, new: Iterate
 ) -> int | None:

@@ -16,6 +16,7 @@ from .._noise.estimate import NoiseEstimate
 from .._noise.estimator import NoiseEstimator
 from .._noise.failed_evaluations import FailureDetector
 from .._noise.line_estimate import DEFAULT_SPAN, Line
+from .._noise.replicates import REPLICATE_DISTANCE
 from .._problem.constraints import ConstraintMap
 from .._problem.feasible_axes import FeasibleAxes, feasible_axes_at
 from .._problem.points import Domain, Iterate, NoiseBounds, Point
@@ -35,7 +36,9 @@ class NoisyProblem:
         constraint_map: ConstraintMap,
         noise_estimator: NoiseEstimator,
         rng: np.random.Generator,
+        x_scale: Array | None = None,
     ) -> None:
+        """`x_scale` has the scales of the free variables, if the user has stated them."""
         self.functions = functions
         self.constraint_map = constraint_map
         self.noise_estimator = noise_estimator
@@ -48,8 +51,15 @@ class NoisyProblem:
             n_distinct=constraint_map.n_distinct,
             linear=self.polyhedron.constraint_index,
         )
-        self.variable_scales = VariableScales.from_start(functions.x0, functions.lower, functions.upper)
+        box = functions.x0, functions.lower, functions.upper
+        self.variable_scales = (
+            VariableScales.from_start(*box) if x_scale is None else VariableScales.stated(*box, x_scale)
+        )
         self.failure_detector = FailureDetector(functions, self.polyhedron, rng)
+        self.takes_short_steps = functions.evaluator.takes_short_steps
+        # Any point may become an iterate, so only those within the bounds and linear constraints count.
+        is_inside = np.array([self.polyhedron.contains(x) for x in functions.earlier.x], dtype=bool)
+        self.earlier = functions.earlier.rows(is_inside)
         self.start = self.make_point(functions.x0, functions.outputs_at_x0)
         # The cache of `noise`, and the estimate from which it was computed.
         self._cached_noise: NoiseBounds | None = None
@@ -78,6 +88,11 @@ class NoisyProblem:
     def rescale(self, variable_scales: VariableScales) -> None:
         """Use these variable scales from now on."""
         self.variable_scales = variable_scales
+
+    def start_at(self, x: Array, outputs: Array) -> None:
+        """Start the solve from this earlier evaluation instead of x0."""
+        self.start = self.make_point(x, outputs)
+        self.functions.store.append(x, outputs)
 
     def make_point(self, x: Array, outputs: Array) -> Point:
         """The point x with its values (f, c), given F(x). Nothing is evaluated."""
@@ -117,6 +132,11 @@ class NoisyProblem:
         if near is None:
             return outputs
         return self.failure_detector.mask_sentinels(near, points, outputs)
+
+    def replicate_offsets(self, count: int) -> Array:
+        """Scaled steps to replicates: tiny ones, so that a user's cache sees a new point, or else zero."""
+        draws = self.rng.uniform(-1, 1, (count, self.start.x.size))
+        return REPLICATE_DISTANCE * draws * self.takes_short_steps
 
     def project_samples(self, x: Array, points: Array) -> Array:
         """Project each row of `points` onto the unrelaxable constraints at x, in the norm ‖d/x_scale‖₂."""

@@ -85,6 +85,8 @@ def shrink_by_curvature(problem: NoisyProblem, iterate: Iterate) -> bool:
     """
     functions = problem.functions
     variable_scales = problem.variable_scales
+    if variable_scales.are_stated:
+        return False
     x = iterate.x
     is_candidate = variable_scales.is_guessed | (variable_scales.initial > MIN_OFFSET_SCALE)
     min_scale = np.where(variable_scales.is_guessed, MIN_GUESSED_SCALE, 1.0)
@@ -154,7 +156,7 @@ def undo_enlargement(problem: NoisyProblem, iterate: Iterate) -> bool:
     x = iterate.x
     jacobian = iterate.output_jacobian
     tested = variable_scales.is_enlarged.nonzero()[0]
-    if not tested.size:
+    if variable_scales.are_stated or not tested.size:
         return False
 
     step = DEFAULT_SPAN * np.abs(x) * problem.polyhedron.toward_farther_bound(x)
@@ -196,6 +198,8 @@ def calibrate_by_effect(
     `keep_samples(points, outputs, x_scale)`.
     """
     variable_scales = problem.variable_scales
+    if variable_scales.are_stated:
+        return
     x = point.x
     sigma = problem.noise_estimate.deviation.sigma
     visible_change = VISIBLE_CHANGE_SIGMAS * sigma + RELATIVE_ROUNDING_LEVEL * np.abs(point.outputs)
@@ -227,8 +231,8 @@ def calibrate_by_effect(
 
         # If the old scale is right, the shorter step causes no change above this.
         max_change = np.maximum(MAX_SHORT_STEP_CHANGE_FRACTION * abs_old_changes, significant_change)
-        is_early_round = exponent == SCALE_TRIAL_EXPONENTS[0]
-        if is_early_round and (abs_new_changes > max_change)[may_be_too_large[tested]].any():
+        may_measure = exponent == SCALE_TRIAL_EXPONENTS[0] and problem.takes_short_steps
+        if may_measure and (abs_new_changes > max_change)[may_be_too_large[tested]].any():
             # The noise may be far above its first estimate, as when a count was taken for rounded output.
             scatter = _measure_scatter(evaluate_steps, x_scale)
             visible_change = np.fmax(visible_change, VISIBLE_CHANGE_SIGMAS * scatter)

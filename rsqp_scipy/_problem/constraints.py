@@ -137,6 +137,18 @@ class ConstraintMap:
         """A mask on F that selects the objective, and the outputs from which these entries of c come."""
         return self.weights_on_outputs(np.concatenate(([1.0], constraints))) > 0
 
+    def constraint_values(self, x: Array, c: Array, outputs: Array) -> list[Array]:
+        """For each constraint object, the values of its components at x, as the user's function gives them.
+
+        `outputs` is one evaluation at x, or NaN. Where c differs from it, as a mean of several does, c holds.
+        """
+        extended = outputs.copy()
+        if self._matrix is not None:
+            extended = np.concatenate((outputs, self._matrix @ self.functions.expand(x)))
+        differs = np.append(False, self.values(x, outputs)[1:] != c)
+        extended[self.output_index[differs]] = (self.limit + self.sign * np.append(0.0, c))[differs]
+        return [extended[block] for block in self.blocks]
+
     def describe(self, index: int) -> str:
         """Name c[index] for a message, by the user's constraint object and its component."""
         i = self.output_index[index + 1]

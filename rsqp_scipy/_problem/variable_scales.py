@@ -1,13 +1,16 @@
 """The variable scales, x_scale: the unit in which each variable's steps and tolerances are measured.
 
-The user does not state them. The *initial scale* of a variable is |x0|, or 1 if x0 is zero, and at most the
-distance between its bounds. At a point x the scale is, entry by entry,
+Unless the user states them, they are guessed. The *initial scale* of a variable is |x0|, or 1 if x0 is zero,
+and at most the distance between its bounds. At a point x the scale is, entry by entry,
 
     x_scale(x) = min(max(min(|x − origin|, |x|), min_scale), upper − lower).
 
 At first, origin = 0 and min_scale = min(initial scale, 1). So the scale follows |x|, but does not vanish as
 x passes through zero. `VariableScales` is an immutable value. Its methods return one with another initial
 scale, origin or min_scale, for when evaluations show that they are far off.
+
+A stated scale is never corrected. It serves as min_scale, with origin = x0, and the first argument of the max
+is multiplied by STATED_SCALE_PER_DISTANCE. So it holds until x is far from both x0 and zero.
 """
 
 from typing import NamedTuple
@@ -28,6 +31,12 @@ ENLARGED_SCALE_RATIO = 3
 DOMINANT_RELATIVE_EFFECT = 0.6
 # It is doubled if the relative effect is at most this.
 WEAK_RELATIVE_EFFECT = 0.2
+# Bounds that are less than this many variable scales apart indicate how far the variable may have to move.
+INFORMATIVE_BOUND_WIDTH = 200
+# Steps are a few scales long, so a scale must grow with the distance covered if x is to go far or diverge.
+STATED_SCALE_PER_DISTANCE = 0.1
+# With a smaller scale relative to |x|, a difference step would be lost in the rounding of x.
+MIN_STATED_RELATIVE_SCALE = 1e-6
 
 
 class VariableScales(NamedTuple):
@@ -38,6 +47,14 @@ class VariableScales(NamedTuple):
     origin: Array  # x0 for a variable whose start is an offset, as a date is, and otherwise zero
     initial: Array
     min_scale: Array
+    are_stated: bool = False
+
+    @classmethod
+    def stated(cls, x0: Array, lower: Array, upper: Array, x_scale: Array) -> "VariableScales":
+        """The user's scales."""
+        width = upper - lower
+        x_scale = np.minimum(x_scale, width)
+        return cls(x0, width, origin=x0, initial=x_scale, min_scale=x_scale, are_stated=True)
 
     @classmethod
     def from_start(cls, x0: Array, lower: Array, upper: Array) -> "VariableScales":
@@ -49,7 +66,7 @@ class VariableScales(NamedTuple):
     @property
     def default(self) -> Array:
         """The initial scale of a variable that starts at zero."""
-        return np.minimum(self.bound_width, 1.0)
+        return self.initial if self.are_stated else np.minimum(self.bound_width, 1.0)
 
     @property
     def is_guessed(self) -> Mask:
@@ -58,13 +75,25 @@ class VariableScales(NamedTuple):
 
     def _with_initial(self, initial: Array, min_scale: Array | float = 1.0) -> "VariableScales":
         """New initial scales, up to the width of the bounds, and new minimum scales, up to those."""
+        if self.are_stated:
+            return self
         initial = np.minimum(initial, self.bound_width)
         return self._replace(initial=initial, min_scale=np.minimum(initial, min_scale))
 
     def at(self, x: Array) -> Array:
         """x_scale(x). A large |x0| has no lasting effect on it, since x0 may only have been a poor guess."""
         magnitude = np.minimum(np.abs(x - self.origin), np.abs(x))
+        if self.are_stated:
+            magnitude = np.maximum(
+                STATED_SCALE_PER_DISTANCE * magnitude, MIN_STATED_RELATIVE_SCALE * np.abs(x)
+            )
         return np.minimum(np.maximum(magnitude, self.min_scale), self.bound_width)
+
+    def for_sampling(self, x: Array) -> Array:
+        """x_scale(x) or, for a guessed scale between narrow bounds, its geometric mean with their width."""
+        x_scale = self.at(x)
+        is_narrow = self.bound_width < INFORMATIVE_BOUND_WIDTH * np.maximum(x_scale, self.initial)
+        return np.where(is_narrow & (not self.are_stated), np.sqrt(x_scale * self.bound_width), x_scale)
 
     def wide_at(self, x: Array) -> Array:
         """The initial scales, clipped to between x_scale(x) and MAX_WIDE_SCALE_RATIO·x_scale(x)."""

@@ -134,7 +134,11 @@ def _has_kink(ending: Ending, context: SolveContext, noise_was_smooth: bool) -> 
         is_suspected = ending.symptom is Symptom.NO_PROGRESS
     if not is_suspected:
         return False
-    return bool(context.problem.noise_estimate.has_kink.any()) or _test_for_kink(ending.point, context)
+    problem = context.problem
+    if problem.noise_estimate.has_kink.any():
+        return True
+    # Without short steps there is no bundle model, so the answer would not be worth its evaluations.
+    return problem.takes_short_steps and _test_for_kink(ending.point, context)
 
 
 def _test_for_kink(point: Point | Iterate, context: SolveContext) -> bool:

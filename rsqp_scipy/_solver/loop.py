@@ -25,6 +25,7 @@ place of q. Between steps 4 and 5, the loop adds what the paper leaves open: mor
 termination test, and the rule for giving up.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._models.protocol import LocalModel, SolveContext
@@ -34,22 +35,33 @@ from .give_up import ProgressMonitor
 
 
 class LoopResult(NamedTuple):
-    """A success with the certificate that it rests on, or the iteration limit without one."""
+    """A success with the certificate that it rests on. The target and the iteration limit have none."""
 
     stop: Stop
     certificate: Certificate | None = None
 
 
-def algorithm_1(model: LocalModel[Any, Any], context: SolveContext, progress: ProgressMonitor) -> LoopResult:
-    """Iterate until a certificate passes the termination test, or the iteration limit is reached.
+def algorithm_1(
+    model: LocalModel[Any, Any],
+    context: SolveContext,
+    progress: ProgressMonitor,
+    on_iteration: Callable[[], None] = lambda: None,
+) -> LoopResult:
+    """Iterate until a certificate passes the termination test, or the target or iteration limit is reached.
 
     A `ModelFailure` passes through, as do the exceptions for the limits on evaluations and time.
+    `on_iteration` is called where the loop could be entered anew, as it has no state of its own.
     """
     history = context.history
     while True:
+        on_iteration()
         proposal = model.propose_step()  # steps 2 to 4
         history.record(proposal.iterate, proposal.multipliers, proposal.merit)
+        history.predicted_f = proposal.predicted_f
         progress.observe(proposal)
+        reached = context.target_test and context.target_test.test(history.records[-1])
+        if reached:
+            return LoopResult(reached)
 
         if model.improve(proposal):
             continue

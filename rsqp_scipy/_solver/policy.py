@@ -37,10 +37,17 @@ class ModelChange(NamedTuple):
     reason: str
 
 
-def first_model(diff_scheme: str, is_noisy: bool, available: frozenset[ModelKind]) -> ModelChange | None:
-    """The model to start with, if it is not the quasi-Newton one. `is_noisy` is from the test at x0."""
+def first_model(
+    diff_scheme: str, is_noisy: bool, available: frozenset[ModelKind], has_data: bool = False
+) -> ModelChange | None:
+    """The model to start with, if it is not the quasi-Newton one.
+
+    `is_noisy` is from the test at x0, and `has_data` says whether the user has given earlier evaluations.
+    """
     if ModelKind.SURROGATE not in available:
         return None
+    if has_data:
+        return ModelChange(ModelKind.SURROGATE, "earlier evaluations were given")
     if diff_scheme == "fit":
         return ModelChange(ModelKind.SURROGATE, "diff_scheme is 'fit'")
     if is_noisy:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +21,11 @@ from .._oracle.differences import SQRT_EPS
 from .._oracle.noise_detection import detect_noise_at_start
 from .._oracle.noisy_problem import NoisyProblem
 from .._problem.points import FunctionSummary, Iterate, Point
-from .._sqp.history import IterationHistory, IterationRecord
+from .._sqp.history import IterationHistory, IterationRecord, record_before_first_step
 from .._sqp.presets import Settings
 from .._sqp.status import Cancelled, Criterion, Stop, Termination
 from .._termination.criteria import Certificate, TerminationTest
+from .._termination.target import TargetTest
 from .._uncertainty.accuracy import SolutionAccuracy
 from .._uncertainty.error_bars import ErrorBars
 from .best_point import PAPER_ANSWER_WINDOW, best_record, stop_at_returned_point
@@ -31,6 +33,7 @@ from .diagnosis import Ending, diagnose
 from .give_up import ProgressMonitor
 from .loop import algorithm_1
 from .policy import ModelChange, choose_model, first_model
+from .start import start_at_best_evaluation
 
 # A solve leaves at most this many flat regions. The value was chosen by trial on the benchmarks.
 MAX_PLATEAU_RESTARTS = 3
@@ -50,10 +53,11 @@ class SolveOutcome(NamedTuple):
     summary: FunctionSummary  # what was learnt about the user's functions
     nit: int  # the number of iterations
     hessian_skips: int  # the number of quasi-Newton updates that were skipped
+    predicted_f: float  # the lowest f that the last model predicts, or NaN if there was none
 
 
 class Solver:
-    """The state of one solve, apart from that of its current model."""
+    """The state of one solve."""
 
     def __init__(
         self,
@@ -64,6 +68,7 @@ class Solver:
         report_change: Callable[[ModelChange], None],
     ) -> None:
         """`report` receives the start and each iteration, and `report_change` each change of model."""
+        start_at_best_evaluation(problem)
         x = problem.start.x
         user_step = 0.0  # the scaled difference step that the user has set
         if derivatives.differenced_adapters:
@@ -71,21 +76,16 @@ class Solver:
                 derivatives.differences.user_step_or(x, 0 * x) / problem.variable_scales.at(x)
             )
         is_paper = settings.preset is not None
-        self._context = SolveContext(
-            problem=problem,
-            derivatives=derivatives,
-            termination_test=TerminationTest(
-                settings.ftol, problem.start, problem.constraint_map.limit[1:], user_step
-            ),
-            history=IterationHistory(
-                problem.start,
-                problem.domain,
-                report,
-                settings.maxiter,
-                PAPER_ANSWER_WINDOW if is_paper else 1,
-            ),
-            settings=settings,
+        termination_test = TerminationTest(
+            settings.ftol, problem.start, problem.constraint_map.limit[1:], user_step
         )
+        target_test = None
+        if settings.f_target is not None:
+            target_test = TargetTest(settings.f_target, settings.confidence, problem, termination_test)
+        history = IterationHistory(
+            problem.start, problem.domain, report, settings.maxiter, PAPER_ANSWER_WINDOW if is_paper else 1
+        )
+        self._context = SolveContext(problem, derivatives, termination_test, history, settings, target_test)
         self._is_paper = is_paper
         self._report_change = report_change
         self._progress = ProgressMonitor(
@@ -94,22 +94,33 @@ class Solver:
         self._starts: Counter[ModelKind] = Counter()  # how often each model has been started
         self._builder: SurrogateBuilder | None = None  # of the last surrogate model, for the error bars
         self._saw_kink = False
+        self._n_plateau_restarts = 0
+        self._symptoms: dict[ModelKind, Symptom | None] = {}  # how the last use of each model has ended
+        # The current model, which is None outside the main loop, its kind, and its starting point.
+        self._model: LocalModel[Any, Any] | None = None
+        self._kind = ModelKind.QUASI_NEWTON
+        self._model_start: Point | Iterate = problem.start
 
-    def solve(self) -> SolveOutcome:
-        """Minimize, apply `confidence` and `refine` to a solution, and choose the point to return."""
+    def solve(self, on_iteration: Callable[[], None] = lambda: None) -> SolveOutcome:
+        """Minimize, apply `confidence` and `refine` to a solution, and choose the point to return.
+
+        `on_iteration` may make a deep copy of this object. The copy's `solve` goes on from that iteration.
+        """
         context = self._context
         problem = context.problem
         history = context.history
         certificate = None
         try:
-            stop, certificate = self._minimize()
+            stop, certificate = self._minimize(on_iteration)
         except INTERRUPTIONS as error:
             stop = self._stop_for(error)
         if stop.termination is Termination.STALLED and self._saw_kink:
             stop = stop._replace(criterion=Criterion.KINK) if stop.constraint is None else stop
 
+        if stop.success:
+            stop = self._success_with_target(stop)
         accuracy = SolutionAccuracy(self._context, self._builder)
-        if certificate is not None:
+        if certificate is not None and stop.termination is not Termination.TARGET:
             try:
                 stop = accuracy.improve(certificate, stop)
             except INTERRUPTIONS as error:
@@ -129,61 +140,87 @@ class Solver:
             summary=context.derivatives.summary(best.x),
             nit=history.nit,
             hessian_skips=history.hessian_skips,
+            predicted_f=history.predicted_f,
         )
 
-    def _minimize(self) -> tuple[Stop, Certificate | None]:
+    def _minimize(self, on_iteration: Callable[[], None]) -> tuple[Stop, Certificate | None]:
         """Use one model after another, as the policy says. The certificate is None without success."""
-        context = self._context
-        point: Point | Iterate = self._checked_start()
-        change = self._choose_first_model()
-        kind = ModelKind.QUASI_NEWTON
-        n_plateau_restarts = 0
-        symptoms: dict[ModelKind, Symptom | None] = {}  # how the last use of each model has ended
+        if self._model is None:
+            start = self._checked_start()
+            reached = self._test_start_against_target()
+            if reached is not None:
+                return reached, None
+            self._change_model(self._choose_first_model(), start)
         while True:
-            if change is not None:
-                self._report_change(change)
-                kind = change.kind
-            ending = self._use_model(kind, point)
-            if self._is_paper:
+            ending = self._use_model(on_iteration)
+            if self._is_paper or ending.stop.termination is Termination.TARGET:
                 return ending.stop, ending.certificate
 
             may_leave_plateau = (
-                n_plateau_restarts < MAX_PLATEAU_RESTARTS and not self._progress.is_at_max_calls
+                self._n_plateau_restarts < MAX_PLATEAU_RESTARTS and not self._progress.is_at_max_calls
             )
-            diagnosis, ending = diagnose(ending, context, may_leave_plateau)
+            diagnosis, ending = diagnose(ending, self._context, may_leave_plateau)
             self._saw_kink |= diagnosis.has_kink
             if diagnosis.left_plateau:
-                n_plateau_restarts += 1
+                self._n_plateau_restarts += 1
                 self._starts.clear()
-                symptoms.clear()
+                self._symptoms.clear()
                 self._progress.restart()
-            change = choose_model(kind, diagnosis, self._available_models(), symptoms)
-            symptoms[kind] = diagnosis.symptom
+            change = choose_model(self._kind, diagnosis, self._available_models(), self._symptoms)
+            self._symptoms[self._kind] = diagnosis.symptom
             if change is None:
                 return ending.stop, ending.certificate
 
             # Any certificate is dropped here. Only a new one, from the next model, can give success.
-            point = ending.point
-            if diagnosis.noise_was_smooth or diagnosis.has_kink:
-                point = self._restart_point(ending)
+            start_is_best = diagnosis.noise_was_smooth or diagnosis.has_kink
+            self._change_model(change, self._restart_point(ending) if start_is_best else ending.point)
 
-    def _use_model(self, kind: ModelKind, point: Point | Iterate) -> Ending:
-        """Start a model at the point, and run the main loop with it."""
-        model = None
+    def _change_model(self, change: ModelChange | None, start: Point | Iterate) -> None:
+        """Set the model that `_use_model` is to start. None keeps the kind."""
+        self._model_start = start
+        if change is not None:
+            self._report_change(change)
+            self._kind = change.kind
+
+    def _test_start_against_target(self) -> Stop | None:
+        problem = self._context.problem
+        target_test = self._context.target_test
+        if target_test is None:
+            return None
+        return target_test.test(record_before_first_step(problem.start, problem.noise))
+
+    def _success_with_target(self, success: Stop) -> Stop:
+        """The target's success, if the solve or its certified point has reached it. Else `success`."""
+        target_test = self._context.target_test
+        history = self._context.history
+        if target_test is None:
+            return success
+        if success.termination is not Termination.TARGET:
+            with suppress(OutOfEvaluations, OutOfTime):
+                success = target_test.test(history.records[-1]) or success
+        if target_test.record is not None:
+            history.keep_only(target_test.record)
+        return success
+
+    def _use_model(self, on_iteration: Callable[[], None]) -> Ending:
+        """Start the chosen model unless it is running already, and run the main loop with it."""
+        start = self._model_start
         certificate = None
-        self._progress.start_model()
         try:
-            model = self._start_model(kind, point)
-            stop, certificate = algorithm_1(model, self._context, self._progress)
+            if self._model is None:
+                self._progress.start_model()
+                self._model = self._start_model(self._kind, start)
+            stop, certificate = algorithm_1(self._model, self._context, self._progress, on_iteration)
         except ModelFailure as failure:
             return Ending(failure.stop, failure.point, symptom=failure.symptom)
         except CallLimitReached:
-            return self._ending_at_call_limit(model, point)
+            return self._ending_at_call_limit(self._model, start)
         finally:
             self._progress.lift_limit()
-            if model is not None:
-                model.finish(certificate)
-        return Ending(stop, point if certificate is None else certificate.point, certificate=certificate)
+            if self._model is not None:
+                self._model.finish(certificate)
+            self._model = None
+        return Ending(stop, start if certificate is None else certificate.point, certificate=certificate)
 
     def _ending_at_call_limit(self, model: LocalModel[Any, Any] | None, start: Point | Iterate) -> Ending:
         """The model's own account of its stall, with the cause that the rule for giving up states."""
@@ -216,10 +253,11 @@ class Solver:
         """The models that apply to the problem, and have not been used up."""
         if self._progress.is_exhausted:
             return frozenset()
+        takes_differences = self._context.problem.takes_short_steps
         applies = {
-            ModelKind.QUASI_NEWTON: True,
+            ModelKind.QUASI_NEWTON: takes_differences,
             ModelKind.SURROGATE: not self._is_paper and surrogate_model_applies(self._context),
-            ModelKind.BUNDLE: bundle_model_applies(self._context),
+            ModelKind.BUNDLE: takes_differences and bundle_model_applies(self._context),
         }
         return frozenset(
             kind for kind in ModelKind if applies[kind] and self._starts[kind] < MAX_MODEL_STARTS[kind]
@@ -243,11 +281,11 @@ class Solver:
         available = self._available_models()
         levels_are_stated = all_true(problem.noise_estimate.uses_stated_level[~derivatives.is_supplied])
         found_noise = False
-        if ModelKind.SURROGATE in available and not levels_are_stated:
+        if ModelKind.SURROGATE in available and problem.takes_short_steps and not levels_are_stated:
             found_noise = detect_noise_at_start(problem, derivatives)
-        return first_model(
-            self._context.settings.diff_scheme, found_noise or derivatives.noisy_values, available
-        )
+        is_noisy = found_noise or derivatives.noisy_values
+        has_data = len(problem.earlier.x) > 0
+        return first_model(self._context.settings.diff_scheme, is_noisy, available, has_data)
 
     def _restart_point(self, ending: Ending) -> Point | Iterate:
         """The best point so far, with its values."""
@@ -261,7 +299,7 @@ class Solver:
     def _stop_for(self, error: Exception) -> Stop:
         """The end of the solve that one of INTERRUPTIONS stands for."""
         if isinstance(error, OutOfEvaluations):
-            return Stop(Termination.EVALUATION_LIMIT)
+            return Stop(Termination.EVALUATION_LIMIT, cause=str(error))
         if isinstance(error, OutOfTime):
             return Stop(Termination.TIME_LIMIT)
         if isinstance(error, Cancelled):

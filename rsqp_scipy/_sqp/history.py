@@ -87,6 +87,7 @@ class IterationHistory:
         self.records: list[IterationRecord] = []
         self.nit = 0
         self.hessian_skips = 0  # the number of quasi-Newton updates that were skipped
+        self.predicted_f = np.nan  # the lowest f that the latest model predicts
         self.merit: Merit | None = None  # the merit function at the last call of `record`
         # A record that was chosen on more information than its own noisy values, as by a surrogate model.
         self.preferred_record: IterationRecord | None = None
@@ -180,7 +181,7 @@ class IterationHistory:
         point = self._pending_point
         if point is None or self._has_recorded_pending_point:
             return
-        last = self.records[-1] if self.records else _record_before_first_step(point, noise)
+        last = self.records[-1] if self.records else record_before_first_step(point, noise)
         record = last.moved_to(point.x, point.f, point.c)
         self.records.append(record._replace(alpha=self._alpha, step_norm=self._step_norm, noise=noise))
         self._has_recorded_pending_point = True
@@ -231,7 +232,7 @@ def _record_tolerance(constraint_scale: Array, noise: Array, relative_tolerance:
     return feasibility_tolerance(constraint_scale, noise, relative_tolerance) + MIN_CTOL
 
 
-def _record_before_first_step(point: Point | Iterate, noise: NoiseBounds) -> IterationRecord:
+def record_before_first_step(point: Point | Iterate, noise: NoiseBounds) -> IterationRecord:
     """The record of x0 if the solve ends before it has any derivatives."""
     unknown_gradient = np.full(point.x.size, np.nan)
     return IterationRecord(

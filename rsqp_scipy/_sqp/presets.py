@@ -33,6 +33,7 @@ class Settings(NamedTuple):
     batch: int | None  # how many sample points the surrogate model requests at once, if the user chose
     refine: int  # the most evaluations spent on averaging the noise after a success
     confidence: float | None  # the probability with which each noisy inequality is to hold, if any
+    f_target: float | None = None  # the objective value that is good enough, if any
 
 
 class Components(NamedTuple):

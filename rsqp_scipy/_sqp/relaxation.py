@@ -7,6 +7,7 @@ for which the constraints of the QP in step 3 have a solution in the box. The ca
 """
 
 import threading
+from typing import Any
 
 import highspy
 import numpy as np
@@ -31,6 +32,10 @@ class RelaxationLP:
 
     def __init__(self) -> None:
         self._highs: highspy.Highs | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """HiGHS cannot be copied, and keeps nothing from one LP to the next."""
+        return self.__dict__ | {"_highs": None}
 
     def solve(
         self, c: Array, J: Array, lower: Array, upper: Array, unrelaxable: Indices | None = None

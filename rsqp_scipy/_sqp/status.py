@@ -19,6 +19,7 @@ class Termination(str, Enum):
     UNBOUNDED = "unbounded"
     NOT_FINITE = "not_finite"
     CALLBACK = "callback"
+    TARGET = "target"
 
     def __str__(self) -> str:
         return str(self.value)
@@ -33,6 +34,7 @@ class Criterion(Enum):
     VIOLATION = auto()  # c_i of the most violated constraint
     CONFIDENCE_MARGIN = auto()  # c_i plus the margin that the option `confidence` requires
     STEP_LENGTH = auto()  # ‖d‖, the paper's own test
+    TARGET = auto()  # f plus an allowance for its error
     X_DIVERGES = auto()  # the largest |x_j|
     F_DIVERGES = auto()  # the decrease of f since the start, divided by the objective scale at the start
 
@@ -50,7 +52,7 @@ class Stop(NamedTuple):
 
     @property
     def success(self) -> bool:
-        return self.termination in (Termination.CONVERGED, Termination.NOISE_FLOOR)
+        return self.termination in (Termination.CONVERGED, Termination.NOISE_FLOOR, Termination.TARGET)
 
 
 class Cancelled(Exception):

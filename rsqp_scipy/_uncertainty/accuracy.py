@@ -84,6 +84,9 @@ class SolutionAccuracy:
         n = best.x.size
         if not stop.success:
             return ErrorBars(x=np.full(n, np.nan), fun=np.nan)
+        target_test = self._context.target_test
+        if target_test is not None and stop.termination is Termination.TARGET:
+            return ErrorBars(x=np.full(n, np.nan), fun=Z95 * target_test.f_deviation)  # x is no solution
         improvement = self._improvement
         if improvement is None or (self._out_of_time and n > MAX_ERROR_BAR_VARIABLES):
             return self._error_bars_without_model(n)

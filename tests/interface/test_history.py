@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from problems import HS71
 from scipy.optimize import NonlinearConstraint, minimize, rosen
 
 from rsqp_scipy import plot_history, rsqp
@@ -117,11 +118,35 @@ def test_the_progress_bar_does_not_change_the_printed_output(capsys):
 def test_the_plot_shows_the_history(figures):
     result = solve(1e-3, history=True)
     table = pd.DataFrame(result.history)
-    panels = plot_history(result).axes
-    columns = table["fun"] - result.fun, table["maxcv"], table["step"], table["penalty"]
-    for panel, column in zip(panels, columns, strict=True):
+    leading, objective, violation, step, penalty = plot_history(result).axes
+    columns = table["fun"] - result.fun, table["step"], table["penalty"]
+    for panel, column in zip((objective, step, penalty), columns, strict=True):
         assert np.array_equal(panel.lines[0].get_xydata().T, [table["nfev"], column])
-    assert [len(panel.collections) for panel in panels] == [1, 1, 0, 0]  # the shaded noise levels
+    assert [len(panel.collections) for panel in (objective, step, penalty)] == [1, 0, 0]  # the noise level
+    assert np.array_equal(violation.lines[0].get_ydata() > 0, table["maxcv"] > 0)
+
+    lines = {line.get_label(): line for line in leading.lines}
+    dots = np.vstack([lines[label].get_xydata() for label in ("feasible", "infeasible")])
+    assert dots[np.argsort(dots[:, 0]), 1].tolist() == result.evaluations[1].tolist()
+    best = lines["best feasible"].get_ydata()
+    assert best[-1] == lines["feasible"].get_ydata().min() == pytest.approx(result.fun, abs=0.01)
+    assert [text.get_text() for text in leading.texts] == ["surrogate model"]
+
+
+def test_the_plotted_violations_do_not_depend_on_the_units(figures):
+    curves = []
+    for unit in (1.0, 1e6):
+        result = HS71.in_units(constraints=unit).solve(derivatives=True, options={"history": True})
+        curves.append([line.get_ydata()[:3] for line in plot_history(result).axes[2].lines])
+    assert np.array(curves[0]) == pytest.approx(np.array(curves[1]), rel=1e-3)
+
+
+def test_a_result_of_an_earlier_release_is_still_plotted(figures):
+    result = solve(1e-3, history=True)
+    old = {**result, "history": list(result.history)}
+    del old["evaluations"]
+    violation = plot_history(old).axes[2]
+    assert violation.lines[0].get_ydata().tolist() == [entry["maxcv"] for entry in old["history"]]
 
 
 def test_plot_history_names_a_missing_history_or_matplotlib(monkeypatch):

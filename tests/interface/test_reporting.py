@@ -86,7 +86,8 @@ def test_silence(options, capfd):
 @pytest.mark.parametrize("maxiter", [2, 100])
 def test_disp_prints_the_summary_of_slsqp(maxiter, capsys):
     result = HS71.solve(options={"disp": True, "maxiter": maxiter})
-    first_line, *other_lines = capsys.readouterr().out.splitlines()
+    summary, _ = capsys.readouterr().out.split("            Constraint ")
+    first_line, *other_lines = summary.splitlines()
     assert first_line.startswith(result.message)
     assert f"(Exit mode {result.status})" in first_line
     assert {name.strip(): float(value) for name, value in (line.split(":") for line in other_lines)} == {

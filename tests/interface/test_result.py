@@ -13,7 +13,7 @@ TYPES = {
     **dict.fromkeys(["x", "jac", "multipliers", "x_error"], np.ndarray),
     **dict.fromkeys(["fun", "fun_error", "maxcv", "optimality", "penalty"], float),
     **dict.fromkeys(["status", "nit", "nfev", "njev", "ncev", "hessian_skips"], int),
-    **{"success": bool, "message": str, "termination": Termination, "noise": dict},
+    **{"success": bool, "message": str, "termination": Termination, "noise": dict, "constr": list},
 }
 CASES = {
     "converged": {},

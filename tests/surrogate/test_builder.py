@@ -6,6 +6,7 @@ from parts import exact_model, make_surrogate
 from problems import inequality
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from rsqp_scipy._evaluation.log import Evaluations
 from rsqp_scipy._models.surrogate.model import Coordinates
 
 pytestmark = pytest.mark.usefixtures("silent_numpy")
@@ -85,5 +86,5 @@ def test_a_few_wrong_values_among_many_do_not_rule_out_differences(n_wrong, is_f
     """A jump in the noise is sometimes mistaken for a failed evaluation."""
     builder, _ = noisy_builder(0)
     builder.outputs_at(X + np.random.default_rng(1).uniform(-0.3, 0.3, (1000, 2)))
-    builder.record_wrong_values(n_wrong)
+    builder.record_wrong_values(Evaluations(np.zeros((n_wrong, 2)), np.zeros((n_wrong, 1))))
     assert builder.has_frequent_outliers == is_frequent

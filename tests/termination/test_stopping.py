@@ -24,7 +24,7 @@ def assert_termination(result, termination, status, *named):
 def test_termination_is_a_string_enum():
     assert {str(member) for member in Termination} == {
         *("converged", "noise_floor", "infeasible", "stalled", "unbounded", "not_finite", "callback"),
-        *("iteration_limit", "evaluation_limit", "time_limit"),
+        *("iteration_limit", "evaluation_limit", "time_limit", "target"),
     }
     assert all(member == member.name.lower() for member in Termination)
 

@@ -128,7 +128,8 @@ class BundleLocalModel:
         if self._must_step and self._test_step is not None:
             # The local planes predict a decrease. A trial along it achieves it, or finds a missing plane.
             step = self._test_step.shortened_to(min(self._generator.max_certifying_step, self._radius))
-        return Proposal(iterate, step, multipliers, self._merit, self._threshold())
+        predicted_f = self._merit(self._point) - step.predicted_reduction
+        return Proposal(iterate, step, multipliers, self._merit, self._threshold(), predicted_f)
 
     def improve(self, proposal: Proposal[BundleStep]) -> bool:
         """Before a certificate, measure the noise again if the last measurement no longer holds."""

@@ -97,7 +97,7 @@ class QuasiNewtonLocalModel(LineSearchModel):
         if iterate.noisy:
             lagrangian_noise = iterate.noise.f + float(np.abs(step.multipliers).dot(iterate.noise.c))
             resolution += PREDICTED_REDUCTION_NOISE_FACTOR * lagrangian_noise
-        return Proposal(iterate, step, step.multipliers, merit, resolution)
+        return Proposal(iterate, step, step.multipliers, merit, resolution, iterate.f - step.psi_o)
 
     def improve(self, proposal: Proposal[Step]) -> bool:
         """Change to central differences if the error of forward ones could explain the step."""
@@ -126,19 +126,12 @@ class QuasiNewtonLocalModel(LineSearchModel):
             self._must_step = True  # the step onto the active constraints would still move the minimum
             return None
 
-        # A second-order check that samples values would reveal noise, so it needs no separate probe for it.
-        samples_values = not (derivatives.supplied_adapters or iterate.noisy)
-        check_reveals_noise = (
-            check is not None and check.has_null_space and samples_values and iterate.g.any()
-        )
-        if is_stalled or (iterate.x.size > 0 and not check_reveals_noise):
+        if is_stalled or self._needs_noise_test(iterate, check):
             thorough = is_stalled and (check is None or bool(derivatives.supplied_adapters))
             if self._reestimate_noise(proposal, thorough):
                 return None
-            if (
-                not np.array_equal(self._context.problem.noise.c, iterate.noise.c)
-                or self._context.problem.noise.f != iterate.noise.f
-            ):
+            noise = self._context.problem.noise
+            if not np.array_equal(np.append(noise.f, noise.c), np.append(iterate.noise.f, iterate.noise.c)):
                 iterate = self._iterate = derivatives.with_current_estimates(iterate)
                 check = self._prepare_check(iterate, proposal.step)
 
@@ -202,6 +195,12 @@ class QuasiNewtonLocalModel(LineSearchModel):
             history.accept_step(point, 1.0)
         step, merit = self._solve_subproblems(point)
         history.record(point, step.multipliers, merit)
+
+    def _needs_noise_test(self, iterate: Iterate, check: SecondOrderCheck | None) -> bool:
+        """A second-order check that samples values would reveal noise, and so needs no separate probe."""
+        samples_values = not (self._context.derivatives.supplied_adapters or iterate.noisy)
+        reveals_noise = check is not None and check.has_null_space and samples_values and iterate.g.any()
+        return iterate.x.size > 0 and not reveals_noise
 
     def _predicts_little(self, proposal: Proposal[Step]) -> bool:
         """Whether the errors and the tolerance explain the predicted reduction, near feasibility."""

@@ -29,7 +29,8 @@ class PaperLocalModel(LineSearchModel):
 
     def propose_step(self) -> Proposal[Step]:
         step, merit = self._solve_subproblems(self._iterate)
-        return Proposal(self._iterate, step, step.multipliers, merit, resolution=0.0)
+        predicted_f = self._iterate.f - step.psi_o
+        return Proposal(self._iterate, step, step.multipliers, merit, resolution=0.0, predicted_f=predicted_f)
 
     def improve(self, proposal: Proposal[Step]) -> bool:
         return False

@@ -22,9 +22,10 @@ same point as another. ε_R is the paper's bound on the noise of the merit funct
 import numpy as np
 
 from ..._arrays import TINY, Array, Indices, Mask
+from ..._evaluation.log import Evaluations
 from ..._noise.estimate import NoiseDeviation
 from ..._noise.failed_evaluations import MIN_SENTINEL, is_sentinel
-from ..._noise.replicates import REPLICATE_DISTANCE, is_wrong_value
+from ..._noise.replicates import is_wrong_value
 from ..._oracle.derivatives import DerivativeOracle
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._problem.points import Iterate, Point
@@ -57,8 +58,6 @@ KERNEL_LENGTH_SCALES = (0.5, 3.0, 100.0)
 # The same where noise dominates. The sample points are then so far apart that a function may turn several
 # times between them.
 NOISE_DOMINATED_LENGTH_SCALES = (0.15, *KERNEL_LENGTH_SCALES)
-# Bounds that are less than this many variable scales apart indicate how far the variable may have to move.
-INFORMATIVE_BOUND_WIDTH = 200
 
 # The retry of a failed step s is RETRY_STEP_FRACTION·s + RETRY_INWARD_FRACTION·‖s‖∞·p, where p points into
 # the nearly active inequalities.
@@ -135,15 +134,8 @@ class SurrogateBuilder:
     # Points and steps.
 
     def coordinates_at(self, x: Array) -> Coordinates:
-        """The coordinates of a model around x.
-
-        The scale of a variable with narrow bounds is the geometric mean of their width and its usual scale.
-        """
-        variable_scales = self._problem.variable_scales
-        x_scale = variable_scales.at(x)
-        width = variable_scales.bound_width
-        is_narrow = width < INFORMATIVE_BOUND_WIDTH * np.maximum(x_scale, variable_scales.initial)
-        x_scale = np.where(is_narrow, np.sqrt(x_scale * width), x_scale)
+        """The coordinates of a model around x."""
+        x_scale = self._problem.variable_scales.for_sampling(x)
         if self._is_logarithmic is not None:
             x_scale = np.where(self._is_logarithmic, x, x_scale)
         return Coordinates(x=x, x_scale=x_scale, is_logarithmic=self._is_logarithmic)
@@ -176,6 +168,12 @@ class SurrogateBuilder:
         """F at these points, with a row of NaN for each failed evaluation. The sample set is unchanged."""
         return self.mask_failures(points, self.functions.values(points, self.functions.all_adapters))
 
+    def sample_at(self, points: Array) -> Evaluations:
+        """As `outputs_at`, together with the points that were really used."""
+        values = self.functions.values(points, self.functions.all_adapters)
+        used = self.functions.used_points(points)
+        return Evaluations(used, self.mask_failures(used, values))
+
     def mask_failures(self, points: Array, values: Array) -> Array:
         """F at newly evaluated points, with a row of NaN for each that is not finite or a sentinel value."""
         failed = ~np.isfinite(values).all(axis=1)
@@ -199,16 +197,15 @@ class SurrogateBuilder:
         if remaining is not None and 0 < remaining < len(points):
             # The whole batch exceeds `maxfev`, so asking for it will end the solve. First use what is left
             # of the budget, as the trial point may be the best point to return.
-            affordable = points[:remaining]
-            self.sample_set.add_distinct(affordable, self.outputs_at(affordable), coordinates.x_scale)
-        values = self.outputs_at(points)
+            self.sample_set.add_distinct(*self.sample_at(points[:remaining]), coordinates.x_scale)
+        points, values = self.sample_at(points)
 
         failed = np.isnan(values[:, 0])
         # Many simulators fail at isolated points, and many outside their constraints. So we retry a little
         # nearer and further inside, unless the hidden constraint already explains the failures.
         if failed.any() and not _head_for_hidden_constraint(model, S[failed]):
-            points[failed] = self.feasible_points(coordinates, _retry_steps(model, S[failed]))
-            values[failed] = self.outputs_at(points[failed])
+            retries = self.feasible_points(coordinates, _retry_steps(model, S[failed]))
+            points[failed], values[failed] = self.sample_at(retries)
             failed = np.isnan(values[:, 0])
         if failed.any():
             self.add_failed_points(points[failed])
@@ -229,10 +226,10 @@ class SurrogateBuilder:
         """Record points beyond a hidden constraint. Only the latest MAX_WINDOW are kept."""
         self.failed_points = np.concatenate((self.failed_points, points))[-MAX_WINDOW:]
 
-    def record_wrong_values(self, count: int) -> None:
-        """Record that `count` plausible values have proved to be failed evaluations."""
-        self.functions.count_failures(count)
-        self._n_wrong_values += count
+    def record_wrong_values(self, wrong: Evaluations) -> None:
+        """Record that these plausible values have proved to be failed evaluations."""
+        self.functions.record_wrong_values(*wrong)
+        self._n_wrong_values += len(wrong.x)
 
     @property
     def has_frequent_outliers(self) -> bool:
@@ -427,11 +424,11 @@ class SurrogateBuilder:
         replicates = []
 
         def replicate(_: int) -> float:
-            offset = REPLICATE_DISTANCE * self._problem.rng.uniform(-1, 1, (1, s.size))
-            point = self.feasible_points(model.coordinates, s + offset)
-            replicates.append((point, self.outputs_at(point)))
+            requested = self.feasible_points(model.coordinates, s + self._problem.replicate_offsets(1))
+            point, outputs = self.sample_at(requested)
+            replicates.append((point, outputs))
             predicted_change = model.regression.predict(model.coordinates.to_steps(point))[0] - predicted
-            return (model.transform(replicates[-1][1])[0] - predicted_change)[output]
+            return (model.transform(outputs)[0] - predicted_change)[output]
 
         if not is_wrong_value(values[output], predicted[output], replicate, may_be_noise=False):
             sample_set.confirm(np.array([index]))
@@ -439,7 +436,7 @@ class SurrogateBuilder:
         point, outputs = replicates[-1]
         if np.isfinite(outputs).all():
             sample_set.add(point, outputs)
-            self.record_wrong_values(1)
+            self.record_wrong_values(Evaluations(sample_set.x[[index]], sample_set.values[[index]]))
 
 
 def _head_for_hidden_constraint(model: SurrogateModel, S: Array) -> bool:

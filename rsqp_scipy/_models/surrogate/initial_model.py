@@ -1,7 +1,9 @@
 """The first surrogate model, from the evaluations so far and the few more that a gradient needs.
 
-The sample set starts with the stored evaluations of this solve, and with those that other solves left in the
-journal. One new step is then taken along each direction that these points do not span. Steps are scaled,
+The sample set starts with the stored evaluations of this solve, those that the user has given, and those that
+other solves left in the journal.
+
+One new step is then taken along each direction that these points do not span. Steps are scaled,
 s = d/x_scale. F is the vector of outputs, and σ̂ is the measured standard deviation of its noise.
 """
 
@@ -12,6 +14,7 @@ from ..._arrays import Array, Indices, Mask
 from ..._evaluation.functions import NotFinite
 from ..._noise.failed_evaluations import is_sentinel
 from ..._noise.replicates import is_wrong_change, retry_factors
+from ..._oracle.noise_detection import detect_noise_by_repetition
 from ..._oracle.noisy_problem import NoisyProblem
 from ..._oracle.scale_calibration import INITIAL_SAMPLE_STEP, VISIBLE_CHANGE_SIGMAS, calibrate_by_effect
 from ..._problem.points import Iterate, Point
@@ -53,6 +56,11 @@ LOG_VARIABLE_BOUND_RATIO = 10
 # Its value must also be over this many times its lower bound.
 LOG_VARIABLE_VALUE_RATIO = 2
 
+# With ask and tell, the settings that are told may be rounded so coarsely that a variable has not moved. Its
+# scale is then multiplied by this factor, at most so many times.
+LOST_STEP_SCALE_FACTOR = 5
+MAX_LOST_STEP_RETRIES = 2
+
 # A better sample point replaces the iterate only if its ‖s‖∞ exceeds this, twice the usual new step.
 MIN_BETTER_POINT_DISTANCE = 2 * INITIAL_SAMPLE_STEP
 
@@ -65,7 +73,18 @@ def initial_model(problem: NoisyProblem, builder: SurrogateBuilder, point: Point
     add_stored_evaluations(problem, builder, point)
     _add_journal_evaluations(problem, builder, point)
     model = _complete_and_fit(problem, builder, point)
+    for _ in range(0 if problem.takes_short_steps else MAX_LOST_STEP_RETRIES):
+        if _widen_unmoved_variables(problem, builder, point.x):
+            model = _complete_and_fit(problem, builder, point)
     return _model_at_best_point(problem, builder, model)
+
+
+def _widen_unmoved_variables(problem: NoisyProblem, builder: SurrogateBuilder, x: Array) -> bool:
+    """Raise the scales of the variables whose steps the user has all rounded away. True if any has grown."""
+    scales = problem.variable_scales
+    is_unmoved = (builder.sample_set.x == x).all(axis=0)
+    problem.rescale(scales.widened(x, is_unmoved * LOST_STEP_SCALE_FACTOR * scales.wide_at(x)))
+    return bool((problem.variable_scales.at(x) > scales.at(x)).any())
 
 
 def model_with_journal_points(
@@ -81,10 +100,15 @@ def model_with_journal_points(
 
 
 def add_stored_evaluations(problem: NoisyProblem, builder: SurrogateBuilder, point: Point | Iterate) -> None:
-    """Add `point` to the sample set, and then the latest evaluations of this solve, the newest first."""
+    """Add `point` to the sample set, then the latest evaluations of this solve, and then the earlier ones."""
     builder.sample_set.replace(point.x, point.outputs, 1)
     stored = problem.functions.store.latest(MAX_REUSED_EVALUATIONS)
     add_evaluations(problem, builder, point, stored.x[::-1], stored.values[::-1])
+    earlier = problem.earlier
+    if len(earlier.x):
+        distances = np.linalg.norm(builder.coordinates_at(point.x).to_steps(earlier.x), axis=1)
+        nearest = np.argsort(distances, kind="stable")[:MAX_REUSED_EVALUATIONS]
+        add_evaluations(problem, builder, point, earlier.x[nearest], earlier.values[nearest])
 
 
 def add_evaluations(
@@ -190,10 +214,15 @@ def _complete_and_fit(
     if not succeeded.any():
         raise NotFinite("The functions fail on every side of x")
 
+    may_be_logarithmic = _may_be_logarithmic(problem, point.x)
+    if may_be_logarithmic.any() and not (
+        problem.takes_short_steps or problem.noise_estimate.has_noisy_values
+    ):
+        detect_noise_by_repetition(problem, point.x, point.outputs)  # the next decision needs σ̂
     median_objective_change = np.median(np.abs(changes[succeeded, 0]))
     if problem.noise_estimate.deviation.sigma[0] > LOG_VARIABLE_NOISE_FRACTION * median_objective_change:
         # Such noise needs steps as long as x itself, over which a power law is far from a polynomial in x.
-        builder.use_logarithms(_may_be_logarithmic(problem, point.x))
+        builder.use_logarithms(may_be_logarithmic)
     return builder.fit(point)
 
 
@@ -223,7 +252,7 @@ def _may_be_logarithmic(problem: NoisyProblem, x: Array) -> Mask:
     has_wide_range = (lower > 0) & (problem.domain.upper > LOG_VARIABLE_BOUND_RATIO * lower)
     is_off_bound = x > LOG_VARIABLE_VALUE_RATIO * lower
     is_in_linear_constraint = problem.polyhedron.A.any(axis=0)
-    return has_wide_range & is_off_bound & ~is_in_linear_constraint
+    return has_wide_range & is_off_bound & ~is_in_linear_constraint & (not problem.variable_scales.are_stated)
 
 
 def _evaluate_steps(
@@ -253,7 +282,8 @@ def _evaluate_steps(
         changes[rows] = np.nan
         rows = rows[(points[rows] != point.x).any(axis=1)]
         if rows.size:
-            changes[rows] = builder.outputs_at(points[rows]) - point.outputs
+            points[rows], outputs = builder.sample_at(points[rows])
+            changes[rows] = outputs - point.outputs
 
     def check_huge_change(k: int, step_factor: float) -> None:
         """If the evaluation of step k has failed, its last check point takes its place."""

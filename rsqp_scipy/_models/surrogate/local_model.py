@@ -12,6 +12,7 @@ added. If the steps make no progress, the second-order check decides from functi
 small fraction of the objective scale. Finite differences then fail, so this model persists for longer.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +21,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._arrays import Array, max_or_zero
+from ..._evaluation.evaluator import OutOfTime
 from ..._noise.estimate import LEVEL_AGREEMENT_FACTOR
 from ..._problem.points import Iterate, Point
 from ..._sqp.scaling import Scaling
@@ -122,7 +124,8 @@ def surrogate_model_applies(context: SolveContext) -> bool:
     """Whether the options allow the model, and there are differences for it to replace."""
     n = context.problem.start.x.size
     scheme = context.settings.diff_scheme
-    is_allowed = scheme == "fit" or (scheme == "auto" and n <= MAX_SURROGATE_VARIABLES)
+    suits_problem = n <= MAX_SURROGATE_VARIABLES or len(context.problem.earlier.x) > 0
+    is_allowed = scheme == "fit" or (scheme == "auto" and suits_problem)
     derivatives = context.derivatives
     return (
         is_allowed and n > 0 and bool(derivatives.differenced_adapters) and not derivatives.noisy_derivatives
@@ -249,7 +252,9 @@ class SurrogateLocalModel:
         )
         self._last = model_step
         multipliers = model.domain.merge_equality_multipliers(step.multipliers)
-        return Proposal(model.iterate, model_step, multipliers, prediction.merit, prediction.epsilon_r)
+        return Proposal(
+            model.iterate, model_step, multipliers, prediction.merit, prediction.epsilon_r, step.value[0]
+        )
 
     def improve(self, proposal: Proposal[ModelStep]) -> bool:
         """Add data, restart from a better point, or measure the noise, whichever is due first."""
@@ -383,10 +388,19 @@ class SurrogateLocalModel:
         if certificate is None:
             model = model_at_best_point(self._context.problem, self.builder, step)
             self._certifier.share_noise_levels(model)
+            self._predict_beyond_trust_region(model)
         iterate = model.iterate if certificate is None else certificate.point
         self._context.history.prefer_iterate(
             iterate, model.domain.merge_equality_multipliers(step.multipliers)
         )
+
+    def _predict_beyond_trust_region(self, model: SurrogateModel) -> None:
+        """Record how far f can fall in the model. The last step understates that if its radius was small."""
+        radius = max(self._trust_region.radius, INITIAL_RADIUS)
+        with suppress(OutOfTime, np.linalg.LinAlgError):
+            self._context.history.predicted_f = self._subproblem.solve(
+                model, model_scaling(model), radius
+            ).value[0]
 
     @property
     def _batch_size(self) -> int:

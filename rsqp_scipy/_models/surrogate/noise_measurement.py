@@ -18,6 +18,7 @@ it recognizes at once. The others are found by comparing replicates.
 import numpy as np
 
 from ..._arrays import Array, Mask
+from ..._evaluation.log import Evaluations, concatenate
 from ..._noise.classify import NEARER_POINT_FRACTION, persists_at_nearer_point
 from ..._noise.estimate import LEVEL_AGREEMENT_FACTOR, RELATIVE_ROUNDING_LEVEL
 from ..._noise.estimator import LINE_DOF, Focus
@@ -44,6 +45,8 @@ MIN_RELATIVE_REPLICATE_SPACING = 1e-15
 # More replicates are taken if one differs from the iterate by this many times the change that rounding errors
 # and the gradient explain.
 UNEXPLAINED_CHANGE_FACTOR = 3
+# With ask and tell, a point that the user has moved by more variable scales than this is no replicate.
+MAX_REPLICATE_DISPLACEMENT = 0.01
 # The last digit of rounded output is read from this many sample points, as one value may end in zeros.
 ROUNDING_UNIT_POINTS = 3
 # The degrees of freedom with which the standard deviation from that digit is pooled.
@@ -74,11 +77,11 @@ def replicate(
     # The fitted magnitude is |b₀| + ‖b‖₁ + the spread of the sample values.
     explained_change = RELATIVE_ROUNDING_LEVEL * fitted_magnitude(regression) + max_linear_change
 
-    all_values = _collect_replicates(problem, builder, model, count, explained_change)
-    values = all_values[
-        consistent_replicates(all_values, noise_estimator.current.deviation.sigma + explained_change)
-    ]
-    builder.record_wrong_values(len(all_values) - len(values))
+    replicates = _collect_replicates(problem, builder, model, count, explained_change)
+    sigma = noise_estimator.current.deviation.sigma
+    is_consistent = consistent_replicates(replicates.values, sigma + explained_change)
+    builder.record_wrong_values(replicates.rows(~is_consistent))
+    values = replicates.values[is_consistent]
     if len(values) < 2:
         return model
 
@@ -116,7 +119,7 @@ def _evaluate_replicates(
     model: SurrogateModel,
     count: int,
     spacing_fraction: float = 1.0,
-) -> Array:
+) -> Evaluations:
     """F at `count` random points within this fraction of the spacing, with one row for each that succeeds.
 
     The steps are uniform in a box, and the points are then projected onto the bounds and the linear
@@ -124,15 +127,21 @@ def _evaluate_replicates(
     so this is done only for the outputs whose values it brings nearer to the iterate's.
     """
     coordinates = model.coordinates
-    draws = problem.rng.uniform(-1, 1, (count, coordinates.x.size))
-    points = builder.feasible_points(coordinates, spacing_fraction * _replicate_spacing(coordinates) * draws)
-    changes = builder.outputs_at(points) - model.iterate.outputs
+    draws = problem.rng.uniform(-1, 1, (count, coordinates.x.size)) * problem.takes_short_steps
+    requested = builder.feasible_points(
+        coordinates, spacing_fraction * _replicate_spacing(coordinates) * draws
+    )
+    points, outputs = builder.sample_at(requested)
+    changes = outputs - model.iterate.outputs
     linear_changes = coordinates.to_steps(points) @ model.regression.jacobian.T
-    succeeded = ~np.isnan(changes[:, 0])
+    is_near = np.abs(points - requested) <= MAX_REPLICATE_DISPLACEMENT * coordinates.x_scale
+    succeeded = ~np.isnan(changes[:, 0]) & is_near.all(axis=1)
     changes = changes[succeeded]
     linear_changes = linear_changes[succeeded]
     correction_helps = np.abs(changes - linear_changes).sum(axis=0) < np.abs(changes).sum(axis=0)
-    return model.iterate.outputs + (changes - correction_helps * linear_changes)
+    return Evaluations(
+        points[succeeded], model.iterate.outputs + (changes - correction_helps * linear_changes)
+    )
 
 
 def _collect_replicates(
@@ -141,7 +150,7 @@ def _collect_replicates(
     model: SurrogateModel,
     count: int,
     explained_change: Array,
-) -> Array:
+) -> Evaluations:
     """F at the iterate, in the first row, and at about `count` replicates.
 
     `explained_change` is the change of each output that rounding errors and the gradient can cause. The first
@@ -151,21 +160,24 @@ def _collect_replicates(
     noise_estimate = problem.noise_estimate
     outputs = model.iterate.outputs
     first_count = count if noise_estimate.is_stochastic.any() else 1
-    values = np.vstack((outputs, _evaluate_replicates(problem, builder, model, first_count)))
-    varies = (np.abs(values - outputs) > UNEXPLAINED_CHANGE_FACTOR * explained_change).any()
-    if len(values) >= 2 and not varies:
-        return values
+
+    def extended(replicates: Evaluations, n_more: int) -> Evaluations:
+        return concatenate([replicates, _evaluate_replicates(problem, builder, model, n_more)])
+
+    replicates = extended(Evaluations(model.coordinates.x[None], outputs[None]), first_count)
+    varies = (np.abs(replicates.values - outputs) > UNEXPLAINED_CHANGE_FACTOR * explained_change).any()
+    if len(replicates.x) >= 2 and not varies:
+        return replicates
     if first_count < count:
-        values = np.vstack((values, _evaluate_replicates(problem, builder, model, count - first_count)))
+        replicates = extended(replicates, count - first_count)
 
     # A few replicates may agree by chance, or most of them may be failed evaluations. So more are needed if
     # the standard deviation of a stochastic output, here with ddof = 0, is far from σ̂.
-    ratio = (values.std(axis=0) / noise_estimate.deviation.sigma)[noise_estimate.is_stochastic]
+    ratio = (replicates.values.std(axis=0) / noise_estimate.deviation.sigma)[noise_estimate.is_stochastic]
     is_far_off = (LEVEL_AGREEMENT_FACTOR * ratio < 1) | (ratio > REPLICATE_OUTLIER_FACTOR)
-    if len(values) < RELIABLE_REPLICATE_COUNT and is_far_off.any():
-        n_missing = RELIABLE_REPLICATE_COUNT + 1 - len(values)
-        values = np.vstack((values, _evaluate_replicates(problem, builder, model, n_missing)))
-    return values
+    if len(replicates.x) < RELIABLE_REPLICATE_COUNT and is_far_off.any():
+        replicates = extended(replicates, RELIABLE_REPLICATE_COUNT + 1 - len(replicates.x))
+    return replicates
 
 
 def _find_stochastic_outputs(
@@ -182,7 +194,8 @@ def _find_stochastic_outputs(
 
     Piecewise smooth noise also makes replicates differ, by its own derivative, but that change shrinks with
     the spacing. So we evaluate at one far nearer point, where stochastic noise must still show. That point
-    is not needed for an output that was stochastic before, if its scatter is not far below σ̂.
+    is not needed for an output that was stochastic before, if its scatter is not far below σ̂. Nor is it
+    without short steps, since the replicates then repeat the iterate exactly.
     """
     was_stochastic = problem.noise_estimate.is_stochastic
     sigma = problem.noise_estimate.deviation.sigma
@@ -194,10 +207,10 @@ def _find_stochastic_outputs(
     )
     has_scatter = scatter > min_scatter
     is_consistent = was_stochastic & (SCATTER_UNDERESTIMATE_FACTOR * scatter > sigma)
-    if not (has_scatter & ~is_consistent).any():
+    if not (problem.takes_short_steps and (has_scatter & ~is_consistent).any()):
         return has_scatter
 
-    nearer_values = _evaluate_replicates(problem, builder, model, 1, NEARER_POINT_FRACTION)
+    nearer_values = _evaluate_replicates(problem, builder, model, 1, NEARER_POINT_FRACTION).values
     # If that evaluation failed, `nearer_values` has no rows, and this is true for all outputs.
     still_varies = persists_at_nearer_point(nearer_values - outputs, scatter).all(axis=0)
     return has_scatter & (is_consistent | still_varies)
