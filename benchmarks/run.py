@@ -40,6 +40,7 @@ APPLICATIONS_EXTRA = Requirements(
 # Each name is that of a module in suites/, and of the markers around its tables in docs/benchmarks.md.
 SUITES = {
     "simulators": SIMULATORS_EXTRA,
+    "ask_and_tell": SIMULATORS_EXTRA,
     "constrained": BENCHMARKS_EXTRA,
     "unconstrained": BENCHMARKS_EXTRA,
     "applications": APPLICATIONS_EXTRA,
@@ -120,7 +121,7 @@ def run_suite(name, args, provenance):
     """Run one suite and report on it. Return its records by job, which are empty if nothing was run."""
     requirements = SUITES[name]
     missing = [module for module in requirements.modules if not find_spec(module)]
-    needs_only_scipy = args.quick and name == "simulators"
+    needs_only_scipy = args.quick and name in ("simulators", "ask_and_tell")
     if missing and not needs_only_scipy:
         print(f"Skipped {name}, for want of {', '.join(missing)}: pip install {requirements.pip_arguments}\n")
         return {}

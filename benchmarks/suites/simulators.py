@@ -122,9 +122,17 @@ def solve(job):
     case = CASES[job.case]
     simulation = SIMULATIONS[job.problem](job.seed)
     solver = CountedSolver(job.solver, budget=case.budget * (simulation.n + 1))
-    x, success = _run_solver(solver, simulation)
+    scores = score(job.problem, simulation, _run_solver(solver, simulation), case)
+    # A repeated point costs nothing here, because its outputs come from the cache.
+    evaluations = min(len(solver.points), solver.budget)
+    return {**scores, "evaluations_per_n_plus_1": evaluations / (simulation.n + 1)}
 
-    f0 = _true_objective(job.problem, tuple(simulation.x0))
+
+def score(name, simulation, result, case):
+    """How good `result.x` is, and whether `result.success` is false."""
+    x = result.x
+    success = bool(result.success)
+    f0 = _true_objective(name, tuple(simulation.x0))
     true_outputs = simulation.truth(x)
     f = true_outputs[0]
     progress = (f0 - f) / (f0 - simulation.f_star)
@@ -132,20 +140,17 @@ def solve(job):
     is_good = progress >= case.min_progress and violation <= simulation.feasibility_tolerance
     is_far_from_optimal = progress < FALSE_SUCCESS_PROGRESS and _gap_exceeds_noise(simulation, x, f)
     is_far_from_feasible = violation > FALSE_SUCCESS_VIOLATION_FACTOR * simulation.feasibility_tolerance
-    # A repeated point costs nothing here, because its outputs come from the cache.
-    evaluations = min(len(solver.points), solver.budget)
     return {
         "progress": progress,
         "violation": violation,
         "success": success,
         "missed": not is_good,
         "false_success": success and (is_far_from_optimal or is_far_from_feasible),
-        "evaluations_per_n_plus_1": evaluations / (simulation.n + 1),
     }
 
 
 def _run_solver(solver, simulation):
-    """The point that the solver returns, in the problem's own units, and whether it reports success."""
+    """The solver's result, with x in the problem's own units."""
     scaled = ScaledSimulation(simulation, solver.name)
     constraints = []
     if simulation.equality_count > 0:
@@ -161,7 +166,8 @@ def _run_solver(solver, simulation):
         options,
         bounds=Bounds(scaled.to_scaled(simulation.lower), scaled.to_scaled(simulation.upper)),
     )
-    return scaled.to_original(result.x), bool(result.success)
+    result.x = scaled.to_original(result.x)
+    return result
 
 
 def _scaled_violation(simulation, c):
