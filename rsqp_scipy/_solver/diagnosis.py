@@ -135,7 +135,8 @@ def _has_kink(ending: Ending, context: SolveContext, noise_was_smooth: bool) -> 
     if not is_suspected:
         return False
     problem = context.problem
-    if problem.noise_estimate.has_kink.any():
+    is_shown = ending.certificate is not None and ending.certificate.shows_kink
+    if is_shown or problem.noise_estimate.has_kink.any():
         return True
     # Without short steps there is no bundle model, so the answer would not be worth its evaluations.
     return problem.takes_short_steps and _test_for_kink(ending.point, context)

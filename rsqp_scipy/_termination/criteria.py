@@ -101,6 +101,7 @@ class Certificate(NamedTuple):
     resolution: float = 0.0  # the decrease that rounding or the model's construction hides
     constraint_noise_fraction: float = 1.0  # the error of `c` over that of one evaluation, at most 1
     suspects_kink: bool = False  # whether the functions did not look smooth around the point
+    shows_kink: bool = False  # whether so many values say so that no further test is needed
 
 
 def no_certificate(point: Iterate, objective_scale: float, constraint_scale: Array) -> Certificate:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from parts import make_problem
-from problems import Problem, noisy, solve
+from problems import Problem, inequality, noisy, solve
 
 from rsqp_scipy._models.bundle.fitted_cuts import fit_max_affine
 
@@ -56,3 +56,18 @@ def test_a_kink_does_not_add_to_the_level_of_stochastic_noise(seed):
     noise_estimator.set_stochastic(np.array([True]))
     noise_estimator.measure(problem.random_line(start.x), start.outputs)
     assert 3e-7 < noise_estimator.current.value_levels[0] < 3e-6
+
+
+def test_a_noisy_maximum_of_stresses_seldom_gives_success_far_from_the_solution():
+    """The kinks are too faint for the kink test, and show only in the misfit of the surrogate model."""
+    loads = np.array([3.0, 5, 1, 2])
+    lengths = np.array([2.0, 1, 1, 1.5])
+    n_false = 0
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        stress = inequality(lambda areas, rng=rng: 1 - np.max(loads / areas) * rng.normal(1, 1e-3))
+        result = solve(
+            lambda areas: lengths @ areas, np.full(4, 7.0), bounds=[(0.5, 10)] * 4, constraints=stress
+        )
+        n_false += result.success and result.fun > 1.02 * (lengths @ loads)  # twenty standard deviations
+    assert n_false == 0

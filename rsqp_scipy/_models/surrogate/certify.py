@@ -81,9 +81,9 @@ class Certifier:
         certificate = make_certificate(
             model, step.scaling, objective_scale, weights, remaining_decrease, radius, Basis.POSTERIOR
         )
-        suspects_kink = self._misfit_exceeds_noise(model, step)
+        shows_kink = self.misfit_exceeds_noise(model, step)
         self.share_noise_levels(model)
-        return certificate._replace(suspects_kink=suspects_kink)
+        return certificate._replace(suspects_kink=shows_kink, shows_kink=shows_kink)
 
     def by_second_order_check(
         self, model: SurrogateModel, step: SurrogateStep, objective_scale: float
@@ -127,9 +127,14 @@ class Certifier:
         )
         # Unless the noise is large, negative curvature that no quadratic fits suggests that kinks meet here.
         is_unexplained_saddle = check.saw_nonquadratic_saddle and not builder.noise_has_dominated
-        suspects_kink = is_unexplained_saddle or self._misfit_exceeds_noise(model, step)
+        shows_kink = self.misfit_exceeds_noise(model, step)
+        certificate = certificate._replace(
+            resolution=check.resolution,
+            suspects_kink=is_unexplained_saddle or shows_kink,
+            shows_kink=shows_kink,
+        )
         self.share_noise_levels(model)
-        return CheckOutcome(certificate._replace(resolution=check.resolution, suspects_kink=suspects_kink))
+        return CheckOutcome(certificate)
 
     def share_noise_levels(self, model: SurrogateModel) -> None:
         """Give the noise estimate the regression's σ, as far as measurements confirm it."""
@@ -140,7 +145,7 @@ class Certifier:
     def _restore(self, model: SurrogateModel, step: SurrogateStep) -> SurrogateModel:
         return restore_feasibility(self._context.termination_test, self._builder, model, step)
 
-    def _misfit_exceeds_noise(self, model: SurrogateModel, step: SurrogateStep) -> bool:
+    def misfit_exceeds_noise(self, model: SurrogateModel, step: SurrogateStep) -> bool:
         """Whether the model misses its data by far more than the measured noise, as it does across a kink.
 
         The outputs with stochastic noise are compared, each with its weight in the Lagrangian. Dominant noise

@@ -491,7 +491,7 @@ class SurrogateLocalModel:
         )
 
     def _failure(self, current: ModelStep, stop: Stop | None = None) -> ModelFailure:
-        """The failure at the builder's iterate. Whether a kink has caused it is left to the diagnosis."""
+        """The failure at the builder's iterate."""
         if stop is None:
             prediction = current.prediction
             stop = Stop(Termination.STALLED, abs(prediction.predicted_reduction), prediction.epsilon_r)
@@ -503,6 +503,10 @@ class SurrogateLocalModel:
         is_relaxed = self._last is not None and self._last.step.relaxation > 0
         if self.builder.noise_dominates and not is_relaxed:
             return Symptom.DOMINANT_NOISE
+        if self._last is not None and self._certifier.misfit_exceeds_noise(
+            self.builder.model, self._last.step
+        ):
+            return Symptom.KINK
         return Symptom.NO_PROGRESS
 
     def _measure_noise(self, current: ModelStep) -> bool:
