@@ -38,8 +38,8 @@ class EvaluationLog:
 
     def extend(self, points: Array, values: Array, called: Mask | bool = True) -> None:
         """Add a batch. An output that was not `called` is NaN, and so is every output of a failed point."""
-        has_failed = (~np.isfinite(values) & called).any(axis=1)
-        for x, row in zip(points.copy(), np.where(called & ~has_failed[:, None], values, np.nan)):
+        has_failed = (~np.isfinite(values) & called).any(axis=1, keepdims=True)
+        for x, row in zip(points.copy(), np.where(called & ~has_failed, values, np.nan)):
             self._rows_at.setdefault(x.tobytes(), []).append(len(self._x))
             self._x.append(x)
             self._values.append(row)
