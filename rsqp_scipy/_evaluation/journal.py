@@ -28,7 +28,7 @@ import numpy as np
 from .._arrays import Array
 from .adapters import Adapter, Call
 from .journal_file import JournalFile
-from .journal_format import DamagedLine, JournalEntry, decode_entry, decode_vector, encode_entry
+from .journal_format import JournalEntry, check_shape, decode_entry, decode_vector, encode_entry
 from .journal_format import describe as describe
 
 # In memory a point is represented by a hash of this length, so that long solves with many variables stay
@@ -172,7 +172,7 @@ class Journal:
     def _add_line(self, fields: Any, offset: int) -> None:
         """Make one parsed line of the file available for replay, or raise DamagedLine."""
         entry = decode_entry(fields, self._adapter_indices, self._n_variables)
-        self._check_shape(entry)
+        check_shape(entry, self._n_variables, self._n_outputs)
         if self._adapters[entry.adapter].joint:
             # With jac=True every call returns both, so a line with only one of them cannot stand in for it.
             if entry.value is None or entry.derivative is None:
@@ -186,13 +186,6 @@ class Journal:
         call = Call(adapter=entry.adapter, is_derivative=entry.value is None)
         request = _Request(call=call, point_digest=_point_digest(entry.x), sample=entry.sample)
         self._unused[request] = _StoredResult(result=result, path=entry.path, offset=offset)
-
-    def _check_shape(self, entry: JournalEntry) -> None:
-        lengths = [len(array) for array in (entry.value, entry.derivative) if array is not None]
-        n_outputs = self._n_outputs.setdefault(entry.adapter, lengths[0])
-        outputs_fit = all(length == n_outputs for length in lengths)
-        if entry.x.size != self._n_variables or type(entry.sample) is not int or not outputs_fit:
-            raise DamagedLine("its shape does not fit the problem")
 
 
 def _point_digest(x: Array) -> bytes:

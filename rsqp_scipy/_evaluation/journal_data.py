@@ -14,7 +14,13 @@ import numpy as np
 from .._arrays import Array
 from .adapters import Adapter
 from .journal_file import JournalFile
-from .journal_format import DamagedLine, JournalEntry, decode_entry, encode_entry, first_difference
+from .journal_format import (
+    JournalEntry,
+    check_shape,
+    decode_entry,
+    encode_entry,
+    first_difference,
+)
 from .log import Evaluations
 from .told import Told
 
@@ -41,9 +47,7 @@ class EvaluationCollector:
         entry = decode_entry(fields, self._indices, self._n)
         if entry.value is None:
             return
-        n_outputs = self._n_outputs.setdefault(entry.adapter, entry.value.size)
-        if entry.x.size != self._n or type(entry.sample) is not int or entry.value.size != n_outputs:
-            raise DamagedLine("its shape does not fit the problem")
+        check_shape(entry, self._n, self._n_outputs)
         self._entries.setdefault((entry.x.tobytes(), entry.sample), {})[entry.adapter] = entry
 
     def complete_evaluations(self) -> list[CompleteEvaluation]:

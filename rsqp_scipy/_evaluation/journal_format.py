@@ -95,8 +95,7 @@ def encode_entry(entry: JournalEntry, adapters: Sequence[Adapter]) -> bytes:
 def decode_entry(fields: Any, adapter_indices: dict[str, int], n: int) -> JournalEntry:
     """Convert a parsed line to an entry, or raise DamagedLine.
 
-    `adapter_indices` maps the name of each function to its index. The caller must still check the lengths of
-    the arrays and the type of `sample`.
+    `adapter_indices` maps the name of each function to its index. The caller must still call `check_shape`.
     """
     try:
         adapter = adapter_indices[fields["function"]]
@@ -120,6 +119,18 @@ def decode_entry(fields: Any, adapter_indices: dict[str, int], n: int) -> Journa
         path=_decode_path(fields),
         asked=asked,
     )
+
+
+def check_shape(entry: JournalEntry, n: int, n_outputs: dict[int, int]) -> None:
+    """Raise DamagedLine unless the entry fits n variables and the number of outputs of its function.
+
+    `n_outputs` has that number by the function's index. A missing one is added from this entry.
+    """
+    lengths = [len(array) for array in (entry.value, entry.derivative) if array is not None]
+    expected = n_outputs.setdefault(entry.adapter, lengths[0])
+    outputs_fit = all(length == expected for length in lengths)
+    if entry.x.size != n or type(entry.sample) is not int or not outputs_fit:
+        raise DamagedLine("its shape does not fit the problem")
 
 
 def _decode_path(fields: dict[str, Any]) -> int | None:

@@ -73,6 +73,12 @@ class EvaluationStore:
             called=called,
         )
 
+    def values_at(self, x: Array) -> Array | None:
+        """F from the latest evaluation at x whose outputs are all finite, or None if there is none."""
+        stored = self.latest()
+        at_x = stored.values[(stored.x == x).all(axis=1) & np.isfinite(stored.values).all(axis=1)]
+        return at_x[-1] if len(at_x) else None
+
     def _write(self, positions: Indices | int, x: Array, values: Array, called: Mask | bool) -> None:
         self._buffer.x[positions] = x
         self._buffer.values[positions] = values

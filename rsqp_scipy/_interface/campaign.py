@@ -19,6 +19,7 @@ from .._arrays import Array
 from .._evaluation.adapters import Adapter
 from .._evaluation.evaluator import Budget, Evaluator, OutOfEvaluations
 from .._evaluation.functions import Functions
+from .._evaluation.journal_data import as_table
 from .._evaluation.log import Evaluations, concatenate
 from .._evaluation.told import Told, ToldEvaluator
 from .._oracle.experiment_region import ExperimentRegion
@@ -173,12 +174,8 @@ class Campaign:
 
     def _earlier_data(self, told: Sequence[Told]) -> Evaluations | None:
         """The data of the option `evaluations`, followed by these evaluations."""
-        earlier = self._specification.earlier
-        if not told:
-            return earlier
-        x = np.array([evaluation.x for evaluation in told])
-        table = Evaluations(x, np.array([evaluation.values for evaluation in told]))
-        return table if earlier is None else concatenate([earlier, table])
+        tables = [table for table in (self._specification.earlier, as_table(told)) if table is not None]
+        return concatenate(tables) if tables else None
 
 
 def _has_succeeded(evaluation: Told) -> bool:

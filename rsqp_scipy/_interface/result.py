@@ -78,10 +78,9 @@ def build_result(
 
 
 def _stored_outputs(x: Array, functions: Functions) -> Array:
-    """F at x from the latest evaluation there that has all outputs, or NaN if the store has none."""
-    stored = functions.store.latest()
-    at_x = stored.values[(stored.x == x).all(axis=1) & np.isfinite(stored.values).all(axis=1)]
-    return at_x[-1] if len(at_x) else np.full(functions.n_outputs, np.nan)
+    """F at x, or NaN if the store has no whole evaluation there."""
+    outputs = functions.store.values_at(x)
+    return np.full(functions.n_outputs, np.nan) if outputs is None else outputs
 
 
 def evaluations_field(table: Evaluations) -> tuple[Array, Array, Array | None]:

@@ -118,13 +118,8 @@ class NoisyProblem:
         point = self.evaluate(x)
         if not np.isnan(point.f):
             return point
-        stored = self.functions.store.latest()
-        is_at_x = (stored.x == x).all(axis=1)
-        is_finite = np.isfinite(stored.values).all(axis=1)
-        earlier_outputs = stored.values[is_at_x & is_finite]
-        if not len(earlier_outputs):
-            return point
-        return self.make_point(x, earlier_outputs[-1])
+        outputs = self.functions.store.values_at(x)
+        return point if outputs is None else self.make_point(x, outputs)
 
     def outputs_at(self, points: Array, near: Iterate | None = None) -> Array:
         """F at each row of `points`, with shape (points, outputs). With `near`, sentinel values are NaN."""

@@ -120,10 +120,9 @@ class SolutionAccuracy:
         It is None if the stored evaluations have to suffice, and they are too few or none of them is at x.
         """
         problem = self._problem
-        stored = problem.functions.store.latest()
-        is_usable = (stored.x == x).all(axis=1) & np.isfinite(stored.values).all(axis=1)
-        if is_usable.any():
-            point = problem.make_point(x, stored.values[is_usable][-1])
+        outputs = problem.functions.store.values_at(x)
+        if outputs is not None:
+            point = problem.make_point(x, outputs)
         elif may_evaluate:
             point = problem.evaluate(x)
         else:
